@@ -1,0 +1,1 @@
+"""What the records say without a model. Internal."""

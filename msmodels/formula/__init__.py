@@ -1,0 +1,1 @@
+"""Splines, knots and designs that can be rebuilt, pickled and stored. Internal."""

@@ -1,0 +1,1 @@
+"""Follow-up records: read, build, check, cut, split and reshape. Internal."""

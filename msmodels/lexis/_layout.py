@@ -1,0 +1,27 @@
+"""What a Lexis knows about its records beyond their values."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+
+from msmodels.numerics._arrays import Floats
+
+State = Hashable
+#: Each clock, with the states whose entry restarts it, or None if it never restarts.
+Clocks = Mapping[str, tuple[State, ...] | None]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The clocks and bookkeeping that travel with the records through every operation."""
+
+    timescales: Clocks
+    #: Clocks that begin at 0: declared so, or made by ``new_timescale=``.
+    durations: frozenset[str] = frozenset()
+    #: Where the records have been split, by clock.
+    breaks: Mapping[str, Floats] = field(default_factory=dict)
+    #: Columns that count the transitions made so far into the given states.
+    counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
+    #: Known for simulated lives. Otherwise the states in which nobody is followed.
+    absorbing: tuple[State, ...] | None = None
+    #: For lives of a combined model: each process's own state in each joint state.
+    processes: Mapping[str, Mapping[State, State]] = field(default_factory=dict)

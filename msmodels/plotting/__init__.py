@@ -1,0 +1,1 @@
+"""The figures behind ``msmodels.plot``. Internal."""

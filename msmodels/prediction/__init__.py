@@ -1,0 +1,1 @@
+"""MultiStateModel: simulator, solver, uncertainty and scenarios. Internal."""

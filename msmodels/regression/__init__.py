@@ -1,0 +1,1 @@
+"""Poisson, Cox and parametric models, their results and comparison. Internal."""

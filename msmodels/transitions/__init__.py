@@ -1,0 +1,1 @@
+"""The Transition interface, given hazards and adapters for fits. Internal."""

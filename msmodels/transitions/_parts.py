@@ -1,0 +1,157 @@
+"""The form in which prediction sees every hazard: a sum of parts, each a product.
+
+A part is a baseline on one clock, known in closed form or as steps, times factors. Each factor
+says which columns it reads, so that it is evaluated only as often as those differ. Values have
+one row for each input row, and one column, or one for each draw.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._ties import count_through
+from msmodels.transitions._draws import Draws, Estimate
+
+#: The clock of hazards that name none: time since the start of the prediction.
+SINCE_START = "lex_time"
+
+
+class Frame(dict[str, Any]):
+    """Columns of one length (NumPy arrays and Categoricals), without a DataFrame's overhead."""
+
+    def __init__(self, columns: Mapping[str, Any], size: int) -> None:
+        super().__init__(columns)
+        self.size = size
+
+    def to_pandas(self) -> pd.DataFrame:
+        return pd.DataFrame(dict(self), index=pd.RangeIndex(self.size))
+
+
+class Factor(ABC):
+    """A multiplier of a hazard."""
+
+    #: The columns that it reads; None if it may read any.
+    columns: frozenset[str] | None = None
+    #: By clock, the values at which it is known to step or bend.
+    breaks: Mapping[str, Floats] = MappingProxyType({})
+    estimate: Estimate | None = None
+
+    @abstractmethod
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        """The multiplier. A row's value must not depend on the other rows."""
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        """Whether it may change as these clocks advance together."""
+        return self.columns is None or not self.columns.isdisjoint(clocks)
+
+
+class Baseline(ABC):
+    """A hazard on one clock whose integral and its inverse are known."""
+
+    timescale: str
+    #: Clock values at which the rate steps or bends.
+    breaks: Floats = np.empty(0)
+    #: The clock values between which it is defined; a life outside them is refused.
+    first: float = -np.inf
+    #: The end of the follow-up behind it; running past that gets a warning.
+    last: float = np.inf
+    estimate: Estimate | None = None
+
+    @abstractmethod
+    def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
+        """The rate at clock values x, apart from any jumps."""
+
+    @abstractmethod
+    def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
+        """The integral through x, from any fixed origin."""
+
+    @abstractmethod
+    def inverse(self, level: Floats, draws: Draws | None = None) -> Floats:
+        """Where the integral first passes each level, or inf. One value each, for one draw."""
+
+
+@dataclass(eq=False)
+class Steps(Baseline):
+    """A cumulative hazard that only jumps, at increasing times.
+
+    If ``probability``, a jump is the chance of leaving (Nelson-Aalen); otherwise that chance is
+    1 - exp(-jump) (Cox). An estimated jump is drawn from a gamma law with its ``variance``,
+    which keeps it positive, and moves with the coefficients as exp(-slopes @ change).
+    """
+
+    timescale: str
+    times: Floats
+    jumps: Floats
+    probability: bool
+    last: float = np.inf
+    estimate: Estimate | None = None
+    variance: Floats | None = None
+    slopes: Floats | None = None
+    #: Tells apart the baselines of one estimate, such as its strata.
+    number: int = 0
+    _totals: Floats = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self._totals = np.concatenate([[0.0], np.cumsum(self.jumps)])
+
+    def sizes(self, draws: Draws | None = None) -> Floats:
+        """The jumps, one row each."""
+        sizes = self.jumps[:, None]
+        if draws is None or self.estimate is None:
+            return sizes
+        if self.variance is not None:
+            random = (self.variance > 0) & (self.jumps > 0)
+            shape = self.jumps[random] ** 2 / self.variance[random]
+            noise = np.ones((draws.size, len(self.jumps)))
+            generator = draws.generator(self.estimate, 1 + self.number)
+            noise[:, random] = generator.standard_gamma(shape, (draws.size, len(shape))) / shape
+            sizes = sizes * noise.T
+        if self.slopes is not None:
+            change = draws.of(self.estimate) - self.estimate.params[:, None]
+            sizes = sizes * np.exp(-self.slopes @ change)
+        return sizes
+
+    def totals(self, draws: Draws | None = None) -> Floats:
+        """The cumulative hazard before any jump, and after each."""
+        if draws is None:
+            return self._totals[:, None]
+        return np.pad(np.cumsum(self.sizes(draws), axis=0), ((1, 0), (0, 0)))
+
+    def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
+        return np.zeros((len(x), 1))
+
+    def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
+        return self.totals(draws)[count_through(self.times, x)]
+
+    def inverse(self, level: Floats, draws: Draws | None = None) -> Floats:
+        passed = np.searchsorted(self.totals(draws)[1:, 0], level, side="right")
+        return np.append(self.times, np.inf)[passed]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The product of factors and a baseline. With no baseline, the factors are the rate."""
+
+    factors: tuple[Factor, ...] = ()
+    baseline: Baseline | None = None
+
+    @property
+    def columns(self) -> frozenset[str] | None:
+        """The columns that it reads; None if it may read any."""
+        read = frozenset([self.baseline.timescale] if self.baseline else [])
+        for factor in self.factors:
+            if factor.columns is None:
+                return None
+            read |= factor.columns
+        return read
+
+    def estimates(self) -> Iterator[Estimate]:
+        for piece in (*self.factors, self.baseline):
+            if piece is not None and piece.estimate is not None:
+                yield piece.estimate
