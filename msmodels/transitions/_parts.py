@@ -29,8 +29,26 @@ class Frame(dict[str, Any]):
         super().__init__(columns)
         self.size = size
 
+    @classmethod
+    def from_pandas(cls, table: pd.DataFrame) -> "Frame":
+        return cls({str(name): plain(table[name]) for name in table}, len(table))
+
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame(dict(self), index=pd.RangeIndex(self.size))
+
+
+def plain(column: pd.Series) -> Any:
+    """Numbers, truth values and dates as a NumPy array; labels as a Categorical."""
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        return column.to_numpy()
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "boolean") and not column.isna().any():
+        return column.to_numpy(dtype=int if kind == "integer" else bool)
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return pd.Categorical(column.to_numpy(dtype=object, na_value=None))
 
 
 class Factor(ABC):
@@ -57,7 +75,7 @@ class Baseline(ABC):
     timescale: str
     #: Clock values at which the rate steps or bends.
     breaks: Floats = np.empty(0)
-    #: The clock values between which it is defined; a life outside them is refused.
+    #: The lowest clock value at which it is defined; a life below it is refused.
     first: float = -np.inf
     #: The end of the follow-up behind it; running past that gets a warning.
     last: float = np.inf
@@ -150,6 +168,22 @@ class Part:
                 return None
             read |= factor.columns
         return read
+
+    def multiplier(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        """The product of the factors."""
+        product = np.ones((frame.size, 1))
+        for factor in self.factors:
+            product = product * factor.values(frame, draws)
+        return product
+
+    def rate(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        """The rate, apart from any jumps."""
+        product = self.multiplier(frame, draws)
+        if self.baseline is None:
+            return product
+        return product * self.baseline.rate(
+            np.asarray(frame[self.baseline.timescale], float), draws
+        )
 
     def estimates(self) -> Iterator[Estimate]:
         for piece in (*self.factors, self.baseline):

@@ -1,0 +1,80 @@
+"""Turn numbers, functions and fits into transitions."""
+
+import importlib
+from functools import singledispatch
+from numbers import Real
+from typing import Any
+
+from msmodels.errors import MsmodelsError
+from msmodels.transitions._transition import Function, Number, Transition
+
+# Adapters register themselves on import, which waits until their library's objects are met.
+_ADAPTERS = {
+    "msmodels.regression": "msmodels.transitions._own",
+    "msmodels.empirical": "msmodels.transitions._empirical",
+    "statsmodels": "msmodels.transitions._statsmodels",
+    "lifelines": "msmodels.transitions._lifelines",
+}
+
+
+@singledispatch
+def _adapt(obj: Any, timescale: str | None = None, **options: Any) -> Transition:
+    if callable(obj) and not isinstance(obj, type):
+        return Function(obj, timescale, **options)
+    unfitted = " Call .fit() on it first." if callable(getattr(obj, "fit", None)) else ""
+    raise MsmodelsError(
+        f"A {type(obj).__name__} cannot serve as a transition.{unfitted} Give a fit, a number, "
+        "a function of a frame or an ms.Transition, or add its type with as_transition.register."
+    )
+
+
+@_adapt.register
+def _(obj: Real, timescale: str | None = None) -> Transition:
+    return Number(obj)
+
+
+@_adapt.register
+def _(obj: Transition, timescale: str | None = None) -> Transition:
+    if timescale is not None and timescale not in (obj.timescales or ()):
+        raise MsmodelsError(f"{obj!r} is a transition already; its clock cannot be changed.")
+    return obj
+
+
+def as_transition(obj: Any, timescale: str | None = None, **options: Any) -> Transition:
+    """Wrap a fit, a number or a function as a `Transition`.
+
+    `MultiStateModel` does this by itself. Call it to name a fit's clock, to pass an option, or
+    to scale or add the result. ``@as_transition.register(SomeType)`` adds an adapter for another
+    library: a function of ``(obj, timescale=None)`` that returns a `Transition`.
+
+    Parameters
+    ----------
+    obj : object
+        One of our fits, a statsmodels or lifelines fit, a constant rate, or a function from a
+        frame of current clocks, state and covariates to rates.
+    timescale : str, optional
+        The clock of a model that has one time axis.
+    **options
+        Passed to the adapter. A function takes ``columns``, all the columns that it reads, and
+        ``breaks``, by clock the values at which it steps.
+
+    Returns
+    -------
+    Transition
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> ageing = ms.as_transition(lambda f: f["Age"] / 1000, timescale="Age")
+    >>> (ageing * 0.5).rate(pd.DataFrame({"Age": [40.0, 80.0]}))
+    array([0.02, 0.04])
+    """
+    for kind in type(obj).__mro__:
+        for library, adapter in _ADAPTERS.items():
+            if f"{kind.__module__}.".startswith(f"{library}."):
+                importlib.import_module(adapter)
+    return _adapt(obj, timescale=timescale, **options)
+
+
+register = _adapt.register
+as_transition.register = register  # type: ignore[attr-defined]

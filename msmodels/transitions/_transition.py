@@ -1,0 +1,351 @@
+"""The one interface between hazards and prediction, with its sums and products."""
+
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._layout import Clocks, State
+from msmodels.numerics._arrays import Floats
+from msmodels.transitions._draws import Draws, Estimate
+from msmodels.transitions._parts import Baseline, Factor, Frame, Part, Steps
+
+ClockSpec = Mapping[str, Any] | Sequence[str] | str
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where in a model a transition stands. Outside a model the states are None."""
+
+    origin: State = None
+    target: State = None
+    #: All the model's clocks, apart from time since the start.
+    clocks: Clocks = field(default_factory=dict)
+
+
+class Transition(ABC):
+    """The hazard of one move between states. Subclass it to bring a new kind of model.
+
+    A subclass writes `rate`; all else is optional. ``transition * k`` scales the hazard by a
+    number, a function of the frame or another transition, and ``a + b`` adds two hazards.
+
+    Attributes
+    ----------
+    timescales : list, dict or None
+        The clocks that it reads, in the form that `MultiStateModel` takes. None if it cannot
+        tell clocks from covariates; the model must then be told.
+    columns : list or None
+        All the columns that it reads. Naming them makes prediction faster.
+    breaks : dict
+        By clock, the values at which the rate steps or bends.
+    params, cov : array or None
+        Estimated parameters and their covariance. Intervals draw from them and call
+        `with_params`. Without ``params`` the hazard counts as known.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> class Linear(ms.Transition):
+    ...     timescales = ["Age"]
+    ...     def rate(self, frame):
+    ...         return 0.001 * frame["Age"]
+    >>> (2 * Linear() + 0.5).rate(pd.DataFrame({"Age": [50.0, 100.0]}))
+    array([0.6, 0.7])
+    """
+
+    timescales: ClockSpec | None = None
+    columns: Collection[str] | None = None
+    breaks: Mapping[str, ArrayLike] = MappingProxyType({})
+    params: Any = None
+    cov: Any = None
+    #: Columns that count entries to states, as in ``Layout.counts``.
+    _counts: Mapping[str, tuple[State, ...]] = MappingProxyType({})
+    # Makes NumPy numbers hand ``k * transition`` over to us.
+    __array_ufunc__ = None
+
+    @abstractmethod
+    def rate(self, frame: pd.DataFrame) -> ArrayLike:
+        """The rate for each row of a frame of current clocks, state and covariates.
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> ms.as_transition(0.1).rate(pd.DataFrame({"Age": [50, 60]}))
+        array([0.1, 0.1])
+        """
+
+    def with_params(self, params: Floats) -> "Transition":
+        """The same transition with other parameter values: by default, a shallow copy.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd, msmodels as ms
+        >>> class Level(ms.Transition):
+        ...     timescales, params, cov = [], np.array([-2.0]), np.array([[0.01]])
+        ...     def rate(self, frame):
+        ...         return np.full(len(frame), np.exp(self.params[0]))
+        >>> Level().with_params(np.array([0.0])).rate(pd.DataFrame(index=[0]))
+        array([1.])
+        """
+        import copy
+
+        other = copy.copy(self)
+        other.params = params
+        return other
+
+    def _parts(self, place: Place) -> list[Part]:
+        """The hazard as prediction sees it. Also the place to refuse, or warn of, a placing."""
+        return [Part((Opaque(self),))]
+
+    @cached_property
+    def _key(self) -> str:
+        return uuid.uuid4().hex
+
+    def __add__(self, other: Any) -> "Transition":
+        return Sum(self, _convert(other))
+
+    def __radd__(self, other: Any) -> "Transition":
+        return Sum(_convert(other), self)
+
+    def __mul__(self, other: Any) -> "Transition":
+        return Product(self, _convert(other))
+
+    def __rmul__(self, other: Any) -> "Transition":
+        return Product(_convert(other), self)
+
+
+class Composed(Transition):
+    """A transition of ours: it writes ``_parts``, and its rate follows from them."""
+
+    @abstractmethod
+    def _parts(self, place: Place) -> list[Part]: ...
+
+    def rate(self, frame: pd.DataFrame) -> Floats:
+        total = np.zeros(len(frame))
+        data = Frame.from_pandas(frame)
+        for part in self._parts(Place(clocks=read_clocks(self.timescales))):
+            if isinstance(part.baseline, Steps):
+                raise MsmodelsError(
+                    "This hazard moves in jumps and has no rate; use it in a model."
+                )
+            for name in sorted((part.columns or frozenset()) - set(data)):
+                raise unknown("column", name, data)
+            total += part.rate(data)[:, 0]
+        return total
+
+    def with_params(self, params: Floats) -> Transition:
+        raise MsmodelsError("The parameters of a built-in transition cannot be replaced.")
+
+
+class Opaque(Factor):
+    """The rate of a transition that we know only through its public face."""
+
+    def __init__(self, transition: Transition) -> None:
+        self.transition = transition
+        self.columns = None if transition.columns is None else frozenset(transition.columns)
+        self.breaks = {k: np.unique(np.asarray(v, float)) for k, v in transition.breaks.items()}
+        if transition.params is not None:
+            params = np.asarray(transition.params, dtype=float).ravel()
+            cov = None if transition.cov is None else np.atleast_2d(transition.cov).astype(float)
+            if cov is not None and cov.shape != (len(params), len(params)):
+                raise MsmodelsError(
+                    f"{transition!r} has {len(params)} params but a cov of shape {cov.shape}."
+                )
+            self.estimate = Estimate(f"{transition._key}{params.tobytes().hex()}", params, cov)
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        if draws is None or self.estimate is None:
+            return self._call(self.transition, frame)[:, None]
+        versions = map(self.transition.with_params, draws.of(self.estimate).T)
+        return np.column_stack([self._call(version, frame) for version in versions])
+
+    @staticmethod
+    def _call(transition: Transition, frame: Frame) -> Floats:
+        table = frame.to_pandas()
+        try:
+            answer = transition.rate(table)
+        except (KeyError, AttributeError) as error:
+            if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
+                raise
+            name = error.name if isinstance(error, AttributeError) else error.args[0]
+            raise MsmodelsError(
+                f"{transition!r} asked for {name!r}, which it did not find. Add it to the start "
+                f"rows or to timescales=. The columns are: {some(frame, 12)}."
+            ) from error
+        if isinstance(answer, pd.Series) and len(answer) == len(table):
+            # A function that sorts or groups hands its rows back in another order.
+            answer = answer if answer.index.equals(table.index) else _realign(answer, table)
+        rates = np.asarray(np.nan if answer is None else answer, dtype=float)
+        if rates.shape not in ((), (frame.size,), (frame.size, 1)):
+            raise MsmodelsError(
+                f"{transition!r} must give one rate for each of {frame.size} rows, but gave an "
+                f"array of shape {rates.shape}."
+            )
+        return np.broadcast_to(rates.ravel(), frame.size)
+
+
+def _realign(answer: pd.Series, table: pd.DataFrame) -> pd.Series:
+    same_rows = answer.index.is_unique and answer.index.isin(table.index).all()
+    # A lookup such as rates.loc[frame.group] is indexed by label, and is in the rows' order.
+    looked_up = any(answer.index.equals(pd.Index(table[name])) for name in table)
+    return answer.reindex(table.index) if same_rows and not looked_up else answer
+
+
+class Function(Transition):
+    """A user's function from a frame to rates."""
+
+    def __init__(
+        self,
+        function: Callable[[pd.DataFrame], ArrayLike],
+        timescale: str | None = None,
+        *,
+        columns: Collection[str] | None = None,
+        breaks: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        self.function = function
+        self.timescales = None if timescale is None else [timescale]
+        self.columns = [columns] if isinstance(columns, str) else columns
+        self.breaks = dict(breaks or {})
+
+    def rate(self, frame: pd.DataFrame) -> ArrayLike:
+        return self.function(frame)
+
+    def __repr__(self) -> str:
+        return f"function {getattr(self.function, '__name__', type(self.function).__name__)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar(Factor):
+    """A known number."""
+
+    value: float
+    columns = frozenset[str]()
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        return np.full((frame.size, 1), self.value)
+
+
+class Number(Composed):
+    """A constant rate or multiplier."""
+
+    timescales = ()
+
+    def __init__(self, value: Real | float) -> None:
+        self.value = float(value)
+        if isinstance(value, bool) or not 0 <= self.value < np.inf:
+            raise MsmodelsError(f"A rate must be a finite number, and not negative; got {value!r}.")
+
+    def _parts(self, place: Place) -> list[Part]:
+        return [Part((Scalar(self.value),))]
+
+    def __repr__(self) -> str:
+        return f"{self.value:g}"
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineRate(Factor):
+    """A second baseline in a product, which can only act as a factor."""
+
+    baseline: Baseline
+
+    def __post_init__(self) -> None:
+        clock = self.baseline.timescale
+        self.__dict__.update(
+            columns=frozenset([clock]),
+            breaks={clock: self.baseline.breaks},
+            estimate=self.baseline.estimate,
+        )
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        return self.baseline.rate(frame[self.baseline.timescale], draws)
+
+
+class _Pair(Composed):
+    def __init__(self, left: Transition, right: Transition) -> None:
+        self.left, self.right = left, right
+        clocks = merge_clocks([left, right])
+        unsure = left.timescales is None or right.timescales is None
+        self.timescales = None if unsure and not clocks else clocks
+        self._counts = {**left._counts, **right._counts}
+
+
+class Sum(_Pair):
+    """Two hazards for the same move, such as a population's rate and an excess."""
+
+    def _parts(self, place: Place) -> list[Part]:
+        return self.left._parts(place) + self.right._parts(place)
+
+    def __repr__(self) -> str:
+        return f"({self.left!r} + {self.right!r})"
+
+
+class Product(_Pair):
+    """A hazard and its multiplier."""
+
+    def _parts(self, place: Place) -> list[Part]:
+        rights = self.right._parts(place)
+        return [_multiply(a, b) for a in self.left._parts(place) for b in rights]
+
+    def __repr__(self) -> str:
+        return f"{self.left!r} * {self.right!r}"
+
+
+def _multiply(a: Part, b: Part) -> Part:
+    if a.baseline is None or b.baseline is None:
+        return Part(a.factors + b.factors, a.baseline or b.baseline)
+    kept, other = sorted([a.baseline, b.baseline], key=lambda x: not isinstance(x, Steps))
+    if isinstance(other, Steps):
+        raise MsmodelsError("Two hazards that move in jumps cannot be multiplied.")
+    return Part((*a.factors, *b.factors, BaselineRate(other)), kept)
+
+
+def _convert(other: Any) -> Transition:
+    from msmodels.transitions._convert import as_transition
+
+    return as_transition(other)
+
+
+def read_states(states: Any) -> tuple[State, ...]:
+    """One label or a collection of labels, as a tuple."""
+    one = isinstance(states, str) or not isinstance(states, Iterable)
+    labels: tuple[Hashable, ...] = (states,) if one else tuple(states)
+    return labels
+
+
+def read_clocks(spec: ClockSpec | None) -> dict[str, tuple[State, ...] | None]:
+    """``timescales=`` in its one internal form."""
+    if isinstance(spec, Mapping):
+        clocks = {k: None if v is None else read_states(v) or None for k, v in spec.items()}
+    else:
+        clocks = dict.fromkeys([spec] if isinstance(spec, str) else () if spec is None else spec)
+    for name in clocks:
+        if not isinstance(name, str):
+            raise MsmodelsError(f"A timescale is named by text, not by {name!r}.")
+    return clocks
+
+
+def merge_clocks(
+    transitions: Iterable[Transition], settled: Collection[str] = ()
+) -> dict[str, tuple[State, ...] | None]:
+    """The clocks that transitions bring. Those that know what restarts one must agree."""
+    clocks: dict[str, tuple[State, ...] | None] = {}
+    for transition in transitions:
+        for name, restart in read_clocks(transition.timescales).items():
+            known = clocks.get(name)
+            if known and restart and set(known) != set(restart) and name not in settled:
+                raise MsmodelsError(
+                    f"The clock {name!r} restarts at {some(known)} in one transition and at "
+                    f"{some(restart)} in another. Rename one, or settle it with timescales=."
+                )
+            clocks[name] = known or restart
+    return clocks
