@@ -1,0 +1,127 @@
+"""What the Poisson, Cox and parametric models share: records, design, covariance, warnings."""
+
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.regression._fitted import Fitted, Statistics, describe
+from msmodels.regression._newton import Solution
+from msmodels.regression._sample import Sample
+from msmodels.regression._troubles import warn_of_troubles
+
+
+class Labels:
+    """The names that statsmodels looks for on a result's model."""
+
+    def __init__(self, formula: str, names: Sequence[str], outcome: str) -> None:
+        self.formula = formula
+        self.endog_names = outcome
+        self.exog_names = list(names)
+        self.data = SimpleNamespace(
+            param_names=self.exog_names, cov_names=self.exog_names, xnames=self.exog_names
+        )
+
+
+class HazardModel(Labels):
+    """A formula and its records, ready to fit."""
+
+    def __init__(
+        self, formula: str, sample: Sample, design: Design, ancillary: Sequence[str] = ()
+    ) -> None:
+        super().__init__(formula, [*design.names, *ancillary], describe(sample.transitions))
+        self._sample, self._design = sample, design
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of {self.endog_names} ~ {self.formula}: "
+            f"{self._sample.event.sum():,} events; call .fit()>"
+        )
+
+    def _cov_type(self, cov_type: str) -> str:
+        """The covariance to compute. Sampling weights leave only the robust one valid."""
+        if cov_type not in ("nonrobust", "cluster"):
+            raise unknown("cov_type", cov_type, ("nonrobust", "cluster"))
+        return "cluster" if self._sample.weights is not None else cov_type
+
+    def _conclude(
+        self,
+        solution: Solution,
+        cov_type: str,
+        meat: Callable[[], Floats],
+        *,
+        df: float | None = None,
+        extra: dict[str, Any] | None = None,
+        **fields: Any,
+    ) -> Fitted:
+        """Warn of any trouble and build the fit's core; ``fields`` are those of ``Fitted``.
+
+        ``meat`` gives the cross-product of the persons' scores, and is called only if needed.
+        """
+        sample = self._sample
+        warn_of_troubles(solution, sample, self._design, self.exog_names)
+        cov = solution.cov
+        if cov_type == "cluster":
+            cov = cov @ meat() @ cov
+        statistics = Statistics(
+            llf=solution.llf,
+            df=int((~solution.aliased).sum()) if df is None else df,
+            records=sample.size,
+            persons=int(np.count_nonzero(np.diff(sample.persons))) + 1,
+            events=int(sample.event.sum()),
+            exposure=float(sample.duration.sum()),
+            dropped=sample.dropped,
+            cov_type=cov_type,
+            converged=solution.converged,
+            weighted=sample.weights is not None,
+            extra=extra or {},
+        )
+        return Fitted(
+            formula=self.formula,
+            design=self._design,
+            params=solution.params,
+            cov=(cov + cov.T) / 2,
+            aliased=solution.aliased,
+            undetermined=solution.undetermined,
+            layout=sample.layout,
+            transitions=sample.transitions,
+            stacked=sample.stacked,
+            statistics=statistics,
+            **fields,
+        )
+
+
+def build_design(formula: str, sample: Sample, env: Any, *, intercept: bool = True) -> Design:
+    return Design.build(
+        formula,
+        sample.data,
+        env=env,
+        clocks=tuple(sample.layout.timescales),
+        events=sample.at_events(),
+        durations=sample.layout.durations,
+        intercept=intercept,
+    )
+
+
+def cluster_meat(scores: Floats, persons: Ints) -> Floats:
+    """The cross-product of the scores summed by person. Rows must be in order of person."""
+    sums = np.add.reduceat(scores, np.flatnonzero(np.diff(persons, prepend=-1)), axis=0)
+    return sums.T @ sums
+
+
+def check_finite(matrix: Floats, design: Design, sample: Sample, rows: Ints | None = None) -> None:
+    """Refuse a design with values such as log(0). ``rows`` gives each row's record."""
+    bad = ~np.isfinite(matrix)
+    if bad.any():
+        terms = [term.name for term in design.terms if bad[:, term.slice].any()]
+        records = np.flatnonzero(bad.any(axis=1))
+        records = records if rows is None else np.unique(rows[records])
+        raise MsmodelsError(
+            f"The term {some(terms)} is infinite or undefined in {len(records):,} records (ids "
+            f"{sample.ids(records)}). Change the term, or leave those records out."
+        )

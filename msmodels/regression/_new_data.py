@@ -1,0 +1,65 @@
+"""The rows that a fit is asked to predict for."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.numerics._arrays import Floats
+
+
+def as_frame(rows: Any, name: str = "new") -> pd.DataFrame:
+    """A frame from a frame, one of its rows, or a dict in which single values serve all rows."""
+    if isinstance(rows, pd.DataFrame):
+        return rows
+    if isinstance(rows, pd.Series):
+        return pd.DataFrame([rows.to_dict()], index=[0 if rows.name is None else rows.name])
+    if not isinstance(rows, Mapping):
+        raise MsmodelsError(
+            f"{name} must be a DataFrame or a dict of columns, not {type(rows).__name__}."
+        )
+    several = any(pd.api.types.is_list_like(value) for value in rows.values())
+    try:
+        return pd.DataFrame(dict(rows), index=None if several else pd.RangeIndex(1))
+    except ValueError as error:
+        raise MsmodelsError(f"The columns of {name} do not make a table: {error}.") from error
+
+
+def require_columns(frame: pd.DataFrame, needed: Iterable[str]) -> None:
+    if absent := sorted(set(needed) - set(frame.columns)):
+        raise MsmodelsError(
+            f"The fit needs the column {some(absent, 12)}, which the new rows lack. They have: "
+            f"{some(frame.columns, 12) or 'no columns'}."
+        )
+
+
+def design_rows(design: Design, frame: pd.DataFrame, terms: Iterable[Any] | None = None) -> Floats:
+    """The design at new rows, with 0 in the columns of any terms left out."""
+    terms = list(design.terms if terms is None else terms)
+    require_columns(frame, (name for term in terms for name in term.columns))
+    rows, data = np.zeros((len(frame), len(design.names))), frame.reset_index(drop=True)
+    for term in terms:
+        rows[:, term.slice] = term.matrix(data, len(frame))
+    return rows
+
+
+def paired(new: pd.DataFrame, reference: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Two frames with the same index and columns; the reference is as ``new`` where silent."""
+    if len(new) == 1 and len(reference) != 1:
+        new = new.iloc[np.zeros(len(reference), dtype=int)].set_axis(reference.index)
+    elif len(reference) == 1:
+        reference = reference.iloc[np.zeros(len(new), dtype=int)]
+    elif len(new) != len(reference):
+        raise MsmodelsError(
+            f"new has {len(new):,} rows and reference {len(reference):,}. Give one reference "
+            "row, or one for each new row."
+        )
+    require_columns(new, reference.columns)
+    second = new.copy()
+    for name in reference.columns:
+        second[name] = reference[name].array
+    return new, second

@@ -1,0 +1,179 @@
+"""Newton's method for log-likelihoods, aware of directions that the data do not determine.
+
+statsmodels spreads an effect over aliased columns, and calls a coefficient on its way to minus
+infinity converged. Here an aliased column is held at 0, as R leaves it out, and both kinds of
+direction are reported and kept out of the covariance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats
+
+#: The log-likelihood, score and information. Outside the domain, a value that is not finite.
+Evaluation = tuple[float, Floats, Floats]
+
+_DECREMENT = 1e-13
+_ROUNDING = 1e-13
+_HALVINGS = 40
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where the search ended."""
+
+    params: Floats
+    llf: float
+    information: Floats
+    #: The inverse information, with a zero row for each undetermined direction.
+    cov: Floats
+    #: Columns that earlier ones determine. They are held at 0.
+    aliased: Bools
+    #: Coefficients that have no finite estimate.
+    unbounded: Bools
+    #: As columns, the directions in which the likelihood is flat or rises for ever.
+    undetermined: Floats
+    converged: bool
+    iterations: int
+    #: The last step, which shows what was still moving.
+    step: Floats
+
+
+def maximise(
+    evaluate: Callable[[Floats], Evaluation],
+    start: Floats,
+    *,
+    unit: float = 1.0,
+    squares: Floats | None = None,
+    first: Evaluation | None = None,
+    max_iterations: int = 100,
+) -> Solution:
+    """Maximise from ``start``, halving any step that does not climb.
+
+    ``unit`` is the typical weight of a record. ``squares`` gives the size of the sums behind
+    the information's diagonal, if that is a difference of sums. ``first`` is ``evaluate(start)``
+    if known. An aliased column's start value is handed to the columns that determine it.
+    """
+    params = np.array(start, dtype=float)
+    llf, score, information = first or evaluate(params)
+    if not _finite((llf, score, information)):
+        raise MsmodelsError(
+            "The likelihood is not finite at the starting values. Look for very large values in "
+            "the terms, weights or offset, and rescale them."
+        )
+    initial = information
+    squares = np.abs(np.diag(initial)) if squares is None else squares
+    free = independent_columns(initial, squares)
+    flat = _flat_directions(initial, free)
+    params -= flat @ params[~free]
+    active, converged, creeping, previous = free, False, False, np.inf
+    step, iterations = np.zeros_like(params), 0
+    while iterations < max_iterations:
+        sizes = np.maximum(squares, np.diag(information))
+        active = independent_columns(information, sizes, among=free)
+        step = _inverse(information, active) @ score
+        decrement = float(step @ score)
+        if decrement <= _DECREMENT * unit:
+            # Newton's method gains digits slowly only where it chases an infinite estimate.
+            converged, creeping = True, decrement > 0.05 * previous
+            break
+        climbed = _climb(evaluate, params, step, llf)
+        if climbed is None:
+            break
+        params, (llf, score, information) = climbed
+        previous, iterations = decrement, iterations + 1
+    rising, held = np.zeros((len(params), 0)), np.zeros(len(params), dtype=bool)
+    if creeping or (active != free).any():
+        rising, held = _rising_directions(initial, information, free)
+    sizes = np.maximum(squares, np.diag(information))
+    cov = _inverse(information, independent_columns(information, sizes, among=free & ~held))
+    if converged and not held.any():
+        params = params + step
+    return Solution(
+        params=params,
+        llf=float(llf),
+        information=information,
+        cov=cov,
+        aliased=~free,
+        unbounded=rising.any(axis=1),
+        undetermined=np.hstack([flat, rising]),
+        converged=converged and bool(held.any() or (active == free).all()),
+        iterations=iterations,
+        step=step,
+    )
+
+
+def independent_columns(
+    gram: Floats, squares: Floats | None = None, among: Bools | None = None
+) -> Bools:
+    """The columns that earlier ones do not determine, from their cross-products."""
+    size = len(gram)
+    scale = np.sqrt(np.diag(gram) if squares is None else squares)
+    kept = (scale > 0) if among is None else (scale > 0) & among
+    scale = np.where(kept, scale, 1.0)
+    scaled = gram / np.outer(scale, scale)
+    whitener = np.zeros((size, size))  # the inverse Cholesky factor of the columns kept so far
+    for j in np.flatnonzero(kept):
+        projection = whitener[:j, :j] @ scaled[:j, j]
+        coefficients = projection @ whitener[:j, :j]
+        rest = scaled[j, j] - projection @ projection
+        # What rounding can leave grows with the size of the parts that cancel.
+        kept[j] = rest > _ROUNDING * (1 + np.abs(coefficients).sum()) ** 2
+        if kept[j]:
+            whitener[j, : j + 1] = np.append(-coefficients, 1.0) / np.sqrt(rest)
+    return kept
+
+
+def _finite(evaluation: Evaluation) -> bool:
+    return all(np.isfinite(part).all() for part in evaluation)
+
+
+def _climb(
+    evaluate: Callable[[Floats], Evaluation], params: Floats, step: Floats, llf: float
+) -> tuple[Floats, Evaluation] | None:
+    for halvings in range(_HALVINGS):
+        trial = params + step / 2**halvings
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            evaluation = evaluate(trial)
+        if evaluation[0] >= llf - 1e-11 * abs(llf) and _finite(evaluation):
+            return trial, evaluation
+    return None
+
+
+def _inverse(information: Floats, kept: Bools) -> Floats:
+    """The inverse among the kept columns, and 0 elsewhere."""
+    inverse, block = np.zeros_like(information), np.ix_(kept, kept)
+    if kept.any():
+        factor = linalg.cho_factor(information[block], check_finite=False)
+        inverse[block] = linalg.cho_solve(factor, np.eye(kept.sum()), check_finite=False)
+    return (inverse + inverse.T) / 2
+
+
+def _flat_directions(information: Floats, free: Bools) -> Floats:
+    """Each aliased column, less the mix of free columns that equals it."""
+    if free.all():
+        return np.zeros((len(free), 0))
+    directions = -_inverse(information, free) @ information[:, ~free]
+    sizes = np.abs(directions) * np.sqrt(np.abs(np.diag(information)))[:, None]
+    directions[sizes <= 1e-9 * sizes.max(axis=0)] = 0
+    return directions + np.eye(len(free))[:, ~free]
+
+
+def _rising_directions(initial: Floats, final: Floats, free: Bools) -> tuple[Floats, Bools]:
+    """The directions in which the information has vanished, and a coefficient to hold for each."""
+    block, scale = np.ix_(free, free), np.sqrt(np.diag(initial)[free])
+    outer = np.outer(scale, scale)
+    left, vectors = linalg.eigh(final[block] / outer, initial[block] / outer)
+    vectors = vectors[:, left < np.clip(100 * left[0], 1e-8, 1e-5)]
+    count = vectors.shape[1]
+    directions, held = np.zeros((len(free), count)), np.zeros(len(free), dtype=bool)
+    if count:
+        pivots = linalg.qr(vectors.T, mode="r", pivoting=True)[1][:count]
+        vectors = vectors @ np.linalg.inv(vectors[pivots])
+        directions[free] = np.where(np.abs(vectors) > 1e-5, vectors, 0) / scale[:, None]
+        held[np.flatnonzero(free)[pivots]] = True
+    return directions, held

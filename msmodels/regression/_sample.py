@@ -1,0 +1,229 @@
+"""The records and events that one fit models."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._layout import Layout, State
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.regression._fitted import describe
+
+_ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A copy of the records at risk, with the clocks, the states and the columns in use."""
+
+    data: pd.DataFrame
+    event: Bools
+    weights: Floats | None
+    #: Each record's person, as a number that does not decrease.
+    persons: Ints
+    #: Other numbers that the fit asked for, such as an offset.
+    values: Mapping[str, Floats]
+    transitions: tuple[tuple[State, State], ...]
+    stacked: bool
+    layout: Layout
+    #: How many records were left out for missing values.
+    dropped: int
+
+    @property
+    def size(self) -> int:
+        return len(self.event)
+
+    @property
+    def duration(self) -> Floats:
+        return self.data["lex_dur"].to_numpy(dtype=float)
+
+    @property
+    def unit(self) -> float:
+        """The typical weight of an event."""
+        return 1.0 if self.weights is None else float(self.weights[self.event].mean())
+
+    def at(self, rows: Ints, share: Floats | float) -> pd.DataFrame:
+        """Some records, with their clocks moved on by a share of their length."""
+        frame = self.data.take(rows).reset_index(drop=True)
+        elapsed = self.duration[rows] * share
+        for clock in self.layout.timescales:
+            frame[clock] = frame[clock].to_numpy(dtype=float) + elapsed
+        return frame
+
+    def at_events(self) -> pd.DataFrame:
+        """The records that end in a modelled event, with their clocks at that moment."""
+        return self.at(np.flatnonzero(self.event), 1.0)
+
+    def ids(self, records: Bools | Ints) -> str:
+        """The first few persons among these records, for a message."""
+        return some(self.data["lex_id"].iloc[records].unique())
+
+
+def select(
+    lex: Lexis,
+    from_state: Any,
+    to_state: Any,
+    *,
+    columns: Iterable[str],
+    weights: Any = None,
+    values: Mapping[str, Any] | None = None,
+    missing: str = "raise",
+) -> Sample:
+    """Choose the records of a fit. ``values`` are given as weights are, and come back by name."""
+    if missing not in ("raise", "drop"):
+        raise unknown("value of missing", missing, ("raise", "drop"))
+    transitions = choose_transitions(lex, from_state, to_state)
+    at_risk, event = _at_risk(lex, transitions)
+    rows = np.flatnonzero(at_risk)
+    used = list(dict.fromkeys(columns))
+    stacked = "lex_target" in lex.data
+    names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
+    data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
+    asked = {"weights": weights, **(values or {})}
+    numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
+    complete = _complete({**{name: data[name] for name in used}, **numbers}, data, missing)
+    keep = complete
+    if weights is not None:
+        _check_weights(numbers["weights"], data)
+        keep = complete & (numbers["weights"] > 0)
+    if not keep.all():
+        rows, data = rows[keep], data[keep].reset_index(drop=True)
+        numbers = {name: column[keep] for name, column in numbers.items()}
+    if not event[rows].any():
+        raise MsmodelsError(
+            f"No events of {describe(transitions)} are left once records with missing values or "
+            "no weight are dropped, so there is nothing to fit."
+        )
+    return Sample(
+        data=data,
+        event=event[rows],
+        weights=numbers.pop("weights", None),
+        persons=lex._persons()[rows],
+        values=numbers,
+        transitions=transitions,
+        stacked=stacked,
+        layout=lex._layout,
+        dropped=int((~complete).sum()),
+    )
+
+
+def check_lexis(lex: object) -> None:
+    if not isinstance(lex, Lexis):
+        raise MsmodelsError(
+            f"lex must be a Lexis, not {type(lex).__name__}. The formula comes first, and "
+            "ms.Lexis(data, entry=..., exit=...) makes the records."
+        )
+
+
+def choose_transitions(
+    lex: Lexis, from_state: Any, to_state: Any
+) -> tuple[tuple[State, State], ...]:
+    """The transitions meant: those that occur, and any named for an origin that has none."""
+    origins, destinations = _states(lex, from_state), _states(lex, to_state)
+    stacked = "lex_target" in lex.data
+    seen = _pairs(lex, "lex_next", lex.data["lex_event"].to_numpy(dtype=bool))
+    possible = _pairs(lex, "lex_target", slice(None)) if stacked else seen
+    leaving = [pair for pair in possible if origins is None or pair[0] in origins]
+    if destinations is None:
+        ends = list(dict.fromkeys(pair[1] for pair in leaving))
+        absorbing = [state for state in ends if state in lex._absorbing]
+        destinations = ends if stacked or len(ends) == 1 else absorbing
+        if leaving and not destinations:
+            raise MsmodelsError(
+                f"None of the transitions {describe(tuple(leaving))} ends in an absorbing state. "
+                "Say which to model with from_state= and to_state=."
+            )
+    chosen = [pair for pair in leaving if pair[1] in destinations]
+    if set(chosen).isdisjoint(seen):
+        raise MsmodelsError(
+            f"There are no events from {some(origins) if origins else 'any state'} to "
+            f"{some(destinations) or 'any state'} to fit. The records hold: "
+            f"{describe(tuple(seen)) or 'no transitions'}."
+        )
+    for origin in [] if stacked else origins or []:
+        if all(pair[0] != origin for pair in chosen):
+            if not (lex.data["lex_state"] == origin).any():
+                raise MsmodelsError(f"Nobody is followed in {origin!r}: take it out of from_state.")
+            others = [state for state in destinations if state != origin]
+            chosen += [(origin, state) for state in others or destinations]
+    return tuple(chosen)
+
+
+def _states(lex: Lexis, given: Any) -> list[State] | None:
+    if given is None:
+        return None
+    states = lex.states
+    several = pd.api.types.is_list_like(given) and not (type(given) is tuple and given in states)
+    labels = list(given) if several else [given]
+    if not labels:
+        raise MsmodelsError("from_state and to_state each need at least one state, or None.")
+    for label in labels:
+        if label not in states:
+            raise unknown("state", label, states)
+    return list(dict.fromkeys(states[states.index(label)] for label in labels))
+
+
+def _codes(lex: Lexis, column: str) -> Ints:
+    """Each record's state in this column, by its place in ``lex.states``."""
+    labels = lex.data[column].astype("category").array
+    places = {state: i for i, state in enumerate(lex.states)}
+    return np.array([places[label] for label in labels.categories], dtype=np.intp)[labels.codes]
+
+
+def _pairs(lex: Lexis, column: str, rows: Bools | slice) -> list[tuple[State, State]]:
+    states = lex.states
+    found = np.unique(_codes(lex, "lex_state")[rows] * len(states) + _codes(lex, column)[rows])
+    return [(states[code // len(states)], states[code % len(states)]) for code in found]
+
+
+def _at_risk(lex: Lexis, transitions: tuple[tuple[State, State], ...]) -> tuple[Bools, Bools]:
+    """Which records are at risk of these transitions, and which end in one."""
+    states = lex.states
+    modelled = np.zeros((len(states), len(states)), dtype=bool)
+    for pair in transitions:
+        modelled[states.index(pair[0]), states.index(pair[1])] = True
+    origin, following = _codes(lex, "lex_state"), _codes(lex, "lex_next")
+    event = lex.data["lex_event"].to_numpy(dtype=bool) & modelled[origin, following]
+    if "lex_target" in lex.data:
+        target = _codes(lex, "lex_target")
+        at_risk, event = modelled[origin, target], event & (target == following)
+    else:
+        at_risk = modelled.any(axis=1)[origin]
+    return at_risk, event
+
+
+def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
+    given = pd.Series(lex._values(spec))
+    try:
+        return given.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise MsmodelsError(f"{name} must be numbers, but {error}.") from error
+
+
+def _complete(columns: Mapping[str, Any], data: pd.DataFrame, missing: str) -> Bools:
+    gaps = {name: np.asarray(pd.isna(column)) for name, column in columns.items()}
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    incomplete = np.logical_or.reduce([np.zeros(len(data), dtype=bool), *gaps.values()])
+    if gaps and missing == "raise":
+        counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items())
+        raise MsmodelsError(
+            f"Values are missing: {counts} of {len(data):,} records (in state "
+            f"{some(data['lex_state'][incomplete].unique())}; ids "
+            f"{some(data['lex_id'][incomplete].unique())}). Fill them in, or pass "
+            'missing="drop" to leave those records out.'
+        )
+    return ~incomplete
+
+
+def _check_weights(weights: Floats, data: pd.DataFrame) -> None:
+    bad = (weights < 0) | np.isinf(weights)
+    if bad.any():
+        raise MsmodelsError(
+            f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
+            f"{some(data['lex_id'][bad].unique())})."
+        )
