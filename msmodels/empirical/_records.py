@@ -1,0 +1,124 @@
+"""The records of a Lexis as arrays on one clock."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msmodels._messages import unknown
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
+from msmodels.numerics._ties import tolerance
+
+if TYPE_CHECKING:
+    from msmodels.lexis._lexis import Lexis
+
+
+def checked(lex: Any) -> "Lexis":
+    """The argument, if it is a Lexis with records."""
+    from msmodels.lexis._lexis import Lexis
+
+    if not isinstance(lex, Lexis):
+        raise MsmodelsError(f"lex must be a Lexis, not a {type(lex).__name__}: see ms.Lexis.")
+    if not len(lex.data):
+        raise MsmodelsError("The Lexis has no records.")
+    return lex
+
+
+def unstacked(lex: "Lexis") -> "Lexis":
+    """Each record once, where ``stack`` made a copy for each possible transition."""
+    data = checked(lex).data
+    if "lex_target" not in data:
+        return lex
+    names = ["lex_id", *lex.timescales, "lex_dur", "lex_state"]
+    record, kept = distinct((data[name] for name in names), len(data))
+    events = np.flatnonzero(data["lex_event"])
+    kept[record[events]] = events
+    records = data.iloc[kept].drop(columns="lex_target").reset_index(drop=True)
+    return lex._from_records(records, lex._layout)
+
+
+def clock_values(lex: "Lexis", timescale: str) -> Floats:
+    """A clock at the start of each record."""
+    if not isinstance(timescale, str) or timescale not in lex.timescales:
+        raise unknown("timescale", timescale, lex.timescales)
+    return lex.data[timescale].to_numpy(dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Records in order of person and time. States are numbered by their place in ``states``."""
+
+    states: list[Hashable]
+    #: For each state.
+    absorbing: Bools
+    #: Each record's row in the Lexis.
+    row: Ints
+    person: Ints
+    start: Floats
+    end: Floats
+    origin: Ints
+    target: Ints
+    event: Bools
+
+    @classmethod
+    def of(cls, lex: "Lexis", timescale: str | None = None) -> "Records":
+        """The records on which the clock runs. None means time since each person's entry."""
+        data, final = lex.data, lex._absorbing
+        start = lex._elapsed() if timescale is None else clock_values(lex, timescale)
+        records = cls(
+            lex.states,
+            np.array([state in final for state in lex.states]),
+            np.arange(len(data)),
+            lex._persons(),
+            start,
+            start + data["lex_dur"].to_numpy(),
+            data["lex_state"].cat.codes.to_numpy(dtype=np.intp),
+            data["lex_next"].cat.codes.to_numpy(dtype=np.intp),
+            data["lex_event"].to_numpy(),
+        )
+        running = ~np.isnan(start)
+        if not running.any():
+            raise MsmodelsError(f"The clock {timescale!r} has not started in any record.")
+        return records if running.all() else records.take(running)
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, which: Any) -> "Records":
+        names = ("row", "person", "start", "end", "origin", "target", "event")
+        return replace(self, **{name: getattr(self, name)[which] for name in names})
+
+    def firsts(self) -> Bools:
+        """Whether each record is its person's first."""
+        return np.diff(self.person, prepend=-1) != 0
+
+    def continued(self) -> Bools:
+        """Whether the person's next record starts where each record ends."""
+        result = np.zeros(len(self), dtype=bool)
+        same = np.flatnonzero(self.person[1:] == self.person[:-1])
+        result[same] = np.abs(self.start[same + 1] - self.end[same]) <= tolerance(self.end[same])
+        return result
+
+    def of_process(self, lex: "Lexis", process: str | None) -> "Records":
+        """With the states of one process of combined lives, and only its changes as events."""
+        if process is None:
+            return self
+        processes = lex._layout.processes
+        if not processes:
+            raise MsmodelsError("process= needs lives simulated from a model made by ms.combine.")
+        if process not in processes:
+            raise unknown("process", process, processes)
+        own = [processes[process].get(state, state) for state in self.states]
+        states = list(dict.fromkeys(own))
+        code = np.array([states.index(state) for state in own])
+        origin, target = code[self.origin], code[self.target]
+        return replace(
+            self,
+            states=states,
+            absorbing=np.bincount(code, ~self.absorbing) == 0,
+            origin=origin,
+            target=target,
+            event=self.event & (origin != target),
+        )
