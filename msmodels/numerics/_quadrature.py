@@ -86,7 +86,8 @@ def refine(
     most = _MOST_PANELS_EACH + 1000 * len(owner)
     for _ in range(_DEEPEST):
         x = left + nodes[:, None] * width
-        coefficients = to_legendre @ function(np.tile(owner, order), x.ravel()).reshape(x.shape)
+        values = function(np.tile(owner, order), x.ravel()).reshape(x.shape)
+        coefficients = to_legendre @ values
         error = np.abs(coefficients[-2:]).sum(axis=0) * width
         rough = error > atol + rtol * np.abs(coefficients[0]) * width
         rough &= width > 1e-13 * np.abs(left)
@@ -95,9 +96,12 @@ def refine(
             owner, left, width, coefficients = (np.hstack(x) for x in zip(*done, strict=True))
             place = np.lexsort((left, owner)) if len(done) > 1 else slice(None)
             return Panels(owner[place], left[place], width[place], coefficients[:, place])
-        owner, width = np.repeat(owner[rough], 2), np.repeat(width[rough] / 2, 2)
-        left = np.repeat(left[rough], 2)
-        left[1::2] += width[1::2]
+        # Halving would take too long to close in on a pole at the left edge.
+        share = np.where(values[0, rough] > 10 * np.abs(values[1, rough]), 1 / 32, 1 / 2)
+        owner, left, width = (np.repeat(x[rough], 2) for x in (owner, left, width))
+        width[::2] *= share
+        width[1::2] -= width[::2]
+        left[1::2] += width[::2]
         if len(owner) > most:
             break
     raise MsmodelsError(

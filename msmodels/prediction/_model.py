@@ -1,0 +1,208 @@
+"""The multistate model: transitions put together, to simulate and to predict."""
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._layout import Clocks, State
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._chunks import Rng
+from msmodels.prediction._graph import Graph, build_graph
+from msmodels.transitions._convert import as_transition
+from msmodels.transitions._transition import (
+    ClockSpec,
+    Transition,
+    merge_clocks,
+    read_clocks,
+    read_states,
+)
+
+if TYPE_CHECKING:
+    from msmodels.empirical._occupancy import Occupancy
+
+
+class MultiStateModel:
+    """States, and the hazard of each move between them.
+
+    Parameters
+    ----------
+    transitions : dict
+        ``{from_state: {to_state: transition}}``. A transition is one of our fits, a statsmodels
+        or lifelines fit, a constant rate, a function from a frame of current clocks, state and
+        covariates to rates, or a `Transition`. A state with no exits is absorbing.
+    timescales : dict or list, optional
+        Each clock, with None or the state(s) whose entry restarts it; a list means clocks that
+        never restart. Our own fits and given hazards bring theirs. Functions and foreign
+        regressions cannot, so name their clocks here (``{}`` for none): any other column stands
+        still.
+    counts : dict, optional
+        Columns that count the moves made so far into the given state(s). They start from the
+        start rows' values, or from 0.
+
+    Examples
+    --------
+    >>> import msmodels as ms
+    >>> model = ms.MultiStateModel({"H": {"I": 0.12, "D": 0.03}, "I": {"H": 0.06, "D": 0.06}})
+    >>> model.states
+    ['H', 'I', 'D']
+    """
+
+    def __init__(
+        self,
+        transitions: Mapping[State, Mapping[State, Any]],
+        timescales: ClockSpec | None = None,
+        *,
+        counts: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._transitions = _read_transitions(transitions)
+        every = [one for targets in self._transitions.values() for one in targets.values()]
+        states = {*self._transitions, *(to for each in self._transitions.values() for to in each)}
+        clocks = _settle_clocks(every, timescales)
+        given = {name: read_states(at) for name, at in (counts or {}).items()}
+        for name, at in (*read_clocks(timescales).items(), *given.items()):
+            for state in set(at or ()) - states:
+                raise unknown(f"state for {name!r}:", state, sorted(states, key=str))
+        brought = {name: at for one in every for name, at in one._counts.items()}
+        for name in clocks.keys() & (brought | given).keys():
+            raise MsmodelsError(f"{name!r} cannot be both a clock and a count.")
+        self._graph: Graph = build_graph(self._transitions, clocks, brought | given)
+
+    @property
+    def states(self) -> list[State]:
+        """The states, transient ones first."""
+        return list(self._graph.states)
+
+    @property
+    def timescales(self) -> dict[str, tuple[State, ...] | None]:
+        """Each clock, with the states that restart it, or None."""
+        return dict(self._graph.clocks)
+
+    @property
+    def transitions(self) -> dict[State, dict[State, Transition]]:
+        """A copy of the transitions, to alter and build another model from."""
+        return {origin: dict(targets) for origin, targets in self._transitions.items()}
+
+    def simulate(
+        self,
+        start: Any,
+        horizon: ArrayLike | str,
+        n: ArrayLike | str = 1,
+        rng: Rng = None,
+        executor: Any = None,
+        *,
+        draws: int | None = None,
+        max_transitions: int = 10_000,
+    ) -> Lexis:
+        """Draw life histories in continuous time.
+
+        Parameters
+        ----------
+        start : DataFrame, Lexis or state
+            Rows with ``lex_state``, clocks and covariates; a `Lexis` gives each person's first
+            record. A clock that has not started may be left out.
+        horizon : float, array or column name
+            How long to follow the lives of each row; ``np.inf`` where absorption is certain.
+        n : int, array or column name
+            Lives for each row.
+        rng : int or numpy.random.Generator, optional
+            The same seed gives the same lives on any executor.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where to run. By default large jobs use this machine's cores.
+        draws : int, optional
+            Draw the parameters this many times, and simulate all the lives under each draw.
+            The column ``lex_draw`` numbers the draws.
+        max_transitions : int
+            More transitions than this in one life are refused as a runaway.
+
+        Returns
+        -------
+        Lexis
+            One record for each stay. ``lex_source`` names the row or person a life came from.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> model = ms.MultiStateModel({"Alive": {"Dead": 0.1}})
+        >>> lives = model.simulate("Alive", horizon=5, n=100_000, rng=1)
+        >>> print(round(lives.data.lex_event.mean(), 1))
+        0.4
+        """
+        from msmodels.prediction._simulate import simulate
+
+        return simulate(self._graph, start, horizon, n, rng, executor, draws, max_transitions)
+
+    def predict(self, *args: Any, **kwargs: Any) -> "Occupancy":
+        """See the solver."""
+        from msmodels.prediction._predict import predict
+
+        return predict(self._graph, *args, **kwargs)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to a file that holds no records; `load` reads it.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import tempfile, msmodels as ms
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ms.MultiStateModel({"Alive": {"Dead": 0.1}}).save(f"{folder}/model.msm")
+        ...     ms.load(f"{folder}/model.msm").states
+        ['Alive', 'Dead']
+        """
+        from msmodels.storage._save import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        lines = [f"{type(self).__name__} with states {some(self.states, 20)}"]
+        for name, at in self._graph.clocks.items():
+            lines.append(f"  clock {name}" + (f", restarts at {some(at)}" if at else ""))
+        lines += [f"  count {name} of {some(at)}" for name, at in self._graph.counts.items()]
+        for exit in self._graph.exits:
+            hazard = self._transitions.get(exit.origin, {}).get(exit.target)
+            lines.append(f"  {exit}" + ("" if hazard is None else f": {hazard!r}"))
+        return "\n".join(lines)
+
+
+def _read_transitions(transitions: Any) -> dict[State, dict[State, Transition]]:
+    nested = isinstance(transitions, Mapping) and all(
+        isinstance(targets, Mapping) for targets in transitions.values()
+    )
+    if not nested or not any(transitions.values()):
+        raise MsmodelsError(
+            "transitions must be {from_state: {to_state: transition}}, with at least one transition."
+        )
+    read: dict[State, dict[State, Transition]] = {origin: {} for origin in transitions}
+    for origin, targets in transitions.items():
+        for target, given in targets.items():
+            try:
+                read[origin][target] = as_transition(given)
+            except MsmodelsError as error:
+                raise MsmodelsError(f"{origin} -> {target}: {error}") from error
+    return read
+
+
+def _settle_clocks(transitions: list[Transition], timescales: ClockSpec | None) -> Clocks:
+    given = read_clocks(timescales)
+    clocks = merge_clocks(transitions, settled=[name for name in given if given[name]])
+    unsure = [one for one in transitions if one.timescales is None]
+    if unsure and timescales is None and not clocks:
+        raise MsmodelsError(
+            f"{unsure[0]!r} cannot say which of its columns are clocks, and a forgotten clock "
+            "would stand still. Pass timescales=, such as ['Age'] or {'Age': None, 'tIll': 'Ill'}, "
+            "or {} if it has none."
+        )
+    for name, restart in given.items():
+        if restart is None and clocks.get(name):
+            raise MsmodelsError(
+                f"timescales= says that {name!r} never restarts, but a transition was fitted with "
+                f"it restarting at {some(clocks[name] or ())}. Leave it out, or name the state."
+            )
+    return {**given, **clocks, **given}
