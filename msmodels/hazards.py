@@ -1,0 +1,10 @@
+"""Hazards that are given, not fitted: from a paper, a table or a guess.
+
+They count as known in intervals. ``hazard * k`` scales one and ``a + b`` adds two. With no
+``timescale``, a hazard runs on the time since the start of the prediction.
+"""
+
+from msmodels.transitions._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
+from msmodels.transitions._rate_table import RateTable
+
+__all__ = ["Constant", "Cumulative", "Gompertz", "Piecewise", "RateTable", "Weibull"]

@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import msmodels as ms
+from msmodels.hazards import RateTable
+
+
+@pytest.fixture
+def table():
+    """Each rate spells out its own cell."""
+    levels = [[0, 40, 65], [1990, 2000], ["F", "M"]]
+    cells = pd.MultiIndex.from_product(levels, names=["Age", "Per", "sex"]).to_frame(index=False)
+    cells["rate"] = cells.Age + cells.Per * 100 + (cells.sex == "M") / 2
+    return cells.sample(frac=1, random_state=1)
+
+
+def test_rows_are_found_by_label_and_the_last_bands_are_open(table):
+    sex = pd.Categorical(["M", "F", "M", "F"], categories=["unused", "M", "F"])
+    new = pd.DataFrame({"Age": [39.9, 40, 120, 65 - 1e-12], "Per": [1990, 1999, 2050, 2000]})
+    rates = RateTable(table, ["Age", "Per"], "sex").rate(new.assign(sex=sex))
+    assert_allclose(rates, [199000.5, 199040, 200065.5, 200065], rtol=1e-15)
+
+
+def test_columns_can_be_renamed_and_rates_scaled(table):
+    table = table.query("Per == 1990").rename(columns={"Age": "age", "sex": "kon", "rate": "m"})
+    hazard = RateTable(table, {"Age": "age"}, {"sex": "kon"}, "m", per=1e6)
+    assert_allclose(hazard.rate(pd.DataFrame({"Age": [50], "sex": "F"})), [0.19904])
+
+
+def test_a_missing_value_gives_a_missing_rate(table):
+    new = pd.DataFrame({"Age": [np.nan, 50, 50], "Per": 1995, "sex": ["F", None, "F"]})
+    assert_allclose(RateTable(table, ["Age", "Per"], "sex").rate(new), [np.nan, np.nan, 199040])
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ({"Per": 1989.5, "sex": "F"}, "begins at Per = 1990, but is needed at 1989.5"),
+        ({"Per": 1995, "sex": "f"}, "'sex' has 'f', which the rate table has not seen"),
+    ],
+)
+def test_rows_outside_the_table_are_refused(table, row, message):
+    with pytest.raises(ms.MsmodelsError, match=message):
+        RateTable(table, ["Age", "Per"], "sex").rate(pd.DataFrame([{"Age": 50, **row}]))
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda t: t.drop(index=5), "no row for Age = 40.0, Per = 1990.0, sex = 'M'"),
+        (lambda t: pd.concat([t, t.loc[[0]]]), "more than one row for Age = 0.0, Per = 1990.0"),
+        (lambda t: t.assign(rate=-t.rate), "'rate' must be finite and 0 or more"),
+        (lambda t: t.assign(rate=t.rate.mask(t.Age == 0)), "'rate' must be finite"),
+        (lambda t: t.assign(Age=t.Age.astype(str) + "+"), "'Age' must be.*lower end"),
+        (lambda t: t.assign(sex=t.sex.mask(t.Age == 0)), "'sex' is missing"),
+        (lambda t: t.rename(columns={"Age": "age"}), "Did you mean 'age'"),
+        (lambda t: t.iloc[:0], "one or more numbers"),
+        (lambda t: t.to_numpy(), "made from a DataFrame"),
+    ],
+)
+def test_a_bad_table_is_refused(table, spoil, message):
+    with pytest.raises(ms.MsmodelsError, match=message):
+        RateTable(spoil(table), ["Age", "Per"], "sex")
