@@ -1,0 +1,143 @@
+"""Reading a column at prediction as it was read in the fit, whatever its dtype is now."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Ints
+
+#: Column name to values. A DataFrame serves.
+Data = Mapping[str, Any] | pd.DataFrame
+
+_INFERRED = {
+    "boolean": "bool",
+    "integer": "integer",
+    "floating": "number",
+    "mixed-integer-float": "number",
+    "decimal": "number",
+    "empty": "number",
+    "datetime": "date",
+    "datetime64": "date",
+    "date": "date",
+    "timedelta": "date",
+    "timedelta64": "date",
+}
+
+
+def plain(values: Any) -> Any:
+    """A NumPy array or a pandas extension array, without an index."""
+    if isinstance(values, pd.Series | pd.Index):
+        return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    if isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
+        return values
+    return pd.Series(values).to_numpy() if isinstance(values, list | tuple) else np.asarray(values)
+
+
+def fetch(data: Data, name: str) -> Any:
+    if name not in data:
+        raise unknown("column", name, list(data))
+    return plain(data[name])
+
+
+def kind_of(values: Any) -> str:
+    if isinstance(values, pd.Categorical):
+        return "category"
+    by_dtype = {"b": "bool", "i": "integer", "u": "integer", "f": "number"}.get(values.dtype.kind)
+    return by_dtype or _INFERRED.get(pd.api.types.infer_dtype(values), "text")
+
+
+def labelled(values: Any) -> tuple[Ints, list[Hashable]]:
+    """Codes (-1 where missing) and the labels that they stand for."""
+    if isinstance(values, pd.Categorical):
+        return values.codes, values.categories.tolist()
+    if isinstance(values, np.ndarray) and values.dtype == bool:
+        return values.view(np.int8), [False, True]
+    codes, labels = pd.factorize(values)
+    return codes, [v.item() if isinstance(v, np.generic) else v for v in pd.Index(labels).tolist()]
+
+
+def in_order(labels: Sequence[Hashable]) -> list[Hashable]:
+    try:
+        return sorted(labels)  # type: ignore[type-var]
+    except TypeError:
+        return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
+
+
+def level_codes(values: Any, levels: Sequence[Hashable], what: str) -> Ints:
+    """Each value's place among the levels, by label; -1 where it is missing."""
+    codes, labels = labelled(values)
+    if labels == list(levels):
+        return codes
+    place = {level: i for i, level in enumerate(levels)}
+    table = np.array([place.get(label, -2) for label in labels] + [-1], dtype=np.intp)
+    found = table.take(codes)
+    if table.min() == -2 and (found == -2).any():
+        unseen = [labels[i] for i in np.unique(codes[found == -2])]
+        raise MsmodelsError(
+            f"{what} has the level {some(unseen)}, which the fit has not seen. "
+            f"Its levels are {some(levels, 12)}."
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's name and what it held. With no ``kind``, it is taken as it comes."""
+
+    name: str
+    kind: str | None = None
+    levels: tuple[Hashable, ...] = ()
+    ordered: bool = False
+
+    @classmethod
+    def learn(cls, name: str, data: Data) -> "Column":
+        values = fetch(data, name)
+        kind = kind_of(values)
+        if kind == "category":
+            return cls(name, kind, tuple(values.categories.tolist()), bool(values.ordered))
+        return cls(name, kind, tuple(in_order(labelled(values)[1])) if kind == "text" else ())
+
+    def read(self, data: Data) -> tuple[Any, Bools]:
+        """The values, and where they are missing."""
+        values = fetch(data, self.name)
+        if self.kind in ("category", "text"):
+            codes = level_codes(values, self.levels, f"Column {self.name!r}")
+            if self.kind == "text":
+                return self._labels.take(codes), codes < 0
+            return pd.Categorical.from_codes(codes, dtype=self._dtype, validate=False), codes < 0
+        kind = self.kind or kind_of(values)
+        if kind == "bool":
+            codes = level_codes(values, (False, True), f"Column {self.name!r}")
+            return codes == 1, codes < 0
+        if kind in ("number", "integer"):
+            return self._numbers(values, kind == "integer")
+        return values, np.asarray(pd.isna(values))
+
+    def _numbers(self, values: Any, whole: bool) -> tuple[Any, Bools]:
+        if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
+            objects = np.asarray(values, dtype=object)
+            objects = np.where(pd.isna(objects), np.nan, objects)
+            if kind_of(objects) in ("text", "date"):
+                raise MsmodelsError(
+                    f"Column {self.name!r} held numbers in the fit, but now holds "
+                    f"{some(pd.unique(objects), 3)}. Convert it with pd.to_numeric."
+                )
+            values = objects.astype(float)
+        if whole and (values.dtype.kind != "f" or (values % 1 == 0).all()):
+            return values.astype(np.int64, copy=False), np.zeros(len(values), dtype=bool)
+        values = values.astype(float, copy=False)
+        return values, np.isnan(values)
+
+    @cached_property
+    def _dtype(self) -> pd.CategoricalDtype:
+        return pd.CategoricalDtype(pd.Index(self.levels, tupleize_cols=False), self.ordered)
+
+    @cached_property
+    def _labels(self) -> Any:
+        return np.fromiter((*self.levels, None), dtype=object)

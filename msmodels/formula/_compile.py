@@ -1,0 +1,254 @@
+"""From a factor's text to an Expression: look up its names, and fit its transforms."""
+
+import ast
+import builtins
+import copy
+import inspect
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from msmodels._messages import unknown
+from msmodels.errors import MsmodelsError
+from msmodels.formula._columns import Column
+from msmodels.formula._expression import Expression, known_names
+from msmodels.formula._ns import Ns, Observed, PatsyNs, fit_ns
+from msmodels.formula._ps import Ps, fit_ps
+from msmodels.formula._syntax import called, column_of, operands, reads
+from msmodels.formula._training import Training
+from msmodels.formula._transforms import memorize
+
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr)
+
+
+class Compiler(ast.NodeTransformer):
+    """Compiles one factor. Without ``training``, its transforms must be fitted already."""
+
+    def __init__(
+        self,
+        text: str,
+        available: Collection[str],
+        env: Mapping[str, Any],
+        training: Training | None,
+        learnt: dict[str, Column],
+    ) -> None:
+        self.text, self.available, self.training, self.learnt = text, available, training, learnt
+        self.env, self.ours = env, {**_PATSY, **known_names(), "Ns": Ns, "Ps": Ps}
+        self.expression = Expression(text, "", {}, {}, {}, {})
+        #: The arguments of ``C``.
+        self.coding: dict[str, Any] | None = None
+
+    def compile(self, code: str) -> Expression:
+        tree = parse(code)
+        if not reads(tree, self.available):
+            self._value(tree)
+            raise MsmodelsError(
+                f"The term {self.text} reads no column of the records, so it could not be "
+                "computed for a prediction. Add it as a column with lex.assign."
+            )
+        if isinstance(tree, ast.Call) and self._function(tree.func) is _PATSY["C"]:
+            self.coding = self._options(_PATSY["C"], tree)
+            tree = tree.args[0]
+        return self.expression.part(self.visit(tree))
+
+    def visit(self, node: ast.AST) -> Any:
+        if not isinstance(node, ast.expr) or isinstance(node, ast.Slice | ast.Starred):
+            return self.generic_visit(node)
+        name = column_of(node, self.available)
+        if name is not None:
+            return self._column(name)
+        if not reads(node, self.available):
+            return _bind(self.expression.constants, "_k", _snapshot(self._value(node)))
+        if isinstance(node, _SCOPES):
+            raise MsmodelsError(
+                f"The term {self.text} has a lambda or a comprehension over a column. "
+                "Move it into a function, and call that in the formula."
+            )
+        return self._call(node) if isinstance(node, ast.Call) else self.generic_visit(node)
+
+    def _column(self, name: str) -> ast.Name:
+        for key, column in self.expression.columns.items():
+            if column.name == name:
+                return ast.Name(key)
+        if name not in self.learnt:
+            self.learnt[name] = (
+                Column.learn(name, self.training.data) if self.training else Column(name)
+            )
+        return _bind(self.expression.columns, "_c", self.learnt[name])
+
+    def _call(self, node: ast.Call) -> ast.expr:
+        function = self._function(node.func)
+        if function is None:
+            return self.generic_visit(node)  # type: ignore[return-value]
+        if (function is _PATSY["I"] or function is _PATSY["C"]) and node.args:
+            return self.visit(node.args[0])
+        owner = getattr(function, "__self__", None)
+        if isinstance(owner, PatsyNs):
+            return self._transform(owner.spline, [self.visit(node.args[0])], [])
+        if function is Ns or function is Ps:
+            return self._spline(function, node)
+        args = [self.visit(arg) for arg in node.args]
+        keywords = [self.visit(keyword) for keyword in node.keywords]
+        if hasattr(owner, "memorize_finish"):
+            return self._transform(memorize(owner), args, keywords)
+        if hasattr(function, "__patsy_stateful_transform__"):
+            return self._transform(self._learn(function, args, keywords), args, keywords)
+        name = _library_name(function)
+        if name is not None:
+            return ast.Call(parse(name), args, keywords)
+        own = (ast.unparse(node.func), _snapshot(function))
+        return ast.Call(_bind(self.expression.functions, "_f", own), args, keywords)
+
+    def _transform(self, fitted: Any, args: list[Any], keywords: list[Any]) -> ast.Call:
+        return ast.Call(_bind(self.expression.transforms, "_t", fitted), args, keywords)
+
+    def _spline(self, function: Any, node: ast.Call) -> ast.Call:
+        options = self._options(function, node)
+        name, tree = ast.unparse(node.args[0]), self.visit(node.args[0])
+        argument, training = self.expression.part(tree), self.training
+        observed = Observed(name, lambda: self._need_training().values(argument))
+        if training is not None and training.events is not None:
+            events, clock = training.events, _bare_clock(argument)
+            source = argument if clock is None else argument.part(ast.Name(clock))
+            duration = clock is not None and argument.columns[clock].name in training.durations
+            observed = Observed(name, observed.values, lambda: source.evaluate(events)[0], duration)
+        spline = (fit_ns if function is Ns else fit_ps)(observed, **options)
+        return self._transform(spline, [tree], [])
+
+    def _learn(self, function: Any, args: list[Any], keywords: list[Any]) -> Any:
+        training = self._need_training()
+
+        def value(node: ast.expr) -> Any:
+            part = self.expression.part(node)
+            return training.values(part) if part.columns else part.evaluate({})[0]
+
+        fitted = function.__patsy_stateful_transform__()
+        values, options = [value(arg) for arg in args], {k.arg: value(k.value) for k in keywords}
+        try:
+            fitted.memorize_chunk(*values, **options)
+            fitted.memorize_finish()
+        except (TypeError, ValueError) as error:
+            raise MsmodelsError(f"The term {self.text} could not be set up: {error}") from error
+        return memorize(fitted)
+
+    def _need_training(self) -> Training:
+        if self.training is None:
+            raise MsmodelsError(
+                f"The term {self.text} has not remembered the data of its fit: patsy does that "
+                "only for a transform under a bare name. Import it by name and fit again."
+            )
+        return self.training
+
+    def _options(self, function: Any, node: ast.Call) -> dict[str, Any]:
+        """A call's arguments after the first, by name."""
+        args = [self._value(arg) for arg in node.args[1:]]
+        options = {str(k.arg): self._value(k.value) for k in node.keywords if k.arg}
+        for keyword in node.keywords:
+            options |= {} if keyword.arg else self._value(keyword.value)
+        try:
+            if not node.args:
+                raise TypeError("the column must come first, without a keyword")
+            bound = inspect.signature(function).bind(None, *args, **options).arguments
+        except TypeError as error:
+            raise MsmodelsError(f"The term {self.text} is miswritten: {error}.") from error
+        return dict(list(bound.items())[1:])
+
+    def _function(self, node: ast.expr) -> Any:
+        """What is called; None for a method of a column."""
+        if not isinstance(node, ast.Name):
+            return None if reads(node, self.available) else self._value(node)
+        for names in (self.env, self.ours, vars(builtins)):
+            if callable(names.get(node.id)):
+                return names[node.id]
+        error = unknown("function", node.id, ["Ns", "Ps", "C", "I", "band"])
+        if callable(getattr(np, node.id, None)):
+            error = MsmodelsError(f"Unknown function {node.id!r}. Did you mean np.{node.id}?")
+        raise MsmodelsError(f"In the term {self.text}: {error}")
+
+    def _value(self, node: ast.expr) -> Any:
+        """The value of code that reads no column."""
+        if isinstance(node, ast.Constant):
+            return node.value
+        if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
+            raise unknown("column", self._value(node.args[0]), self.available)
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        scope = {n: s[n] for s in (self.ours, self.env) for n in names if n in s}
+        for part in ast.walk(node):
+            if isinstance(part, ast.Call) and isinstance(part.func, ast.Name):
+                scope[part.func.id] = self._function(part.func)
+        for name in _free_names(node):
+            if name not in scope and not hasattr(builtins, name):
+                raise self._unknown_name(name)
+        if isinstance(node, ast.Call) and scope.get(called(node) or "") in (Ns, Ps):
+            raise self._unknown_name(ast.unparse(node.args[0]) if node.args else "")
+        try:
+            return eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
+        except Exception as error:
+            raise MsmodelsError(
+                f"In the term {self.text}, {ast.unparse(node)} could not be computed. "
+                f"{type(error).__name__}: {error}"
+            ) from error
+
+    def _unknown_name(self, name: str) -> MsmodelsError:
+        if name in self.available:
+            return MsmodelsError(
+                f"In the term {self.text}, an option depends on the column {name!r}. Compute "
+                "its value before the fit, and name that variable in the formula."
+            )
+        return MsmodelsError(f"In the term {self.text}: {unknown('column', name, self.available)}")
+
+
+def parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise MsmodelsError(
+            f"The term {code} is not valid Python. Write a column with an unusual name as "
+            'Q("its name").'
+        ) from error
+
+
+def _bind(table: Any, prefix: str, value: Any) -> ast.Name:
+    key = f"{prefix}{len(table)}"
+    table[key] = value
+    return ast.Name(key)
+
+
+def _free_names(node: ast.AST) -> list[str]:
+    if isinstance(node, _SCOPES):
+        return []
+    if isinstance(node, ast.Name):
+        return [node.id]
+    return [name for child in operands(node) for name in _free_names(child)]
+
+
+def _bare_clock(argument: Expression) -> str | None:
+    """The column that is a spline's argument, as it stands or with its gaps filled."""
+    tree = argument.tree
+    if isinstance(tree, ast.Call) and called(tree) in ("nan_to_num", "fillna"):
+        tree = tree.args[0] if called(tree) == "nan_to_num" else getattr(tree.func, "value", tree)
+    return tree.id if isinstance(tree, ast.Name) and tree.id in argument.columns else None
+
+
+def _library_name(function: Any) -> str | None:
+    """The name of a function that needs no storing, however it was imported."""
+    name = getattr(function, "__name__", "")
+    for prefix, module in (("np", np), ("pd", pd)):
+        if vars(module).get(name) is function:
+            return f"{prefix}.{name}"
+    return name if known_names().get(name) is function else None
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that later changes do not reach, even changes to a function's global variables."""
+    with suppress(Exception):  # What cannot be copied still works in this process.
+        if callable(value):
+            return cloudpickle.loads(cloudpickle.dumps(value))
+        return copy.deepcopy(value)
+    return value

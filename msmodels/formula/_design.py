@@ -1,0 +1,130 @@
+"""A design that can be rebuilt on new rows, pickled and stored, and that holds no records.
+
+patsy parses the formula and chooses the codings. The evaluation is ours: patsy takes about 2 ms
+a call, cannot be pickled, drops rows with missing values, and refits ``ms.Ns(x)`` on new data.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msmodels.formula._columns import Data
+from msmodels.formula._expression import Expression
+from msmodels.formula._factor import Factor
+from msmodels.formula._parse import adopt_terms, build_terms
+from msmodels.formula._parse import formula_columns as formula_columns
+from msmodels.formula._parse import required_columns as required_columns
+from msmodels.formula._term import Term
+from msmodels.formula._training import Training
+from msmodels.formula._values import decode, encode
+from msmodels.numerics._arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The terms of a formula in its order, and the names of their columns."""
+
+    formula: str
+    terms: tuple[Term, ...]
+    names: list[str]
+
+    @classmethod
+    def build(
+        cls,
+        formula: str,
+        data: Data,
+        *,
+        env: Mapping[str, Any],
+        clocks: Collection[str] = (),
+        events: Data | None = None,
+        durations: Collection[str] = (),
+        intercept: bool = True,
+        lengths: Floats | None = None,
+    ) -> "Design":
+        """Learn knots and levels from the records of a fit.
+
+        ``events`` has the rows of the modelled events, with the clocks at the event. Without
+        ``intercept``, terms are coded as if there were one. With ``lengths``, knots and levels
+        cover the whole of each record and not only its start.
+        """
+        training = Training(data, events, clocks, durations, lengths)
+        return cls(formula, *build_terms(formula, env, training, intercept))
+
+    @classmethod
+    def from_patsy(cls, design_info: Any, columns: Collection[str] | Data) -> "Design":
+        """Another library's design, with patsy's names and order.
+
+        ``columns`` is the data of the fit, or failing that the names of its columns.
+        """
+        return cls(design_info.describe(), *adopt_terms(design_info, columns))
+
+    @cached_property
+    def columns(self) -> frozenset[str]:
+        """The data columns that it reads."""
+        return frozenset(name for term in self.terms for name in term.columns)
+
+    @cached_property
+    def required(self) -> frozenset[str]:
+        """Those of its columns that may not be missing."""
+        return frozenset(name for term in self.terms for name in term.required)
+
+    @cached_property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term.factors))
+
+    @property
+    def penalised(self) -> list[str]:
+        """The names of the factors that contain ``Ps``."""
+        return [
+            factor.name
+            for factor in self.factors
+            if any(getattr(t, "penalised", False) for t in factor.expression.transforms.values())
+        ]
+
+    def matrix(self, data: Data, size: int) -> Floats:
+        """The design matrix, in column-major order. A missing input gives NaN."""
+        out = np.empty((size, len(self.names)), order="F")
+        for term in self.terms:
+            term.fill(data, size, out[:, term.slice])
+        return out
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design in JSON's types. A user's own functions are only named."""
+        number = {factor: i for i, factor in enumerate(self.factors)}
+        factors = [
+            {"name": f.name, "width": f.width, "levels": encode(f.levels)} | f.expression.to_dict()
+            for f in self.factors
+        ]
+        terms = [
+            {
+                "name": term.name,
+                "slice": [term.slice.start, term.slice.stop],
+                "products": [[[number[f], encode(c)] for f, c in p] for p in term.products],
+            }
+            for term in self.terms
+        ]
+        return {"formula": self.formula, "names": self.names, "factors": factors, "terms": terms}
+
+    @classmethod
+    def from_dict(
+        cls, stored: Mapping[str, Any], functions: Mapping[str, Any] | None = None
+    ) -> "Design":
+        """Rebuild a design. Each factor's ``code`` runs when it is evaluated: check it first."""
+        factors = [
+            Factor(
+                f["name"], Expression.from_dict(f, functions or {}), f["width"], decode(f["levels"])
+            )
+            for f in stored["factors"]
+        ]
+        terms = tuple(
+            Term(
+                term["name"],
+                slice(*term["slice"]),
+                tuple(tuple((factors[i], decode(c)) for i, c in p) for p in term["products"]),
+            )
+            for term in stored["terms"]
+        )
+        return cls(stored["formula"], terms, list(stored["names"]))

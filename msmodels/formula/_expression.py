@@ -1,0 +1,160 @@
+"""A factor's code, with everything but its columns bound."""
+
+import ast
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some
+from msmodels.errors import MsmodelsError
+from msmodels.formula._columns import Column, Data
+from msmodels.formula._spline import Spline
+from msmodels.formula._syntax import Reader, needs, reads
+from msmodels.formula._transforms import dump_transform, load_transform
+from msmodels.formula._values import decode, encode
+from msmodels.numerics._arrays import Bools
+
+
+def known_names() -> dict[str, Any]:
+    """The names that compiled code may use besides its own placeholders."""
+
+    def band(*args: Any, **options: Any) -> Any:
+        from msmodels.lexis._bands import band
+
+        return band(*args, **options)
+
+    return {"np": np, "pd": pd, "abs": abs, "band": band}
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    """Python code over placeholders, and what each of them stands for.
+
+    ``_c0`` is a column, ``_k0`` a constant, ``_t0`` a fitted transform such as a spline, and
+    ``_f0`` a function of the user's, kept with the name that it had in the formula.
+    """
+
+    text: str
+    code: str
+    columns: Mapping[str, Column]
+    constants: Mapping[str, Any]
+    transforms: Mapping[str, Any]
+    functions: Mapping[str, tuple[str, Callable[..., Any]]]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # cloudpickle carries lambdas and functions from scripts and notebooks.
+        fields = [getattr(self, name) for name in self.__dataclass_fields__]
+        return _unpickle, (cloudpickle.dumps(fields),)
+
+    @cached_property
+    def tree(self) -> ast.expr:
+        return ast.parse(self.code, mode="eval").body
+
+    @cached_property
+    def reader(self) -> Reader:
+        names = {key: column.name for key, column in self.columns.items()}
+        return Reader(names, {**self.constants, **self.transforms})
+
+    @cached_property
+    def required(self) -> frozenset[str]:
+        """The columns whose missing values make the result missing."""
+        return frozenset(self.columns[key].name for key in needs(self.tree, self.columns))
+
+    @cached_property
+    def spline(self) -> tuple[Spline, "Expression"] | None:
+        """If it is a spline of something: that spline, and its argument."""
+        if not isinstance(self.tree, ast.Call):
+            return None
+        spline = self.transforms.get(getattr(self.tree.func, "id", ""))
+        return (spline, self.part(self.tree.args[0])) if isinstance(spline, Spline) else None
+
+    def part(self, node: ast.expr) -> "Expression":
+        columns = {key: self.columns[key] for key in reads(node, self.columns)}
+        code = ast.unparse(node)
+        return Expression(self.text, code, columns, self.constants, self.transforms, self.functions)
+
+    def evaluate(self, data: Data) -> tuple[Any, Bools | None]:
+        """Its value on the rows that lack nothing; and which those are, unless all."""
+        inputs, complete = {}, None
+        for key, column in self.columns.items():
+            inputs[key], missing = column.read(data)
+            if column.name in self.required and missing.any():
+                complete = ~missing if complete is None else complete & ~missing
+        if complete is not None:
+            if not complete.any():
+                return np.empty(0), complete
+            inputs = {key: values[complete] for key, values in inputs.items()}
+        if self.code in inputs:
+            return inputs[self.code], complete
+        if self._wants_series:
+            inputs = {key: pd.Series(values, copy=True) for key, values in inputs.items()}
+        return self._run(inputs), complete
+
+    def _run(self, inputs: dict[str, Any]) -> Any:
+        try:
+            with np.errstate(all="ignore"):
+                return eval(self._compiled, {**self._namespace, **inputs})
+        except MsmodelsError:
+            raise
+        except Exception as error:
+            raise MsmodelsError(
+                f"The term {self.text} could not be computed. {type(error).__name__}: {error}"
+            ) from error
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return compile(self.code, "<formula>", "eval")
+
+    @cached_property
+    def _namespace(self) -> dict[str, Any]:
+        functions = {key: function for key, (_, function) in self.functions.items()}
+        return {**known_names(), **self.constants, **self.transforms, **functions}
+
+    @cached_property
+    def _wants_series(self) -> bool:
+        """Methods and users' functions get Series, as they would from patsy."""
+        attributes = (node for node in ast.walk(self.tree) if isinstance(node, ast.Attribute))
+        return bool(self.functions) or any(reads(node, self.columns) for node in attributes)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "text": self.text,
+            "code": self.code,
+            "columns": {
+                key: [c.name, c.kind, encode(c.levels), c.ordered]
+                for key, c in self.columns.items()
+            },
+            "constants": {key: encode(value) for key, value in self.constants.items()},
+            "transforms": {key: dump_transform(t, self.text) for key, t in self.transforms.items()},
+            "functions": {key: name for key, (name, _) in self.functions.items()},
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any], functions: Mapping[str, Any]) -> "Expression":
+        absent = [name for name in stored["functions"].values() if name not in functions]
+        if absent:
+            raise MsmodelsError(
+                f"The term {stored['text']} calls your own {some(absent)}. Pass it by name: "
+                f"functions={{{absent[0]!r}: ...}}."
+            )
+        columns = {
+            key: Column(name, kind, decode(levels), ordered)
+            for key, (name, kind, levels, ordered) in stored["columns"].items()
+        }
+        return cls(
+            stored["text"],
+            stored["code"],
+            columns,
+            {key: decode(value) for key, value in stored["constants"].items()},
+            {key: load_transform(value) for key, value in stored["transforms"].items()},
+            {key: (name, functions[name]) for key, name in stored["functions"].items()},
+        )
+
+
+def _unpickle(fields: bytes) -> Expression:
+    return Expression(*cloudpickle.loads(fields))

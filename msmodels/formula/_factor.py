@@ -1,0 +1,178 @@
+"""A factor of a formula: numbers, or levels."""
+
+import ast
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.errors import MsmodelsError
+from msmodels.formula._columns import Data, fetch, in_order, kind_of, labelled, level_codes, plain
+from msmodels.formula._expression import Expression
+from msmodels.formula._syntax import called
+from msmodels.formula._training import Training
+from msmodels.numerics._arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """An expression that gives ``width`` numbers for a row, or else one of ``levels``."""
+
+    name: str
+    expression: Expression
+    width: int = 0
+    levels: tuple[Hashable, ...] | None = None
+
+    def numbers(self, data: Data, size: int) -> Floats:
+        value, complete = self.expression.evaluate(data)
+        if complete is None:
+            return _floats(value, self.name).reshape(size, self.width)
+        filled = np.full((size, self.width), np.nan, order="F")
+        filled[complete] = _floats(value, self.name).reshape(-1, self.width)
+        return filled
+
+    def dot(self, data: Data, size: int, coef: Floats) -> Floats:
+        if self.expression.spline is not None:
+            spline, argument = self.expression.spline
+            x, complete = argument.evaluate(data)
+            if complete is None:
+                return spline.dot(x, coef)
+        return self.numbers(data, size) @ coef
+
+    def codes(self, data: Data, size: int) -> Ints:
+        """Each row's level, or -1."""
+        levels, columns = self.levels or (), self.expression.columns
+        if self.expression.code in columns:
+            name = columns[self.expression.code].name
+            return level_codes(fetch(data, name), levels, f"Column {name!r}")
+        value, complete = self.expression.evaluate(data)
+        codes = level_codes(_unboxed(value), levels, f"The term {self.name}")
+        if complete is None:
+            return codes
+        filled = np.full(size, -1, dtype=np.intp)
+        filled[complete] = codes
+        return filled
+
+
+def learn_factor(
+    name: str, expression: Expression, coding: Mapping[str, Any] | None, training: Training
+) -> Factor:
+    """Find whether a factor is numbers or levels, and which. ``coding`` holds C's arguments."""
+    sample = training.sample(expression)
+    check_rows_apart(expression, sample)
+    value = expression.evaluate(sample)[0]
+    if not np.size(_unboxed(value)):
+        value = expression.evaluate(training.data)[0]
+    kind = kind_of(_unboxed(value)) if np.ndim(_unboxed(value)) == 1 else "number"
+    if (
+        coding is None
+        and not hasattr(value, "contrast")
+        and kind not in ("text", "category", "bool")
+    ):
+        if kind == "date":
+            raise MsmodelsError(f"The term {name} holds dates. Convert them with ms.decimal_year.")
+        return Factor(name, expression, int(np.prod(_floats(value, name).shape[1:])))
+    levels = (coding or {}).get("levels")
+    if levels is None and kind == "bool":
+        return Factor(name, expression, levels=(False, True))
+    return Factor(name, expression, levels=_used_levels(name, expression, levels, training))
+
+
+def _used_levels(
+    name: str, expression: Expression, declared: Any, training: Training
+) -> tuple[Hashable, ...]:
+    used: dict[Hashable, None] = {}
+    for rows in training.visited(expression):
+        if expression.code in expression.columns:
+            value = fetch(rows, expression.columns[expression.code].name)
+        else:
+            value = _unboxed(expression.evaluate(rows)[0])
+        if declared is None and isinstance(value, pd.Categorical):
+            declared = value.categories
+        codes, labels = labelled(value)
+        counts = np.bincount(codes[codes >= 0], minlength=len(labels))
+        used |= {label: None for label, count in zip(labels, counts, strict=True) if count}
+    if not used:
+        raise MsmodelsError(f"The term {name} is missing for every record.")
+    if declared is None:
+        return tuple(in_order(list(used)))
+    order = [level.item() if isinstance(level, np.generic) else level for level in declared]
+    for label in used.keys() - set(order):
+        raise MsmodelsError(f"The term {name} has the level {label!r}, which levels= omits.")
+    return tuple(level for level in order if level in used)
+
+
+def check_rows_apart(expression: Expression, sample: Mapping[str, Any]) -> None:
+    """Refuse code whose value for a row depends on the other rows: it cannot predict."""
+    if _row_by_row(expression):
+        return
+    whole = _outcome(expression, sample)
+    n = len(next(iter(sample.values())))
+    parts = [slice(0, n // 2), slice(n // 2, n), slice(None, None, -1)]
+    parts += [slice(i, i + 1) for i in np.linspace(0, n - 1, min(n, 5)).astype(int)]
+    for rows in parts if n > 1 else ():
+        try:
+            part = _outcome(expression, {name: values[rows] for name, values in sample.items()})
+            if whole is not None and part is not None and _same(whole[rows], part):
+                continue
+        except MsmodelsError:
+            pass
+        raise MsmodelsError(
+            f"The value of {expression.text} for a row depends on the other rows, so predictions "
+            "would be wrong. Compute the mean, breaks or the like before the fit and name that "
+            "variable in the formula, use center(x), or add the term as a column with lex.assign."
+        )
+
+
+def _row_by_row(expression: Expression) -> bool:
+    """Whether the code shows that it treats each row by itself."""
+    if any(np.ndim(value) for value in expression.constants.values()):
+        return False
+    for node in ast.walk(expression.tree):
+        name = called(node)
+        if isinstance(node, ast.Subscript) or (name is None and isinstance(node, ast.Call)):
+            return False
+        is_ufunc = isinstance(vars(np).get(name or ""), np.ufunc)
+        if name is not None and name not in expression.transforms and not is_ufunc:
+            return False
+    return True
+
+
+def _outcome(expression: Expression, rows: Mapping[str, Any]) -> Any:
+    """Its values as objects, one row each; None if it does not give one for each row."""
+    value, complete = expression.evaluate(rows)
+    value = np.asarray(_unboxed(value), dtype=object)
+    size = len(next(iter(rows.values())))
+    complete = np.ones(size, dtype=bool) if complete is None else complete
+    if not value.ndim or len(value) != complete.sum():
+        return None
+    filled = np.full((size, int(np.prod(value.shape[1:]))), np.nan, dtype=object)
+    filled[complete] = value.reshape(-1, filled.shape[1])
+    return filled
+
+
+def _same(first: Any, second: Any) -> bool:
+    if pd.isna(first).all() and pd.isna(second).all():
+        return True
+    if first.shape != second.shape:
+        return False
+    try:
+        a, b = first.astype(float), second.astype(float)
+    except (TypeError, ValueError):
+        return bool((first.astype(str) == second.astype(str)).all())
+    scale = np.abs(a[np.isfinite(a)]).max(initial=0)
+    return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
+
+
+def _unboxed(value: Any) -> Any:
+    """Plain values, also from a user's function that returns ``C(...)``."""
+    return plain(value.data if hasattr(value, "contrast") else value)
+
+
+def _floats(value: Any, name: str) -> Floats:
+    try:
+        return np.asarray(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise MsmodelsError(f"The term {name} must give numbers: {error}.") from error

@@ -1,0 +1,168 @@
+"""patsy's two jobs here: parsing a formula, and choosing codings that are not redundant."""
+
+import ast
+import itertools
+from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import patsy
+
+from msmodels._messages import some
+from msmodels.errors import MsmodelsError
+from msmodels.formula._columns import Column, Data
+from msmodels.formula._compile import Compiler, parse
+from msmodels.formula._factor import Factor, check_rows_apart, learn_factor
+from msmodels.formula._syntax import called, needs, reads
+from msmodels.formula._term import Product, Term
+from msmodels.formula._training import Training
+
+#: Calls whose options are left out of a term's name.
+_SHORTENED = {"Ns", "Ps", "C", "bs", "cr", "cc", "band", "cut"}
+Built = tuple[tuple[Term, ...], list[str]]
+
+
+def term_codes(formula: str) -> tuple[tuple[str, ...], ...]:
+    """The code of each term's factors. The intercept has none."""
+    if not isinstance(formula, str):
+        raise MsmodelsError(f'The formula must be text such as "Age + sex", not {formula!r}.')
+    return _term_codes(formula)
+
+
+@lru_cache(maxsize=128)
+def _term_codes(formula: str) -> tuple[tuple[str, ...], ...]:
+    try:
+        description = patsy.ModelDesc.from_formula(formula)
+    except Exception as error:  # patsy lets the tokenizer's errors through
+        raise MsmodelsError(f"The formula {formula!r} could not be read: {error}") from error
+    if description.lhs_termlist:
+        raise MsmodelsError(
+            f"Give only the right-hand side of the formula {formula!r}: from_state and to_state "
+            "say what the events are."
+        )
+    return tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
+
+
+def formula_columns(formula: str, available: Iterable[str]) -> list[str]:
+    """The columns that a formula reads."""
+    names = set(available)
+    codes = itertools.chain(*term_codes(formula))
+    return list(dict.fromkeys(name for code in codes for name in reads(parse(code), names)))
+
+
+def required_columns(formula: str, available: Iterable[str]) -> list[str]:
+    """Those of its columns that may not be missing: not x in ``np.nan_to_num(x)``."""
+    names = formula_columns(formula, available)
+    codes = itertools.chain(*term_codes(formula))
+    needed = set().union(*(needs(parse(code), names) for code in codes))
+    return [name for name in names if name in needed]
+
+
+def build_terms(formula: str, env: Mapping[str, Any], training: Training, intercept: bool) -> Built:
+    terms = list(term_codes(formula))
+    if not intercept and () not in terms:
+        terms.insert(0, ())
+    codes = list(dict.fromkeys(itertools.chain(*terms)))
+    available = [name for name in training.data if isinstance(name, str)]
+    learnt: dict[str, Column] = {}
+    factors, stand_ins, sample = {}, {}, {}
+    for code, name in zip(codes, _short_names(codes), strict=True):
+        compiler = Compiler(code, available, env, training, learnt)
+        factor = learn_factor(name, compiler.compile(code), compiler.coding, training)
+        stand_ins[code], sample[code] = _stand_in(code, factor, compiler.coding or {})
+        factors[stand_ins[code]] = factor
+    wanted = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [wanted], lambda: [sample], patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, ValueError, IndexError) as error:
+        levels = "; ".join(f"{f.name} has {some(f.levels)}" for f in factors.values() if f.levels)
+        raise MsmodelsError(
+            f"The formula {formula!r} could not be coded: {error}. In these records {levels}."
+        ) from error
+    return _assemble(info, [term for term in wanted if intercept or term.factors], factors)
+
+
+def adopt_terms(info: Any, columns: Collection[str] | Data) -> Built:
+    """The terms of a design that patsy built. Given the fit's data, they are checked on it."""
+    training = Training(columns) if hasattr(columns, "keys") else None  # type: ignore[arg-type]
+    available = [name for name in columns if isinstance(name, str)]
+    factors = {}
+    for source, about in info.factor_infos.items():
+        env, code = {}, f"Q({source.name()!r})"
+        if isinstance(source, patsy.EvalFactor):
+            code, state = about.state["eval_code"], about.state
+            names = {n.id for n in ast.walk(parse(code)) if isinstance(n, ast.Name)}
+            scope = state["eval_env"].namespace
+            env = {name: scope[name] for name in names if name in scope} | state["transforms"]
+        expression = Compiler(source.name(), available, env, None, {}).compile(code)
+        if training is not None:
+            check_rows_apart(expression, training.sample(expression))
+        levels = None if about.categories is None else tuple(map(_scalar, about.categories))
+        factors[source] = Factor(source.name(), expression, about.num_columns or 0, levels)
+    return _assemble(info, info.terms, factors)[0], list(info.column_names)
+
+
+def _scalar(level: Any) -> Any:
+    return level.item() if isinstance(level, np.generic) else level
+
+
+def _stand_in(code: str, factor: Factor, coding: Mapping[str, Any]) -> tuple[Any, Any]:
+    """A factor of the same shape with one row of data, for patsy to choose the coding."""
+    if factor.levels is None:
+        return patsy.LookupFactor(code), np.zeros((1, factor.width))
+    levels = [v if isinstance(v, str | int | float) else str(v) for v in factor.levels]
+    lookup = patsy.LookupFactor(code, True, _Contrast(coding.get("contrast")), tuple(levels))
+    return lookup, levels[:1]
+
+
+class _Contrast:
+    """Hands over a contrast, which patsy would otherwise need to hash."""
+
+    def __init__(self, contrast: Any) -> None:
+        self.contrast = patsy.Treatment if contrast is None else contrast
+
+    def __call__(self) -> Any:
+        return self.contrast() if callable(self.contrast) else self.contrast
+
+
+def _assemble(info: Any, wanted: list[Any], factors: Mapping[Any, Factor]) -> Built:
+    terms: list[Term] = []
+    names: list[str] = []
+    for term in wanted:
+        start = len(names)
+        products: list[Product] = []
+        for subterm in info.term_codings[term]:
+            coded = [(factors[f], subterm.contrast_matrices.get(f)) for f in subterm.factors]
+            products.append(tuple((f, c and np.array(c.matrix, dtype=float)) for f, c in coded))
+            labels = [_labels(factor, contrast) for factor, contrast in reversed(coded)]
+            names += [":".join(row[::-1]) or "Intercept" for row in itertools.product(*labels)]
+        name = ":".join(factors[f].name for f in term.factors) or "Intercept"
+        terms.append(Term(name, slice(start, len(names)), tuple(products)))
+    return tuple(terms), names
+
+
+def _labels(factor: Factor, contrast: Any) -> list[str]:
+    if contrast is not None:
+        return [factor.name + suffix for suffix in contrast.column_suffixes]
+    if factor.width == 1 and factor.expression.spline is None:
+        return [factor.name]
+    return [f"{factor.name}[{i + 1}]" for i in range(factor.width)]
+
+
+def _short_names(codes: list[str]) -> list[str]:
+    """Names without the options of splines and codings, unless that makes two of them equal."""
+    short = [_short_name(code) for code in codes]
+    return [s if short.count(s) == 1 else code for s, code in zip(short, codes, strict=True)]
+
+
+def _short_name(code: str) -> str:
+    tree = parse(code)
+    calls = [n for n in ast.walk(tree) if isinstance(n, ast.Call) and called(n) in _SHORTENED]
+    for call in calls:
+        name = called(call) or ""
+        call.func = ast.Name(name) if name != "cut" else call.func
+        call.args, call.keywords = call.args[:1], []
+    return ast.unparse(tree) if calls else code

@@ -1,0 +1,98 @@
+"""Natural cubic splines as polynomial pieces, which evaluate as one matrix product."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+
+#: Rows at a time, so that the powers stay in the processor's cache.
+_BLOCK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """A basis that is cubic between its knots and linear outside them.
+
+    ``pieces`` has a row for each basis function. Its columns multiply: 1; the distance that x
+    has covered below the knots, in each interval and above the knots; and the squares and the
+    cubes of the distances in the intervals. Unlike truncated powers, these never grow large.
+    """
+
+    knots: Floats
+    pieces: Floats
+    penalised: bool = False
+
+    @classmethod
+    def natural(cls, knots: Floats, intercept: bool = False, penalised: bool = False) -> "Spline":
+        """B-splines, rotated so that their second derivatives vanish at the outer knots."""
+        from scipy.interpolate import BSpline
+
+        padded = np.pad(knots, 3, mode="edge")
+        basis = BSpline(padded, np.eye(len(knots) + 2)[:, 0 if intercept else 1 :], 3)
+        rotation = np.linalg.qr(basis(knots[[0, -1]], 2).T, mode="complete")[0][:, 2:]
+        slopes = basis(np.concatenate([knots[:1], knots]), 1)
+        parts = [basis(knots[:1]), slopes, basis(knots[:-1], 2) / 2, basis(knots[:-1], 3) / 6]
+        return cls(knots, np.ascontiguousarray((np.vstack(parts) @ rotation).T), penalised)
+
+    def minus(self, values: Floats) -> "Spline":
+        """The basis with a constant taken from each function."""
+        pieces = self.pieces.copy()
+        pieces[:, 0] -= values
+        return Spline(self.knots, pieces, self.penalised)
+
+    def __call__(self, x: Any) -> Floats:
+        return self._combine(self.pieces, x)
+
+    def dot(self, x: Any, coef: Floats) -> Floats:
+        if coef.shape[1] > len(coef):
+            return self(x) @ coef
+        return self._combine(coef.T @ self.pieces, x)
+
+    def penalty(self) -> Floats:
+        """The matrix of integrals of products of second derivatives."""
+        width = np.diff(self.knots)
+        squares, cubes = np.split(self.pieces[:, len(self.knots) + 2 :], 2, axis=1)
+        middle = 2 * squares + 3 * cubes * width
+        return (middle * width) @ middle.T + (3 * cubes * width**3) @ cubes.T
+
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats, Floats]:
+        origin = np.concatenate([self.knots[:1], self.knots])
+        lower = np.concatenate([[-np.inf], np.zeros(len(self.knots))])
+        upper = np.concatenate([[0.0], np.diff(self.knots), [np.inf]])
+        return origin[:, None], lower[:, None], upper[:, None]
+
+    def _combine(self, pieces: Floats, x: Any) -> Floats:
+        x = as_numbers(x)
+        origin, lower, upper = self._limits
+        n = len(self.knots)
+        out = np.empty((len(pieces), len(x)))
+        powers = np.empty((3 * n, min(len(x), _BLOCK)))
+        powers[0] = 1
+        for start in range(0, len(x), _BLOCK):
+            part = x[start : start + _BLOCK]
+            block = powers[:, : len(part)]
+            covered, squares = block[1 : n + 2], block[n + 2 : 2 * n + 1]
+            np.subtract(part, origin, out=covered)
+            covered.clip(lower, upper, out=covered)
+            np.square(covered[1:-1], out=squares)
+            np.multiply(covered[1:-1], squares, out=block[2 * n + 1 :])
+            np.matmul(pieces, block, out=out[:, start : start + _BLOCK])
+        return out.T
+
+
+def as_numbers(x: Any) -> Floats:
+    """A spline's argument, as one float for each row."""
+    try:
+        if getattr(getattr(x, "dtype", None), "kind", "f") in "mM":
+            raise TypeError("convert dates with ms.decimal_year")
+        values = np.asarray(x, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise MsmodelsError(f"A spline needs numbers: {error}.") from error
+    if values.ndim > 1 and values.size != len(values):
+        raise MsmodelsError(f"A spline takes one column of numbers, not shape {values.shape}.")
+    return values.reshape(-1)

@@ -1,0 +1,186 @@
+"""What a factor's code shows without being run: its columns, slopes in time, steps and bends."""
+
+import ast
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats
+
+#: Calls by which a formula says what a missing value is to mean.
+_HANDLE_MISSING = {
+    *("nan_to_num", "isnan", "isfinite", "fmax", "fmin"),
+    *("fillna", "isna", "notna", "isnull", "notnull"),
+}
+_CLIPS = {"minimum", "maximum", "fmin", "fmax", "clip"}
+_BENDS_AT_ZERO = {"abs", "absolute", "fabs", "sign", "heaviside"}
+_BINS = {"band", "cut", "digitize"}
+_PLAIN = {"where", "nan_to_num", "isnan", "logical_and", "logical_or", "logical_not", "astype"}
+_SMOOTH = {"exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "sin", "cos", "tanh"}
+
+
+def called(node: ast.AST) -> str | None:
+    """The last name of the function that a node calls."""
+    if not isinstance(node, ast.Call):
+        return None
+    return getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+
+
+def column_of(node: ast.AST, available: Collection[str]) -> str | None:
+    """The column that a node stands for: a bare name, or ``Q("any name")``."""
+    if isinstance(node, ast.Name) and node.id in available:
+        return node.id
+    if isinstance(node, ast.Call) and called(node) == "Q" and len(node.args) == 1:
+        name = getattr(node.args[0], "value", None)
+        return name if isinstance(name, str) and name in available else None
+    return None
+
+
+def operands(node: ast.AST) -> list[ast.AST]:
+    """A node's children, without the name of a function: a column may be called ``C``."""
+    children = list(ast.iter_child_nodes(node))
+    is_named_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
+    return children[1:] if is_named_call else children
+
+
+def reads(node: ast.AST, available: Collection[str]) -> list[str]:
+    name = column_of(node, available)
+    if name is not None:
+        return [name]
+    return list(dict.fromkeys(c for child in operands(node) for c in reads(child, available)))
+
+
+def needs(node: ast.AST, available: Collection[str]) -> set[str]:
+    """The columns that must not be missing, as the code does not provide for that."""
+    name = column_of(node, available)
+    if name is not None:
+        return {name}
+    if called(node) in _HANDLE_MISSING and not _hides_missing(node):
+        return set()
+    children = operands(node)
+    provided: set[str] = set()
+    if isinstance(node, ast.Call) and called(node) == "where" and len(node.args) == 3:
+        # A branch passes NaN on only where it is chosen, or the condition may test for NaN.
+        condition = node.args[0]
+        children = [condition, *filter(_hides_missing, node.args[1:])]
+        provided = set(reads(condition, available)) - needs(condition, available)
+    return set().union(*(needs(child, available) for child in children)) - provided
+
+
+def _hides_missing(node: ast.AST) -> bool:
+    return any(isinstance(part, ast.Compare) for part in ast.walk(node))
+
+
+@dataclass(frozen=True)
+class Line:
+    """A constant plus multiples of columns."""
+
+    slopes: Mapping[str, float]
+    constant: float = 0.0
+
+    def plus(self, other: "Line", sign: float = 1.0) -> "Line":
+        names = {**self.slopes, **other.slopes}
+        slopes = {c: self.slopes.get(c, 0) + sign * other.slopes.get(c, 0) for c in names}
+        return Line(slopes, self.constant + sign * other.constant)
+
+    def times(self, k: float) -> "Line":
+        return Line({c: k * slope for c, slope in self.slopes.items()}, k * self.constant)
+
+    def speed(self, clocks: Collection[str]) -> float:
+        """How fast it changes as the clocks advance together."""
+        return sum(slope for c, slope in self.slopes.items() if c in clocks)
+
+
+#: A factor steps or bends where the line takes one of the values.
+Kink = tuple[Line, Floats]
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads compiled code, in which ``columns`` and ``bound`` give the meaning of each name."""
+
+    columns: Mapping[str, str]
+    bound: Mapping[str, Any]
+
+    def line(self, node: ast.AST) -> Line | None:
+        if isinstance(node, ast.Name) and node.id in self.columns:
+            return Line({self.columns[node.id]: 1.0})
+        if isinstance(value := self._constant(node), Real):
+            return Line({}, float(value))
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            inner = self.line(node.operand)
+            return inner and inner.times(-1)
+        if isinstance(node, ast.BinOp):
+            left, right = self.line(node.left), self.line(node.right)
+            return _arithmetic(left, node.op, right) if left and right else None
+        return None
+
+    def moves(self, node: ast.AST, clocks: Collection[str]) -> bool:
+        line = self.line(node)
+        if line is None and isinstance(node, ast.Compare) and len(node.ops) == 1:
+            line = self._gap(node.left, node.comparators[0])
+        if line is not None:
+            return line.speed(clocks) != 0
+        return any(self.moves(child, clocks) for child in operands(node))
+
+    def kinks(self, tree: ast.AST) -> Iterator[Kink]:
+        for node in ast.walk(tree):
+            yield from self._own_kinks(node) or ()
+
+    def smooth(self, node: ast.AST, clocks: Collection[str]) -> bool:
+        """Whether, as time passes, it is sure to be smooth between its kinks."""
+        if not self.moves(node, clocks):
+            return True
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
+            return False
+        harmless = called(node) in _SMOOTH | _PLAIN
+        is_open = isinstance(node, ast.Call | ast.Compare) and not harmless
+        if is_open and self._own_kinks(node) is None:
+            return False
+        return all(self.smooth(child, clocks) for child in operands(node))
+
+    def _constant(self, node: ast.AST) -> Any:
+        return self.bound.get(node.id) if isinstance(node, ast.Name) else None
+
+    def _gap(self, left: ast.AST, right: ast.AST) -> Line | None:
+        first, second = self.line(left), self.line(right)
+        return first.plus(second, -1) if first and second else None
+
+    def _own_kinks(self, node: ast.AST) -> list[Kink] | None:
+        """Where this operation itself steps or bends; None if that is not known."""
+        if isinstance(node, ast.Compare):
+            return self._crossings(node.left, node.comparators[:1])
+        if not isinstance(node, ast.Call):
+            return None
+        name, args = called(node) or "", [*node.args, *(k.value for k in node.keywords)]
+        if isinstance(node.func, ast.Attribute) and reads(node.func, self.columns):
+            args.insert(0, node.func.value)
+        if name in _CLIPS and args:
+            limits = [a for a in args[1:] if reads(a, self.columns) or self.line(a)]
+            return self._crossings(args[0], limits)
+        values = getattr(self.bound.get(name), "knots", None)
+        if name in _BENDS_AT_ZERO:
+            values = [0.0]
+        elif name in _BINS and len(args) > 1 and np.ndim(self._constant(args[1])) == 1:
+            values = self._constant(args[1])
+        line = self.line(args[0]) if args else None
+        if line is None or values is None or np.asarray(values).dtype.kind not in "fiu":
+            return None
+        return [(line, np.asarray(values, dtype=float))]
+
+    def _crossings(self, node: ast.AST, others: list[ast.expr]) -> list[Kink] | None:
+        gaps = [self._gap(node, other) for other in others]
+        return [(gap, np.zeros(1)) for gap in gaps if gap] if all(gaps) else None
+
+
+def _arithmetic(left: Line, op: ast.operator, right: Line) -> Line | None:
+    if isinstance(op, ast.Add | ast.Sub):
+        return left.plus(right, 1 if isinstance(op, ast.Add) else -1)
+    if isinstance(op, ast.Mult) and not (left.slopes and right.slopes):
+        return left.times(right.constant) if left.slopes else right.times(left.constant)
+    if isinstance(op, ast.Div) and not right.slopes and right.constant:
+        return left.times(1 / right.constant)
+    return None

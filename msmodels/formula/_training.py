@@ -1,0 +1,96 @@
+"""The rows from which a design learns its knots and levels."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from msmodels.formula._columns import Data, fetch
+from msmodels.formula._expression import Expression
+from msmodels.formula._spline import as_numbers
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._ties import tolerance
+
+_QUANTILES = 2521  # 2520 has every divisor up to 10, so the usual quantiles are among them.
+_VISITS = 16
+_SAMPLE = 500
+
+
+@dataclass(frozen=True)
+class Training:
+    """The records of a fit. With ``lengths``, terms run along each record as time passes."""
+
+    data: Data
+    events: Data | None = None
+    clocks: Collection[str] = ()
+    durations: Collection[str] = ()
+    lengths: Floats | None = None
+    _samples: dict[str, Any] = field(default_factory=dict)
+
+    def moves(self, expression: Expression) -> bool:
+        return self.lengths is not None and expression.reader.moves(expression.tree, self.clocks)
+
+    def values(self, expression: Expression) -> Any:
+        """The values that a transform learns from. Splitting an exact fit does not alter them."""
+        if self.lengths is None:
+            return expression.evaluate(self.data)[0]
+        start, complete = expression.evaluate(self.data)
+        rows = slice(None) if complete is None else complete
+        if np.ndim(start) != 1 or not len(start):
+            return start
+        start = as_numbers(start)
+        if self.moves(expression):
+            end = as_numbers(expression.evaluate(self._after(expression, self.lengths))[0])
+            return _time_quantiles(start, end, self.lengths[rows])
+        if "lex_id" not in self.data:
+            return start
+        ids = np.asarray(fetch(self.data, "lex_id"))[rows]
+        return start[np.append(True, (ids[1:] != ids[:-1]) | (start[1:] != start[:-1]))]
+
+    def visited(self, expression: Expression) -> Iterator[Data]:
+        """Rows on which a categorical factor shows all its levels."""
+        if self.lengths is None or not self.moves(expression):
+            yield self.data
+            return
+        ends = [fetch(self.data, c) for c in self._clocks_of(expression)]
+        margin = np.minimum(2 * np.max(tolerance(ends), axis=0), self.lengths / 2)
+        for share in np.linspace(0, 1, _VISITS):
+            yield self._after(expression, margin + share * (self.lengths - 2 * margin))
+
+    def sample(self, expression: Expression) -> dict[str, Any]:
+        """A few rows from all over the data."""
+        for column in expression.columns.values():
+            if column.name not in self._samples:
+                values = fetch(self.data, column.name)
+                rows = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE)).astype(np.intp)
+                values = values[rows]
+                if self.lengths is not None and column.name in self.clocks:
+                    values = values + self.lengths[rows] / 2
+                self._samples[column.name] = values
+        return {c.name: self._samples[c.name] for c in expression.columns.values()}
+
+    def _clocks_of(self, expression: Expression) -> list[str]:
+        return [c.name for c in expression.columns.values() if c.name in self.clocks]
+
+    def _after(self, expression: Expression, elapsed: Floats) -> Mapping[str, Any]:
+        rows = {c.name: fetch(self.data, c.name) for c in expression.columns.values()}
+        return rows | {clock: rows[clock] + elapsed for clock in self._clocks_of(expression)}
+
+
+def _time_quantiles(start: Floats, end: Floats, lengths: Floats) -> Floats:
+    """Quantiles of a value over person-time, taking it to move evenly along each record."""
+    start = np.where(np.isfinite(start), start, end)
+    known = np.isfinite(start) & np.isfinite(end)
+    low, high = np.minimum(start, end)[known], np.maximum(start, end)[known]
+    if not len(low) or low.min() == high.max():
+        return low
+    width = np.maximum(high - low, 1e-7 * (high.max() - low.min()))
+    density = lengths[known] / width
+    edges = np.concatenate([low, low + width])
+    order = np.argsort(edges)
+    level = np.maximum(np.cumsum(np.concatenate([density, -density])[order])[:-1], 0)
+    time = np.append(0.0, np.cumsum(level * np.diff(edges[order])))
+    quantiles = np.interp(np.linspace(0, time[-1], _QUANTILES), time, edges[order])
+    quantiles[[0, -1]] = low.min(), high.max()
+    return quantiles

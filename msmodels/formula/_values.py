@@ -1,0 +1,64 @@
+"""The constants and levels of a design, to and from JSON's types."""
+
+import datetime
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.errors import MsmodelsError
+
+_SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset, "list": list}
+_SCALAR_TYPES = {"bool": bool, "int": int, "float": float, "str": str}
+
+
+def encode(value: Any) -> Any:
+    """Strict JSON: anything but a finite scalar becomes ``{"type": ..., "value": ...}``."""
+    if isinstance(value, np.datetime64 | datetime.date):
+        return {"type": "date", "value": pd.Timestamp(value).isoformat()}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"type": "float", "value": repr(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    kind, content = _content(value)
+    return {"type": kind, "value": [encode(item) for item in content]}
+
+
+def _content(value: Any) -> tuple[str, Any]:
+    if type(value) in _SEQUENCES.values() or isinstance(value, range):
+        return type(value).__name__.replace("range", "list"), value
+    if isinstance(value, dict):
+        return "dict", value.items()
+    if isinstance(value, np.ndarray | pd.Index):
+        return "array", [value.shape, np.asarray(value).ravel().tolist()]
+    if isinstance(value, pd.Series):
+        return "series", [value.index.tolist(), value.tolist()]
+    if isinstance(value, pd.Interval):
+        return "interval", [value.left, value.right, value.closed]
+    if isinstance(value, type) and value in _SCALAR_TYPES.values():
+        return "type", [value.__name__]
+    raise MsmodelsError(
+        f"A formula's value of type {type(value).__name__} cannot be stored. Use numbers, text, "
+        "lists, dicts or arrays, or move it into a function of your own."
+    )
+
+
+def decode(stored: Any) -> Any:
+    if not isinstance(stored, dict):
+        return stored
+    kind, value = stored["type"], stored["value"]
+    if kind in ("date", "float"):
+        return pd.Timestamp(value) if kind == "date" else float(value)
+    items = [decode(item) for item in value]
+    if kind == "array":
+        return np.array(items[1]).reshape(items[0])
+    if kind == "series":
+        return pd.Series(items[1], index=items[0])
+    if kind == "interval":
+        return pd.Interval(*items)
+    if kind == "type":
+        return _SCALAR_TYPES[items[0]]
+    return dict(items) if kind == "dict" else _SEQUENCES[kind](items)
