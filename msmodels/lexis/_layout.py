@@ -25,3 +25,9 @@ class Layout:
     absorbing: tuple[State, ...] | None = None
     #: For lives of a combined model: each process's own state in each joint state.
     processes: Mapping[str, Mapping[State, State]] = field(default_factory=dict)
+    #: Columns computed from clocks or states, with how. Prediction cannot keep them up to date.
+    derived: Mapping[str, str] = field(default_factory=dict)
+    #: The input's column of ids, if it had one.
+    id_column: Hashable | None = None
+    #: How dates written as text are read, if the user said.
+    dayfirst: bool | None = None

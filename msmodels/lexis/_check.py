@@ -1,0 +1,78 @@
+"""The audit of each person's history."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._history import Timeline
+from msmodels.lexis._records import codes, counted, frame, lasts, name_ids, raw
+from msmodels.numerics._arrays import Bools
+
+if TYPE_CHECKING:
+    from msmodels.lexis._lexis import Lexis
+
+_WORDING = {
+    "missing time": "a missing or infinite entry or exit time",
+    "exit before entry": "exit before entry",
+    "overlap": "an overlap with the person's previous record",
+    "after absorbing state": "follow-up after an absorbing state",
+    "state jump": "a change of state with no transition",
+    "clocks disagree": "clocks that do not advance together",
+}
+
+
+def check(lex: "Lexis") -> pd.DataFrame:
+    """One row for each problem, in the order of the records."""
+    found = _problems(lex)
+    rows, kind = np.nonzero(np.column_stack(list(found.values())))
+    problem = np.array([name for name, _ in found], dtype=object)[kind]
+    clock = np.array([clock for _, clock in found], dtype=object)[kind]
+    times = lex.data[lex.timescales].to_numpy()[rows, pd.Index(lex.timescales).get_indexer(clock)]
+    report = {"lex_id": raw(lex.data["lex_id"]).take(rows), "problem": problem}
+    return frame(
+        {**report, "timescale": clock, "time": times, "record": rows, "allowed": problem == "gap"}
+    )
+
+
+def refuse_broken(lex: "Lexis") -> None:
+    """Raise if any history cannot be right."""
+    lines = [
+        f"{counted(rows.sum(), 'record')} with {_WORDING[name]}"
+        + (f", on {clock!r}" if name == "clocks disagree" else "")
+        + f" ({name_ids(lex.data['lex_id'][rows])})"
+        for (name, clock), rows in _problems(lex).items()
+        if name != "gap" and rows.any()
+    ]
+    if lines:
+        raise MsmodelsError(
+            f"The histories cannot be right: {'; '.join(lines)}. Correct the data; to list every "
+            "problem, build with validate=False and call .check()."
+        )
+
+
+def _problems(lex: "Lexis") -> dict[tuple[str, str], Bools]:
+    data, line = lex.data, Timeline.of(lex)
+    duration, main = data["lex_dur"].to_numpy(), lex._steady_clock() or lex.timescales[0]
+    clocks = data[lex.timescales].to_numpy()
+    missing = ~np.isfinite(duration) | np.isinf(clocks).any(axis=1) | np.isnan(clocks).all(axis=1)
+    negative = duration < 0
+    sound = ~line.first & ~(missing | negative | np.roll(missing | negative, 1))
+    state, previous = codes(data, "lex_state"), np.roll(codes(data, "lex_next"), 1)
+    # A state that occurs only inside broken histories is not taken for an absorbing one.
+    final = np.isin(np.arange(len(lex.states)), codes(data, "lex_next")[lasts(lex._persons())])
+    absorbing = np.array([label in lex._absorbing for label in lex.states], dtype=bool)
+    after = sound & absorbing[previous] & (final[previous] | (line.gap > 0))
+    found = {
+        ("missing time", main): missing,
+        ("exit before entry", main): negative,
+        ("overlap", main): sound & (line.gap < 0),
+        ("after absorbing state", main): after,
+        ("state jump", main): sound & line.joined & (state != previous) & ~after,
+        ("gap", main): sound & (line.gap > 0) & ~after,
+    }
+    for clock, restarts in lex._layout.timescales.items():
+        odd = line.surprises(data[clock].to_numpy(), line.entries(data, restarts))
+        found["clocks disagree", clock] = sound & odd & (line.joined if restarts else True)
+    return found
