@@ -105,8 +105,8 @@ class Fitted:
     #: The clock of a Cox or parametric baseline.
     timescale: str | None = None
     strata: tuple[str, ...] = ()
-    #: The design row that the Cox baselines belong to.
-    centre: Floats = field(default_factory=lambda: np.empty(0))
+    #: A typical row of the design. The Cox baselines belong to it.
+    centre: Floats
     curves: Later[tuple[CoxBaseline, ...]] = field(default_factory=lambda: Later.known(()))
     #: The law of a parametric fit, and its parameters that follow the design's coefficients.
     family: str | None = None
@@ -131,7 +131,7 @@ class Fitted:
     def determines(self, rows: Floats) -> Bools:
         """Whether the data give each ``row @ params`` a finite estimate."""
         along = np.abs(rows @ self.undetermined)
-        return ~(along > 1e-6 * (np.abs(rows) @ np.abs(self.undetermined))).any(axis=1)
+        return ~(along > 1e-8 + 1e-6 * (np.abs(rows) @ np.abs(self.undetermined))).any(axis=1)
 
     def standard_errors(self, rows: Floats) -> Floats:
         """Of each ``row @ params``; NaN where it is not determined."""

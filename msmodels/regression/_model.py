@@ -8,11 +8,12 @@ import numpy as np
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.formula._design import Design
+from msmodels.formula._design import Design, formula_columns, required_columns
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.regression._fitted import Fitted, Statistics, describe
 from msmodels.regression._newton import Solution
-from msmodels.regression._sample import Sample
+from msmodels.regression._sample import Sample, check_lexis
 from msmodels.regression._troubles import warn_of_troubles
 
 
@@ -81,6 +82,8 @@ class HazardModel(Labels):
             weighted=sample.weights is not None,
             extra=extra or {},
         )
+        if "centre" not in fields:
+            fields["centre"] = self._typical_row()
         return Fitted(
             formula=self.formula,
             design=self._design,
@@ -93,6 +96,41 @@ class HazardModel(Labels):
             stacked=sample.stacked,
             statistics=statistics,
             **fields,
+        )
+
+    def _matrix(self) -> Floats:
+        """The design at each record's start."""
+        matrix = self._design.matrix(self._sample.data, self._sample.size)
+        check_finite(matrix, self._design, self._sample)
+        return matrix
+
+    def _typical_row(self) -> Floats:
+        events = np.flatnonzero(self._sample.event)
+        rows = events[:: 1 + len(events) // 100]
+        matrix = self._design.matrix(self._sample.at(rows, 0.5), len(rows))
+        return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
+
+
+def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
+    """Check a model's first arguments, and give the columns that they name."""
+    check_lexis(lex)
+    for timescale in timescales:
+        if not (isinstance(timescale, str) and timescale in lex.timescales):
+            raise unknown("timescale", timescale, lex.timescales)
+    return [*formula_columns(formula, lex.data.columns), *timescales]
+
+
+def optional_columns(formula: str, lex: Lexis) -> set[str]:
+    """The columns whose missing values the formula provides for, as ``np.nan_to_num(x)`` does."""
+    available = lex.data.columns
+    return set(formula_columns(formula, available)) - set(required_columns(formula, available))
+
+
+def refuse_penalties(design: Design, function: str) -> None:
+    if design.penalised:
+        raise MsmodelsError(
+            f"{function} cannot fit the penalised term {some(design.penalised)}. Use Ns here, or "
+            "Ps in ms.poisson."
         )
 
 

@@ -1,10 +1,13 @@
-"""The rows that a fit is asked to predict for."""
+"""The rows that a fit is asked to predict for, and the tables that it answers with."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
@@ -63,3 +66,48 @@ def paired(new: pd.DataFrame, reference: pd.DataFrame) -> tuple[pd.DataFrame, pd
     for name in reference.columns:
         second[name] = reference[name].array
     return new, second
+
+
+def as_times(times: ArrayLike) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise MsmodelsError(f"times must be numbers, but {error}.") from error
+    if values.ndim > 1 or np.isnan(values).any():
+        raise MsmodelsError("times must be one list of numbers, with none missing.")
+    return values
+
+
+def check_per(per: float) -> None:
+    if not (isinstance(per, Real) and 0 < per < np.inf):
+        raise MsmodelsError(f"per must be a positive number, such as 1000, not {per!r}.")
+
+
+def hazard_table(
+    estimate: Floats, se: Floats, rows: pd.Index, times: Floats, ci: float
+) -> pd.DataFrame:
+    """Cumulative hazards (rows by times) as a long table, with limits from the log scale."""
+    own = rows.repeat(len(times))
+    index = pd.MultiIndex.from_arrays(
+        [*map(own.get_level_values, range(own.nlevels)), np.tile(times, len(rows))],
+        names=[*rows.names, "time"],
+    )
+    estimate, se = estimate.ravel(), se.ravel()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = exp_interval(np.log(estimate), np.where(se == 0, 0, se / estimate), index, ci)
+    table.insert(1, "se", se)
+    return table.assign(estimate=estimate)
+
+
+def exp_interval(log_estimate: Any, se: Any, index: pd.Index, ci: float) -> pd.DataFrame:
+    """Estimates and limits from the log scale."""
+    centre, margin = np.asarray(log_estimate), normal_quantile(ci) * np.asarray(se)
+    with np.errstate(over="ignore"):
+        values = np.exp([centre, centre - margin, centre + margin])
+    return pd.DataFrame(values.T, index, ["estimate", "lower", "upper"])
+
+
+def normal_quantile(ci: float) -> float:
+    if not (isinstance(ci, float) and 0 < ci < 1):
+        raise MsmodelsError(f"ci must be a level between 0 and 1, such as 0.95, not {ci!r}.")
+    return float(special.ndtri(0.5 + ci / 2))

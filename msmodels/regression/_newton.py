@@ -49,6 +49,7 @@ def maximise(
     *,
     unit: float = 1.0,
     squares: Floats | None = None,
+    yardstick: Floats | None = None,
     first: Evaluation | None = None,
     max_iterations: int = 100,
 ) -> Solution:
@@ -57,6 +58,7 @@ def maximise(
     ``unit`` is the typical weight of a record. ``squares`` gives the size of the sums behind
     the information's diagonal, if that is a difference of sums. ``first`` is ``evaluate(start)``
     if known. An aliased column's start value is handed to the columns that determine it.
+    A start near the maximum needs a ``yardstick``: a typical information, to tell what vanishes.
     """
     params = np.array(start, dtype=float)
     llf, score, information = first or evaluate(params)
@@ -65,7 +67,7 @@ def maximise(
             "The likelihood is not finite at the starting values. Look for very large values in "
             "the terms, weights or offset, and rescale them."
         )
-    initial = information
+    initial = information if yardstick is None else yardstick
     squares = np.abs(np.diag(initial)) if squares is None else squares
     free = independent_columns(initial, squares)
     flat = _flat_directions(initial, free)
@@ -87,7 +89,7 @@ def maximise(
         params, (llf, score, information) = climbed
         previous, iterations = decrement, iterations + 1
     rising, held = np.zeros((len(params), 0)), np.zeros(len(params), dtype=bool)
-    if creeping or (active != free).any():
+    if creeping or yardstick is not None or (active != free).any():
         rising, held = _rising_directions(initial, information, free)
     sizes = np.maximum(squares, np.diag(information))
     cov = _inverse(information, independent_columns(information, sizes, among=free & ~held))
@@ -99,7 +101,7 @@ def maximise(
         information=information,
         cov=cov,
         aliased=~free,
-        unbounded=rising.any(axis=1),
+        unbounded=np.abs(rising).sum(axis=1) > 0,
         undetermined=np.hstack([flat, rising]),
         converged=converged and bool(held.any() or (active == free).all()),
         iterations=iterations,
@@ -174,6 +176,8 @@ def _rising_directions(initial: Floats, final: Floats, free: Bools) -> tuple[Flo
     if count:
         pivots = linalg.qr(vectors.T, mode="r", pivoting=True)[1][:count]
         vectors = vectors @ np.linalg.inv(vectors[pivots])
-        directions[free] = np.where(np.abs(vectors) > 1e-5, vectors, 0) / scale[:, None]
+        directions[free] = (
+            np.where(np.abs(vectors) > 1e-5, vectors, 0) * scale[pivots] / scale[:, None]
+        )
         held[np.flatnonzero(free)[pivots]] = True
     return directions, held

@@ -15,7 +15,13 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.regression._fitted import Fitted, describe
 from msmodels.regression._model import Labels
-from msmodels.regression._new_data import as_frame, design_rows, paired
+from msmodels.regression._new_data import (
+    as_frame,
+    design_rows,
+    exp_interval,
+    normal_quantile,
+    paired,
+)
 from msmodels.regression._summary import summarise
 
 
@@ -263,17 +269,3 @@ class HazardResults(LikelihoodModelResults):
             f"<{type(self).__name__} of {self.model.endog_names} ~ {self.model.formula}: "
             f"{self.n_events:,} events, log-likelihood {self.llf:.2f}>"
         )
-
-
-def exp_interval(log_estimate: Any, se: Any, index: pd.Index, ci: float) -> pd.DataFrame:
-    """Estimates and limits from the log scale."""
-    centre, margin = np.asarray(log_estimate), normal_quantile(ci) * np.asarray(se)
-    with np.errstate(over="ignore"):
-        values = np.exp([centre, centre - margin, centre + margin])
-    return pd.DataFrame(values.T, index, ["estimate", "lower", "upper"])
-
-
-def normal_quantile(ci: float) -> float:
-    if not (isinstance(ci, float) and 0 < ci < 1):
-        raise MsmodelsError(f"ci must be a level between 0 and 1, such as 0.95, not {ci!r}.")
-    return float(special.ndtri(0.5 + ci / 2))

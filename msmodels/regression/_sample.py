@@ -1,6 +1,6 @@
 """The records and events that one fit models."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,11 +70,16 @@ def select(
     to_state: Any,
     *,
     columns: Iterable[str],
+    optional: Collection[str] = (),
     weights: Any = None,
     values: Mapping[str, Any] | None = None,
     missing: str = "raise",
 ) -> Sample:
-    """Choose the records of a fit. ``values`` are given as weights are, and come back by name."""
+    """Choose the records of a fit.
+
+    The ``optional`` ones among its columns may have missing values. ``values`` are given as
+    weights are, and come back by name.
+    """
     if missing not in ("raise", "drop"):
         raise unknown("value of missing", missing, ("raise", "drop"))
     transitions = choose_transitions(lex, from_state, to_state)
@@ -86,7 +91,8 @@ def select(
     data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
     asked = {"weights": weights, **(values or {})}
     numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
-    complete = _complete({**{name: data[name] for name in used}, **numbers}, data, missing)
+    needed = {name: data[name] for name in used if name not in optional}
+    complete = _complete({**needed, **numbers}, data, missing)
     keep = complete
     if weights is not None:
         _check_weights(numbers["weights"], data)
@@ -208,7 +214,9 @@ def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
 def _complete(columns: Mapping[str, Any], data: pd.DataFrame, missing: str) -> Bools:
     gaps = {name: np.asarray(pd.isna(column)) for name, column in columns.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    incomplete = np.logical_or.reduce([np.zeros(len(data), dtype=bool), *gaps.values()])
+    incomplete = np.zeros(len(data), dtype=bool)
+    for gap in gaps.values():
+        incomplete |= gap
     if gaps and missing == "raise":
         counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items())
         raise MsmodelsError(

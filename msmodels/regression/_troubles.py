@@ -1,6 +1,7 @@
 """Warnings about a fit, naming the transition, term and level."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -18,7 +19,7 @@ def warn_of_troubles(
     solution: Solution, sample: Sample, design: Design, names: Sequence[str]
 ) -> None:
     def named(chosen: Bools) -> str:
-        return some([names[i] for i in np.flatnonzero(chosen)], 8)
+        return some(compress(names, chosen), 8)
 
     where = f"In the fit of {describe(sample.transitions)}"
     if solution.aliased.any():
