@@ -11,7 +11,7 @@ from msmodels._messages import warn
 from msmodels.empirical._arguments import reporting_times
 from msmodels.empirical._groups import By, Groups, members
 from msmodels.empirical._occupancy import RESERVED, Occupancy
-from msmodels.empirical._records import Records, unstacked
+from msmodels.empirical._records import Records
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._product import discounted_length
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
@@ -152,7 +152,7 @@ def occupancy(
     1.0       3     1
     4.0       2     2
     """
-    lex, at = unstacked(lex), reporting_times(times)
+    at = reporting_times(times)
     records = Records.of(lex, timescale).of_process(lex, process)
     groups, group = person_groups(lex, records, by)
     moves = Moves.of(records, group, len(groups))

@@ -77,6 +77,10 @@ class Groups:
             return pd.RangeIndex(1)
         return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
+    def times(self, inner: pd.Index) -> "Groups":
+        """Each group divided by further labels."""
+        return Groups(self.index(inner).to_frame(index=False))
+
     def place(self, group: int) -> str:
         """Words for a message: " for sex = 'F'", or nothing if there are no groups."""
         parts = [f"{name} = {self.keys[name].tolist()[group]!r}" for name in self.names]

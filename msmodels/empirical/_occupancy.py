@@ -1,6 +1,5 @@
 """The share of people in each state over time, however it was found."""
 
-import html
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 
 from msmodels.empirical._arguments import number, position
 from msmodels.empirical._groups import Groups, labels
+from msmodels.empirical._shown import Shown
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 
@@ -25,7 +25,7 @@ def valued(time: Floats, values: Floats) -> Floats:
     return (np.where(values != 0, time[..., None], 0.0) * values).sum(axis=-2)
 
 
-class Occupancy:
+class Occupancy(Shown):
     """The probability of being in each state, by time and group.
 
     It is returned by :func:`occupancy`, :func:`aalen_johansen` and
@@ -188,14 +188,5 @@ class Occupancy:
         limits = "" if self.ci is None else f", with {100 * self.ci:g}% intervals"
         return f"Occupancy{clock} (method: {self.method}){limits}"
 
-    def __repr__(self) -> str:
-        table = self.prob.to_string(max_rows=20, float_format="{:.4f}".format)
-        return f"{self._heading()}\n{table}"
-
-    def _repr_html_(self) -> str:
-        table = self.prob.to_html(max_rows=20, float_format="{:.4f}".format)
-        # The classes stop notebooks from reading a $ in a label as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(self._heading())}</p>'
-            f"{table}</div>"
-        )
+    def _shown(self) -> pd.DataFrame:
+        return self.prob

@@ -28,15 +28,20 @@ def checked(lex: Any) -> "Lexis":
 
 def unstacked(lex: "Lexis") -> "Lexis":
     """Each record once, where ``stack`` made a copy for each possible transition."""
+    return _unstack(lex)[0]
+
+
+def _unstack(lex: "Lexis") -> tuple["Lexis", Ints]:
+    """Also give the rows that were kept. Of a record's copies, one with an event is preferred."""
     data = checked(lex).data
     if "lex_target" not in data:
-        return lex
+        return lex, np.arange(len(data))
     names = ["lex_id", *lex.timescales, "lex_dur", "lex_state"]
     record, kept = distinct((data[name] for name in names), len(data))
     events = np.flatnonzero(data["lex_event"])
     kept[record[events]] = events
     records = data.iloc[kept].drop(columns="lex_target").reset_index(drop=True)
-    return lex._from_records(records, lex._layout)
+    return lex._from_records(records, lex._layout), kept
 
 
 def clock_values(lex: "Lexis", timescale: str) -> Floats:
@@ -53,7 +58,7 @@ class Records:
     states: list[Hashable]
     #: For each state.
     absorbing: Bools
-    #: Each record's row in the Lexis.
+    #: Each record's row in the Lexis. Of stacked copies, only one is kept.
     row: Ints
     person: Ints
     start: Floats
@@ -65,12 +70,13 @@ class Records:
     @classmethod
     def of(cls, lex: "Lexis", timescale: str | None = None) -> "Records":
         """The records on which the clock runs. None means time since each person's entry."""
+        lex, rows = _unstack(lex)
         data, final = lex.data, lex._absorbing
         start = lex._elapsed() if timescale is None else clock_values(lex, timescale)
         records = cls(
             lex.states,
             np.array([state in final for state in lex.states]),
-            np.arange(len(data)),
+            rows,
             lex._persons(),
             start,
             start + data["lex_dur"].to_numpy(),
@@ -100,6 +106,16 @@ class Records:
         same = np.flatnonzero(self.person[1:] == self.person[:-1])
         result[same] = np.abs(self.start[same + 1] - self.end[same]) <= tolerance(self.end[same])
         return result
+
+    def entering(self) -> Bools:
+        """Whether each record begins an unbroken stretch of follow-up."""
+        return ~np.roll(self.continued(), 1)
+
+    def transitions(self) -> list[tuple[int, int]]:
+        """The origins and destinations of the events that occur."""
+        size = len(self.states)
+        pairs = np.bincount((self.origin * size + self.target)[self.event])
+        return [divmod(int(pair), size) for pair in np.flatnonzero(pairs)]
 
     def of_process(self, lex: "Lexis", process: str | None) -> "Records":
         """With the states of one process of combined lives, and only its changes as events."""

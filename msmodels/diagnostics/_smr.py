@@ -1,0 +1,140 @@
+"""Observed events against those expected from a population's rates."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.empirical._arguments import position
+from msmodels.empirical._bands import chunks, split_rows
+from msmodels.empirical._groups import By, Groups
+from msmodels.empirical._intervals import level, poisson_limits
+from msmodels.empirical._records import Records
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.transitions._rate_table import RateTable
+
+_COLUMNS = ("observed", "expected", "exposure", "estimate", "lower", "upper")
+
+
+def smr(
+    lex: Lexis,
+    reference: RateTable | pd.DataFrame,
+    to_state: Hashable | list[Any] | None = None,
+    by: By = None,
+    *,
+    from_state: Hashable | list[Any] | None = None,
+    ci: float = 0.95,
+) -> pd.DataFrame:
+    """Compare the observed events with those expected from reference rates.
+
+    Parameters
+    ----------
+    lex : Lexis
+        The follow-up. It need not be split.
+    reference : RateTable or DataFrame
+        A frame has a column ``rate``, per unit of time; the lower ends of bands in columns
+        named as the clocks; and groups in columns named as the covariates. The last bands are
+        open-ended. Use `ms.hazards.RateTable` for other names and units.
+    to_state : label or list of labels, optional
+        The events to count. By default, entries to any absorbing state.
+    by : str or list of str, optional
+        Columns that group the records.
+    from_state : label or list of labels, optional
+        The states at risk. By default all but those in ``to_state``, unless the event recurs
+        there.
+    ci : float
+        The level of the exact Poisson limits.
+
+    Returns
+    -------
+    DataFrame
+        A row for each group: ``observed``, ``expected``, ``exposure``, and their ratio in
+        ``estimate``, with ``lower`` and ``upper``.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> people = pd.DataFrame({"left": [65, 80], "end": ["Dead", "Well"]})
+    >>> lex = ms.Lexis(people, {"Age": 60}, {"Age": "left"}, entry_state="Well", exit_state="end")
+    >>> ms.smr(lex, pd.DataFrame({"Age": [60, 70], "rate": [0.01, 0.035]})).round(2)
+       observed  expected  exposure  estimate  lower  upper
+    0         1       0.5      25.0       2.0   0.05  11.14
+    """
+    ci, records = level(ci), Records.of(lex)
+    table = _rate_table(reference, lex)
+    targets = np.flatnonzero(records.absorbing) if to_state is None else _numbers(to_state, lex)
+    if not len(targets):
+        raise MsmodelsError("There is no absorbing state. Name the event with to_state=.")
+    counted = records.event & np.isin(records.target, targets)
+    if from_state is None:
+        at_risk = ~np.isin(records.origin, np.setdiff1d(targets, records.origin[counted]))
+    else:
+        at_risk = np.isin(records.origin, _numbers(from_state, lex))
+    if not at_risk.any():
+        raise MsmodelsError("No record is at risk of the event. Check from_state and to_state.")
+    rows = records.row[at_risk]
+    _check_known(lex, rows, table)
+    groups, group = Groups.of(lex.data, by, _COLUMNS, rows=rows)
+    observed = np.bincount(group[counted[at_risk]], minlength=len(groups))
+    expected = np.bincount(group, _expected(lex, rows, table))
+    exposure = np.bincount(group, lex.data["lex_dur"].to_numpy()[rows])
+    scale = 1 / np.where(expected > 0, expected, np.nan)
+    ratios = (count * scale for count in (observed, *poisson_limits(observed, ci)))
+    columns = dict(zip(_COLUMNS, (observed, expected, exposure, *ratios), strict=True))
+    return pd.DataFrame(columns, groups.index())
+
+
+def _numbers(states: Any, lex: Lexis) -> Ints:
+    given = states if isinstance(states, list) else [states]
+    return np.array([position("state", state, lex.states) for state in given], dtype=np.intp)
+
+
+def _rate_table(reference: Any, lex: Lexis) -> RateTable:
+    if isinstance(reference, RateTable):
+        return reference
+    if not isinstance(reference, pd.DataFrame):
+        raise MsmodelsError(
+            f"reference must be a DataFrame or ms.hazards.RateTable, not {type(reference).__name__}."
+        )
+    keys = [name for name in reference if name != "rate"]
+    strange = [name for name in keys if name not in lex.data]
+    if "rate" not in reference or strange:
+        problem = f"the records lack its column(s) {some(strange)}" if strange else "it has none"
+        raise MsmodelsError(
+            "A frame of reference rates has a column 'rate', and others named as the clocks "
+            f"({some(lex.timescales)}) or covariates, but {problem}. Rename or drop columns, or "
+            "name them in ms.hazards.RateTable."
+        )
+    clocks = [name for name in keys if name in lex.timescales]
+    return RateTable(reference, clocks, [name for name in keys if name not in clocks])
+
+
+def _check_known(lex: Lexis, rows: Ints, table: RateTable) -> None:
+    for kind, names, known in [
+        ("timescale", table.timescales, lex.timescales),
+        ("column", table.by, lex.data),
+    ]:
+        for name in names:
+            if name not in known:
+                raise unknown(kind, name, known)
+            missing = rows[lex.data[name].isna().to_numpy()[rows]]
+            if len(missing):
+                raise MsmodelsError(
+                    f"The reference rates need {name!r}, which is missing in {len(missing):,} "
+                    f"record(s): ids {some(lex.data['lex_id'].iloc[missing].unique())}. Fill it "
+                    "in, or leave those records out with lex.query or from_state=."
+                )
+
+
+def _expected(lex: Lexis, rows: Ints, table: RateTable) -> Floats:
+    """The reference rate's integral over each of the records."""
+    expected = np.zeros(len(lex.data))
+    for chunk in chunks(rows):
+        pieces, source = split_rows(lex, chunk, table._lookup.breaks)
+        cells = pieces[table.timescales].assign(**{k: lex.data[k].array[source] for k in table.by})
+        expected += np.bincount(source, table.rate(cells) * pieces["lex_dur"], len(expected))
+    return expected[rows]

@@ -1,0 +1,237 @@
+"""The Aalen-Johansen estimator of the probability of being in each state.
+
+lifelines' version is for competing risks only, jitters ties and miscounts entries at event times.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msmodels.empirical._arguments import number, position, reporting_times
+from msmodels.empirical._counts import person_groups
+from msmodels.empirical._curve import Curve
+from msmodels.empirical._groups import By, labels, members
+from msmodels.empirical._increments import Increments, warn_of_thin_spots, weighted
+from msmodels.empirical._intervals import SCALES, level, limits, probability_limits
+from msmodels.empirical._occupancy import RESERVED, Occupancy
+from msmodels.empirical._records import Records
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._ties import merge_ties, tolerance
+
+if TYPE_CHECKING:
+    from msmodels.lexis._lexis import Lexis
+
+
+def aalen_johansen(
+    lex: "Lexis",
+    times: ArrayLike | None = None,
+    timescale: str | None = None,
+    start_time: float | None = None,
+    start_state: Hashable | list[Any] | None = None,
+    landmark: bool = False,
+    by: By = None,
+    weights: Any = None,
+    variance: str = "jackknife",
+    *,
+    ci: float | None = 0.95,
+    interval: str = "log-log",
+    process: str | None = None,
+) -> Occupancy:
+    """Estimate the probability of being in each state, allowing for censoring and late entry.
+
+    With two states it is the Kaplan-Meier curve. It warns if a state that holds some of the
+    probability has nobody at risk, or if the curve hangs on very few persons.
+
+    Parameters
+    ----------
+    lex : Lexis
+        The follow-up.
+    times : array_like, optional
+        When to report. By default at the start, at each transition and at the last exit.
+    timescale : str, optional
+        The clock. By default, time since each person's entry.
+    start_time : float, optional
+        Only transitions after it count. By default, each group's first entry.
+    start_state : label or list of labels, optional
+        Start everyone here. A list gives a curve from each, under the index level
+        ``from_state``, so ``lex.states`` gives the whole transition matrix. By default the
+        curve starts from the mix of states observed at ``start_time``; if that is not given and
+        persons enter at different times, from the mix at risk at the first transition.
+    landmark : bool
+        Use only the persons who are observed in ``start_state`` at ``start_time``. The curve
+        from a state then holds even if the process is not Markov.
+    by : str or list of str, optional
+        Columns that group the persons, by their values when they enter the curve.
+    weights : str or array_like, optional
+        Sampling weights: a column, an expression or one for each record.
+    variance : {"jackknife", "greenwood"}
+        The infinitesimal jackknife over persons, or Greenwood's, which assumes a Markov process
+        and no weights. Both include the uncertainty of an observed starting mix.
+    ci : float or None
+        The level of the limits. None skips the errors.
+    interval : {"log-log", "log", "plain"}
+        The scale on which the limits are symmetric.
+    process : str, optional
+        For lives of a combined model, the states of this process alone.
+
+    Returns
+    -------
+    Occupancy
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> people = pd.DataFrame({"years": [1, 1, 1, 2, 3], "end": ["Ill", "Dead", None, "Ill", None]})
+    >>> lex = ms.Lexis(people, {"t": 0}, {"t": "years"}, entry_state="Well", exit_state="end",
+    ...                states=["Well", "Ill", "Dead"])
+    >>> ms.aalen_johansen(lex, times=[1, 2]).prob
+    state  Well  Ill  Dead
+    time
+    1.0     0.6  0.2   0.2
+    2.0     0.3  0.5   0.2
+    """
+    ci = None if ci is None else level(ci)
+    _check_options(start_time, landmark, weights, variance, interval)
+    records, weight = weighted(lex, Records.of(lex, timescale).of_process(lex, process), weights)
+    records = _after(replace(records, event=records.origin != records.target), start_time)
+    at = _times(records, times, start_time)
+    several = isinstance(start_state, list)
+    groups, group = person_groups(lex, records, by, (*RESERVED, *["from_state"] * several))
+    starts = _start_states(start_state, records.states)
+    rows = groups.times(labels([records.states[s or 0] for s in starts], "from_state"))
+    rows = rows if several else groups
+
+    curves: list[Curve | None] = []
+    spots = []
+    for own in map(records.take, members(group, len(groups))):
+        for state in starts:
+            place = rows.place(len(curves))
+            curve, thin = _estimate(
+                own, weight, start_time, state, landmark, variance if ci else None, at[-1]
+            )
+            curves.append(curve)
+            spots += [spot + place for spot in thin]
+    if not any(curves):
+        raise MsmodelsError(f"There is no landmark estimate: {spots[0]}.")
+    warn_of_thin_spots(
+        spots, "The curve is unreliable from there on: start later, end earlier or pool groups."
+    )
+
+    missing = np.full((2, len(at), len(records.states)), np.nan)
+    prob, se = np.stack([curve.at(at) if curve else missing for curve in curves], axis=1)
+    lower, upper = probability_limits(prob, se, ci, interval) if ci else (None, None)
+    return Occupancy(
+        rows,
+        at,
+        records.states,
+        prob,
+        method="aalen-johansen",
+        integral=partial(_integral, curves, at[-1], ci),
+        se=se if ci else None,
+        lower=lower,
+        upper=upper,
+        ci=ci,
+        timescale=timescale,
+    )
+
+
+def _check_options(
+    start_time: Any, landmark: bool, weights: Any, variance: str, scale: str
+) -> None:
+    position("variance", variance, ["jackknife", "greenwood"])
+    position("interval", scale, SCALES)
+    if start_time is not None:
+        number(start_time, "start_time")
+    elif landmark:
+        raise MsmodelsError("landmark=True needs start_time, the time of the landmark.")
+    if variance == "greenwood" and weights is not None:
+        raise MsmodelsError(
+            "Greenwood's variance does not hold with sampling weights. Use variance='jackknife'."
+        )
+
+
+def _start_states(start_state: Any, states: list[Hashable]) -> list[int | None]:
+    if start_state is None:
+        return [None]
+    given = start_state if isinstance(start_state, list) else [start_state]
+    if not given:
+        raise MsmodelsError("start_state is an empty list. Name at least one state.")
+    return list(dict.fromkeys(position("state", state, states) for state in given))
+
+
+def _after(records: Records, time: float | None) -> Records:
+    """The records that reach beyond a time, and those of no length that start there."""
+    if time is None:
+        return records
+    margin = tolerance(time)
+    kept = (records.end > time + margin) | (records.start >= time - margin)
+    if not kept.any():
+        raise MsmodelsError(
+            f"Nobody is followed after start_time={time:g}: the last exit is at "
+            f"{records.end.max():g}. Check timescale=, which is time since entry by default."
+        )
+    return records.take(kept)
+
+
+def _times(records: Records, times: ArrayLike | None, start_time: float | None) -> Floats:
+    if times is None:
+        first = records.start.min() if start_time is None else start_time
+        return merge_ties(np.append(records.end[records.event], [first, records.end.max()]))[0]
+    at = reporting_times(times)
+    if start_time is not None and at[0] < start_time - tolerance(start_time):
+        raise MsmodelsError(
+            f"times begin at {at[0]:g}, before start_time={start_time:g}. They are values of the "
+            "clock, and do not count from start_time."
+        )
+    return at
+
+
+def _estimate(
+    records: Records,
+    weight: Floats,
+    start_time: float | None,
+    state: int | None,
+    landmark: bool,
+    variance: str | None,
+    until: float,
+) -> tuple[Curve | None, list[str]]:
+    """One group's curve from one start, and where its risk sets run thin."""
+    time = float(records.start.min() if start_time is None else start_time)
+    present = records.entering() & (records.start <= time + tolerance(time))
+    if landmark and (state is None or not records.absorbing[state]):
+        chosen = present if state is None else present & (records.origin == state)
+        if not chosen.any():
+            where = "" if state is None else f" in {records.states[state]!r}"
+            return None, [f"nobody is observed{where} at {time:g}"]
+        kept = np.isin(records.person, records.person[chosen])
+        records, present = records.take(kept), present[kept]
+    jumps = Increments.of(records, weight[records.row])
+    if not present.any() or (start_time is None and not present[records.firsts()].all()):
+        present = _first_at_risk(jumps)
+    curve = Curve.of(jumps, time, present if state is None else state, variance)
+    return curve, list(jumps.thin_spots((time, max(time, until)), curve.prob))
+
+
+def _first_at_risk(jumps: Increments) -> Bools:
+    """The records at risk at the first transition, or all of them if there is none."""
+    if not len(jumps.times):
+        return jumps.records.entering()
+    return (jumps.sets.first == 0) & (jumps.sets.stop > 0)
+
+
+def _integral(
+    curves: list[Curve | None], until: float, ci: float | None, discount: float, values: Floats
+) -> dict[str, Floats]:
+    missing = np.full((2, values.shape[1]), np.nan)
+    areas = [curve.area(until, discount, values) if curve else missing for curve in curves]
+    estimate, se = np.stack(areas, axis=1)
+    if ci is None:
+        return {"estimate": estimate}
+    lower, upper = limits(estimate, se, ci)
+    floor = np.where((values >= 0).all(axis=0), 0.0, -np.inf)
+    return {"estimate": estimate, "se": se, "lower": np.maximum(lower, floor), "upper": upper}

@@ -1,0 +1,119 @@
+"""Bands of clocks and of fixed quantities, such as birth cohorts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.empirical._arguments import number, position, reporting_times
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
+
+if TYPE_CHECKING:
+    from msmodels.lexis._lexis import Lexis
+
+_MOST_BANDS = 1_000_000
+_RECORDS_AT_A_TIME = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Banding:
+    """Bands between given breaks and beyond them, or between all multiples of a width."""
+
+    name: str
+    breaks: Floats | None
+    width: float | None
+    #: Which band holds a value that lies on a break: the one before it ("right") or after.
+    closed: str
+
+    @classmethod
+    def of(cls, name: str, spec: Any, closed: str) -> "Banding":
+        if np.ndim(spec) == 0:
+            return cls(
+                name, None, number(spec, f"The band width of {name!r}", positive=True), closed
+            )
+        given = [value for value in spec if value not in (-np.inf, np.inf)]
+        return cls(name, merge_ties(reporting_times(given, f"Breaks of {name!r}"))[0], None, closed)
+
+    def breaks_for(self, values: Floats) -> Floats:
+        """Breaks that serve these values. Those of a width are the same for any values."""
+        if self.width is None:
+            return np.asarray(self.breaks)
+        known = values[np.isfinite(values)] / self.width
+        low, high = (known.min(), known.max()) if len(known) else (0, 0)
+        if high - low > _MOST_BANDS:
+            raise MsmodelsError(
+                f"A width of {self.width:g} makes {high - low:,.0f} bands of {self.name!r}. "
+                "Give a larger width, in the unit of the clock."
+            )
+        return np.round(np.arange(np.floor(low) - 1, np.ceil(high) + 2) * self.width, 12)
+
+    def lower_ends(self, breaks: Floats, start: Floats, end: Floats | None = None) -> Floats:
+        """The band of the time just after ``start``, or of an event at ``end``."""
+        place = count_through(breaks, start)
+        if end is not None:
+            count = count_before if self.closed == "right" else count_through
+            place = np.maximum(place, count(breaks, end))
+        return np.where(np.isnan(start), np.nan, np.append(-np.inf, breaks)[place])
+
+    def labels(self, lower: Floats) -> pd.Categorical:
+        """Intervals for lower ends. Bands beyond the breaks are categories only if they occur."""
+        breaks = self.breaks_for(lower)
+        edges = np.concatenate([[-np.inf], breaks, [np.inf]])
+        place = np.searchsorted(edges, lower)
+        known = ~np.isnan(lower)
+        listed = place[known] if self.breaks is None else np.r_[place[known], 1 : len(breaks)]
+        first, last = (listed.min(), listed.max()) if len(listed) else (0, -1)
+        bands = pd.IntervalIndex.from_breaks(edges[first : last + 2], self.closed)
+        return pd.Categorical.from_codes(np.where(known, place - first, -1), bands, ordered=True)
+
+
+def read_bands(bands: Any, clocks: list[str], closed: str) -> list[Banding]:
+    """``bands=`` checked. Bands of what is not a clock always hold their lower ends."""
+    position("value of closed", closed, ["right", "left"])
+    if bands is not None and not isinstance(bands, Mapping):
+        raise MsmodelsError(
+            "bands must map clocks to breaks or to a width, as in {'Age': range(0, 101, 5)}."
+        )
+    return [
+        Banding.of(name, spec, closed if name in clocks else "left")
+        for name, spec in (bands or {}).items()
+    ]
+
+
+def fixed_values(lex: "Lexis", name: str) -> Floats:
+    """A column or expression, such as "Per - Age", that stays the same along each record."""
+    values = lex._values(name)
+    if not pd.api.types.is_numeric_dtype(values):
+        raise MsmodelsError(
+            f"Cannot band {name!r}, which is not a number. Group by it with by=, or convert "
+            "dates with ms.decimal_year."
+        )
+    start = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
+    if name not in lex.data:
+        ends = {clock: lex.data[clock] + lex.data["lex_dur"] for clock in lex.timescales}
+        end = lex._from_records(lex.data.assign(**ends), lex._layout)._values(name)
+        if (np.abs(np.asarray(end, dtype=float) - start) > tolerance(start)).any():
+            raise MsmodelsError(
+                f"Cannot band {name!r}: it changes along records but is not a clock. Band one "
+                f"of the clocks ({', '.join(lex.timescales)}) or a difference of two."
+            )
+    return start
+
+
+def chunks(rows: Ints) -> list[Ints]:
+    """As many rows at a time as can be split in little memory."""
+    return np.split(rows, range(_RECORDS_AT_A_TIME, len(rows), _RECORDS_AT_A_TIME))
+
+
+def split_rows(lex: "Lexis", rows: Ints, breaks: Mapping[str, Floats]) -> tuple[pd.DataFrame, Ints]:
+    """Some records, split and without their covariates, and the row that each piece came from."""
+    own = ["lex_id", *lex.timescales, "lex_dur", "lex_state", "lex_next", "lex_event"]
+    data = lex.data.iloc[rows, lex.data.columns.get_indexer(own)].reset_index(drop=True)
+    if not breaks:
+        return data, rows
+    pieces = lex._from_records(data.assign(lex_row=rows), lex._layout).split(**breaks).data
+    return pieces, pieces["lex_row"].to_numpy()

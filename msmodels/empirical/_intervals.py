@@ -1,0 +1,51 @@
+"""Confidence limits from estimates and their standard errors, or from counts."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import gammaincinv, ndtri
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+
+SCALES = ("log-log", "log", "plain")
+
+
+def level(ci: Any) -> float:
+    """A checked confidence level."""
+    if not isinstance(ci, Real) or not 0 < float(ci) < 1:
+        raise MsmodelsError(f"ci must be a level between 0 and 1, such as 0.95, not {ci!r}.")
+    return float(ci)
+
+
+def limits(estimate: Floats, se: Floats, ci: float, scale: str = "plain") -> tuple[Floats, Floats]:
+    """Normal limits on one of the SCALES. Where a scale has no value, both are the estimate."""
+    reach = ndtri(0.5 + ci / 2) * se
+    if scale == "plain":
+        return estimate - reach, estimate + reach
+    with np.errstate(all="ignore"):
+        if scale == "log":
+            ratio = np.where(estimate > 0, np.exp(reach / estimate), 1.0)
+            return estimate / ratio, estimate * ratio
+        inside = (estimate > 0) & (estimate < 1)
+        power = np.where(inside, np.exp(-reach / (estimate * np.log(estimate))), 1.0)
+        return estimate**power, estimate ** (1 / power)
+
+
+def probability_limits(
+    prob: Floats, se: Floats, ci: float, scale: str = "log-log"
+) -> tuple[Floats, Floats]:
+    """Limits within [0, 1]."""
+    # An estimate that is 0 or 1 but for rounding would get the limits 0 and 1 on a log scale.
+    lower, upper = limits(prob, np.where((prob < 1e-13) | (prob > 1 - 1e-13), 0.0, se), ci, scale)
+    return lower.clip(0, 1), upper.clip(0, 1)
+
+
+def poisson_limits(events: ArrayLike, ci: float) -> tuple[Floats, Floats]:
+    """Garwood's exact limits for the mean of each count."""
+    tail = (1 - level(ci)) / 2
+    counts, place = np.unique(np.asarray(events, dtype=float), return_inverse=True)
+    lower = np.where(counts == 0, 0.0, gammaincinv(counts, tail))
+    return lower[place], gammaincinv(counts + 1, 1 - tail)[place]

@@ -1,0 +1,172 @@
+"""Events, person-time and rates by transition, group and band.
+
+The work is in two steps so that it can run by partition: :func:`tally` sums any set of persons,
+and :func:`rate_table` adds tallies up and labels them.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.empirical._arguments import number
+from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
+from msmodels.empirical._groups import By, Groups, by_columns, labels
+from msmodels.empirical._intervals import level, poisson_limits
+from msmodels.empirical._records import Records, checked
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats, Ints, distinct
+
+if TYPE_CHECKING:
+    from msmodels.lexis._lexis import Lexis
+
+COLUMNS = ("from_state", "to_state", "events", "exposure", "estimate", "lower", "upper")
+
+
+def rates(
+    lex: "Lexis",
+    bands: Mapping[str, Any] | None = None,
+    by: By = None,
+    per: float = 1,
+    closed: str = "right",
+    *,
+    ci: float = 0.95,
+) -> pd.DataFrame:
+    """Tabulate events, person-time and rates by transition, group and band.
+
+    Parameters
+    ----------
+    lex : Lexis
+        The follow-up. It need not be split.
+    bands : mapping, optional
+        Breaks, or one number for a width, by clock. A key may also be a column or an expression
+        that is fixed for each record: "Per - Age" gives birth cohorts and, beside both clocks,
+        Lexis triangles. Follow-up beyond the breaks gets an open-ended band.
+    by : str or list of str, optional
+        Columns that group the records.
+    per : float
+        The person-time that the rates refer to, such as 1000.
+    closed : {"right", "left"}
+        Whether an event exactly on a break belongs to the band before it, as in Epi, or after
+        it, as with completed ages.
+    ci : float
+        The level of the exact Poisson limits.
+
+    Returns
+    -------
+    DataFrame
+        ``from_state``, ``to_state``, the groups, the bands (as intervals), ``events``,
+        ``exposure``, ``estimate``, ``lower`` and ``upper``. With one set of bands every band is
+        listed; with several, the cells that have follow-up. A state that nobody leaves has a
+        missing ``to_state``.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> people = pd.DataFrame({"years": [1, 3, 4, 4], "end": ["Dead", "Dead", "Well", "Well"]})
+    >>> lex = ms.Lexis(people, {"t": 0}, {"t": "years"}, entry_state="Well", exit_state="end")
+    >>> ms.rates(lex, bands={"t": 2}, per=100).round(1)
+      from_state to_state           t  events  exposure  estimate  lower  upper
+    0       Well     Dead  (0.0, 2.0]       1       7.0      14.3    0.4   79.6
+    1       Well     Dead  (2.0, 4.0]       1       5.0      20.0    0.5  111.4
+    """
+    per, ci = number(per, "per", positive=True), level(ci)
+    bandings = read_bands(bands, checked(lex).timescales, closed)
+    return rate_table([tally(lex, bandings, by)], bandings, per, ci)
+
+
+def tally(lex: "Lexis", bandings: list[Banding], by: By) -> pd.DataFrame:
+    """Sums by states, groups and bands' lower ends. Exposure is in rows with no ``to_state``."""
+    banded = [banding.name for banding in bandings]
+    for name in set(banded) & set(COLUMNS):
+        raise MsmodelsError(f"Cannot band {name!r}: the result uses that name. Rename the column.")
+    names = by_columns(by, lex.data.columns, [*COLUMNS, *banded])
+    groups, group = Groups.of(lex.data, names)
+    fixed = {name: fixed_values(lex, name) for name in banded if name not in lex.timescales}
+    rows, parts = Records.of(lex).row, []
+    for chunk in chunks(rows):
+        parts += _sums(lex, chunk, bandings, fixed, group)
+    table = pd.concat(parts, ignore_index=True)
+    for name in ("from_state", "to_state"):
+        table[name] = pd.Categorical.from_codes(table[name], labels(lex.states))
+    keys = groups.keys.take(table.pop("lex_group")).reset_index(drop=True)
+    table = pd.concat([table.iloc[:, :2], keys, table.iloc[:, 2:]], axis=1)
+    return _add_up(table)
+
+
+def _sums(
+    lex: "Lexis", rows: Ints, bandings: list[Banding], fixed: Mapping[str, Floats], group: Ints
+) -> Iterator[pd.DataFrame]:
+    """The exposure of some records, then their events."""
+    breaks = {}
+    for banding in bandings:
+        moving = banding.name not in fixed
+        start = lex.data[banding.name].to_numpy()[rows] if moving else fixed[banding.name][rows]
+        end = start + moving * lex.data["lex_dur"].to_numpy()[rows]
+        breaks[banding.name] = banding.breaks_for(np.append(start, end))
+    pieces, source = split_rows(lex, rows, {k: v for k, v in breaks.items() if k not in fixed})
+    for counting in (False, True):
+        own = pieces["lex_event"].to_numpy() if counting else pieces["lex_dur"].to_numpy() > 0
+        length, row = pieces["lex_dur"].to_numpy()[own], source[own]
+        origin, target = (pieces[k].cat.codes.to_numpy()[own] for k in ("lex_state", "lex_next"))
+        target = target if counting else np.full_like(target, -1)
+        keys = {"from_state": origin, "to_state": target, "lex_group": group[row]}
+        for banding in bandings:
+            name = banding.name
+            start = fixed[name][row] if name in fixed else pieces[name].to_numpy()[own]
+            end = start + length if counting and name not in fixed else None
+            keys[name] = banding.lower_ends(breaks[name], start, end)
+        cell, first = distinct(keys.values(), len(row))
+        sums = {"events": np.bincount(cell) * counting}
+        sums["exposure"] = np.bincount(cell, length) * float(not counting)
+        yield pd.DataFrame({name: column[first] for name, column in keys.items()} | sums)
+
+
+def _add_up(table: pd.DataFrame) -> pd.DataFrame:
+    cells, cell = Groups.of(table, list(table.columns[:-2]))
+    sums = table[["events", "exposure"]].groupby(cell).sum().reset_index(drop=True)
+    return pd.concat([cells.keys, sums], axis=1)
+
+
+def rate_table(
+    tallies: Iterable[pd.DataFrame], bandings: list[Banding], per: float, ci: float
+) -> pd.DataFrame:
+    """The result of :func:`rates` from the tallies of partitions that have the same states."""
+    table = pd.concat(tallies, ignore_index=True)
+    for banding in bandings:
+        table[banding.name] = banding.labels(table[banding.name].to_numpy())
+    keys = list(table.columns[2:-2])
+    if len(bandings) == 1:
+        table = pd.concat([table, _every_band(table, keys)], ignore_index=True)
+    cells, cell = Groups.of(table, ["from_state", *keys])
+    states = table["to_state"].cat.categories
+    # Column 0 stands for no destination, and is used by the states that nobody leaves.
+    events = np.zeros((len(cells), len(states) + 1), dtype=np.int64)
+    np.add.at(events, (cell, table["to_state"].cat.codes + 1), table["events"].to_numpy())
+    origin = cells.keys["from_state"].cat.codes.to_numpy()
+    possible = np.zeros((len(states), len(states) + 1), dtype=bool)
+    np.logical_or.at(possible, origin, events > 0)
+    possible[:, 0] = ~possible.any(axis=1)
+    row, target = np.nonzero(possible[origin])
+    order = np.lexsort([row, target, origin[row]])
+    row, target = row[order], target[order]
+
+    result = cells.keys.take(row).reset_index(drop=True)
+    result.insert(1, "to_state", pd.Categorical.from_codes(target - 1, states))
+    count, exposure = events[row, target], np.bincount(cell, table["exposure"])[row]
+    lower, upper = poisson_limits(count, ci)
+    scale = per / np.where(exposure > 0, exposure, np.nan)
+    limits = {"estimate": count * scale, "lower": lower * scale, "upper": upper * scale}
+    return result.assign(events=count, exposure=exposure, **limits)
+
+
+def _every_band(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Empty rows for each band between the breaks, in each state and group that occurs."""
+    blocks = Groups.of(table, ["from_state", *keys[:-1]])[0].keys
+    kind = table[keys[-1]].dtype
+    closed = np.flatnonzero(np.isfinite(kind.categories.length))
+    empty = blocks.take(np.repeat(np.arange(len(blocks)), len(closed)))
+    empty[keys[-1]] = pd.Categorical.from_codes(np.tile(closed, len(blocks)), dtype=kind)
+    nowhere = pd.Categorical.from_codes(np.full(len(empty), -1), dtype=table["to_state"].dtype)
+    return empty.assign(to_state=nowhere, events=0, exposure=0.0)

@@ -1,0 +1,116 @@
+"""Variances of an estimate that is a row vector, updated by a matrix at each event time.
+
+Memory and work grow as records plus event times: no table of persons by times is ever made.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmodels.empirical._groups import members
+from msmodels.numerics._arrays import Floats, Ints, expand
+from msmodels.numerics._product import Spans, propagate_moments
+
+
+@dataclass(frozen=True, eq=False)
+class Greenwood:
+    """Each step adds the covariance of multinomial moves out of each risk set."""
+
+    steps: Floats
+    #: The covariance of the start, and what each step adds.
+    added: Floats
+
+    @classmethod
+    def of(cls, steps: Floats, prob: Floats, per_head: Floats, starters: int) -> "Greenwood":
+        """``prob`` is the curve. Its start is known if no ``starters`` estimated it."""
+        flows = (prob[:-1] ** 2 * per_head)[:, :, None] * steps
+        added = -flows.swapaxes(1, 2) @ steps
+        np.einsum("kii->ki", added)[...] += flows.sum(axis=1)
+        start = (np.diag(prob[0]) - np.outer(prob[0], prob[0])) / (starters or np.inf)
+        return cls(steps, np.concatenate([start[None], added]))
+
+    def variances(self) -> Floats:
+        """Before any step and after each."""
+        return _diagonals(propagate_moments(self.added[0], self.steps, self.added[1:]))
+
+    def variance_of(self, worth: Floats) -> Floats:
+        """Of m sums, given what a change after each step is worth to them (steps + 1, D, m)."""
+        return np.einsum("kim,kim->m", worth, self.added @ worth).clip(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Jackknife:
+    """The infinitesimal jackknife: the sum over persons of their squared influence.
+
+    A person's influence takes the same steps as the estimate. It gains the drift of each risk
+    set that the person is in, and a kick at the person's events.
+    """
+
+    steps: Floats
+    #: The gain of a unit of weight: steps by risk sets by D.
+    drift: Floats
+    #: For each record: its person, risk set and weight, and its run of steps at risk.
+    person: Ints
+    risk_set: Ints
+    weights: Floats
+    first: Ints
+    stop: Ints
+    #: Each record's influence on the start, and at its last step: records by D.
+    initial: Floats
+    kick: Floats
+
+    def variances(self) -> Floats:
+        """Before any step and after each.
+
+        A person's influence and weight in each risk set form one row. Between the person's own
+        entries and exits it takes steps that all persons share, so the sum of the rows' squares
+        does too, and only needs correcting at those entries and exits.
+        """
+        count, sets, size = self.drift.shape
+        steps = np.zeros((count, size + sets, size + sets))
+        steps[:, :size, :size], steps[:, size:, :size] = self.steps, self.drift
+        steps[:, size:, size:] = np.eye(sets)
+        place, before, after = self._rows(steps)
+        added = np.empty((count + 1, *steps.shape[1:]))
+        for i, j in zip(*np.triu_indices(size + sets), strict=True):
+            change = after[i] * after[j] - before[i] * before[j]
+            added[:, i, j] = added[:, j, i] = np.bincount(place, change, count + 1)
+        return _diagonals(propagate_moments(added[0], steps, added[1:]))[:, :size]
+
+    def _rows(self, steps: Floats) -> tuple[Ints, Floats, Floats]:
+        """Where a person's row is changed, and its values before and after, one in each column."""
+        person, place, change = self._changes()
+        rank = expand(np.bincount(person))[1]
+        before, spans = np.zeros_like(change), Spans(steps)
+        for now in members(rank, rank.max(initial=0) + 1)[1:]:
+            before[now] = spans.carry(before[now - 1] + change[now - 1], place[now - 1], place[now])
+        return place, np.ascontiguousarray(before.T), np.ascontiguousarray((before + change).T)
+
+    def _changes(self) -> tuple[Ints, Ints, Floats]:
+        """The net changes to each person's row in order. Those of a split record cancel."""
+        base = self.person * (len(self.steps) + 1)
+        keys, where = np.unique([base, base + self.first, base + self.stop], return_inverse=True)
+        origin, entry, exit = where.reshape(3, -1)
+        columns = [
+            np.bincount(origin, initial, len(keys)) + np.bincount(exit, kick, len(keys))
+            for initial, kick in zip(self.initial.T, self.kick.T, strict=True)
+        ]
+        for number in range(self.drift.shape[1]):
+            own = self.weights * (self.risk_set == number)
+            columns.append(np.bincount(entry, own, len(keys)) - np.bincount(exit, own, len(keys)))
+        change = np.column_stack(columns)
+        real = change.any(axis=1)
+        person, place = np.divmod(keys[real], len(self.steps) + 1)
+        return person, place, change[real]
+
+    def variance_of(self, worth: Floats) -> Floats:
+        """Of m sums, given what a change after each step is worth to them (steps + 1, D, m)."""
+        drifted = np.pad(np.cumsum(self.drift @ worth[1:], axis=0), ((1, 0), (0, 0), (0, 0)))
+        at_risk = drifted[self.stop, self.risk_set] - drifted[self.first, self.risk_set]
+        influence = self.weights[:, None] * at_risk + self.initial @ worth[0]
+        influence += np.einsum("ri,rim->rm", self.kick, worth[self.stop])
+        return np.array([np.sum(np.bincount(self.person, column) ** 2) for column in influence.T])
+
+
+def _diagonals(moments: Floats) -> Floats:
+    return np.einsum("kii->ki", moments).clip(0)

@@ -1,0 +1,67 @@
+"""A Nelson-Aalen estimate as a transition, whose jumps are the chances of leaving."""
+
+import numpy as np
+
+from msmodels._messages import some
+from msmodels.empirical._nelson_aalen import NelsonAalen
+from msmodels.errors import MsmodelsError
+from msmodels.transitions._convert import register
+from msmodels.transitions._draws import Estimate
+from msmodels.transitions._linear import InStratum
+from msmodels.transitions._parts import SINCE_START, Part, Steps
+from msmodels.transitions._transition import Composed, Place, Transition
+
+
+class Observed(Composed):
+    """The hazard that an estimate holds for the transition on which it is placed."""
+
+    def __init__(self, result: NelsonAalen) -> None:
+        self.result = result
+        self.timescales = result._clocks
+
+    def _parts(self, place: Place) -> list[Part]:
+        result, pair = self.result, self._pair(place)
+        names = result._groups.names
+        keys = list(result._groups.keys.itertuples(index=False, name=None))
+        estimate = Estimate(f"{result._key}{pair}", np.empty(0), np.empty((0, 0)))
+        return [
+            Part(
+                (InStratum(names, keys, number),) if names else (),
+                Steps(
+                    result.timescale or SINCE_START,
+                    hazard.times,
+                    hazard.jumps,
+                    probability=True,
+                    last=hazard.last,
+                    estimate=estimate,
+                    variance=hazard.jump_variance,
+                    number=number,
+                ),
+            )
+            for number, hazard in enumerate(result._hazards[pair])
+        ]
+
+    def _pair(self, place: Place) -> tuple[int, int]:
+        states = self.result._states
+        pairs = {(states[a], states[b]): (a, b) for a, b in self.result._hazards}
+        if place.origin is None:
+            return next(iter(pairs.values()))
+        if (place.origin, place.target) not in pairs:
+            raise MsmodelsError(
+                f"The Nelson-Aalen estimate has no transition {place.origin} -> {place.target}. "
+                f"It has {some(f'{a} -> {b}' for a, b in pairs)}."
+            )
+        return pairs[place.origin, place.target]
+
+    def __repr__(self) -> str:
+        return f"Nelson-Aalen on {self.result.timescale or 'time since the start'}"
+
+
+@register(NelsonAalen)
+def _(obj: NelsonAalen, timescale: str | None = None) -> Transition:
+    if timescale not in (None, obj.timescale):
+        raise MsmodelsError(
+            f"This Nelson-Aalen estimate runs on {obj.timescale or 'time since entry'}. "
+            f"Estimate it again with timescale={timescale!r}."
+        )
+    return Observed(obj)
