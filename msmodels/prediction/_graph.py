@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Clocks, State
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.transitions._draws import Estimate
 from msmodels.transitions._parts import SINCE_START, Frame, Part
-from msmodels.transitions._transition import Place, Transition
+from msmodels.transitions._transition import Opaque, Place, Transition
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +84,23 @@ class Graph:
         for exit in self.exits:
             for part in exit.parts:
                 yield from part.estimates()
+
+    def warn_of_unknown_covariance(self) -> None:
+        lacking = [
+            str(exit)
+            for exit in self.exits
+            if any(one.cov is None for part in exit.parts for one in part.estimates())
+        ]
+        if lacking:
+            warn(
+                f"The fit for {some(lacking)} has no covariance, so its parameters count as known "
+                "and the uncertainty is understated. ms.bootstrap can include it."
+            )
+
+    def thread_safe(self) -> bool:
+        """False if a user's own code is called, which may not expect to run twice at once."""
+        factors = (f for exit in self.exits for part in exit.parts for f in part.factors)
+        return not any(isinstance(factor, Opaque) for factor in factors)
 
     def reach(self, without: str | None = None) -> Bools:
         """Which states lead to which, each to itself too, without restarting a given clock."""

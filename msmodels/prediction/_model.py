@@ -177,7 +177,7 @@ def _read_transitions(transitions: Any) -> dict[State, dict[State, Transition]]:
     )
     if not nested or not any(transitions.values()):
         raise MsmodelsError(
-            "transitions must be {from_state: {to_state: transition}}, with at least one transition."
+            "transitions must be {from_state: {to_state: transition}}, with at least one of them."
         )
     read: dict[State, dict[State, Transition]] = {origin: {} for origin in transitions}
     for origin, targets in transitions.items():

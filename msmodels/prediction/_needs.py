@@ -30,10 +30,12 @@ def check_needs(graph: Graph, start: "Start") -> None:
         # A clock that restarts on every way here need not have started.
         needed = {name: reach[start.state, origin] for name, reach in unstarted.items()}
         for part in exit.parts:
-            known = [factor.columns or () for factor in part.factors]
-            clock = [part.baseline.timescale] if part.baseline else []
-            for name in sorted(set(clock).union(*known) - set(exit.context)):
-                _require(start, exit, name, needed.get(name, leads[start.state, origin]))
+            clock = {part.baseline.timescale} if part.baseline else set()
+            read = clock.union(*(factor.columns or () for factor in part.factors))
+            full = clock.union(*((f.columns or frozenset()) - f.optional for f in part.factors))
+            for name in sorted(read - set(exit.context)):
+                where = needed.get(name, leads[start.state, origin]) & (name in full)
+                _require(start, exit, name, where)
             for factor in part.factors:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
                     _try(start, exit, factor, block, needed, start.state[block] == origin)

@@ -65,7 +65,7 @@ class Start:
             if not (value.index.is_unique and self.table.index.isin(value.index).all()):
                 raise MsmodelsError(
                     f"{name} is a Series, so it is matched by label, but its index does not hold "
-                    "each start row (for a Lexis, each id) once. Pass an array to match by position."
+                    "each start row (for a Lexis, each id) once. An array is matched by position."
                 )
             value = value.reindex(self.table.index)
         if np.ndim(value) and np.shape(value) != (len(self),):

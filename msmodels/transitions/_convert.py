@@ -69,10 +69,10 @@ def as_transition(obj: Any, timescale: str | None = None, **options: Any) -> Tra
     >>> (ageing * 0.5).rate(pd.DataFrame({"Age": [40.0, 80.0]}))
     array([0.02, 0.04])
     """
-    for kind in type(obj).__mro__:
-        for library, adapter in _ADAPTERS.items():
-            if f"{kind.__module__}.".startswith(f"{library}."):
-                importlib.import_module(adapter)
+    homes = [f"{kind.__module__}." for kind in type(obj).__mro__]
+    owners = [name for home in homes for name in _ADAPTERS if home.startswith(f"{name}.")]
+    if owners:
+        importlib.import_module(_ADAPTERS[owners[0]])
     return _adapt(obj, timescale=timescale, **options)
 
 

@@ -56,6 +56,8 @@ class Factor(ABC):
 
     #: The columns that it reads; None if it may read any.
     columns: frozenset[str] | None = None
+    #: Those of its columns in which it provides for missing values.
+    optional: frozenset[str] = frozenset()
     #: By clock, the values at which it is known to step or bend.
     breaks: Mapping[str, Floats] = MappingProxyType({})
     estimate: Estimate | None = None
@@ -168,6 +170,11 @@ class Part:
                 return None
             read |= factor.columns
         return read
+
+    def breaks(self) -> list[tuple[str, Floats]]:
+        """Clocks, each with values at which the rate is known to step or bend."""
+        own = [(self.baseline.timescale, self.baseline.breaks)] if self.baseline else []
+        return own + [item for factor in self.factors for item in factor.breaks.items()]
 
     def multiplier(self, frame: Frame, draws: Draws | None = None) -> Floats:
         """The product of the factors."""
