@@ -20,6 +20,7 @@ from .errors import MsmodelsWarning as MsmodelsWarning
 from .formula._knots import event_knots as event_knots
 from .formula._ns import Ns as Ns
 from .formula._ps import Ps as Ps
+from .lexis._bands import band as band
 from .lexis._dates import decimal_year as decimal_year
 from .lexis._dates import from_cmc as from_cmc
 from .lexis._dates import to_cmc as to_cmc

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from msmodels.numerics._arrays import Floats
 
-State = Hashable
+#: Any hashable label. Typing it so would refuse a user's ``dict[str, ...]``.
+State = Any
 #: Each clock, with the states whose entry restarts it, or None if it never restarts.
 Clocks = Mapping[str, tuple[State, ...] | None]
 

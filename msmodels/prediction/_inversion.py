@@ -81,7 +81,7 @@ def _panel_count(lines: Lines, rate: Along, breaks: Breaks) -> int:
 
     def totals(count: int) -> Floats:
         panels = _tabulate(lines, trial, count, rate, breaks)
-        return np.bincount(panels.owner, panels.integrals)
+        return np.bincount(panels.owner, panels.integrals).astype(float)
 
     fine, count = totals(_FINE), 1
     while count < _FINE // 2 and not np.allclose(totals(count), fine, rtol=2e-5, atol=2e-5):
@@ -131,8 +131,10 @@ def _horner(powers: Floats, x: Floats) -> tuple[Floats, Floats]:
 
 def _solve(powers: Floats, target: Floats, whole: Floats) -> Floats:
     """Where on (0, 1) each polynomial meets its target: Newton's steps, kept within a bracket."""
-    root, open_ = (target / whole).clip(0, 1), np.arange(len(target))
-    x, low, high = root.copy(), np.zeros(len(root)), np.ones(len(root))
+    root = (target / whole).clip(0, 1)
+    open_: Ints = np.arange(len(target))
+    x = root.copy()
+    low, high = np.zeros_like(x), np.ones_like(x)
     close = 1e-6 * np.minimum(whole, 1.0)
     for _ in range(60):
         value, slope = _horner(powers, x)
@@ -143,8 +145,7 @@ def _solve(powers: Floats, target: Floats, whole: Floats) -> Floats:
         low, high = np.where(miss < 0, x, low), np.where(miss < 0, high, x)
         x = x - miss / np.maximum(slope, 1e-300 + 1e-9 * np.abs(miss))
         x = np.where((low < x) & (x < high), x, (low + high) / 2)
-        open_, x, low, high, target, close = (
-            v[going] for v in (open_, x, low, high, target, close)
-        )
+        open_, target, close = open_[going], target[going], close[going]
+        x, low, high = x[going], low[going], high[going]
         powers, root[open_] = powers.take(going, axis=1), x
     return root

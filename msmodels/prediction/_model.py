@@ -33,7 +33,8 @@ class MultiStateModel:
     transitions : dict
         ``{from_state: {to_state: transition}}``. A transition is one of our fits, a statsmodels
         or lifelines fit, a constant rate, a function from a frame of current clocks, state and
-        covariates to rates, or a `Transition`. A state with no exits is absorbing.
+        covariates to rates, or a `Transition`. A state with no exits is absorbing. The result
+        of `nelson_aalen` serves as the whole dict.
     timescales : dict or list, optional
         Each clock, with None or the state(s) whose entry restarts it; a list means clocks that
         never restart. Our own fits and given hazards bring theirs. Functions and foreign
@@ -172,6 +173,7 @@ class MultiStateModel:
 
 
 def _read_transitions(transitions: Any) -> dict[State, dict[State, Transition]]:
+    transitions = getattr(transitions, "transitions", transitions)
     nested = isinstance(transitions, Mapping) and all(
         isinstance(targets, Mapping) for targets in transitions.values()
     )

@@ -41,7 +41,7 @@ class Simulation:
         made = run_batch(graph, batch, generator, draws, self.max_transitions)
         targets = np.array([graph.number[exit.target] for exit in graph.exits])
         small = np.min_scalar_type(-len(graph.states))
-        columns = {"lex_id": made.life + (batch.first_life + (draw or 0) * self.lives)}
+        columns: Columns = {"lex_id": made.life + (batch.first_life + (draw or 0) * self.lives)}
         for name, values in batch.start.clocks.items():
             if name != SINCE_START:
                 own = made.columns.get(name)

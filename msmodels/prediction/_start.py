@@ -44,11 +44,9 @@ class Start:
         return len(self.state)
 
     def take(self, rows: Ints | slice) -> "Start":
-        clocks, counts, covariates = (
-            {name: values[rows] for name, values in group.items()}
-            for group in (self.clocks, self.counts, self.covariates)
-        )
-        return Start(self.table.iloc[rows], self.state[rows], clocks, counts, covariates)
+        groups: list[Mapping[str, Any]] = [self.clocks, self.counts, self.covariates]
+        taken = ({name: values[rows] for name, values in group.items()} for group in groups)
+        return Start(self.table.iloc[rows], self.state[rows], *taken)
 
     def columns(self, read: Collection[str] | None, rows: Ints) -> dict[str, Any]:
         """The values at the start of the columns that are read (all of them, for None)."""
@@ -84,21 +82,22 @@ def read_start(graph: Graph, start: Any) -> Start:
     from msmodels.prediction._needs import check_needs
 
     table, clocks = _as_table(graph, start), dict(graph.clocks)
+    moving: set[str] = set()
     if isinstance(start, Lexis):
-        # A clock or count of the records that the model does not know must not stand still.
+        # What moves in the records must not stand still: it runs on, or cannot be read.
         layout = start._layout
         foreign = {k: v for k, v in layout.timescales.items() if k not in clocks}
         clocks |= {name: None for name, restart in foreign.items() if restart is None}
-        known = {*clocks, *graph.counts}
-        table = table.drop(columns=[k for k in (*foreign, *layout.counts) if k not in known])
+        moving = {*foreign, *layout.counts, *layout.derived}
     state = _states(graph, table)
-    fixed = {"lex_state", *_NOT_CARRIED, *graph.processes, *clocks, *graph.counts, SINCE_START}
+    running = _clocks(clocks, table)
+    fixed = {"lex_state", *_NOT_CARRIED, *graph.processes, *running, *graph.counts}
     rows = Start(
         table,
         state,
-        _clocks(clocks, table),
+        running,
         {name: _count(table, name) for name in graph.counts},
-        {name: plain(table[name]) for name in table if name not in fixed},
+        {name: plain(table[name]) for name in table if name not in fixed | moving},
     )
     check_needs(graph, rows)
     return rows
@@ -159,10 +158,9 @@ def _clocks(clocks: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Floats]
                 raise MsmodelsError(f"The clock {name!r} is infinite in some start rows.")
         elif restart:
             values[name] = np.full(len(table), np.nan)
-    if not values and "time" in table and not clocks:
-        values["time"] = _numbers(table["time"], "The clock 'time'")
-    if not clocks and not values:
-        values["time"] = np.zeros(len(table))
+    if not values:
+        given = table["time"] if "time" in table else pd.Series(np.zeros(len(table)))
+        values["time"] = _numbers(given, "The clock 'time'")
     return values | {SINCE_START: np.zeros(len(table))}
 
 

@@ -46,7 +46,7 @@ class ChanceToHazard(Factor):
             total += jump * exit.checked(part.multiplier(own, draws), own)
         if draws is None and total.max() > 1 + 1e-9:
             raise MsmodelsError(
-                f"The jumps out of {exit.origin!r} sum to {total.max():g} at {x[total.argmax()]:g}. "
+                f"Jumps out of {exit.origin!r} sum to {total.max():g} at {x[total.argmax()]:g}. "
                 "They are chances of leaving, so they must not sum to more than 1."
             )
         return -np.log1p(-total.clip(1e-300, 1 - 1e-16)) / total.clip(1e-300)
@@ -215,9 +215,9 @@ class Sampler:
         still = [factor for factor in part.factors if not factor.moves(lives.start.clocks)]
         if len(past) and self._constant(lives.take(past), exit, still).any():
             message = (
-                f"Lives stay at risk of {exit} past {baseline.timescale} = {baseline.last:g}, where "
-                "the follow-up behind its baseline ends. The hazard is taken as 0 from there on; "
-                "shorten the horizon, or use a smooth model."
+                f"Lives stay at risk of {exit} past {baseline.timescale} = {baseline.last:g}, "
+                "where the follow-up behind its baseline ends. The hazard is taken as 0 from there "
+                "on; shorten the horizon, or use a smooth model."
             )
             self.cautions[message] = None
 
