@@ -1,0 +1,155 @@
+"""The hazards that a check of events looks at, and the columns of the records that they read."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import some, unknown, warn
+from msmodels.diagnostics._integrals import Stays
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._layout import State
+from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import listed, name_ids
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._ties import tolerance
+from msmodels.prediction._graph import Exit, one_label
+from msmodels.prediction._model import MultiStateModel
+from msmodels.transitions._convert import as_transition
+from msmodels.transitions._parts import SINCE_START, Baseline, plain
+from msmodels.transitions._transition import Place
+
+# A hazard must not see how its record ends, and its exit supplies the state.
+_HIDDEN = ("lex_id", "lex_dur", "lex_state", "lex_next", "lex_event")
+
+
+@dataclass(frozen=True)
+class Hazard:
+    """An exit, and the destinations whose events it accounts for: several if a fit pools them."""
+
+    exit: Exit
+    targets: list[State]
+
+    @property
+    def name(self) -> State:
+        return self.targets[0] if len(self.targets) == 1 else " or ".join(map(str, self.targets))
+
+
+def hazards_of(model: Any, lex: Lexis, from_state: Any, to_state: Any) -> list[Hazard]:
+    """The hazards of a model, a fit or another transition, among the states asked for."""
+    if isinstance(model, MultiStateModel):
+        found = _of_model(model, lex)
+    elif (fitted := getattr(model, "_fitted", None)) is not None and hasattr(fitted, "stacked"):
+        found = _of_fit(model, lex)
+    else:
+        return _of_transition(model, lex, from_state, to_state)
+    origins = _chosen("from_state", from_state, [hazard.exit.origin for hazard in found])
+    found = [hazard for hazard in found if hazard.exit.origin in origins]
+    targets = _chosen("to_state", to_state, [state for one in found for state in one.targets])
+    return [hazard for hazard in found if not set(targets).isdisjoint(hazard.targets)]
+
+
+def _chosen(kind: str, wanted: Any, known: list[State]) -> list[State]:
+    states = known if wanted is None else listed(wanted, known)
+    for state in states:
+        if state not in known:
+            raise unknown(kind, state, dict.fromkeys(known))
+    return states
+
+
+def _of_model(model: MultiStateModel, lex: Lexis) -> list[Hazard]:
+    _refuse_standing_clocks(model.timescales, lex)
+    exits = {(exit.origin, exit.target): exit for exit in model._graph.exits}
+    seen = lex.data.loc[lex.data["lex_event"], ["lex_state", "lex_next"]].drop_duplicates()
+    for pair in seen.sort_values(list(seen)).itertuples(index=False, name=None):
+        exits.setdefault(pair, Exit(*pair, parts=(), context={}))
+    return [Hazard(exit, [exit.target]) for exit in exits.values()]
+
+
+def _of_fit(fit: Any, lex: Lexis) -> list[Hazard]:
+    """Not placed in a model, which would refuse or warn of the very fits that need a check."""
+    fitted = fit._fitted
+    _refuse_standing_clocks(fitted.layout.timescales, lex)
+    parts = tuple(as_transition(fit)._parts(Place(clocks=fitted.layout.timescales)))
+    states = dict.fromkeys([*lex.states, *(state for pair in fitted.transitions for state in pair)])
+    found: dict[Any, Hazard] = {}
+    for origin, target in fitted.transitions:
+        context = {"lex_state": one_label(origin, states), "lex_target": one_label(target, states)}
+        key = (origin, target) if fitted.stacked else origin
+        first = found.get(key, Hazard(Exit(origin, target, parts, context), []))
+        found[key] = replace(first, targets=[*first.targets, target])
+    return list(found.values())
+
+
+def _of_transition(given: Any, lex: Lexis, from_state: Any, to_state: Any) -> list[Hazard]:
+    transition = as_transition(given)
+    if from_state is None or to_state is None:
+        raise MsmodelsError(
+            f"Say which move {transition!r} is for, with from_state= and to_state=."
+        )
+    targets = dict.fromkeys(_chosen("to_state", to_state, lex.states), transition)
+    moves = dict.fromkeys(_chosen("from_state", from_state, lex.states), targets)
+    # The records hold every clock's values, so what restarts one is of no account here.
+    known = {name for name in lex.timescales if name in (transition.timescales or ())}
+    model = MultiStateModel(moves, [name for name in lex.timescales if name not in known])
+    _refuse_standing_clocks(model.timescales, lex)
+    return [Hazard(exit, [exit.target]) for exit in model._graph.exits]
+
+
+def _refuse_standing_clocks(clocks: Any, lex: Lexis) -> None:
+    standing = [name for name in clocks if name in lex.data and name not in lex.timescales]
+    if standing:
+        raise MsmodelsError(
+            f"{some(standing)} is a clock of the model, but only a covariate of the records, "
+            "where it would stand still. Declare it in entry= of the Lexis."
+        )
+
+
+def stays_of(exit: Exit, lex: Lexis, at_risk: Ints) -> Stays:
+    """The columns that an exit reads, for all records; those at risk must have what it needs."""
+    data = lex.data
+    clocks = {name: data[name].to_numpy(dtype=float) for name in lex.timescales}
+    clocks[SINCE_START] = lex._elapsed()
+    reads = [part.columns for part in exit.parts]
+    fixed = {
+        name: plain(data[name])
+        for name in data
+        if name not in (*clocks, *_HIDDEN) and any(read is None or name in read for read in reads)
+    }
+    for part in exit.parts:
+        own = [set(factor.columns or ()) for factor in part.factors]
+        optional = set().union(*(factor.optional for factor in part.factors))
+        clock = [part.baseline.timescale] if part.baseline else []
+        for name in sorted(set(clock).union(*own) - {*exit.context, SINCE_START}):
+            _require(exit, lex, name, at_risk[:0] if name in optional else at_risk)
+        if part.baseline:
+            start = clocks[part.baseline.timescale][at_risk]
+            _check_range(exit, part.baseline, start, start + data["lex_dur"].to_numpy()[at_risk])
+    return Stays(clocks, fixed, data["lex_dur"].to_numpy())
+
+
+def _require(exit: Exit, lex: Lexis, name: str, rows: Ints) -> None:
+    if name not in lex.data:
+        nearest = unknown("column", name, lex.data.columns)
+        raise MsmodelsError(f"{exit} needs {name!r}, which the records lack. {nearest}")
+    missing = rows[lex.data[name].isna().to_numpy()[rows]]
+    if len(missing):
+        raise MsmodelsError(
+            f"{exit} needs {name!r}, which is missing in {len(missing):,} record(s) "
+            f"({name_ids(lex.data['lex_id'].iloc[missing])}). Fill it in, or leave those records "
+            "out with lex.query."
+        )
+
+
+def _check_range(exit: Exit, baseline: Baseline, start: Floats, end: Floats) -> None:
+    clock = "time since entry" if baseline.timescale == SINCE_START else baseline.timescale
+    if start.min() < baseline.first - tolerance(baseline.first):
+        raise MsmodelsError(
+            f"The hazard of {exit} begins at {clock} {baseline.first:g}, but follow-up at "
+            f"{np.min(start):g}. Extend it, or restrict the records with lex.window."
+        )
+    if end.max() > baseline.last + tolerance(baseline.last):
+        warn(
+            f"The hazard of {exit} is known up to {clock} {baseline.last:g}, but follow-up runs to "
+            f"{np.max(end):g}: nothing is expected in between. Restrict it with lex.window."
+        )

@@ -1,0 +1,151 @@
+"""Simulated twins of the real persons, watched for as long as those could have been.
+
+A censored person's window is their follow-up. That of someone who died is not their time to
+death: they would have been followed for longer. Cutting their twins off there would leave too
+few events. Unless the user knows the windows, they are drawn from the distribution of censoring
+(the reverse Kaplan-Meier curve), given that censoring had not come by the death.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown, warn
+from msmodels.empirical._groups import By, Groups, members
+from msmodels.empirical._records import Records, unstacked
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics._chunks import Rng, root_seed, stream
+from msmodels.numerics._ties import count_before, count_through, merge_ties
+from msmodels.prediction._model import MultiStateModel
+
+
+def comparable(model: Any, lex: Any) -> Lexis:
+    """The records, if the model can be set beside them from each person's first record."""
+    if not isinstance(model, MultiStateModel):
+        raise MsmodelsError(
+            f"model must be a MultiStateModel, not {type(model).__name__}. To check one fit, "
+            "use ms.check_events."
+        )
+    lex = unstacked(lex)
+    for column in ("lex_state", "lex_next"):
+        for state in lex.data[column].unique():
+            if state not in model.states:
+                raise unknown("state for the model:", state, model.states)
+    _warn_of_changing_covariates(model, lex)
+    return lex
+
+
+def _warn_of_changing_covariates(model: MultiStateModel, lex: Lexis) -> None:
+    graph, persons = model._graph, lex._persons()
+    factors = [f for exit in graph.exits for part in exit.parts for f in part.factors]
+    read = {name for factor in factors for name in factor.columns or ()}
+    read -= {*graph.clocks, *graph.counts, *graph.processes, *lex.timescales, "lex_state"}
+    same = persons[1:] == persons[:-1]
+    changing = [
+        name
+        for name in sorted(read & set(lex.data.columns))
+        if np.diff(pd.factorize(lex.data[name])[0])[same].any()
+    ]
+    if changing:
+        warn(
+            f"{some(changing)} changes during follow-up, but prediction holds it at each person's "
+            "first value, so even a right model may miss. ms.check_events uses every record."
+        )
+
+
+def twins(
+    model: MultiStateModel, lex: Lexis, by: By, horizon: Any, n: int, rng: Rng, executor: Any
+) -> Lexis:
+    """``n`` simulated lives for each person, from their first record and within their window."""
+    if not isinstance(n, int | np.integer) or n < 1:
+        raise MsmodelsError(f"n must be a whole number of lives per person, 1 or more, not {n!r}.")
+    records, seed = Records.of(lex), root_seed(rng)
+    first = np.flatnonzero(records.firsts())
+    last = np.append(first[1:], len(records)) - 1
+    _warn_of_gaps(lex, np.setdiff1d(np.flatnonzero(~records.continued()), last))
+    followed = records.end[last]
+    if horizon is None:
+        died = lex.data["lex_next"].iloc[last].isin(model._graph.absorbing).to_numpy()
+        windows = _drawn_windows(
+            lex, first, followed, died, by, stream(seed, 0).random((len(first), n))
+        )
+    else:
+        windows = np.repeat(_given_windows(lex, first, followed, horizon), n)
+    start = lex.data.iloc[np.repeat(first, n)].reset_index(drop=True)
+    start["lex_id"] = np.arange(len(start))
+    return model.simulate(
+        Lexis._from_records(start, lex._layout),
+        windows.ravel(),
+        rng=stream(seed, 1),
+        executor=executor,
+    )
+
+
+def _warn_of_gaps(lex: Lexis, before_gap: Ints) -> None:
+    if len(before_gap):
+        ids = lex.data["lex_id"].iloc[before_gap].unique()
+        warn(
+            f"{len(ids):,} persons have gaps in their follow-up (ids {some(ids)}), but their "
+            "simulated lives are watched throughout, so even a right model may miss. "
+            "ms.check_events allows for gaps."
+        )
+
+
+def _given_windows(lex: Lexis, first: Ints, followed: Floats, horizon: Any) -> Floats:
+    entries = Lexis._from_records(lex.data.iloc[first].reset_index(drop=True), lex._layout)
+    if isinstance(horizon, pd.Series):
+        horizon = horizon.reindex(entries.data["lex_id"]).to_numpy()
+    windows = np.asarray(entries._values(horizon), dtype=float)
+    # Loose enough for an end of study given to the nearest day.
+    short = ~(windows >= followed - 1e-3 * followed.max())
+    if short.any():
+        raise MsmodelsError(
+            f"horizon is missing, or shorter than the follow-up, for {short.sum():,} persons (ids "
+            f"{some(entries.data['lex_id'][short])}). Give the time from each person's entry to "
+            "when their follow-up would have ended had they lived."
+        )
+    return windows
+
+
+def _drawn_windows(
+    lex: Lexis, first: Ints, followed: Floats, died: Bools, by: By, chance: Floats
+) -> Floats:
+    """Persons by draws. Each group has its own distribution of censoring."""
+    windows = np.repeat(followed[:, None], chance.shape[1], axis=1)
+    entries = lex.data.iloc[first]
+    steady = [name for name, restart in lex._layout.timescales.items() if not restart]
+    clocks = [np.zeros(len(first)), *(entries[name].to_numpy(dtype=float) for name in steady)]
+    groups, codes = Groups.of(entries, by)
+    for rows in members(codes, len(groups)):
+        dead = died[rows]
+        entry = _censoring_clock([clock[rows] for clock in clocks], followed[rows], ~dead)
+        ends = _later_censoring(entry, entry + followed[rows], dead, chance[rows[dead]])
+        windows[rows[dead]] = np.maximum(ends - entry[dead, None], windows[rows[dead]])
+    return windows
+
+
+def _censoring_clock(entries: list[Floats], followed: Floats, censored: Bools) -> Floats:
+    """The entry times on the clock that best explains censoring: that on which it varies least.
+
+    That is the calendar when a study closes on one date, and age when follow-up stops at an age.
+    """
+    if censored.sum() < 2:
+        return entries[0]
+    known = [entry for entry in entries if np.isfinite(entry).all()]
+    spreads = [np.std((entry + followed)[censored]) for entry in known]
+    return known[int(np.argmax(spreads <= np.min(spreads) * (1 + 1e-9)))]
+
+
+def _later_censoring(entry: Floats, exit: Floats, died: Bools, chance: Floats) -> Floats:
+    """For each death and draw, a censoring time at or after it; at the latest, the last exit."""
+    times, place = merge_ties(exit[~died])
+    # A death tied with a censoring came first, and so was no longer at risk of it.
+    gone = count_before(np.sort(exit[~died]), times) + count_through(np.sort(exit[died]), times)
+    censored = np.bincount(place, minlength=len(times))
+    at_risk = np.maximum(count_before(np.sort(entry), times) - gone, censored)
+    hazard = np.append(0, np.cumsum(-np.log(np.maximum(1 - censored / at_risk, 1e-20))))
+    level = hazard[count_before(times, exit[died]), None] - np.log1p(-chance)
+    return np.append(times, exit.max())[np.searchsorted(hazard[1:], level, side="right")]

@@ -1,0 +1,237 @@
+"""State occupancy over time: stacked, as lines with bands, or as the outlines of stacks."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
+
+from msmodels._messages import some, unknown
+from msmodels.empirical._occupancy import Occupancy
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.plotting import _style as style
+
+_KINDS = ("stacked", "lines", "outlines")
+
+
+@dataclass(frozen=True)
+class _Curves:
+    """One group of one result. Tables are states by times."""
+
+    times: Floats
+    prob: Floats
+    limits: Floats | None
+    steps: bool
+
+
+def occupancy(
+    result: Occupancy | Mapping[Any, Occupancy],
+    kind: str | None = None,
+    *,
+    order: Sequence[Hashable] | None = None,
+    colors: style.Colors = None,
+    labels: style.Labels = None,
+    intervals: bool = True,
+    line_above: Hashable | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw the probability of each state over time, with a panel for each group.
+
+    Aalen-Johansen estimates are drawn as steps.
+
+    Parameters
+    ----------
+    result : Occupancy, or dict of them by name
+        Several results are drawn over each other, and matched by state and group.
+    kind : {"stacked", "lines", "outlines"}, optional
+        ``"lines"`` gives each state a curve, with a dash pattern for each result.
+        ``"outlines"`` draws the borders of the stack, with a colour for each result. The default
+        is ``"stacked"`` for one result without intervals, and otherwise ``"lines"``.
+    order : list, optional
+        The states to draw, from the bottom of the stack. It does not change their colours.
+    colors : dict or list, optional
+        By state; for outlines, by result.
+    labels : dict, optional
+        Names, by state.
+    intervals : bool
+        Whether lines get their confidence bands.
+    line_above : state, optional
+        Draw a heavy line along the top of this state in the stack. With the living states at
+        the bottom, it is the survival curve.
+    ax : Axes, or one for each group, optional
+
+    Returns
+    -------
+    Axes, or an array of them if there are several groups
+
+    Examples
+    --------
+    >>> import numpy as np, msmodels as ms
+    >>> model = ms.MultiStateModel({"Well": {"Ill": 0.1, "Dead": 0.02}, "Ill": {"Dead": 0.2}})
+    >>> risk = model.predict("Well", times=np.linspace(0, 20, 41))
+    >>> ax = ms.plot.occupancy(risk, order=["Well", "Ill", "Dead"], line_above="Ill")
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['Dead', 'Ill', 'Well']
+    """
+    results = _named(result)
+    kind = _checked_kind(kind, results, line_above)
+    known = list(dict.fromkeys(state for one in results.values() for state in one.prob.columns))
+    states = style.choose("state", order, known)
+    names = style.state_labels(known, labels)
+    if line_above is not None and line_above not in states:
+        raise unknown("state", line_above, states)
+    if kind == "outlines":
+        palette = style.assign_colors(list(results), colors, "result")
+    else:
+        palette = style.state_colors(known, colors, states)
+    groups = _by_group(results, states, intervals)
+    axes = style.panels(ax, len(groups))
+    for panel, (title, curves) in zip(axes, groups.items(), strict=True):
+        if kind == "outlines":
+            _outlines(panel, curves, palette, [names[state] for state in states])
+        elif kind == "lines":
+            _lines(panel, curves, [palette[state] for state in states], _dashes(results))
+        else:
+            _stack(panel, *curves.values(), [palette[state] for state in states])
+        if line_above is not None:
+            _line_above(panel, curves, states.index(line_above))
+        panel.margins(x=0)
+        panel.set_ylim(0, _highest(groups) if kind == "lines" else 1)
+        clocks = dict.fromkeys(one.timescale or "Time" for one in results.values())
+        label = "Probability" if kind == "lines" else "Probability, stacked"
+        style.annotate(panel, " / ".join(clocks), label, title)
+    keys = _keys(kind, results, states, names, palette)
+    style.legend(axes, keys, own=ax is None, inside="lower left" if kind == "outlines" else None)
+    return style.returned(axes)
+
+
+def _named(result: Any) -> dict[Any, Occupancy]:
+    results = dict(result) if isinstance(result, Mapping) else {"": result}
+    if not results or not all(isinstance(one, Occupancy) for one in results.values()):
+        raise MsmodelsError(
+            "Give an Occupancy, or a dict of them by name. ms.occupancy, ms.aalen_johansen and "
+            "model.predict make one."
+        )
+    if len({frozenset(one._groups.names) for one in results.values()}) > 1:
+        found = some(one._groups.names for one in results.values())
+        raise MsmodelsError(f"The results are grouped differently ({found}): use the same by=.")
+    return results
+
+
+def _checked_kind(kind: str | None, results: dict[Any, Occupancy], line_above: Any) -> str:
+    if kind is None:
+        plain = len(results) == 1 and next(iter(results.values())).lower is None
+        stack = "stacked" if len(results) == 1 else "outlines"
+        return stack if plain or line_above is not None else "lines"
+    if kind not in _KINDS:
+        raise unknown("kind", kind, _KINDS)
+    if kind == "stacked" and len(results) > 1:
+        raise MsmodelsError("Stacks would hide each other: use kind='outlines' or kind='lines'.")
+    if kind == "lines" and line_above is not None:
+        raise MsmodelsError("line_above needs a stack: use kind='stacked' or kind='outlines'.")
+    return kind
+
+
+def _by_group(
+    results: dict[Any, Occupancy], states: list[Any], intervals: bool
+) -> dict[str, dict[Any, _Curves]]:
+    """By panel title, each result's curves. A state that a result lacks is NaN."""
+    groups: dict[str, dict[Any, _Curves]] = {}
+    by = next(iter(results.values()))._groups.names
+    for key, result in results.items():
+        finite = np.isfinite(result._times)
+        style.require_curve(finite.sum())
+        tables = [result.prob]
+        if intervals and result.lower is not None and result.upper is not None:
+            tables += [result.lower, result.upper]
+        place = np.array([result._states.index(s) if s in result._states else -1 for s in states])
+        values = np.where(place < 0, np.nan, np.array(tables, dtype=float)[:, :, place])
+        values = values.reshape(len(tables), len(result._groups), len(finite), -1)[:, :, finite]
+        for i, title in enumerate(style.group_names(result._groups.keys[by])):
+            prob, *limits = values[:, i].transpose(0, 2, 1)
+            groups.setdefault(title, {})[key] = _Curves(
+                result._times[finite],
+                prob,
+                np.array(limits) if limits else None,
+                steps=result.method == "aalen-johansen",
+            )
+    return groups
+
+
+def _tops(curves: _Curves) -> Floats:
+    """The top of each state in the stack; NaN at times when nobody is followed."""
+    return np.where(np.isnan(curves.prob).all(axis=0), np.nan, np.nancumsum(curves.prob, axis=0))
+
+
+def _stack(ax: Axes, curves: _Curves, colors: list[Any]) -> None:
+    tops = _tops(curves)
+    step: Any = "post" if curves.steps else None
+    for bottom, top, color in zip([0 * tops[0], *tops[:-1]], tops, colors, strict=True):
+        ax.fill_between(curves.times, bottom, top, step=step, fc=color, ec="white", linewidth=0.3)
+
+
+def _line_above(ax: Axes, results: dict[Any, _Curves], place: int) -> None:
+    for curves in results.values():
+        drawstyle = "steps-post" if curves.steps else "default"
+        ax.plot(curves.times, _tops(curves)[place], c="black", lw=2.2, ds=drawstyle, zorder=1.9)
+
+
+def _dashes(results: Mapping[Any, Any]) -> dict[Any, Any]:
+    return {key: style.dashes(i) for i, key in enumerate(results)}
+
+
+def _lines(
+    ax: Axes, results: dict[Any, _Curves], colors: list[Any], dashes: dict[Any, Any]
+) -> None:
+    for key, curves in results.items():
+        for i, color in enumerate(colors):
+            limits = None if curves.limits is None else curves.limits[:, i]
+            look = {"color": color, "dashes": dashes[key], "steps": curves.steps}
+            style.curve(ax, curves.times, curves.prob[i], limits, **look)
+
+
+def _highest(groups: dict[str, dict[Any, _Curves]]) -> float:
+    """One scale for all panels, which ends above the highest curve or band."""
+    every = [curves for group in groups.values() for curves in group.values()]
+    highest = max(np.nan_to_num(c.prob if c.limits is None else c.limits).max() for c in every)
+    return min(1.01, 1.05 * highest) or 1
+
+
+def _outlines(
+    ax: Axes, results: dict[Any, _Curves], palette: dict[Any, Any], names: list[str]
+) -> None:
+    dashes = _dashes(palette)
+    for key, curves in results.items():
+        for top in _tops(curves):
+            look = {"color": palette[key], "dashes": dashes[key], "steps": curves.steps}
+            if not np.allclose(top[np.isfinite(top)], 1):
+                style.curve(ax, curves.times, top, **look)
+    # Each state is named beside its layer of the first stack, at the last time with one.
+    tops = _tops(next(iter(results.values())))
+    last = tops[:, np.flatnonzero(np.isfinite(tops[0])).max(initial=0)]
+    middles = np.nan_to_num(last - np.diff(last, prepend=0) / 2)
+    for y, text in zip(_spread(middles, min(0.06, 1 / len(names))), names, strict=True):
+        look = {"transform": ax.transAxes, "va": "center", "fontsize": "small", **style.PLAIN}
+        ax.text(1.02, y, text, **look)
+
+
+def _spread(heights: Floats, gap: float) -> Floats:
+    """Ordered heights in (0, 1), pushed at least a gap apart."""
+    room = gap * np.arange(len(heights))
+    lifted = np.maximum.accumulate(np.maximum(heights, gap / 2) - room)
+    return np.minimum(lifted, 1 - gap / 2 - room[-1]) + room
+
+
+def _keys(
+    kind: str, results: Mapping[Any, Any], states: list[Any], names: Any, palette: Any
+) -> list[tuple[Any, str]]:
+    if kind == "stacked":
+        return [(Patch(color=palette[state]), names[state]) for state in reversed(states)]
+    keys = [] if kind == "outlines" else [(style.line_key(palette[s]), names[s]) for s in states]
+    for key, dashes in _dashes(results).items() if len(results) > 1 else ():
+        color = palette[key] if kind == "outlines" else style.INK
+        keys.append((style.line_key(color, dashes), style.name(key)))
+    return keys

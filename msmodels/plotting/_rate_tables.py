@@ -1,0 +1,235 @@
+"""From fits and tables of rates to the series that a figure draws."""
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.empirical._groups import By, Groups, by_columns, members
+from msmodels.errors import MsmodelsError
+from msmodels.plotting import _style as style
+
+_MOVE = ["from_state", "to_state"]
+_LIMITS = ["estimate", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Series:
+    """One curve or row of points."""
+
+    source: Hashable
+    #: The values that tell it from the source's other series, and the same in words.
+    profile: Hashable
+    label: str
+    #: "numbers", "bands" (``x`` holds both edges) or "labels".
+    scale: str
+    x: Any
+    table: pd.DataFrame
+    #: The name of the ratio, or "" for a rate.
+    ratio: str
+    #: The state that it describes or leads to, if that is known, and all the states.
+    state: Hashable
+    states: list[Hashable]
+
+
+def rate_series(
+    sources: Mapping[Any, Any],
+    new: Any,
+    x: str | None,
+    by: By,
+    reference: Any,
+    per: float,
+    ci: float,
+) -> tuple[str, list[Series]]:
+    """The column on the x axis, and the series of all the sources."""
+    if not sources:
+        raise MsmodelsError("There is nothing to draw: the dict of sources is empty.")
+    tables = {}
+    for name, source in sources.items():
+        if isinstance(source, pd.DataFrame):
+            tables[name] = _read_table(source, new)
+        else:
+            fits = list(source) if isinstance(source, list | tuple) else [source]
+            table = _predict(fits, new, reference, per, ci)
+            tables[name] = (
+                table,
+                [c for c in _MOVE if c in table],
+                "Rate ratio" * (reference is not None),
+            )
+    if reference is not None and all(isinstance(s, pd.DataFrame) for s in sources.values()):
+        raise MsmodelsError("reference= applies to fits. A table is drawn as it stands.")
+    available = list(dict.fromkeys(c for table, *_ in tables.values() for c in table))
+    named = by_columns(by, available)
+    x = x or _x_column([(table, keys) for table, keys, _ in tables.values()], named)
+    series: list[Series] = []
+    for name, (table, keys, ratio) in tables.items():
+        if x not in table:
+            raise unknown("column for x:", x, table.columns)
+        varying = [key for key in keys if table[key].nunique(dropna=False) > 1]
+        if set(varying) & set(_MOVE):
+            varying = [*_MOVE, *varying]
+        columns = [c for c in dict.fromkeys([*varying, *named]) if c in table and c != x]
+        series += _split(name, table, x, columns, ratio)
+    return x, series
+
+
+def _read_table(table: pd.DataFrame, new: Any) -> tuple[pd.DataFrame, list[str], str]:
+    """The table with its labels as columns, those that are keys, and the name of its ratio."""
+    if "estimate" not in table or table.empty:
+        raise MsmodelsError(
+            f"A table of rates needs rows and a column 'estimate'; this has {len(table)} rows "
+            f"and {some(table.columns, 8)}."
+        )
+    levels = [name for name in table.index.names if name is not None and name not in table]
+    if (
+        isinstance(new, pd.DataFrame)
+        and set(table) <= {*_LIMITS, "se"}
+        and table.index.equals(new.index)
+    ):
+        return new.assign(**{name: table[name].to_numpy() for name in table}), [], ""
+    table = table.reset_index(levels or None, drop=not levels)
+    counts = [i for i, name in enumerate(table) if name in ("events", "observed")]
+    keys = list(table.columns[: counts[0]]) if counts else levels
+    return table, keys, "Observed / expected" * ("expected" in table)
+
+
+def _predict(fits: list[Any], new: Any, reference: Any, per: float, ci: float) -> pd.DataFrame:
+    """The new rows with their rates, from each fit that covers them."""
+    from msmodels.regression._new_data import as_frame
+
+    if not fits or not all(hasattr(fit, "contrast") and hasattr(fit, "_fitted") for fit in fits):
+        raise MsmodelsError(
+            "rates draws the result of .fit() of one of our models, a list of them, or a table "
+            "with a column 'estimate'."
+        )
+    if new is None:
+        raise MsmodelsError(
+            "Give new=, the rows of clocks and covariates at which to draw the fit."
+        )
+    rows = as_frame(new).reset_index(drop=True)
+    if len(fits) == 1 and "lex_state" not in rows:
+        return _evaluate(fits[0], rows, np.ones(len(rows), dtype=bool), reference, per, ci)
+    covers = [_covered(fit, rows) for fit in fits]
+    left = ~np.any(covers, axis=0)
+    if left.any():
+        raise MsmodelsError(
+            f"No fit starts in {some(rows['lex_state'][left].unique())}, which new has as "
+            "lex_state. Add that fit to the list, or leave those rows out."
+        )
+    parts = []
+    for fit, cover in zip(fits, covers, strict=True):
+        part = _evaluate(fit, rows, cover, reference, per, ci)
+        if np.sum(covers, axis=0).max() > 1:
+            origins, targets = (
+                list(dict.fromkeys(s)) for s in zip(*fit._fitted.transitions, strict=True)
+            )
+            part["from_state"] = part["lex_state"] if "lex_state" in part else _one(origins)
+            part["to_state"] = _one(targets)
+        parts.append(part)
+    return pd.concat([part for part in parts if len(part)], ignore_index=True)
+
+
+def _one(states: list[Hashable]) -> Any:
+    return states[0] if len(states) == 1 else " or ".join(map(style.name, states))
+
+
+def _covered(fit: Any, rows: pd.DataFrame) -> Any:
+    origins = [origin for origin, _ in fit._fitted.transitions]
+    return (
+        rows["lex_state"].isin(origins).to_numpy()
+        if "lex_state" in rows
+        else np.ones(len(rows), dtype=bool)
+    )
+
+
+def _evaluate(
+    fit: Any, rows: pd.DataFrame, cover: Any, reference: Any, per: float, ci: float
+) -> pd.DataFrame:
+    from msmodels.regression._new_data import as_frame, paired
+
+    if reference is not None:
+        first, second = paired(rows, as_frame(reference, "reference"))
+        cover = np.broadcast_to(cover, len(first))
+        result, rows = fit.contrast(first[cover], second[cover], ci=ci), first
+    elif fit._fitted.kind == "cox":
+        raise MsmodelsError("A Cox fit has no rate, only ratios: give reference=.")
+    else:
+        result = fit.predict_rate(rows[cover], per=per, ci=ci)
+    return rows[cover].assign(**{name: result[name].to_numpy() for name in _LIMITS})
+
+
+def _x_column(tables: list[tuple[pd.DataFrame, list[str]]], named: list[str]) -> str:
+    """The one column that varies like a clock in all the tables."""
+    options: list[str] | None = None
+    for table, keys in tables:
+        columns = keys if set(table) & {"events", "observed"} else table.columns
+        free = [c for c in columns if c not in (*named, *_LIMITS, "se", *_MOVE)]
+        own = [c for c in free if _scale(table[c]) != "labels" and table[c].nunique() > 1]
+        own = [c for c in own if _scale(table[c]) == "bands"] or own or free
+        options = own if options is None else [c for c in options if c in own]
+    if options is None or len(options) != 1:
+        among = f", among {some(options)}" if options else ""
+        raise MsmodelsError(f"Say which column goes on the x axis with x={among}.")
+    return options[0]
+
+
+def _scale(column: pd.Series) -> str:
+    if any(isinstance(value, pd.Interval) for value in column.dropna().iloc[:1]):
+        return "bands"
+    return "numbers" if getattr(column.dtype, "kind", "O") in "iuf" else "labels"
+
+
+def _split(source: Any, table: pd.DataFrame, x: str, by: list[str], ratio: str) -> Iterator[Series]:
+    groups, codes = Groups.of(table, by)
+    scale, counted = _scale(table[x]), bool(set(table) & {"events", "observed"})
+    if scale == "labels" or (scale == "numbers" and counted and table[x].dtype.kind != "f"):
+        scale, values = "labels", np.array([style.name(value) for value in table[x]], dtype=object)
+    else:
+        values = _edges(table[x]) if scale == "bands" else table[x].to_numpy(float, na_value=np.nan)
+    owner = next((name for name in ("to_state", "lex_state") if name in by), None)
+    keys = groups.keys.itertuples(index=False, name=None) if by else [()]
+    for key, label, rows in zip(
+        keys, _labels(groups.keys), members(codes, len(groups)), strict=True
+    ):
+        if table[x].iloc[rows].dropna().duplicated().any():
+            raise MsmodelsError(
+                f"Several rows have the same {x!r}{' for ' * bool(label)}{label}. Name the columns "
+                "that tell the curves apart with by=."
+            )
+        rows = rows[np.argsort(values[rows], kind="stable")] if scale == "numbers" else rows
+        state = key[by.index(owner)] if owner else None
+        profile = key[0] if len(key) == 1 else key
+        yield Series(
+            source,
+            profile,
+            label,
+            scale,
+            values[rows],
+            table.iloc[rows],
+            ratio,
+            state,
+            _states(table),
+        )
+
+
+def _states(table: pd.DataFrame) -> list[Hashable]:
+    columns = [table[name].astype("category") for name in (*_MOVE, "lex_state") if name in table]
+    return [state for column in columns for state in column.cat.categories]
+
+
+def _labels(keys: pd.DataFrame) -> list[str]:
+    if not set(_MOVE) <= set(keys):
+        return style.group_names(keys)
+    moves = (f"{style.name(a)} → {style.name(b)}" for a, b in keys[_MOVE].to_numpy(dtype=object))
+    rest = style.group_names(keys.drop(columns=_MOVE))
+    return [f"{move}, {more}" if more else move for move, more in zip(moves, rest, strict=True)]
+
+
+def _edges(column: pd.Series) -> Any:
+    return np.array(
+        [(v.left, v.right) if isinstance(v, pd.Interval) else (np.nan, np.nan) for v in column],
+        dtype=float,
+    )

@@ -1,0 +1,125 @@
+"""The geometry of a box diagram, in points: boxes apart, arrows round them, labels in the clear."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmodels.numerics._arrays import Bools, Floats, Ints
+
+_CLEAR = 3.5
+_LANE = 4.5
+_BENDS = (0.0, *(sign * bend for bend in np.arange(0.15, 1.6, 0.15) for sign in (1, -1)))
+_ALONG = sorted(np.arange(0.1, 0.91, 0.05), key=lambda share: round(abs(share - 0.49), 6))
+_SIDES = np.array([(0, 1), (0, -1), (-1, 0), (1, 0)], dtype=float)
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """Box centres, one polyline and one label centre for each arrow, and the overlaps left."""
+
+    centres: Floats
+    arrows: list[Floats]
+    labels: Floats
+    overlaps: int
+
+
+def arrange(points: Floats, boxes: Floats, edges: Ints, labels: Floats) -> Diagram:
+    """Spread the points until all fits. ``boxes`` and ``labels`` are half widths and heights."""
+    apart = np.abs(points[:, None] - points).max(axis=2)
+    points = points / (apart[apart > 0].min() if len(points) > 1 else 1.0)
+    gap = np.maximum(2 * labels.max(axis=0, initial=0) + (26, 24), (40, 34))
+    tried = []
+    for growth in 1.12 ** np.arange(10):
+        centres = points * (2 * boxes.max(axis=0) + gap) * growth
+        tried.append(_draft(centres, boxes, edges, labels))
+        if not tried[-1].overlaps:
+            break
+    return min(tried, key=lambda diagram: diagram.overlaps)
+
+
+def _draft(centres: Floats, boxes: Floats, edges: Ints, labels: Floats) -> Diagram:
+    pairs = [(a, b) for a, b in edges.tolist()]
+    routes: dict[tuple[int, int], Floats] = {}
+    for a, b in sorted(pairs, key=lambda pair: pair[0] == pair[1]):
+        drawn = np.concatenate([np.empty((0, 2)), *routes.values()])
+        if a == b:
+            routes[a, b] = _loop(centres, boxes, a, drawn)
+        else:
+            routes[a, b] = _route(centres, boxes, a, b, drawn, _LANE * ((b, a) in pairs))
+    arrows = [routes[pair] for pair in pairs]
+    places, overlaps = _place_labels(arrows, centres, boxes, labels)
+    overlaps += sum(_inside(arrow, centres, boxes).any() for arrow in arrows)
+    return Diagram(centres, arrows, places, int(overlaps))
+
+
+def _inside(points: Floats, centres: Floats, halves: Floats) -> Bools:
+    """Points by rectangles: whether the one lies in the other."""
+    across = np.abs(points[:, :1] - centres[:, 0]) < halves[:, 0]
+    return across & (np.abs(points[:, 1:] - centres[:, 1]) < halves[:, 1])
+
+
+def _route(centres: Floats, boxes: Floats, a: int, b: int, drawn: Floats, lane: float) -> Floats:
+    """The least bent arc that misses the other boxes and does not run along another arrow."""
+    step = centres[b] - centres[a]
+    length = float(np.hypot(*step))
+    left = np.array([-step[1], step[0]]) / length
+    t = np.linspace(0, 1, max(200, int(length)))[:, None]
+    own = np.isin(np.arange(len(centres)), [a, b])
+    best: tuple[float, Floats] | None = None
+    for bend in _BENDS:
+        if best is not None and best[0] <= abs(bend):
+            break
+        arc = centres[a] + t * step + (lane + 2 * t * (1 - t) * bend * length) * left
+        arc = arc[~_inside(arc, centres[own], boxes[own] + 1.5).any(axis=1)]
+        cost = abs(bend) + 10 * _inside(arc, centres[~own], boxes[~own] + 3 * _CLEAR).any()
+        if bend:
+            cost += 0.02 * _inside(drawn[::4], arc[::8], np.full((1, 2), 4.0)).any(axis=0).sum()
+        if best is None or cost < best[0]:
+            best = cost, arc
+    assert best is not None
+    return best[1]
+
+
+def _loop(centres: Floats, boxes: Floats, state: int, drawn: Floats) -> Floats:
+    """A return to the same state, on the side of its box that has most room."""
+    others = np.concatenate([drawn, np.delete(centres, state, axis=0)])
+    tips = centres[state] + _SIDES * (boxes[state] + 22)
+    room = np.linalg.norm(tips[:, None] - others, axis=2).min(axis=1, initial=45)
+    out = _SIDES[room.argmax()]
+    angle = np.linspace(-0.72, 0.72, 60)[:, None] * np.pi
+    base = centres[state] + out * (boxes[state] + 1.5 - 11 * np.cos(angle[0]))
+    return base + 11 * (np.cos(angle) * out + np.sin(angle) * np.array([out[1], -out[0]]))
+
+
+def _place_labels(
+    arrows: list[Floats], centres: Floats, boxes: Floats, labels: Floats
+) -> tuple[Floats, int]:
+    """Put each label beside its arrow, as near the middle as is free, shortest arrows first."""
+    places, overlaps = np.zeros((len(arrows), 2)), 0
+    points = np.concatenate([np.empty((0, 2)), *(arrow[::2] for arrow in arrows)])
+    owner = np.repeat(np.arange(len(arrows)), [len(arrow[::2]) for arrow in arrows])
+    for i in sorted(range(len(arrows)), key=lambda i: np.ptp(arrows[i], axis=0).sum()):
+        options, half = _beside(arrows[i], labels[i]), labels[i : i + 1]
+        if half.any():
+            hits = _inside(options, centres, boxes + half + _CLEAR).any(axis=1)
+            hits |= _inside(points, options, half + _CLEAR / 2).any(axis=0)
+            # A label that is as near to another arrow as to its own could be misread.
+            unclear = _inside(points[owner != i], options, half + 3 * _CLEAR).any(axis=0)
+            pick = int(np.argmin(2 * hits + unclear))
+            overlaps += int(hits[pick] or unclear[pick]) + 3 * int(hits[pick])
+            options = options[pick : pick + 1]
+            centres, boxes = np.concatenate([centres, options]), np.concatenate([boxes, half])
+        places[i] = options[0]
+    return places, overlaps
+
+
+def _beside(arrow: Floats, half: Floats) -> Floats:
+    """Centres at which a rectangle just clears the arrow, on its left and then its right."""
+    at = (np.array(_ALONG) * (len(arrow) - 2)).astype(int)
+    tangent = arrow[at + 1] - arrow[at]
+    left = tangent[:, ::-1] * (-1, 1) / np.linalg.norm(tangent, axis=1, keepdims=True)
+    # The nearest corner faces the arrow; along a level or upright arrow, the nearest side.
+    corner = np.clip(left * 8, -1, 1) * half
+    slack = np.abs(left) @ half - (left * corner).sum(axis=1)
+    shift = corner + left * (slack + _CLEAR)[:, None]
+    return np.stack([arrow[at] + shift, arrow[at] - shift], axis=1).reshape(-1, 2)

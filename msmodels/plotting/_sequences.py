@@ -1,0 +1,222 @@
+"""Sequences of states: the common paths, or every life."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.patches import Patch, Polygon
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from msmodels._messages import unknown
+from msmodels.empirical._groups import By, Groups, members
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Ints
+from msmodels.plotting import _style as style
+
+_KINDS = ("paths", "lives")
+_HALF = 0.32
+
+
+def sequences(
+    source: Lexis | pd.DataFrame,
+    kind: str = "paths",
+    *,
+    by: By = None,
+    top: int = 10,
+    colors: style.Colors = None,
+    labels: style.Labels = None,
+    ax: Any = None,
+) -> Any:
+    """Draw sequences of states, with a panel for each group.
+
+    Parameters
+    ----------
+    source : Lexis or DataFrame
+        Records, or a table from ``ms.paths``. A table from ``ms.check_paths`` is drawn as
+        observed beside expected shares.
+    kind : {"paths", "lives"}
+        ``"paths"``: a bar for each common path, which changes colour at the mean times of its
+        transitions and ends in a point for its last state. ``"lives"``: a thin bar for each
+        person, sorted by path and time; it needs records.
+    by : str or list of str, optional
+        Groups of records, by each person's first record. A table brings its own.
+    top : int
+        How many paths to draw. The share of the rest is printed below them.
+    colors, labels : dict, optional
+        Colours and names, by state.
+    ax : Axes, or one for each group, optional
+
+    Returns
+    -------
+    Axes, or an array of them if there are several groups
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"years": [2.0, 3.0, 5.0], "end": ["Dead", "Well", "Dead"]})
+    >>> lex = ms.Lexis(data, {"t": 0}, duration="years", entry_state="Well", exit_state="end")
+    >>> [label.get_text() for label in ms.plot.sequences(lex).get_yticklabels()]
+    ['Well → Dead', 'Well']
+    """
+    if kind not in _KINDS:
+        raise unknown("kind", kind, _KINDS)
+    if not isinstance(top, int | np.integer) or top < 1:
+        raise MsmodelsError(f"top must be a whole number of paths, 1 or more, not {top!r}.")
+    if kind == "lives":
+        return _lives(source, by, colors, labels, ax)
+    table = _paths_table(source, by)
+    seen = list(dict.fromkeys(state for path in table["path"] for state in path))
+    states = list(dict.fromkeys([*table.attrs.get("states", ()), *seen]))
+    palette, names = style.state_colors(states, colors), style.state_labels(states, labels)
+    groups, codes = Groups.of(table, list(table.columns[: table.columns.get_loc("path")]))
+    parts = [table.iloc[rows] for rows in members(codes, len(groups))]
+    texts = [_row_names(part, top, names) for part in parts]
+    axes = _stacked_panels(ax, texts)
+    compared = "expected" in table
+    for panel, part, rows, title in zip(
+        axes, parts, texts, style.group_names(groups.keys), strict=True
+    ):
+        if compared:
+            _shares(panel, part, top)
+        else:
+            _timelines(panel, part, top, palette, _time_span(parts, top))
+        panel.set_yticks(range(len(rows)), rows, fontsize="small", **style.PLAIN)
+        panel.tick_params(axis="y", length=0)
+        panel.set_ylim(len(rows) - 0.4, -0.6)
+        style.annotate(
+            panel, "Share of persons" if compared else "Mean time of transition", None, title
+        )
+    keys = [(Patch(color=palette[state]), names[state]) for state in states if state in seen]
+    if compared:
+        keys = [(Patch(color=color), name) for name, color in _COMPARED.items()]
+    style.legend(axes, keys, own=ax is None)
+    return style.returned(axes)
+
+
+def _paths_table(source: Any, by: By) -> pd.DataFrame:
+    from msmodels.empirical._paths import paths
+
+    if isinstance(source, Lexis):
+        table = paths(source, by=by)
+        table.attrs["states"] = source.states
+        return table
+    columns = set(source.columns) if isinstance(source, pd.DataFrame) else set()
+    if not (columns >= {"path", "count", "share"} or columns >= {"path", "observed", "expected"}):
+        raise MsmodelsError("sequences draws a Lexis, or a table from ms.paths or ms.check_paths.")
+    if by is not None:
+        raise MsmodelsError("A table brings its own groups: give by= to the call that made it.")
+    if source.empty:
+        raise MsmodelsError("The table has no paths to draw.")
+    return source
+
+
+def _row_names(table: pd.DataFrame, top: int, names: dict[Hashable, str]) -> list[str]:
+    rows = [" → ".join(names[state] for state in path) for path in table["path"].iloc[:top]]
+    rest = len(table) - len(rows)
+    others = [f"{rest:,} other path{'s' * (rest > 1)}"] if rest else []
+    return [style.wrap(row, 42) for row in rows] + others
+
+
+def _stacked_panels(ax: Any, texts: list[list[str]]) -> list[Axes]:
+    """Panels above each other, with room for their row names."""
+    lines = [row.split("\n") for rows in texts for row in rows]
+    width = 4.2 + 0.07 * max(len(line) for row in lines for line in row)
+    height = 0.9 + max(map(len, texts)) * (0.14 + 0.15 * max(map(len, lines)))
+    return style.panels(ax, len(texts), (width, height * len(texts)), columns=1, sharey=False)
+
+
+def _change_times(table: pd.DataFrame) -> np.ndarray:
+    return table.filter(regex=r"^mean_\d+$").to_numpy(dtype=float)
+
+
+def _time_span(parts: list[pd.DataFrame], top: int) -> float:
+    times = np.concatenate([_change_times(part.iloc[:top]).ravel() for part in parts])
+    return float(times[np.isfinite(times)].max(initial=0)) or 1.0
+
+
+def _timelines(ax: Axes, table: pd.DataFrame, top: int, palette: Any, span: float) -> None:
+    shown, tip = table.iloc[:top], 0.07 * span
+    for y, (path, times) in enumerate(zip(shown["path"], _change_times(shown), strict=True)):
+        # A change during a gap in follow-up has no time.
+        edges = np.fmax.accumulate(np.append(0, times[: len(path) - 1]))
+        fills = [palette[state] for state in path]
+        if len(path) > 1:
+            ax.barh(y, np.diff(edges), 2 * _HALF, edges[:-1], color=fills[:-1], ec="white", lw=0.5)
+        outline = np.array([(0, -1), (0.55, -1), (1, 0), (0.55, 1), (0, 1)]) * (tip, _HALF)
+        ax.add_patch(Polygon(outline + np.array([edges[-1], y]), fc=fills[-1], ec="white", lw=0.5))
+    counts, shares = (_with_rest(table[column], top) for column in ("count", "share"))
+    look = {"ha": "right", "va": "center", "fontsize": "small", **style.PLAIN}
+    for y, (count, share) in enumerate(zip(counts, shares, strict=True)):
+        ax.text(1, y, f"{share:.1%} ({count:,.0f})", transform=ax.get_yaxis_transform(), **look)
+    ax.set_xlim(0, 1.55 * span)
+    ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, span))
+    ax.set_xticks(ticks[ticks <= 1.15 * span])
+
+
+def _with_rest(column: pd.Series, top: int) -> np.ndarray:
+    values = column.to_numpy(dtype=float)
+    return np.append(values[:top], values[top:].sum()) if len(values) > top else values
+
+
+_COMPARED = {"Observed": "#444444", "Expected": "#B5B5B5"}
+
+
+def _shares(ax: Axes, table: pd.DataFrame, top: int) -> None:
+    for side, (name, color) in zip((-0.5, 0.5), _COMPARED.items(), strict=True):
+        shares = _with_rest(table[name.lower()], top) / table["observed"].sum()
+        ax.barh(np.arange(len(shares)) + side * _HALF, shares, _HALF, color=color)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+
+
+def _lives(lex: Any, by: By, colors: style.Colors, labels: style.Labels, ax: Any) -> Any:
+    data, persons = style.records(lex), lex._persons()
+    palette, names = style.state_colors(lex.states, colors), style.state_labels(lex.states, labels)
+    groups, codes = Groups.of(data[np.diff(persons, prepend=-1) > 0], by)
+    state, after = (data[name].cat.codes.to_numpy() for name in ("lex_state", "lex_next"))
+    start = lex._elapsed()
+    end = start + data["lex_dur"].to_numpy()
+    # A life that ends in an absorbing state stays in it to the right edge.
+    final = np.isin(after, [lex.states.index(s) for s in lex._absorbing])
+    final &= np.diff(persons, append=len(persons)) > 0
+    order = _life_order(lex, end)
+    owner, state = np.append(persons, persons[final]), np.append(state, after[final])
+    start, end = np.append(start, end[final]), np.append(end, np.full(final.sum(), end.max()))
+    axes = style.panels(ax, len(groups), sharey=False)
+    for group, (panel, title) in enumerate(zip(axes, style.group_names(groups.keys), strict=True)):
+        row = np.zeros(len(codes))
+        row[order[codes[order] == group]] = 0.5 + np.arange((codes == group).sum())
+        for code in np.unique(state):
+            pick = (state == code) & (codes[owner] == group)
+            _bars(panel, start[pick], end[pick], row[owner[pick]], palette[lex.states[code]])
+        panel.set(xlim=(0, end.max() or 1), ylim=(row.max() + 1, 0.5))
+        panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        style.annotate(panel, "Time since entry", "Persons", title)
+    shown = [lex.states[code] for code in np.unique(state)]
+    style.legend(axes, [(Patch(color=palette[s]), names[s]) for s in shown], own=ax is None)
+    return style.returned(axes)
+
+
+def _life_order(lex: Lexis, end: np.ndarray, depth: int = 6) -> Ints:
+    """Persons by their first few states, and then by when they first moved or left."""
+    data, persons = lex.data, lex._persons()
+    event = data["lex_event"].to_numpy()
+    keys = np.full((depth + 1, persons[-1] + 1), -1)
+    keys[0] = data["lex_state"].cat.codes.to_numpy()[np.diff(persons, prepend=-1) > 0]
+    who = persons[event]
+    rank = np.arange(len(who)) - np.searchsorted(who, who)
+    early = rank < depth
+    keys[1 + rank[early], who[early]] = data["lex_next"].cat.codes.to_numpy()[event][early]
+    when = end[np.diff(persons, append=len(persons)) > 0]
+    when[who[rank == 0]] = end[event][rank == 0]
+    return np.lexsort((-when, *keys[::-1]))
+
+
+def _bars(ax: Axes, left: np.ndarray, right: np.ndarray, top: np.ndarray, color: Any) -> None:
+    x, y = np.column_stack([left, right, right, left]), top[:, None] + (0, 0, 1, 1)
+    corners: Any = np.stack([x, y], axis=2)
+    look = {"linewidth": 0, "antialiased": False, "rasterized": len(x) > 2000}
+    ax.add_collection(PolyCollection(corners, facecolors=color, **look))
