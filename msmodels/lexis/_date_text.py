@@ -46,7 +46,7 @@ _YEAR_FIRST, _EITHER_WAY, *_BY_NAME, _DIGITS = (
 )
 _FORMS = (_YEAR_FIRST, _EITHER_WAY, *_BY_NAME)
 _MONTH_ONLY = re.compile(rf"(\d{{4}}-\d\d)|((?:{_MONTH}){_GAP}\d{{4}})", re.IGNORECASE)
-_MISSING = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"})
+MISSING_MARKS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"})
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ def _parts(text: str) -> tuple[float, ...] | None:
             date = int(match["y"]), month, int(match["d"])
             flags = form is _EITHER_WAY, len(match["y"]) == 2
             return *date, _seconds(match), _utc_offset(match["zone"]), *flags
-    return (np.nan,) * 7 if text.lower() in _MISSING else None
+    return (np.nan,) * 7 if text.lower() in MISSING_MARKS else None
 
 
 def _seconds(match: re.Match[str]) -> float:
@@ -122,7 +122,9 @@ def _utc_offset(zone: str | None) -> float:
 
 def settle_dayfirst(columns: Mapping[str, WrittenDates]) -> bool:
     """Whether the day comes first, from the values in any column that leave no choice."""
-    day_first, month_first, open_ = [], [], []
+    day_first: list[str] = []
+    month_first: list[str] = []
+    open_: list[str] = []
     for name, dates in columns.items():
         for found, rows in (
             (day_first, (dates.day > 12) & (dates.month <= 12)),
