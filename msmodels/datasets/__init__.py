@@ -1,0 +1,5 @@
+"""Public data sets, which are fetched and not shipped, and a synthetic register."""
+
+import lazy_loader as _lazy
+
+__getattr__, __dir__, __all__ = _lazy.attach_stub(__name__, __file__)
