@@ -1,5 +1,6 @@
 """Breaks on a clock, and labels for the bands between them."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -44,7 +45,7 @@ def band(x: Any, breaks: Any) -> pd.Categorical:
 def band_labels(breaks: Floats) -> list[str]:
     """One label for each band, the two open-ended ones included."""
     edges = [f"{round(edge, 9) + 0.0:.15g}" for edge in (-np.inf, *breaks.tolist(), np.inf)]
-    return [f"[{low}, {high})" for low, high in zip(edges[:-1], edges[1:], strict=True)]
+    return [f"[{low}, {high})" for low, high in pairwise(edges)]
 
 
 def read_breaks(

@@ -14,7 +14,7 @@ from msmodels.lexis._check import refuse_broken
 from msmodels.lexis._history import Timeline, restarting_states
 from msmodels.lexis._inputs import Columns, as_frame, read_ids
 from msmodels.lexis._layout import Layout
-from msmodels.lexis._records import RESERVED, counted, firsts, frame, name_ids, raw
+from msmodels.lexis._records import RESERVED, counted, firsts, frame, name_ids, raw, spare_name
 from msmodels.lexis._states import read_states
 from msmodels.lexis._zero_length import set_aside
 from msmodels.numerics._arrays import Bools, Floats, Ints
@@ -24,19 +24,15 @@ if TYPE_CHECKING:
     from msmodels.lexis._lexis import Lexis
 
 
-def build(
+def assemble(
     cls: type["Lexis"],
     table: Any,
     times: tuple[Any, Any, Any],
     states: tuple[Any, Any, Any, Any, Any],
     id: Any,
-    zero_length: str,
-    validate: bool,
     dayfirst: bool | None,
 ) -> "Lexis":
-    """``times`` is (entry, exit, duration); ``states`` the arguments of `read_states`."""
-    if zero_length not in ("merge", "drop"):
-        raise unknown("zero_length rule", zero_length, ("merge", "drop"))
+    """Ordered but unchecked records, from (entry, exit, duration) and `read_states`' arguments."""
     columns = Columns(as_frame(table), dayfirst)
     if not len(columns.data):
         raise MsmodelsError("data has no rows.")
@@ -57,7 +53,13 @@ def build(
         dayfirst=dayfirst,
     )
     lex = cls._from_records(frame({name: v.take(order) for name, v in own.items()}), layout)
-    lex = lex if first.all() else _with_restarts(lex, steady)
+    return lex if first.all() else _with_restarts(lex, steady)
+
+
+def conclude(lex: "Lexis", zero_length: str, validate: bool) -> "Lexis":
+    """Check the histories while they are whole, then set the zero-length records aside."""
+    if zero_length not in ("merge", "drop"):
+        raise unknown("zero_length rule", zero_length, ("merge", "drop"))
     if validate:
         refuse_broken(lex)
     return set_aside(lex, merge=zero_length == "merge")
@@ -156,9 +158,7 @@ def _covariates(data: pd.DataFrame, clocks: Mapping[str, Floats], timing: set) -
         if name not in clocks and name not in RESERVED:
             kept[name] = raw(column)
         elif name in clocks and name not in timing and not _same(column, clocks[name]).all():
-            other = f"{name}_input"
-            while other in data.columns or other in clocks:
-                other += "_"
+            other = spare_name(name, [*data.columns, *clocks])
             warn(f"The column {name!r} is named like a timescale, and is kept as {other!r}.")
             kept[other] = raw(column)
     return kept

@@ -73,6 +73,8 @@ def _problems(lex: "Lexis") -> dict[tuple[str, str], Bools]:
         ("gap", main): sound & (line.gap > 0) & ~after,
     }
     for clock, restarts in lex._layout.timescales.items():
-        odd = line.surprises(data[clock].to_numpy(), line.entries(data, restarts))
-        found["clocks disagree", clock] = sound & odd & (line.joined if restarts else True)
+        values = data[clock].to_numpy()
+        odd = line.surprises(values, line.entries(data, restarts))
+        comparable = line.joined if restarts else ~np.isnan(values + np.roll(values, 1))
+        found["clocks disagree", clock] = sound & odd & comparable
     return found

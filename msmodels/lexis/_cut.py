@@ -1,11 +1,10 @@
 """One event per person, several once-only events, and recurrent events."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
@@ -13,7 +12,7 @@ from msmodels.lexis._events import Rules, enter
 from msmodels.lexis._layout import State
 from msmodels.lexis._moments import locate, person_times, read_dated
 from msmodels.lexis._records import counted, firsts, name_ids, running_total
-from msmodels.lexis._states import read_labels
+from msmodels.lexis._states import check_label, read_labels
 from msmodels.numerics._arrays import Ints
 
 if TYPE_CHECKING:
@@ -59,7 +58,7 @@ def _sequences(
     person: Ints, which: Ints, size: int, ordered: bool
 ) -> tuple[Ints, list[tuple[int, ...]]]:
     """Number the events so far after each one. Single events come first, whether met or not."""
-    known = {(i,): i for i in range(size)}
+    known: dict[tuple[int, ...], int] = {(i,): i for i in range(size)}
     target, rank = which.copy(), running_total(np.ones_like(which), firsts(person))
     for step in range(2, rank.max(initial=0) + 1):
         rows, so_far = np.flatnonzero(rank == step), list(known)
@@ -107,8 +106,3 @@ def _new_clocks(clocks: Any, states: list[State]) -> dict[str, tuple[State, ...]
         if state not in states:
             raise unknown("state in new_timescales", state, states)
     return {name: tuple(s for s in clocks if clocks[s] == name) for name in clocks.values()}
-
-
-def check_label(label: Any) -> None:
-    if not isinstance(label, Hashable) or (pd.api.types.is_scalar(label) and pd.isna(label)):
-        raise MsmodelsError(f"A state must be one label, not {label!r}. See also add_events.")

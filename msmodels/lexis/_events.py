@@ -208,7 +208,7 @@ def _split_states(
     changed = course.state != was
     been = running_total(changed, line.first) > 0
     via = course.state[latest(changed)]
-    former = {}
+    former: dict[State, State] = {}
     size = len(course.states)
     for now, old in ((course.state, was), (course.following, codes(lex.data, "lex_next"))):
         rows = np.flatnonzero(been & ~precursor[old] & (now != via))

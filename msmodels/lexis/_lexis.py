@@ -9,12 +9,28 @@ import pandas as pd
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis import _build, _check, _columns, _cut, _split, _summary
+from msmodels.lexis import (
+    _build,
+    _check,
+    _columns,
+    _copies,
+    _covariates,
+    _cut,
+    _export,
+    _import,
+    _parquet,
+    _relabel,
+    _split,
+    _summary,
+    _window,
+)
 from msmodels.lexis._events import Rules
 from msmodels.lexis._inputs import Columns
 from msmodels.lexis._layout import Layout, State
 from msmodels.lexis._records import codes, firsts, latest, raw
+from msmodels.lexis._states import check_label
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._chunks import Rng
 
 _REQUIRED: Any = type("Required", (), {"__repr__": lambda self: "<required>"})()
 
@@ -93,10 +109,146 @@ class Lexis:
                 "Give entry_state= and exit_state=, each a column name, an array or one label."
             )
         times, course = (entry, exit, duration), (entry_state, exit_state, states, censored, event)
-        built = _build.build(type(self), data, times, course, id, zero_length, validate, dayfirst)
-        vars(self).update(vars(built))
+        records = _build.assemble(type(self), data, times, course, id, dayfirst)
+        vars(self).update(vars(_build.conclude(records, zero_length, validate)))
 
-    # CONSTRUCTORS
+    @classmethod
+    def from_frame(
+        cls,
+        data: Any,
+        timescales: Any = None,
+        *,
+        states: Any = None,
+        breaks: Mapping[str, Any] | None = None,
+        zero_length: str = "merge",
+        validate: bool = True,
+    ) -> "Lexis":
+        """Read records with Epi's column names, or with ours.
+
+        Parameters
+        ----------
+        data : table
+            The records, with ``lex.id``, ``lex.dur``, ``lex.Cst`` and ``lex.Xst``.
+        timescales : list or mapping, optional
+            The clocks; by default the columns before ``lex.dur``. A mapping gives each the states
+            that restart it, or None; otherwise the records show them.
+        breaks : mapping, optional
+            Where the records were split, so that `poisson` fits them as Epi does.
+        states, zero_length, validate : optional
+            As in `Lexis`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> epi = {"lex.id": [1], "Age": 60, "lex.dur": 8, "lex.Cst": "Well", "lex.Xst": "Dead"}
+        >>> ms.Lexis.from_frame(epi).timescales
+        ['Age']
+        """
+        rules = {"zero_length": zero_length, "validate": validate}
+        return _import.from_frame(cls, data, timescales, states, breaks, **rules)
+
+    @classmethod
+    def from_paths(
+        cls,
+        data: Any,
+        *,
+        unit: str | None = None,
+        within: str = "keep",
+        path: str = "path",
+        times: str | list[str] = "Tr",
+        start: Any = "start",
+        end: Any = "end",
+        born: Any = "born",
+        id: str | None = None,
+        separator: str | None = None,
+        states: Any = None,
+        zero_length: str = "merge",
+        validate: bool = True,
+        dayfirst: bool | None = None,
+    ) -> "Lexis":
+        """Read wide life histories, as Biograph keeps them, onto the clocks ``Age`` and ``Per``.
+
+        Parameters
+        ----------
+        data : table
+            One row per person.
+        unit : {"cmc", "year", "age"}, optional
+            Century month codes, calendar years or ages. Dates and calendar years need none.
+        within : {"keep", "drop"}
+            Whether a move within a state, as in ``"NJJ"``, is a transition or is ignored.
+        path : column name
+            The sequence of states, one letter each unless `separator` parts them.
+        times : str or list
+            The columns with the times of the transitions, or what precedes their numbers.
+        start, end, born : column name or expression
+            The limits of observation, and birth. With ``born=None`` there is no age.
+        id : column name, optional
+            By default ``ID`` or ``id``, or else the index.
+        states, zero_length, validate, dayfirst : optional
+            As in `Lexis`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> wide = {"born": [360], "start": 360, "end": 960, "path": "NJN", "Tr1": 600, "Tr2": 840}
+        >>> ms.Lexis.from_paths(wide, unit="cmc").data.lex_dur.tolist()
+        [20.0, 20.0, 10.0]
+        """
+        names = {"path": path, "times": times, "start": start, "end": end, "born": born, "id": id}
+        rules = {"zero_length": zero_length, "validate": validate}
+        return _import.from_paths(
+            cls, data, names, unit, within, separator, states, dayfirst, **rules
+        )
+
+    @classmethod
+    def from_long(
+        cls,
+        data: Any,
+        timescales: str | list[str] = "time",
+        *,
+        states: Any = None,
+        zero_length: str = "merge",
+        validate: bool = True,
+    ) -> "Lexis":
+        """Read mstate's long form, which has a row for each stay and possible transition.
+
+        Parameters
+        ----------
+        data : table
+            With the columns ``id``, ``from``, ``to``, ``Tstart``, ``Tstop`` and ``status``.
+        timescales : str or list
+            A name for the clock of ``Tstart``, then any columns that are clocks too.
+        states : list, optional
+            The names of the states 1, 2, and so on.
+        zero_length, validate : optional
+            As in `Lexis`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> long = {"id": 1, "from": 1, "to": [2, 3], "Tstart": 0, "Tstop": 5, "status": [0, 1]}
+        >>> ms.Lexis.from_long(long, states=["Well", "Ill", "Dead"]).data.lex_next.tolist()
+        ['Dead']
+        """
+        rules = {"zero_length": zero_length, "validate": validate}
+        return _import.from_long(cls, data, timescales, states, **rules)
+
+    @classmethod
+    def from_parquet(cls, path: Any) -> "Lexis":
+        """Read a file written by `to_parquet`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lex.split(Age=[55]).to_parquet(pathlib.Path(folder, "records.parquet"))
+        ...     ms.Lexis.from_parquet(pathlib.Path(folder, "records.parquet")).breaks
+        {'Age': array([55.])}
+        """
+        return _parquet.from_parquet(cls, path)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -124,7 +276,7 @@ class Lexis:
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """Records set aside for zero length or by `window`; ``lex_reason`` says which."""
+        """Records set aside (for zero length, by `window` or `stack`), with ``lex_reason``."""
         return self._data.iloc[:0].assign(lex_reason="") if self._dropped is None else self._dropped
 
     def summary(self, by: str | list[str] | None = None) -> pd.DataFrame:
@@ -223,7 +375,7 @@ class Lexis:
         2       1  50.0   NaN     10.0      Well     Well
         """
         self._refuse_stacked("cut")
-        _cut.check_label(to_state)
+        check_label(to_state)
         clocks = {} if new_timescale is None else {new_timescale: (to_state,)}
         rules = Rules(self._clock(timescale), precursor_states, split_states, tie_gap, clocks)
         return _cut.cut(self, at, to_state, rules, dayfirst)
@@ -431,7 +583,215 @@ class Lexis:
         """
         return _columns.merge(self, table, on)
 
-    # MORE
+    def add_covariates(
+        self,
+        measurements: Any,
+        at: Any,
+        timescale: str | None = None,
+        *,
+        id: Any = None,
+        columns: Any = None,
+        dayfirst: bool | None = None,
+    ) -> "Lexis":
+        """Add dated measurements. Each holds until the next; before the first it is missing.
+
+        Parameters
+        ----------
+        measurements : table
+            One row per person and time. A missing value leaves the earlier one in force.
+        at : column name or expression
+            Its time or date, which may lie before entry.
+        columns : list, optional
+            The covariates; by default all the other columns. They must be new to the records.
+        timescale, id, dayfirst : optional
+            As in `add_events`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> visits = {"lex_id": 0, "age": [58, 64], "sbp": [120, 140]}
+        >>> lex.add_covariates(visits, "age").data.sbp.tolist()
+        [120.0, 140.0, nan]
+        """
+        self._refuse_stacked("add_covariates")
+        clock = self._clock(timescale)
+        return _covariates.add_covariates(self, measurements, at, clock, id, columns, dayfirst)
+
+    def window(self, /, **ranges: Any) -> "Lexis":
+        """Keep the follow-up inside ranges of the clocks. The rest goes to `dropped`.
+
+        Parameters
+        ----------
+        **ranges : pair
+            For each timescale, (start, end]: numbers, dates, None, or each person's own times as
+            in `cut`. Whoever has a missing start is left out; a missing end sets no limit.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> lex.window(Age=(55, 65)).data.lex_dur.tolist()
+        [5.0, 5.0]
+        >>> lex.window(Age=("ill", "ill + 2")).data.Age.tolist()
+        [63.0]
+        """
+        self._refuse_stacked("window")
+        return _window.window(self, ranges)
+
+    def relabel(
+        self, mapping: Mapping[State, State], *, states: Any = None, within: str | None = None
+    ) -> "Lexis":
+        """Rename or pool states. Clocks and counts follow the entries to the pooled states.
+
+        Parameters
+        ----------
+        mapping : mapping
+            From old to new labels. Other states stay.
+        states : list, optional
+            The new states in order.
+        within : {"drop", "keep"}, optional
+            Transitions between pooled states are dropped (by default with a warning), or kept as
+            moves within the state.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> lex.cut("ill", "Ill", split_states=True).relabel({"Dead(Ill)": "Dead"}).states
+        ['Well', 'Ill', 'Dead']
+        """
+        self._refuse_stacked("relabel")
+        return _relabel.relabel(self, mapping, states, within)
+
+    def stack(self, transitions: Mapping[State, Any] | None = None) -> "Lexis":
+        """Repeat each record for every transition that it risks, named by ``lex_target``.
+
+        One fit can then share effects between transitions, or separate them by ``lex_target``.
+
+        Parameters
+        ----------
+        transitions : mapping, optional
+            From each state to its possible next states; by default those observed.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> lex.cut("ill", "Ill").stack({"Well": ["Ill", "Dead"]}).data.lex_target.tolist()
+        ['Ill', 'Dead', 'Ill', 'Dead']
+        """
+        self._refuse_stacked("stack")
+        return _copies.stack(self, transitions)
+
+    def resample(self, rng: Rng = None) -> "Lexis":
+        """Draw as many persons with replacement. They get new ids; ``lex_source`` has the old.
+
+        Parameters
+        ----------
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> lex.resample(rng=1).data.lex_id.tolist()
+        [0, 1]
+        """
+        return _copies.resample(self, rng)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The records with Epi's column names; ``lex.event`` is added for moves within a state.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> list(lex.to_frame().columns[:5])
+        ['lex.id', 'Age', 'lex.dur', 'lex.Cst', 'lex.Xst']
+        """
+        self._refuse_stacked("to_frame")
+        return _export.to_frame(self)
+
+    def to_start_stop(
+        self,
+        timescale: str | None = None,
+        from_state: Any = None,
+        to_state: Any = None,
+        *,
+        columns: Any = None,
+    ) -> pd.DataFrame:
+        """The records as ``start``, ``stop`` and ``event``, for lifelines and statsmodels.
+
+        Times that differ only by rounding are made equal. A covariate with one of those three
+        names gets the suffix ``_input``.
+
+        Parameters
+        ----------
+        timescale : str, optional
+            The clock; by default the first.
+        from_state, to_state : label or list, optional
+            The states at risk (by default all), and those of the event (the absorbing ones).
+        columns : list, optional
+            The covariates to include; by default all.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> lex.to_start_stop(columns=[])
+           lex_id  start  stop  event
+        0       0   60.0  68.0      1
+        1       1   50.0  60.0      0
+        """
+        return _export.to_start_stop(self, self._clock(timescale), from_state, to_state, columns)
+
+    def to_long(
+        self, timescale: str | None = None, *, transitions: Mapping[State, Any] | None = None
+    ) -> pd.DataFrame:
+        """The records in mstate's long form, with the states numbered from 1 in their order.
+
+        Parameters
+        ----------
+        timescale : str, optional
+            The clock of ``Tstart`` and ``Tstop``; by default the first.
+        transitions : mapping, optional
+            As in `stack`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> lex.to_long().iloc[:, :8]
+           id  from  to  trans  Tstart  Tstop  time  status
+        0   0     1   2      1    60.0   68.0   8.0       1
+        1   1     1   2      1    50.0   60.0  10.0       0
+        """
+        self._refuse_stacked("to_long")
+        return _export.to_long(self, self._clock(timescale), transitions)
+
+    def to_parquet(self, path: Any) -> None:
+        """Write the records with their clocks, states, counts and breaks, but without `dropped`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end")
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lex.to_parquet(pathlib.Path(folder, "records.parquet"))
+        """
+        _parquet.to_parquet(self, path)
 
     def __len__(self) -> int:
         return len(self._data)
@@ -453,6 +813,13 @@ class Lexis:
 
     def _with(self, data: pd.DataFrame, **layout: Any) -> Self:
         return self._from_records(data, replace(self._layout, **layout), self._dropped)
+
+    def _dropping(self, records: pd.DataFrame, reason: str) -> Self:
+        """The same records, with more in `dropped`."""
+        if not len(records):
+            return self
+        parts = [self._dropped, records.assign(lex_reason=reason)]
+        return self._from_records(self._data, self._layout, pd.concat(parts, ignore_index=True))
 
     def _of_persons(self, numbers: Ints) -> Self:
         """Note the result of `_persons`, where its maker knows it."""

@@ -48,11 +48,11 @@ def locate(lex: "Lexis", timescale: str, person: Ints, at: Floats) -> Moments:
     slack = tolerance(at)
     with np.errstate(invalid="ignore"):
         fresh = firsts(person) | (at - np.roll(at, 1) > slack)
-    at, tie = at[latest(fresh)], np.cumsum(fresh)
+    at, tie = at[latest(fresh)], np.cumsum(fresh.astype(np.intp))
     bounds = np.append(np.flatnonzero(firsts(lex._persons())), len(start))
     row = _first_reaching(reach, at - slack, bounds[person], bounds[person + 1])
     inside = np.flatnonzero(row < bounds[person + 1])
-    given, row, at, tie, slack = (values[inside] for values in (given, row, at, tie, slack))
+    given, row, tie, at, slack = given[inside], row[inside], tie[inside], at[inside], slack[inside]
     offset = at - start[row]
     at_start, at_end = np.abs(offset) <= slack, offset >= duration[row] - slack
     offset = np.where(at_start, 0.0, np.where(at_end & (offset > 0), duration[row], offset))
@@ -83,8 +83,11 @@ def check_unit(lex: "Lexis", timescale: str, at: Floats) -> None:
         remedy = "They look like dates: use the calendar clock (timescale=)."
     elif on_calendar and low > 10_000:
         remedy = "Convert spreadsheet serial numbers with ms.decimal_year(x, origin='1899-12-30')."
-    elif on_calendar and high < 200 and (ends % 1).any():
-        remedy = "Use the clock on which they are measured (timescale=)."
+    elif on_calendar and high < 1600 and (ends % 1).any():
+        remedy = (
+            "Use the clock on which they are measured (timescale=); for century month codes, "
+            "write '1900 + (x - 1) / 12'."
+        )
     else:
         return
     raise MsmodelsError(
@@ -115,8 +118,13 @@ def person_ids(lex: "Lexis") -> Any:
     return raw(lex.data["lex_id"])[firsts(lex._persons())]
 
 
-def find_persons(lex: "Lexis", ids: Any, what: str) -> Ints:
+def find_persons(lex: "Lexis", ids: Any, name: Any, what: str) -> Ints:
     """The person that each id names, or -1. Ids that were never in the records are reported."""
+    if lex._layout.id_column == "lex_source" and not (isinstance(name, str) and name == "lex_id"):
+        raise MsmodelsError(
+            f"Resampled persons have new ids, so {what} cannot be matched to them. Do this before "
+            "resampling, or name the ids 'lex_id' if they are the new ones."
+        )
     known, ids = pd.Index(person_ids(lex), tupleize_cols=False), pd.Index(ids, tupleize_cols=False)
     if ids.hasnans:
         raise MsmodelsError(f"The id is missing in {counted(ids.isna().sum(), 'row')} of {what}.")
@@ -176,7 +184,7 @@ def _times_by_id(lex: "Lexis", columns: Columns, series: pd.Series, what: str) -
             f"{what} has several times for {name_ids(index[given][index[given].duplicated()])}. "
             "For repeated events use add_events."
         )
-    person = find_persons(lex, index[given], what)
+    person = find_persons(lex, index[given], index.name, what)
     times = np.full(len(ids), np.nan)
     times[person[person >= 0]] = values[given][person >= 0]
     return times
@@ -205,4 +213,4 @@ def read_dated(
             f"{counted(np.isnan(times).sum(), 'row')} of {what} had no time, and no effect "
             f"({name_ids(columns.ids[np.isnan(times)])})."
         )
-    return columns, find_persons(lex, columns.ids, what), times
+    return columns, find_persons(lex, columns.ids, id, what), times

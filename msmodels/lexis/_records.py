@@ -120,6 +120,12 @@ def counted(number: Any, noun: str) -> str:
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
+def spare_name(name: Any, taken: list[Any]) -> str:
+    """A name for an input column that must give way to one of ours."""
+    spare = f"{name}_input"
+    return spare_name(spare, taken) if spare in taken else spare
+
+
 def refuse_taken(names: Iterable[Any], data: pd.DataFrame) -> None:
     """New columns never overwrite."""
     for name in names:

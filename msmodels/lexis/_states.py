@@ -2,6 +2,7 @@
 
 import difflib
 from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def read_states(
     columns: Columns, entry: Any, exit: Any, states: Any, censored: Any, event: Any, first: Bools
 ) -> dict[str, Any]:
     """The three state columns. ``first`` marks the row with which each person begins."""
-    declared = None if states is None else _declared(states)
+    declared = None if states is None else declared_order(states, [])
     start, origins = read_labels(columns, entry, "entry_state", declared or [])
     end, exits = read_labels(columns, exit, "exit_state", declared or [])
     if (start < 0).any():
@@ -60,6 +61,23 @@ def read_labels(
     return codes, [_plain(label) for label in labels]
 
 
+def check_label(label: Any) -> State:
+    if not isinstance(label, Hashable) or (pd.api.types.is_scalar(label) and pd.isna(label)):
+        raise MsmodelsError(f"A state must be one label, not {label!r}.")
+    return _plain(label)
+
+
+def declared_order(states: Any, used: Iterable[State], remedy: str = "") -> list[State]:
+    """The declared states, which must include the used ones."""
+    declared = [check_label(state) for state in listed(states)]
+    if len(set(declared)) < len(declared):
+        raise MsmodelsError(f"states lists a state twice: {some(declared, 12)}.")
+    for label in used:
+        if label not in declared:
+            raise MsmodelsError(f"{unknown('state', label, declared)} Add it to states={remedy}.")
+    return declared
+
+
 def warn_if_alike(states: list[State]) -> None:
     groups = defaultdict(list)
     for state in states:
@@ -86,13 +104,6 @@ def _plain(label: Any) -> State:
 
 def _folded(label: State) -> str:
     return "".join(str(label).casefold().split())
-
-
-def _declared(states: Any) -> list[State]:
-    declared = [_plain(state) for state in listed(states)]
-    if len(set(declared)) < len(declared):
-        raise MsmodelsError(f"states lists a state twice: {some(declared, 12)}.")
-    return declared
 
 
 def _near_column(columns: Columns, label: Any) -> Any:
@@ -181,11 +192,7 @@ def _order(
     rank[end], rank[start], rank[start[first]] = 2, 1, 0
     used = {label: rank[i] for i, label in enumerate(labels) if rank[i] < 3}
     if declared is not None:
-        for label in used:
-            if label not in declared:
-                error = unknown("state", label, declared)
-                raise MsmodelsError(f"{error} Add it to states=, or to censored=.")
-        return declared
+        return declared_order(declared, used, ", or to censored=")
     if all(isinstance(label, int | float) for label in used):
         ordered = sorted(used)  # type: ignore[type-var]
     else:

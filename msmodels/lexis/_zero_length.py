@@ -37,6 +37,4 @@ def set_aside(lex: "Lexis", merge: bool) -> "Lexis":
     )
     kept = np.flatnonzero(~empty)
     ending = {"lex_next": like_states(data, following[kept]), "lex_event": event[kept]}
-    dropped = take(data, np.flatnonzero(empty)).assign(lex_reason="zero length")
-    layout = lex._layout
-    return lex._from_records(take(data, kept, ending), layout, dropped)
+    return lex._with(take(data, kept, ending))._dropping(data[empty], "zero length")
