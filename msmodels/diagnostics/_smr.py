@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown
-from msmodels.empirical._arguments import position
 from msmodels.empirical._bands import chunks, split_rows
 from msmodels.empirical._groups import By, Groups
 from msmodels.empirical._intervals import level, poisson_limits
 from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import among, counted, name_ids
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.transitions._rate_table import RateTable
 
@@ -66,20 +66,22 @@ def smr(
     """
     ci, records = level(ci), Records.of(lex)
     table = _rate_table(reference, lex)
-    targets = np.flatnonzero(records.absorbing) if to_state is None else _numbers(to_state, lex)
-    if not len(targets):
-        raise MsmodelsError("There is no absorbing state. Name the event with to_state=.")
-    counted = records.event & np.isin(records.target, targets)
+    targets = records.absorbing if to_state is None else among(lex.states, to_state)
+    if not targets.any():
+        raise MsmodelsError("No absorbing state is there to count. Name the event with to_state=.")
+    event = records.event & targets[records.target]
     if from_state is None:
-        at_risk = ~np.isin(records.origin, np.setdiff1d(targets, records.origin[counted]))
+        origins = ~targets
+        origins[records.origin[event]] = True
     else:
-        at_risk = np.isin(records.origin, _numbers(from_state, lex))
+        origins = among(lex.states, from_state)
+    at_risk = origins[records.origin]
     if not at_risk.any():
         raise MsmodelsError("No record is at risk of the event. Check from_state and to_state.")
     rows = records.row[at_risk]
     _check_known(lex, rows, table)
     groups, group = Groups.of(lex.data, by, _COLUMNS, rows=rows)
-    observed = np.bincount(group[counted[at_risk]], minlength=len(groups))
+    observed = np.bincount(group[event[at_risk]], minlength=len(groups))
     expected = np.bincount(group, _expected(lex, rows, table))
     exposure = np.bincount(group, lex.data["lex_dur"].to_numpy()[rows])
     scale = 1 / np.where(expected > 0, expected, np.nan)
@@ -88,17 +90,12 @@ def smr(
     return pd.DataFrame(columns, groups.index())
 
 
-def _numbers(states: Any, lex: Lexis) -> Ints:
-    given = states if isinstance(states, list) else [states]
-    return np.array([position("state", state, lex.states) for state in given], dtype=np.intp)
-
-
 def _rate_table(reference: Any, lex: Lexis) -> RateTable:
     if isinstance(reference, RateTable):
         return reference
     if not isinstance(reference, pd.DataFrame):
         raise MsmodelsError(
-            f"reference must be a DataFrame or ms.hazards.RateTable, not {type(reference).__name__}."
+            f"reference must be a DataFrame or a RateTable, not a {type(reference).__name__}."
         )
     keys = [name for name in reference if name != "rate"]
     strange = [name for name in keys if name not in lex.data]
@@ -121,12 +118,12 @@ def _check_known(lex: Lexis, rows: Ints, table: RateTable) -> None:
         for name in names:
             if name not in known:
                 raise unknown(kind, name, known)
-            missing = rows[lex.data[name].isna().to_numpy()[rows]]
+            missing = lex.data["lex_id"].iloc[rows[lex.data[name].isna().to_numpy()[rows]]]
             if len(missing):
                 raise MsmodelsError(
-                    f"The reference rates need {name!r}, which is missing in {len(missing):,} "
-                    f"record(s): ids {some(lex.data['lex_id'].iloc[missing].unique())}. Fill it "
-                    "in, or leave those records out with lex.query or from_state=."
+                    f"The reference rates need {name!r}, which is missing in "
+                    f"{counted(len(missing), 'record')}: {name_ids(missing)}. "
+                    "Fill it in, or leave those records out with lex.query or from_state=."
                 )
 
 

@@ -6,7 +6,7 @@ lifelines' version is for competing risks only, jitters ties and miscounts entri
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,15 +20,13 @@ from msmodels.empirical._intervals import SCALES, level, limits, probability_lim
 from msmodels.empirical._occupancy import RESERVED, Occupancy
 from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._ties import merge_ties, tolerance
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
-
 
 def aalen_johansen(
-    lex: "Lexis",
+    lex: Lexis,
     times: ArrayLike | None = None,
     timescale: str | None = None,
     start_time: float | None = None,

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,10 @@ from msmodels.empirical._groups import By, Groups, members
 from msmodels.empirical._intervals import level, limits, probability_limits
 from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._product import propagate
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 #: The part of a band for which someone who is censored in it counts as at risk.
 _CENSORING = {"start": 0.0, "middle": 0.5, "end": 1.0}
@@ -27,7 +25,7 @@ Columns = dict[str, Any]
 
 
 def actuarial_table(
-    lex: "Lexis",
+    lex: Lexis,
     breaks: ArrayLike,
     timescale: str | None = None,
     censoring: str = "middle",

@@ -2,20 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels.empirical._arguments import number, position, reporting_times
+from msmodels.empirical._arguments import number, position
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._bands import read_breaks
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
+from msmodels.numerics._ties import count_before, count_through, tolerance
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
-
-_MOST_BANDS = 1_000_000
 _RECORDS_AT_A_TIME = 100_000
 
 
@@ -31,25 +30,19 @@ class Banding:
 
     @classmethod
     def of(cls, name: str, spec: Any, closed: str) -> "Banding":
-        if np.ndim(spec) == 0:
+        if isinstance(spec, Real):
             return cls(
                 name, None, number(spec, f"The band width of {name!r}", positive=True), closed
             )
-        given = [value for value in spec if value not in (-np.inf, np.inf)]
-        return cls(name, merge_ties(reporting_times(given, f"Breaks of {name!r}"))[0], None, closed)
+        return cls(
+            name, read_breaks(spec, f"The breaks of {name!r}", *np.empty((2, 0))), None, closed
+        )
 
     def breaks_for(self, values: Floats) -> Floats:
         """Breaks that serve these values. Those of a width are the same for any values."""
-        if self.width is None:
-            return np.asarray(self.breaks)
-        known = values[np.isfinite(values)] / self.width
-        low, high = (known.min(), known.max()) if len(known) else (0, 0)
-        if high - low > _MOST_BANDS:
-            raise MsmodelsError(
-                f"A width of {self.width:g} makes {high - low:,.0f} bands of {self.name!r}. "
-                "Give a larger width, in the unit of the clock."
-            )
-        return np.round(np.arange(np.floor(low) - 1, np.ceil(high) + 2) * self.width, 12)
+        if self.breaks is not None:
+            return self.breaks
+        return read_breaks(self.width, f"The bands of {self.name!r}", values, values)
 
     def lower_ends(self, breaks: Floats, start: Floats, end: Floats | None = None) -> Floats:
         """The band of the time just after ``start``, or of an event at ``end``."""
@@ -67,7 +60,7 @@ class Banding:
         known = ~np.isnan(lower)
         listed = place[known] if self.breaks is None else np.r_[place[known], 1 : len(breaks)]
         first, last = (listed.min(), listed.max()) if len(listed) else (0, -1)
-        bands = pd.IntervalIndex.from_breaks(edges[first : last + 2], self.closed)
+        bands = pd.IntervalIndex.from_breaks(edges[first : last + 2].round(9) + 0.0, self.closed)
         return pd.Categorical.from_codes(np.where(known, place - first, -1), bands, ordered=True)
 
 
@@ -84,9 +77,9 @@ def read_bands(bands: Any, clocks: list[str], closed: str) -> list[Banding]:
     ]
 
 
-def fixed_values(lex: "Lexis", name: str) -> Floats:
+def fixed_values(lex: Lexis, name: str) -> Floats:
     """A column or expression, such as "Per - Age", that stays the same along each record."""
-    values = lex._values(name)
+    values = lex._values(name, "bands")
     if not pd.api.types.is_numeric_dtype(values):
         raise MsmodelsError(
             f"Cannot band {name!r}, which is not a number. Group by it with by=, or convert "
@@ -109,7 +102,7 @@ def chunks(rows: Ints) -> list[Ints]:
     return np.split(rows, range(_RECORDS_AT_A_TIME, len(rows), _RECORDS_AT_A_TIME))
 
 
-def split_rows(lex: "Lexis", rows: Ints, breaks: Mapping[str, Floats]) -> tuple[pd.DataFrame, Ints]:
+def split_rows(lex: Lexis, rows: Ints, breaks: Mapping[str, Floats]) -> tuple[pd.DataFrame, Ints]:
     """Some records, split and without their covariates, and the row that each piece came from."""
     own = ["lex_id", *lex.timescales, "lex_dur", "lex_state", "lex_next", "lex_event"]
     data = lex.data.iloc[rows, lex.data.columns.get_indexer(own)].reset_index(drop=True)

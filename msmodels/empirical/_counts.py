@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,12 +11,11 @@ from msmodels.empirical._arguments import reporting_times
 from msmodels.empirical._groups import By, Groups, members
 from msmodels.empirical._occupancy import RESERVED, Occupancy
 from msmodels.empirical._records import Records
+from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import counted
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._product import discounted_length
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +49,13 @@ class Moves:
         moved = np.flatnonzero(origin != target)
         return cls(
             (n_groups, size),
-            *(records.start[enters], origin[enters]),
-            *(records.end[lost], target[lost]),
-            *(records.end[moved], origin[moved], target[moved]),
+            entry=records.start[enters],
+            entry_cell=origin[enters],
+            lost=records.end[lost],
+            lost_cell=target[lost],
+            moved=records.end[moved],
+            from_cell=origin[moved],
+            to_cell=target[moved],
         )
 
     def counts(self, times: Floats) -> Ints:
@@ -72,7 +74,7 @@ class Moves:
         """Time in each state through ``until``, discounted to time 0: groups by states."""
         time, cell, change = self._changes()
         spent = change * discounted_length(np.minimum(time, until), until, discount)
-        return np.bincount(cell, spent, np.prod(self.shape)).reshape(self.shape)
+        return np.bincount(cell, spent, np.prod(self.shape)).reshape(self.shape).astype(float)
 
     def share_time(self, until: float, discount: float) -> Floats:
         """The area under each share from the group's first entry, discounted to that entry.
@@ -101,7 +103,7 @@ class Moves:
 
 
 def person_groups(
-    lex: "Lexis", records: Records, by: By, reserved: tuple[str, ...] = RESERVED
+    lex: Lexis, records: Records, by: By, reserved: tuple[str, ...] = RESERVED
 ) -> tuple[Groups, Ints]:
     """The groups of persons by their first records, and the group of each record."""
     first = records.firsts()
@@ -110,7 +112,7 @@ def person_groups(
 
 
 def occupancy(
-    lex: "Lexis",
+    lex: Lexis,
     times: ArrayLike,
     timescale: str | None = None,
     by: By = None,
@@ -159,9 +161,9 @@ def occupancy(
     early = np.count_nonzero(moves.lost < at[-1] - tolerance(at[-1]))
     if early:
         warn(
-            f"Follow-up is censored {early:,} time(s) before the last time asked for ({at[-1]:g}), "
-            f"first at {moves.lost.min():g}. Later shares overstate the absorbing states: use "
-            "ms.aalen_johansen, which allows for censoring."
+            f"Follow-up has {counted(early, 'censoring')} before the last time asked for "
+            f"({at[-1]:g}), the first at {moves.lost.min():g}. Later shares overstate the "
+            "absorbing states: use ms.aalen_johansen, which allows for censoring."
         )
     counts = moves.counts(at)
     present = counts.sum(axis=2, keepdims=True)

@@ -3,40 +3,37 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from msmodels._messages import some, warn
+from msmodels._messages import warn
 from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import counted, name_ids
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._risk_sets import RiskSets, event_risk_sets
 from msmodels.numerics._ties import count_before, count_through, tolerance
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 #: A risk set of fewer persons is tiny.
 _FEW = 5
 
 
-def weighted(lex: "Lexis", records: Records, weights: Any) -> tuple[Records, Floats]:
+def weighted(lex: Lexis, records: Records, weights: Any) -> tuple[Records, Floats]:
     """The records that have any weight, and the weight of each row of the Lexis."""
     if weights is None:
         return records, np.ones(len(lex.data))
-    try:
-        values = np.asarray(lex._values(weights), dtype=float)
-    except (TypeError, ValueError) as error:
-        if isinstance(error, MsmodelsError):
-            raise
-        raise MsmodelsError("weights must be numbers, with no missing values.") from error
+    values = lex._values(weights, "weights")
+    if values.dtype.kind not in "fiub":
+        raise MsmodelsError("weights must be numbers: a column, an expression or an array.")
+    values = values.astype(float)
     used = values[records.row]
     bad = records.row[~(np.isfinite(used) & (used >= 0))]
     if len(bad):
         raise MsmodelsError(
-            f"weights must be finite and not negative, but are not in {len(bad):,} record(s): "
-            f"ids {some(lex.data['lex_id'].iloc[bad].unique())}."
+            f"weights must be finite and not negative, but are not in {counted(len(bad), 'record')}"
+            f": {name_ids(lex.data['lex_id'].iloc[bad])}."
         )
     if not used.any():
         raise MsmodelsError("All weights are 0.")

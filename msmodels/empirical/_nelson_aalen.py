@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +18,9 @@ from msmodels.empirical._shown import Shown
 from msmodels.empirical._variance import Jackknife
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Clocks
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 _COLUMNS = (
     "from_state",
@@ -157,7 +155,7 @@ class NelsonAalen(Shown):
 
 
 def nelson_aalen(
-    lex: "Lexis",
+    lex: Lexis,
     timescale: str | None = None,
     by: By = None,
     weights: Any = None,

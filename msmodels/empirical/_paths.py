@@ -1,21 +1,17 @@
 """The sequences of states that persons pass through."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from msmodels.empirical._counts import person_groups
 from msmodels.empirical._groups import By, labels, members
 from msmodels.empirical._records import Records, clock_values
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints, distinct, expand
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 
 def paths(
-    lex: "Lexis", by: By = None, *, timescale: str | None = None, process: str | None = None
+    lex: Lexis, by: By = None, *, timescale: str | None = None, process: str | None = None
 ) -> pd.DataFrame:
     """Tabulate the sequences of states, with their frequencies and times of transition.
 

@@ -5,7 +5,7 @@ and :func:`rate_table` adds tallies up and labels them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,16 +16,14 @@ from msmodels.empirical._groups import By, Groups, by_columns, labels
 from msmodels.empirical._intervals import level, poisson_limits
 from msmodels.empirical._records import Records, checked
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints, distinct
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 COLUMNS = ("from_state", "to_state", "events", "exposure", "estimate", "lower", "upper")
 
 
 def rates(
-    lex: "Lexis",
+    lex: Lexis,
     bands: Mapping[str, Any] | None = None,
     by: By = None,
     per: float = 1,
@@ -76,7 +74,7 @@ def rates(
     return rate_table([tally(lex, bandings, by)], bandings, per, ci)
 
 
-def tally(lex: "Lexis", bandings: list[Banding], by: By) -> pd.DataFrame:
+def tally(lex: Lexis, bandings: list[Banding], by: By) -> pd.DataFrame:
     """Sums by states, groups and bands' lower ends. Exposure is in rows with no ``to_state``."""
     banded = [banding.name for banding in bandings]
     for name in set(banded) & set(COLUMNS):
@@ -84,8 +82,8 @@ def tally(lex: "Lexis", bandings: list[Banding], by: By) -> pd.DataFrame:
     names = by_columns(by, lex.data.columns, [*COLUMNS, *banded])
     groups, group = Groups.of(lex.data, names)
     fixed = {name: fixed_values(lex, name) for name in banded if name not in lex.timescales}
-    rows, parts = Records.of(lex).row, []
-    for chunk in chunks(rows):
+    parts: list[pd.DataFrame] = []
+    for chunk in chunks(Records.of(lex).row):
         parts += _sums(lex, chunk, bandings, fixed, group)
     table = pd.concat(parts, ignore_index=True)
     for name in ("from_state", "to_state"):
@@ -96,7 +94,7 @@ def tally(lex: "Lexis", bandings: list[Banding], by: By) -> pd.DataFrame:
 
 
 def _sums(
-    lex: "Lexis", rows: Ints, bandings: list[Banding], fixed: Mapping[str, Floats], group: Ints
+    lex: Lexis, rows: Ints, bandings: list[Banding], fixed: Mapping[str, Floats], group: Ints
 ) -> Iterator[pd.DataFrame]:
     """The exposure of some records, then their events."""
     breaks = {}
@@ -118,8 +116,10 @@ def _sums(
             end = start + length if counting and name not in fixed else None
             keys[name] = banding.lower_ends(breaks[name], start, end)
         cell, first = distinct(keys.values(), len(row))
-        sums = {"events": np.bincount(cell) * counting}
-        sums["exposure"] = np.bincount(cell, length) * float(not counting)
+        sums = {
+            "events": np.bincount(cell) * counting,
+            "exposure": np.bincount(cell, length) * float(not counting),
+        }
         yield pd.DataFrame({name: column[first] for name, column in keys.items()} | sums)
 
 

@@ -2,23 +2,20 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import firsts
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import tolerance
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
-
-def checked(lex: Any) -> "Lexis":
+def checked(lex: Any) -> Lexis:
     """The argument, if it is a Lexis with records."""
-    from msmodels.lexis._lexis import Lexis
-
     if not isinstance(lex, Lexis):
         raise MsmodelsError(f"lex must be a Lexis, not a {type(lex).__name__}: see ms.Lexis.")
     if not len(lex.data):
@@ -26,15 +23,15 @@ def checked(lex: Any) -> "Lexis":
     return lex
 
 
-def unstacked(lex: "Lexis") -> "Lexis":
+def unstacked(lex: Lexis) -> Lexis:
     """Each record once, where ``stack`` made a copy for each possible transition."""
     return _unstack(lex)[0]
 
 
-def _unstack(lex: "Lexis") -> tuple["Lexis", Ints]:
+def _unstack(lex: Lexis) -> tuple[Lexis, Ints]:
     """Also give the rows that were kept. Of a record's copies, one with an event is preferred."""
     data = checked(lex).data
-    if "lex_target" not in data:
+    if not lex._stacked:
         return lex, np.arange(len(data))
     names = ["lex_id", *lex.timescales, "lex_dur", "lex_state"]
     record, kept = distinct((data[name] for name in names), len(data))
@@ -44,11 +41,9 @@ def _unstack(lex: "Lexis") -> tuple["Lexis", Ints]:
     return lex._from_records(records, lex._layout), kept
 
 
-def clock_values(lex: "Lexis", timescale: str) -> Floats:
+def clock_values(lex: Lexis, timescale: str) -> Floats:
     """A clock at the start of each record."""
-    if not isinstance(timescale, str) or timescale not in lex.timescales:
-        raise unknown("timescale", timescale, lex.timescales)
-    return lex.data[timescale].to_numpy(dtype=float)
+    return lex.data[lex._clock(timescale)].to_numpy(dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +63,7 @@ class Records:
     event: Bools
 
     @classmethod
-    def of(cls, lex: "Lexis", timescale: str | None = None) -> "Records":
+    def of(cls, lex: Lexis, timescale: str | None = None) -> "Records":
         """The records on which the clock runs. None means time since each person's entry."""
         lex, rows = _unstack(lex)
         data, final = lex.data, lex._absorbing
@@ -98,7 +93,7 @@ class Records:
 
     def firsts(self) -> Bools:
         """Whether each record is its person's first."""
-        return np.diff(self.person, prepend=-1) != 0
+        return firsts(self.person)
 
     def continued(self) -> Bools:
         """Whether the person's next record starts where each record ends."""
@@ -117,7 +112,7 @@ class Records:
         pairs = np.bincount((self.origin * size + self.target)[self.event])
         return [divmod(int(pair), size) for pair in np.flatnonzero(pairs)]
 
-    def of_process(self, lex: "Lexis", process: str | None) -> "Records":
+    def of_process(self, lex: Lexis, process: str | None) -> "Records":
         """With the states of one process of combined lives, and only its changes as events."""
         if process is None:
             return self

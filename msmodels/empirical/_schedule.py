@@ -108,7 +108,7 @@ def _in_order(column: pd.Series) -> list[Hashable]:
 
 def _rates(table: pd.DataFrame, cell: Ints, shape: tuple[int, ...]) -> tuple[Floats, Floats | None]:
     def sums(values: Floats | None) -> Floats:
-        return np.bincount(cell, values, int(np.prod(shape))).reshape(shape)
+        return np.bincount(cell, values, int(np.prod(shape))).reshape(shape).astype(float)
 
     if "events" in table and "exposure" in table:
         events, exposure = _numbers(table, "events"), _numbers(table, "exposure")

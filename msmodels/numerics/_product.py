@@ -153,7 +153,7 @@ def time_without_end(rates: Floats, discount: float = 0.0) -> Floats:
         reach = reach @ reach
     if discount > 0:
         return np.where(reach, np.linalg.inv(discount * identity - flow), 0.0)
-    passing = (reach & ~reach.swapaxes(-1, -2)).any(axis=-1)
+    passing = np.count_nonzero(reach & ~reach.swapaxes(-1, -2), axis=-1) > 0
     among = passing[..., :, None] & passing[..., None, :]
     time = np.where(among, np.linalg.inv(np.where(among, -flow, identity)), np.inf)
     return np.where(reach, time, 0.0)

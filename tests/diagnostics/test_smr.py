@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import chi2
+
+import msmodels as ms
+from tests.empirical.cases import spells
+
+ROWS = [(1, 0, 3, "H>I"), (1, 3, 7, "I>D"), (2, 1, 5, "H>D"), (3, 5, 6, "H>H")]
+REFERENCE = pd.DataFrame({"t": [0, 4, 0, 4], "sex": list("FFMM"), "rate": [0.1, 0.2, 0.3, 0.4]})
+
+
+@pytest.fixture
+def lex():
+    return spells(ROWS, sex=list("FFMM"))
+
+
+def test_observed_expected_and_exact_limits(lex):
+    table = ms.smr(lex, REFERENCE, by="sex")
+    expected = np.array([4 * 0.1 + 3 * 0.2, 3 * 0.3 + 2 * 0.4])
+    assert table.index.tolist() == ["F", "M"]
+    assert_allclose(table.iloc[:, :4].T, [[1, 1], expected, [7, 5], 1 / expected])
+    assert_allclose(
+        table[["lower", "upper"]], np.outer(0.5 / expected, chi2.ppf([0.025, 0.975], [2, 4]))
+    )
+
+
+def test_tables_splitting_and_stacking_change_nothing(lex):
+    per_mille = REFERENCE.assign(deaths=1000 * REFERENCE["rate"], age=REFERENCE["t"])
+    table = ms.hazards.RateTable(per_mille, {"t": "age"}, "sex", "deaths", per=1000)
+    for other in (lex, lex.split(t=0.3), lex.stack()):
+        assert_allclose(ms.smr(other, table), ms.smr(lex, REFERENCE))
+
+
+def test_states_at_risk(lex):
+    assert_allclose(ms.smr(lex, REFERENCE, "I").iloc[0, :3], [1, 0.3 + 1.7, 8])
+    assert_allclose(ms.smr(lex, REFERENCE, from_state="I").iloc[0, :3], [1, 0.7, 4])
+
+
+@pytest.mark.parametrize(
+    ("reference", "text"),
+    [
+        (REFERENCE.rename(columns={"t": "age"}), r"lack its column\(s\) 'age'"),
+        (REFERENCE.drop(columns="rate"), "has a column 'rate'"),
+        (REFERENCE.assign(t=REFERENCE["t"] + 1), "begins at t = 1"),
+        (REFERENCE.iloc[:2], "'sex' has .*'M'"),
+        (0.1, "must be a DataFrame or a RateTable"),
+    ],
+)
+def test_bad_reference(lex, reference, text):
+    with pytest.raises(ms.MsmodelsError, match=text):
+        ms.smr(lex, reference)
+
+
+def test_missing_values_are_refused():
+    with pytest.raises(ms.MsmodelsError, match="'sex', which is missing in 1 record: ids 3"):
+        ms.smr(spells(ROWS, sex=["F", "F", "M", None]), REFERENCE)
+
+
+def test_nickel_agrees_with_epi(shared, histories_reference):
+    men, national = (pd.read_csv(shared / "data" / f"{k}.csv") for k in ("nickel", "ewrates"))
+    lex = ms.Lexis(
+        men,
+        entry={"age": "agein", "per": "agein + dob"},
+        exit={"age": "ageout"},
+        entry_state="Alive",
+        exit_state=np.where(men["icd"].isin([162, 163]), "Lung", "Alive"),
+    )
+    table = ms.hazards.RateTable(national, {"age": "age", "per": "year"}, rate="lung", per=1e6)
+    expected = [histories_reference["nickel"][k] for k in ("observed", "expected", "years")]
+    assert_allclose(ms.smr(lex, table).iloc[0, :3], expected, rtol=1e-9)
