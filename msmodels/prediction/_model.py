@@ -1,7 +1,7 @@
 """The multistate model: transitions put together, to simulate and to predict."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
@@ -22,7 +22,7 @@ from msmodels.transitions._transition import (
 )
 
 if TYPE_CHECKING:
-    from msmodels.empirical._occupancy import Occupancy
+    from msmodels.prediction._prediction import Prediction
 
 
 class MultiStateModel:
@@ -136,11 +136,69 @@ class MultiStateModel:
 
         return simulate(self._graph, start, horizon, n, rng, executor, draws, max_transitions)
 
-    def predict(self, *args: Any, **kwargs: Any) -> "Occupancy":
-        """See the solver."""
-        from msmodels.prediction._predict import predict
+    def predict(
+        self,
+        start: Any,
+        times: ArrayLike,
+        by: str | Sequence[str] | None = None,
+        weights: ArrayLike | str | None = None,
+        ci: float | None = None,
+        draws: int = 1000,
+        method: str = "auto",
+        rng: Rng = None,
+        executor: Any = None,
+        *,
+        n: ArrayLike | str | None = None,
+        process: str | None = None,
+    ) -> "Prediction":
+        """The probability of each state over time, averaged over the start rows.
 
-        return predict(self._graph, *args, **kwargs)
+        Parameters
+        ----------
+        start : DataFrame, Lexis or state
+            As in `simulate`.
+        times : float or array
+            Times since the start. The last may be ``np.inf`` where absorption is certain.
+        by : str or list of str, optional
+            Columns of ``start``. Each group of rows gets its own average.
+        weights : array or column name, optional
+            Each row's weight in that average.
+        ci : float, optional
+            The level of the intervals, such as 0.95. They show the uncertainty of the fits.
+        draws : int
+            How often to draw the fits' parameters for the intervals.
+        method : {"auto", "solve", "simulate"}
+            "auto" solves, unless a hazard reads a count, or a clock that an earlier state
+            restarted.
+        rng : int or numpy.random.Generator, optional
+            The same seed gives the same result on any executor.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where to run. By default large jobs use this machine's cores.
+        n : int, array or column name, optional
+            If lives are simulated, how many for each row; by default about 100,000 in each group.
+            Each draw takes a tenth as many. No lives are kept, so memory does not limit ``n``.
+        process : str, optional
+            For a model made by `combine`: report this process's states, and not the joint ones.
+
+        Returns
+        -------
+        Prediction
+            An `Occupancy`, which also gives expected transitions and the risk of ever entering.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> model = ms.MultiStateModel({"H": {"I": 0.12, "D": 0.03}, "I": {"H": 0.06, "D": 0.06}})
+        >>> model.predict("H", times=[1, 10]).prob.round(4)
+        state       H      I       D
+        time
+        1.0    0.8638  0.105  0.0312
+        10.0   0.3177  0.351  0.3313
+        """
+        from msmodels.prediction._predict import Request, predict
+
+        request = Request(times, by, weights, ci, draws, method, rng, n, process)
+        return predict(self._graph, start, request, executor)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that holds no records; `load` reads it.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Draws:
     _made: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
-    def over(cls, estimates: Iterable[Estimate], seed: int, block: int, size: int) -> "Draws":
+    def over(cls, estimates: Iterable[Estimate], seed: int, block: int, size: int) -> Self:
         keys = dict.fromkeys(estimate.key for estimate in estimates)
         return cls(seed, block, size, {key: i for i, key in enumerate(keys)})
 

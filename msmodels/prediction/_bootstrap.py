@@ -1,0 +1,136 @@
+"""Intervals for any analysis, by resampling persons."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, warn
+from msmodels.empirical._intervals import level
+from msmodels.empirical._records import checked
+from msmodels.errors import MsmodelsError
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._chunks import Rng, map_chunks, root_seed, stream
+from msmodels.prediction._predict import check_draws
+from msmodels.prediction._runs import spread
+
+
+def bootstrap(
+    lex: Lexis,
+    statistic: Callable[[Lexis], Any],
+    draws: int = 200,
+    ci: float = 0.95,
+    rng: Rng = None,
+    executor: Any = None,
+) -> pd.DataFrame:
+    """Standard errors and percentile intervals for any statistic, by resampling persons.
+
+    Parameters
+    ----------
+    lex : Lexis
+    statistic : callable
+        Maps a `Lexis` to a Series, a frame, an array or a number. Values are matched by label.
+    draws : int
+        The number of resamples.
+    ci : float
+        The level of the intervals.
+    rng : int or numpy.random.Generator, optional
+        The same seed gives the same result on any executor.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run; by default here, one resample after another.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``estimate``, ``se``, ``lower`` and ``upper``, with a row for each value. The
+        columns of a frame become the last level of the index. Resamples that msmodels refuses to
+        analyse, or that lack a value, are left out with a warning that counts them.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> people = pd.DataFrame({"years": range(1, 41), "end": ["Dead", "Well"] * 20})
+    >>> lex = ms.Lexis(people, {"t": 0}, {"t": "years"}, entry_state="Well", exit_state="end")
+    >>> rate = ms.bootstrap(lex, lambda x: x.data.lex_event.sum() / x.data.lex_dur.sum(), rng=1)
+    >>> print(list(rate.columns), rate.estimate.round(4).item())
+    ['estimate', 'se', 'lower', 'upper'] 0.0244
+    """
+    checked(lex)
+    check_draws(draws)
+    ci, seed = level(ci), root_seed(rng)
+    if not callable(statistic):
+        raise MsmodelsError(f"statistic must be a function of a Lexis, not {statistic!r}.")
+    estimate = _as_series(statistic(lex))
+    work = _Resample(lex, statistic, estimate.index, seed)
+    answers = list(map_chunks(work, range(draws), executor, label="Resampling"))
+    values = np.array([own for own, _ in answers])
+    _report(values, estimate, Counter(refusal for _, refusal in answers if refusal))
+    table = pd.DataFrame(np.nan, estimate.index, ["estimate", "se", "lower", "upper"])
+    table["estimate"] = estimate.to_numpy()
+    patterns, pattern = np.unique(~np.isnan(values), axis=1, return_inverse=True)
+    for number, known in enumerate(patterns.T):
+        if known.sum() > 1:
+            alike = np.flatnonzero(pattern.ravel() == number)
+            table.iloc[alike, 1:] = np.column_stack([*spread(values[known][:, alike], ci).values()])
+    return table
+
+
+@dataclass(frozen=True)
+class _Resample:
+    lex: Lexis
+    statistic: Callable[[Lexis], Any]
+    index: pd.Index
+    seed: int
+
+    def __call__(self, draw: int) -> tuple[Floats, str | None]:
+        """One resample's values, or NaN and the reason why it could not be analysed."""
+        try:
+            values = self.statistic(self.lex.resample(stream(self.seed, draw)))
+        except MsmodelsError as refusal:
+            return np.full(len(self.index), np.nan), str(refusal)
+        return _as_series(values).reindex(self.index).to_numpy(), None
+
+
+def _as_series(result: Any) -> pd.Series:
+    if not isinstance(result, pd.Series | pd.DataFrame):
+        result = pd.DataFrame(result) if np.ndim(result) == 2 else pd.Series(result)
+    if isinstance(result, pd.DataFrame):
+        row, column = np.divmod(np.arange(result.size), max(1, result.shape[1]))
+        axes = [(result.index, row), (result.columns, column)]
+        levels = [x.get_level_values(i).take(at) for x, at in axes for i in range(x.nlevels)]
+        result = pd.Series(result.to_numpy().ravel(), pd.MultiIndex.from_arrays(levels))
+    try:
+        values = result.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if not len(values):
+        raise MsmodelsError(
+            "statistic must return numbers: a Series, a frame, an array or one number. Move labels "
+            "into the index, and from a result take a table such as .prob or .params."
+        )
+    if not result.index.is_unique:
+        twice = result.index[result.index.duplicated()]
+        raise MsmodelsError(f"statistic must label each value once, but repeats {some(twice)}.")
+    return pd.Series(values, result.index)
+
+
+def _report(values: Floats, estimate: pd.Series, refusals: Counter[str]) -> None:
+    failed = refusals.total()
+    if failed:
+        message = (
+            f"{failed:,} of {len(values):,} resamples could not be analysed, most often because: "
+            f"{refusals.most_common(1)[0][0]}"
+        )
+        if failed > len(values) / 2:
+            raise MsmodelsError(message)
+        warn(f"{message} They are left out, which may make the intervals too narrow.")
+    lacking = (np.isnan(values).sum(axis=0) - failed) * estimate.notna().to_numpy()
+    if lacking.any():
+        warn(
+            f"Up to {lacking.max():,} of {len(values):,} resamples have no value for "
+            f"{some(estimate.index[lacking > 0])}. Those intervals rest on the other resamples."
+        )

@@ -1,0 +1,277 @@
+"""Follow cohorts through a stay, on cells that are divided until the flows out are polynomials."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats, Ints, expand
+from msmodels.numerics._cells import (
+    Rule,
+    apply,
+    as_collocated,
+    collocate,
+    leave_state,
+    rule,
+    sum_before,
+    sum_by,
+)
+from msmodels.numerics._product import discounted_length, propagate
+from msmodels.numerics._ties import count_before, tolerance
+from msmodels.prediction._cohorts import Cohorts
+from msmodels.prediction._plan import Stay
+from msmodels.transitions._parts import SINCE_START
+
+_CELLS_AT_ONCE = 12_000
+_MOST_ROUNDS = 100
+_MOST_CELLS_EACH = 100_000
+# Jumps this many make the cells so short that a few nodes do.
+_MANY_JUMPS = 200
+# Where a cell is cut: in two, in four, or towards a pole or a burst at its start.
+_CUTS = np.array([[0, 1 / 2, 1, 1, 1], [0, 1 / 4, 1 / 2, 3 / 4, 1], [0, 1 / 64, 1 / 16, 1 / 4, 1]])
+
+Marks = tuple[Ints, Floats]
+
+
+@dataclass(frozen=True)
+class Flows:
+    """What leaves some cohorts by each exit, in cells ordered by cohort and time."""
+
+    cohort: Ints
+    #: In time since the start of the prediction.
+    left: Floats
+    width: Floats
+    #: Densities over each cell taken as [0, 1]: (nodes, cells, exits, draws).
+    smooth: Floats | None
+    #: At each cell's end: (cells, exits, draws).
+    jumps: Floats | None
+
+    def take(self, cells: Ints) -> "Flows":
+        return Flows(
+            self.cohort[cells],
+            self.left[cells],
+            self.width[cells],
+            None if self.smooth is None else self.smooth.take(cells, axis=1),
+            None if self.jumps is None else self.jumps[cells],
+        )
+
+    def totals(self, times: Floats, discount: float) -> tuple[Ints, Floats]:
+        """The cohorts, and their totals (cohorts, times + 1, exits, draws).
+
+        These are the flows up to each time, and last the sums of the discounted times of leaving.
+        """
+        new = np.diff(self.cohort, prepend=-1) > 0
+        cohorts, slots = self.cohort[new], len(times) + 1
+        base, right = (np.cumsum(new) - 1) * slots, self.left + self.width
+        places, amounts, timed, inside = [], [], [], None
+        if self.jumps is not None:
+            places.append(base + count_before(times, right))
+            amounts.append(self.jumps)
+            timed.append(self.jumps * discounted_length(0.0, right, discount)[:, None, None])
+        if self.smooth is not None:
+            own = rule(len(self.smooth))
+            first, stop = (np.searchsorted(times, at, side="right") for at in (self.left, right))
+            places.append(base + stop)
+            amounts.append(apply(own.weights, self.smooth))
+            at = discounted_length(0.0, self.left + own.nodes[:, None] * self.width, discount)
+            timed.append(np.einsum("kc,kced->ced", own.weights[:, None] * at, self.smooth))
+            cell, rank = expand(stop - first)
+            time = first[cell] + rank
+            weights = own.partial(np.minimum((times[time] - self.left[cell]) / self.width[cell], 1))
+            inside = np.einsum("kc,kced->ced", weights, self.smooth.take(cell, axis=1))
+        totals = sum_by(np.concatenate(places), np.concatenate(amounts), len(cohorts) * slots)
+        shaped = totals.reshape(len(cohorts), slots, *totals.shape[1:])
+        np.cumsum(shaped, axis=1, out=shaped)
+        if inside is not None:
+            totals += sum_by(base[cell] + time, inside, len(totals))
+        shaped[:, -1] = np.add.reduceat(sum(timed[1:], timed[0]), np.flatnonzero(new))
+        return cohorts, shaped
+
+
+def follow(
+    cohorts: Cohorts, aim: float, discount: float, edges: Marks | None = None
+) -> Iterator[Flows]:
+    """The flows of all the cohorts, a few at a time, with an error near ``aim`` in each cell.
+
+    ``edges`` are cohorts, in order, and durations at which their cells must end.
+    """
+    stay = cohorts.stay
+    breaks = [(name, at) for name, at in stay.breaks.items() if name in cohorts.clocks]
+    if discount:
+        breaks.append((SINCE_START, np.arange(2, 21, 2) / discount))
+    # A function declares no steps, so it is looked at in many places.
+    opaque = any(part.columns is None for _, part in stay.smooth)
+    pieces = (16 if cohorts.entry.any() else 64) if opaque else 1
+    breaks.append((SINCE_START, np.arange(1, pieces) * cohorts.horizon / pieces))
+    edges = edges or (np.empty(0, np.intp), np.empty(0))
+    jumps = np.zeros(len(cohorts), np.intp)
+    for _, _, steps in stay.steps:
+        jumps += cohorts.span(steps.timescale, steps.times)[1]
+    own = rule(4 if jumps.max() > _MANY_JUMPS else 7)
+    cells = 4 + jumps + np.bincount(edges[0], minlength=len(cohorts))
+    cells += sum(cohorts.span(name, at)[1] for name, at in breaks)
+    work = np.cumsum(cells) * stay.states * max(1, cohorts.columns // 8) // _CELLS_AT_ONCE
+    bounds = np.append(np.flatnonzero(np.diff(work, prepend=-1)), len(cohorts))
+    for first, stop in zip(bounds[:-1], bounds[1:], strict=True):
+        some = cohorts.take(slice(first, stop))
+        mine = slice(*np.searchsorted(edges[0], [first, stop]))
+        marks = [some.passing(name, at)[:2] for name, at in breaks]
+        marks.append((edges[0][mine] - first, edges[1][mine]))
+        for flows in _refine(some, own, aim, *_first_cells(some, marks)):
+            yield Flows(flows.cohort + first, flows.left, flows.width, flows.smooth, flows.jumps)
+
+
+def _first_cells(
+    cohorts: Cohorts, marks: list[Marks]
+) -> tuple[Ints, Floats, Floats, Floats | None]:
+    """Cells that end at the marks and jumps: cohort, start, width, and the chances at the end."""
+    jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.stay.steps]
+    every = [*(jump[:2] for jump in jumps), *marks, (np.arange(len(cohorts)), cohorts.length)]
+    cohort, end = (np.concatenate(column) for column in zip(*every, strict=True))
+    order = np.argsort(cohort + 1j * end, kind="stable")
+    cohort, end = cohort[order], end[order]
+    opens = np.diff(cohort, prepend=-1) > 0
+    new = opens | (np.diff(end, prepend=0.0) > tolerance(end))
+    cell = np.empty(len(order), np.intp)
+    cell[order] = np.cumsum(new) - 1
+    cohort, end = cohort[new], end[new]
+    left = np.where(opens[new], 0.0, np.roll(end, 1))
+    chances = _chances(cohorts, jumps, cell, len(end)) if jumps else None
+    return cohort, left, end - left, chances
+
+
+def _chances(
+    cohorts: Cohorts, jumps: list[tuple[Ints, Floats, Ints]], cell: Ints, cells: int
+) -> Floats:
+    """The chance of each exit at each cell's end, for those who are in its origin."""
+    stay, done = cohorts.stay, 0
+    shape = (cells, len(stay.exits), cohorts.columns)
+    sizes = {steps.probability: np.zeros(shape) for _, _, steps in stay.steps}
+    for number, ((place, _, steps), passed) in enumerate(zip(stay.steps, jumps, strict=True)):
+        if count := len(passed[0]):
+            own = cohorts.jumps(number, *passed)
+            sizes[steps.probability][:, place] += sum_by(cell[done : done + count], own, cells)
+            done += count
+    hazards = sizes.get(False, np.zeros(shape))
+    if True in sizes:
+        total = _from_same_state(stay, sizes[True])
+        if total[:, :, 0].max() > 1 + 1e-9:
+            state = stay.exits[int(total[:, :, 0].max(axis=0).argmax())].origin
+            raise MsmodelsError(
+                f"The jumps out of {state!r} sum to {total[:, :, 0].max():g} at one time. They are "
+                "chances of leaving, so they must not sum to more than 1."
+            )
+        hazards += sizes[True] * -np.log1p(-total.clip(1e-300, 1 - 1e-16)) / total.clip(1e-300)
+    total = np.maximum(_from_same_state(stay, hazards), 1e-300)
+    return hazards * (-np.expm1(-total) / total)
+
+
+def _from_same_state(stay: Stay, values: Floats) -> Floats:
+    """For each exit (axis 1), the sum over the exits from its origin."""
+    totals = np.zeros((len(values), stay.states, values.shape[2]))
+    for place, origin in enumerate(stay.origins):
+        totals[:, origin] += values[:, place]
+    return totals[:, stay.origins]
+
+
+def _refine(
+    cohorts: Cohorts,
+    own: Rule,
+    aim: float,
+    cohort: Ints,
+    left: Floats,
+    width: Floats,
+    chances: Floats | None,
+) -> Iterator[Flows]:
+    stay = cohorts.stay
+    carry = _carry_one if max(stay.targets) < 0 else _carry_many
+    rates = cohorts.rates(own, cohort, left, width) if stay.smooth else None
+    for _ in range(_MOST_ROUNDS):
+        first = np.flatnonzero(np.diff(cohort, prepend=-1))
+        present, smooth, jumps, error = carry(stay, first, rates, chances)
+        flows = Flows(cohort, cohorts.entry[cohort] + left, width, smooth, jumps)
+        rough = ~(error <= aim) & (width > 1e-14 * left)
+        unfinished = np.bincount(cohort, rough)[cohort] > 0
+        for place, wait, refusal in cohorts.too_early():
+            if (present[~unfinished & (left < wait[cohort]), stay.origins[place]] > 1e-9).any():
+                raise refusal
+        if not unfinished.all():
+            yield flows.take(np.flatnonzero(~unfinished)) if rough.any() else flows
+        if rates is None or not rough.any():
+            return
+        kind = _how_to_cut(rates, error > 300 * aim)
+        parent, rank = expand(np.where(rough, np.where(kind == 0, 2, 4), unfinished))
+        if len(parent) > _MOST_CELLS_EACH + 1000 * len(cohorts):
+            break
+        new = np.flatnonzero(rough[parent])
+        begin, end = (_CUTS[kind[parent[new]], rank[new] + side] for side in (0, 1))
+        cohort, left, width = cohort[parent], left[parent], width[parent]
+        left[new] += begin * width[new]
+        width[new] *= end - begin
+        rates = rates.take(parent, axis=1)
+        rates[:, new] = cohorts.rates(own, cohort[new], left[new], width[new])
+        if chances is not None:
+            chances = chances[parent]
+            chances[new[end < 1]] = 0.0
+    raise MsmodelsError(
+        f"The rates out of {stay.exits[0].origin!r} and on could not be integrated near time "
+        f"{flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate must be a fixed "
+        "function of each row, and not of chance or of the other rows."
+    )
+
+
+def _how_to_cut(rates: Floats, far_off: Bools) -> Ints:
+    total = np.abs(rates[..., 0]).sum(axis=2)
+    early = (total[0] > 2.5 * total[1]) | (total[0] > 30)
+    return np.where(early, 2, far_off)
+
+
+Carried = tuple[Floats, Floats | None, Floats | None, Floats]
+
+
+def _carry_one(stay: Stay, first: Ints, rates: Floats | None, chances: Floats | None) -> Carried:
+    """For one state: who is present in each cell, the smooth flows, the jumps, and the error."""
+    flows, hazard, error = (None, np.zeros(1), np.zeros(1)) if rates is None else leave_state(rates)
+    total = hazard
+    if chances is not None:
+        total = hazard - np.log1p(-np.minimum(chances.sum(axis=1), 1 - 1e-16))
+    present = np.exp(-sum_before(np.minimum(total, 40.0), first))
+    if flows is not None:
+        flows *= present[:, None]
+    jumps = None if chances is None else chances * (present * np.exp(-hazard))[:, None]
+    return present[:, :1], flows, jumps, (error * present).mean(axis=1)
+
+
+def _carry_many(stay: Stay, first: Ints, rates: Floats | None, chances: Floats | None) -> Carried:
+    """As `_carry_one`, for states with moves between them: the product integral."""
+    identity = np.eye(stay.states)
+    within = None if rates is None else collocate(_generators(stay, rates))
+    steps = identity if chances is None else _generators(stay, chances) + identity
+    if within is not None:
+        steps = within[-1] if chances is None else within[-1] @ steps
+    cohort, rank = expand(np.diff(first, append=len(steps)))
+    padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
+    padded[...] = identity
+    padded[cohort, :, rank] = steps
+    present = propagate(identity[:1], padded)[cohort, :, rank, 0]
+    at_end, flows, error = present, None, np.zeros(len(steps))
+    if rates is not None and within is not None:
+        at_nodes = np.einsum("cdi,kcdij->kcdj", present, within)
+        at_end, flows = at_nodes[-1], rates * at_nodes[..., stay.origins].swapaxes(2, 3)
+        rounding = 1e-13 * np.abs(flows).sum(axis=0)
+        error = (rule(len(rates)).roughness(flows) - rounding).sum(axis=1).mean(axis=1)
+        flows = as_collocated(flows)
+    jumps = None if chances is None else chances * at_end[..., stay.origins].swapaxes(1, 2)
+    return (present if rates is None else at_end + present)[:, 0], flows, jumps, error
+
+
+def _generators(stay: Stay, hazards: Floats) -> Floats:
+    """From hazards (..., exits, draws) to (..., draws, states, states)."""
+    matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], stay.states, stay.states))
+    for place, (origin, target) in enumerate(zip(stay.origins, stay.targets, strict=True)):
+        if target != origin:
+            matrices[..., origin, origin] -= hazards[..., place, :]
+            if target >= 0:
+                matrices[..., origin, target] += hazards[..., place, :]
+    return matrices

@@ -1,0 +1,232 @@
+"""Contrasts between predictions, with intervals from draws that the scenarios share."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msmodels._messages import some, unknown
+from msmodels.empirical._groups import By, labels
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._chunks import Rng
+from msmodels.prediction._model import MultiStateModel
+from msmodels.prediction._predict import Population, Request, prepare
+from msmodels.prediction._prediction import Prediction, as_frame
+from msmodels.prediction._runs import Columns, joined
+from msmodels.prediction._study import View, with_infinity
+
+_CONTRASTS = ("difference", "ratio")
+
+
+def compare_scenarios(
+    scenarios: Mapping[Hashable, tuple[MultiStateModel, Any]],
+    times: ArrayLike,
+    ci: float | None = None,
+    *,
+    by: By = None,
+    weights: ArrayLike | str | None = None,
+    draws: int = 1000,
+    method: str = "auto",
+    rng: Rng = None,
+    executor: Any = None,
+    n: ArrayLike | str | None = None,
+    process: str | None = None,
+) -> "Comparison":
+    """Predict under several scenarios, and contrast each with the first.
+
+    A fit that appears in several scenarios has the same draws in all of them, so the intervals
+    are those of the contrasts. If one scenario must be simulated, all are.
+
+    Parameters
+    ----------
+    scenarios : dict
+        Each scenario's name, and its model and start rows. States and groups are matched by label.
+    times, ci, by, weights, draws, method, rng, executor, n, process
+        As in `MultiStateModel.predict`.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> import msmodels as ms
+    >>> usual = ms.MultiStateModel({"Alive": {"Dead": 0.2}})
+    >>> treated = ms.MultiStateModel({"Alive": {"Dead": 0.1}})
+    >>> both = {"usual": (usual, "Alive"), "treated": (treated, "Alive")}
+    >>> ms.compare_scenarios(both, times=5).difference.round(4)
+                         estimate
+    scenario time state
+    treated  5.0  Alive    0.2387
+                  Dead    -0.2387
+    """
+    request = Request(times, by, weights, ci, draws, method, rng, n, process)
+    populations = _read(scenarios, request)
+    prepared = prepare(populations, request)
+    names, groups, (first_runs, first_view) = list(scenarios), populations[0].groups, prepared[0]
+    views = [
+        _aligned(name, view, first_view) for name, (_, view) in zip(names, prepared, strict=True)
+    ]
+    probs: list[list[Columns]] = [[] for _ in names]
+    contrasts: dict[str, list[Columns]] = {contrast: [] for contrast in _CONTRASTS}
+    for batch in zip(*(runs.totals(executor=executor) for runs, _ in prepared), strict=True):
+        values = [view.prob(totals) for view, totals in zip(views, batch, strict=True)]
+        for parts, (runs, _), own in zip(probs, prepared, values, strict=True):
+            parts.append(runs.summary([own]))
+        for contrast, parts in contrasts.items():
+            parts.append(first_runs.summary([_against_first(values, contrast)]))
+    predictions = {
+        name: Prediction(runs, view, groups, joined(parts))
+        for name, (runs, _), view, parts in zip(names, prepared, views, probs, strict=True)
+    }
+    return Comparison(predictions, *(joined(parts) for parts in contrasts.values()))
+
+
+class Comparison:
+    """Scenarios against the first. It is returned by `compare_scenarios`.
+
+    Attributes
+    ----------
+    difference, ratio : DataFrame
+        Contrasts in occupancy. Rows are indexed by ``scenario``, the groups, ``time`` and
+        ``state``. The column ``estimate`` and, with intervals, ``se``, ``lower`` and ``upper``;
+        ``simulation_se`` if lives were simulated. The ratio of 0 to 0 is NaN.
+    scenarios : dict
+        Each scenario's own prediction.
+    reference : label
+        The name of the first scenario.
+    ci : float or None
+        The level of the limits.
+
+    Examples
+    --------
+    >>> import msmodels as ms
+    >>> model = ms.MultiStateModel({"Well": {"Ill": 0.1}, "Ill": {"Dead": 0.5}})
+    >>> result = ms.compare_scenarios({"well": (model, "Well"), "ill": (model, "Ill")}, times=5)
+    >>> result.reference, list(result.scenarios)
+    ('well', ['well', 'ill'])
+    """
+
+    def __init__(
+        self, scenarios: dict[Hashable, Prediction], difference: Columns, ratio: Columns
+    ) -> None:
+        self.scenarios = scenarios
+        self.reference, self._first = next(iter(scenarios.items()))
+        self.ci = self._first.ci
+        inner = pd.Index(self._first._times, name="time"), self._first.prob.columns
+        self.difference, self.ratio = (self._frame(x, *inner) for x in (difference, ratio))
+
+    def time_in_state(
+        self,
+        discount: float = 0,
+        values: Mapping[Any, float] | pd.Series | None = None,
+        *,
+        total: bool = False,
+        contrast: str = "difference",
+    ) -> pd.DataFrame:
+        """Contrasts in the expected time in each state, up to the last time.
+
+        The difference in a state of death is the years of life lost to it.
+
+        Parameters
+        ----------
+        discount, values, total
+            As in `Occupancy.time_in_state`.
+        contrast : {"difference", "ratio"}
+
+        Returns
+        -------
+        DataFrame
+            Rows are indexed by ``scenario``, the groups and, unless ``total``, ``state``.
+
+        Examples
+        --------
+        >>> import numpy as np, msmodels as ms
+        >>> model = ms.MultiStateModel({"Well": {"Ill": 0.1}, "Ill": {"Dead": 0.5}})
+        >>> both = {"well": (model, "Well"), "ill": (model, "Ill")}
+        >>> ms.compare_scenarios(both, times=np.inf).time_in_state().round(3).loc["ill", "Dead"]
+        estimate    10.0
+        Name: (ill, Dead), dtype: float64
+        """
+        if contrast not in _CONTRASTS:
+            raise unknown("contrast", contrast, _CONTRASTS)
+        rate, worth = self._first._valuation(discount, values, total)
+
+        def compared(parts: Iterable[tuple[Floats, Floats]]) -> Floats:
+            if contrast == "ratio":
+                return _against_first([with_infinity(*part) for part in parts], contrast)
+            # Endless times differ by a finite amount if equal shares end up in the state.
+            finite, endless = (_against_first(list(x), contrast) for x in zip(*parts, strict=True))
+            return with_infinity(finite, endless, 1e-7 * np.abs(worth).max(axis=0))
+
+        each = (one._time_parts(rate, worth) for one in self.scenarios.values())
+        columns = self._first._runs.summary(map(compared, zip(*each, strict=True)))
+        return self._frame(columns, *([] if total else [self._first.prob.columns]))
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draw the contrasts and return the Axes. The options are those of ``ms.plot.contrasts``.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> from matplotlib.figure import Figure
+        >>> model = ms.MultiStateModel({"Well": {"Ill": 0.1}, "Ill": {"Dead": 0.5}})
+        >>> both = {"well": (model, "Well"), "ill": (model, "Ill")}
+        >>> ax = ms.compare_scenarios(both, times=range(11)).plot(ax=Figure().subplots())
+        """
+        from msmodels.plotting._contrasts import contrasts
+
+        return contrasts(self, *args, **options)
+
+    def _frame(self, columns: Columns, *inner: pd.Index) -> pd.DataFrame:
+        """Label arrays of groups by scenarios by the inner labels."""
+        groups, names = self._first._groups, labels(list(self.scenarios)[1:], "scenario")
+        within = groups.index(*inner)
+        scenario, place = np.divmod(np.arange(len(names) * len(within)), len(within))
+        index = names.take(scenario)
+        if inner or groups.names:
+            levels = [within.get_level_values(i).take(place) for i in range(within.nlevels)]
+            index = pd.MultiIndex.from_arrays([index, *levels])
+        return as_frame({name: x.swapaxes(0, 1) for name, x in columns.items()}, index)
+
+    def __repr__(self) -> str:
+        table = self.difference.to_string(max_rows=20, float_format="{:.4f}".format)
+        return f"Differences in occupancy from {self.reference!r}\n{table}"
+
+
+def _against_first(values: list[Floats], contrast: str) -> Floats:
+    """From each scenario's (variations, groups, ...) to (variations, groups, scenarios, ...)."""
+    first, others = values[0][:, :, None], np.stack(values[1:], axis=2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return others - first if contrast == "difference" else others / first
+
+
+def _read(scenarios: Any, request: Request) -> list[Population]:
+    if not isinstance(scenarios, Mapping) or len(scenarios) < 2:
+        raise MsmodelsError("scenarios must be a dict of two or more {name: (model, start)}.")
+    populations: list[Population] = []
+    for name, pair in scenarios.items():
+        paired = isinstance(pair, tuple | list) and len(pair) == 2
+        if not paired or not isinstance(pair[0], MultiStateModel):
+            raise MsmodelsError(f"Scenario {name!r} must be a MultiStateModel and its start rows.")
+        try:
+            populations.append(Population.of(pair[0]._graph, pair[1], request))
+        except MsmodelsError as error:
+            raise MsmodelsError(f"Scenario {name!r}: {error}") from error
+    first = populations[0]
+    return [
+        one.with_groups(first.groups, name)
+        for name, one in zip(scenarios, populations, strict=True)
+    ]
+
+
+def _aligned(name: Hashable, view: View, first: View) -> View:
+    if odd := set(view.states) ^ set(first.states):
+        raise MsmodelsError(
+            f"Scenario {name!r} and the first do not share the states {some(sorted(odd, key=str))}. "
+            "Keep a transition that does not happen at rate 0, or name a process=."
+        )
+    return View(view.graph, view.times, view.own, first.states)
