@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Ints
 
 #: Column name to values. A DataFrame serves.
-Data = Mapping[str, Any] | pd.DataFrame
+Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
 _INFERRED = {
     "boolean": "bool",
@@ -69,7 +69,7 @@ def in_order(labels: Sequence[Hashable]) -> list[Hashable]:
         return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
 
 
-def level_codes(values: Any, levels: Sequence[Hashable], what: str) -> Ints:
+def level_codes(values: Any, levels: Sequence[Hashable], what: str, owner: str = "the fit") -> Ints:
     """Each value's place among the levels, by label; -1 where it is missing."""
     codes, labels = labelled(values)
     if labels == list(levels):
@@ -80,7 +80,7 @@ def level_codes(values: Any, levels: Sequence[Hashable], what: str) -> Ints:
     if table.min() == -2 and (found == -2).any():
         unseen = [labels[i] for i in np.unique(codes[found == -2])]
         raise MsmodelsError(
-            f"{what} has the level {some(unseen)}, which the fit has not seen. "
+            f"{what} has the level {some(unseen)}, which {owner} has not seen. "
             f"Its levels are {some(levels, 12)}."
         )
     return found

@@ -1,7 +1,7 @@
 """A factor's code, with everything but its columns bound."""
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,16 +17,12 @@ from msmodels.formula._spline import Spline
 from msmodels.formula._syntax import Reader, needs, reads
 from msmodels.formula._transforms import dump_transform, load_transform
 from msmodels.formula._values import decode, encode
+from msmodels.lexis._bands import band
 from msmodels.numerics._arrays import Bools
 
 
 def known_names() -> dict[str, Any]:
     """The names that compiled code may use besides its own placeholders."""
-
-    def band(*args: Any, **options: Any) -> Any:
-        from msmodels.lexis._bands import band
-
-        return band(*args, **options)
 
     return {"np": np, "pd": pd, "abs": abs, "band": band}
 
@@ -72,6 +68,12 @@ class Expression:
             return None
         spline = self.transforms.get(getattr(self.tree.func, "id", ""))
         return (spline, self.part(self.tree.args[0])) if isinstance(spline, Spline) else None
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        return self.reader.moves(self.tree, clocks)
+
+    def smooth(self, clocks: Collection[str]) -> bool:
+        return self.reader.smooth(self.tree, clocks)
 
     def part(self, node: ast.expr) -> "Expression":
         columns = {key: self.columns[key] for key in reads(node, self.columns)}

@@ -26,6 +26,8 @@ class Factor:
     levels: tuple[Hashable, ...] | None = None
 
     def numbers(self, data: Data, size: int) -> Floats:
+        if not size:
+            return np.empty((0, self.width))
         value, complete = self.expression.evaluate(data)
         if complete is None:
             return _floats(value, self.name).reshape(size, self.width)
@@ -48,7 +50,7 @@ class Factor:
             name = columns[self.expression.code].name
             return level_codes(fetch(data, name), levels, f"Column {name!r}")
         value, complete = self.expression.evaluate(data)
-        codes = level_codes(_unboxed(value), levels, f"The term {self.name}")
+        codes = level_codes(unboxed(value), levels, f"The term {self.name}")
         if complete is None:
             return codes
         filled = np.full(size, -1, dtype=np.intp)
@@ -63,9 +65,9 @@ def learn_factor(
     sample = training.sample(expression)
     check_rows_apart(expression, sample)
     value = expression.evaluate(sample)[0]
-    if not np.size(_unboxed(value)):
+    if not np.size(unboxed(value)):
         value = expression.evaluate(training.data)[0]
-    kind = kind_of(_unboxed(value)) if np.ndim(_unboxed(value)) == 1 else "number"
+    kind = kind_of(unboxed(value)) if np.ndim(unboxed(value)) == 1 else "number"
     if (
         coding is None
         and not hasattr(value, "contrast")
@@ -84,20 +86,21 @@ def _used_levels(
     name: str, expression: Expression, declared: Any, training: Training
 ) -> tuple[Hashable, ...]:
     used: dict[Hashable, None] = {}
+    categories: dict[Hashable, None] = {}
     for rows in training.visited(expression):
         if expression.code in expression.columns:
             value = fetch(rows, expression.columns[expression.code].name)
         else:
-            value = _unboxed(expression.evaluate(rows)[0])
-        if declared is None and isinstance(value, pd.Categorical):
-            declared = value.categories
+            value = unboxed(expression.evaluate(rows)[0])
         codes, labels = labelled(value)
+        if isinstance(value, pd.Categorical):
+            categories |= dict.fromkeys(labels)
         counts = np.bincount(codes[codes >= 0], minlength=len(labels))
         used |= {label: None for label, count in zip(labels, counts, strict=True) if count}
     if not used:
         raise MsmodelsError(f"The term {name} is missing for every record.")
     if declared is None:
-        return tuple(in_order(list(used)))
+        return tuple(level for level in categories or in_order(list(used)) if level in used)
     order = [level.item() if isinstance(level, np.generic) else level for level in declared]
     for label in used.keys() - set(order):
         raise MsmodelsError(f"The term {name} has the level {label!r}, which levels= omits.")
@@ -143,7 +146,7 @@ def _row_by_row(expression: Expression) -> bool:
 def _outcome(expression: Expression, rows: Mapping[str, Any]) -> Any:
     """Its values as objects, one row each; None if it does not give one for each row."""
     value, complete = expression.evaluate(rows)
-    value = np.asarray(_unboxed(value), dtype=object)
+    value = np.asarray(unboxed(value), dtype=object)
     size = len(next(iter(rows.values())))
     complete = np.ones(size, dtype=bool) if complete is None else complete
     if not value.ndim or len(value) != complete.sum():
@@ -166,7 +169,7 @@ def _same(first: Any, second: Any) -> bool:
     return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
 
 
-def _unboxed(value: Any) -> Any:
+def unboxed(value: Any) -> Any:
     """Plain values, also from a user's function that returns ``C(...)``."""
     return plain(value.data if hasattr(value, "contrast") else value)
 

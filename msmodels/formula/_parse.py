@@ -64,7 +64,7 @@ def build_terms(formula: str, env: Mapping[str, Any], training: Training, interc
     if not intercept and () not in terms:
         terms.insert(0, ())
     codes = list(dict.fromkeys(itertools.chain(*terms)))
-    available = [name for name in training.data if isinstance(name, str)]
+    available = [name for name in training.others or training.data if isinstance(name, str)]
     learnt: dict[str, Column] = {}
     factors, stand_ins, sample = {}, {}, {}
     for code, name in zip(codes, _short_names(codes), strict=True):

@@ -18,7 +18,16 @@ _HANDLE_MISSING = {
 _CLIPS = {"minimum", "maximum", "fmin", "fmax", "clip"}
 _BENDS_AT_ZERO = {"abs", "absolute", "fabs", "sign", "heaviside"}
 _BINS = {"band", "cut", "digitize"}
-_PLAIN = {"where", "nan_to_num", "isnan", "logical_and", "logical_or", "logical_not", "astype"}
+_PLAIN = {
+    "where",
+    "fillna",
+    "nan_to_num",
+    "isnan",
+    "logical_and",
+    "logical_or",
+    "logical_not",
+    "astype",
+}
 _SMOOTH = {"exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "sin", "cos", "tanh"}
 
 
@@ -166,10 +175,20 @@ class Reader:
             values = [0.0]
         elif name in _BINS and len(args) > 1 and np.ndim(self._constant(args[1])) == 1:
             values = self._constant(args[1])
-        line = self.line(args[0]) if args else None
-        if line is None or values is None or np.asarray(values).dtype.kind not in "fiu":
+        lines = self._branches(args[0]) if args else None
+        if lines is None or values is None or np.asarray(values).dtype.kind not in "fiu":
             return None
-        return [(line, np.asarray(values, dtype=float))]
+        return [(line, np.asarray(values, dtype=float)) for line in lines]
+
+    def _branches(self, node: ast.AST) -> list[Line] | None:
+        """The lines of which a value is one, in a row with or without missing values."""
+        choices: list[Any] = [node]
+        if isinstance(node, ast.Call) and called(node) in ("nan_to_num", "fillna", "where"):
+            owner = getattr(node.func, "value", node.func)
+            is_method = bool(reads(owner, self.columns))
+            choices = [owner] * is_method + node.args[called(node) == "where" :]
+        lines = [self.line(choice) for choice in choices]
+        return [line for line in lines if line] if all(lines) else None
 
     def _crossings(self, node: ast.AST, others: list[ast.expr]) -> list[Kink] | None:
         gaps = [self._gap(node, other) for other in others]

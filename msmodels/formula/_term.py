@@ -57,11 +57,11 @@ class Term:
 
     def moves(self, clocks: Collection[str]) -> bool:
         """Whether it may change as these clocks advance together."""
-        return any(f.expression.reader.moves(f.expression.tree, clocks) for f in self.factors)
+        return any(f.expression.moves(clocks) for f in self.factors)
 
     def smooth(self, clocks: Collection[str]) -> bool:
         """Whether it is sure to have no steps or bends in time besides its ``kinks``."""
-        return all(f.expression.reader.smooth(f.expression.tree, clocks) for f in self.factors)
+        return all(f.expression.smooth(clocks) for f in self.factors)
 
     def matrix(self, data: Data, size: int) -> Floats:
         out = np.empty((size, self.slice.stop - self.slice.start), order="F")

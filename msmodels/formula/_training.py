@@ -26,10 +26,11 @@ class Training:
     clocks: Collection[str] = ()
     durations: Collection[str] = ()
     lengths: Floats | None = None
+    others: Collection[str] = ()
     _samples: dict[str, Any] = field(default_factory=dict)
 
     def moves(self, expression: Expression) -> bool:
-        return self.lengths is not None and expression.reader.moves(expression.tree, self.clocks)
+        return self.lengths is not None and expression.moves(self.clocks)
 
     def values(self, expression: Expression) -> Any:
         """The values that a transform learns from. Splitting an exact fit does not alter them."""

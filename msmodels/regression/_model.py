@@ -54,7 +54,7 @@ class HazardModel(Labels):
         self,
         solution: Solution,
         cov_type: str,
-        meat: Callable[[], Floats],
+        meat: Callable[[], Floats] | None,
         *,
         df: float | None = None,
         extra: dict[str, Any] | None = None,
@@ -63,11 +63,12 @@ class HazardModel(Labels):
         """Warn of any trouble and build the fit's core; ``fields`` are those of ``Fitted``.
 
         ``meat`` gives the cross-product of the persons' scores, and is called only if needed.
+        With none, the solution's covariance is already of the type asked for.
         """
         sample = self._sample
         warn_of_troubles(solution, sample, self._design, self.exog_names)
         cov = solution.cov
-        if cov_type == "cluster":
+        if cov_type == "cluster" and meat is not None:
             cov = cov @ meat() @ cov
         statistics = Statistics(
             llf=solution.llf,
@@ -134,7 +135,9 @@ def refuse_penalties(design: Design, function: str) -> None:
         )
 
 
-def build_design(formula: str, sample: Sample, env: Any, *, intercept: bool = True) -> Design:
+def build_design(
+    formula: str, sample: Sample, env: Any, *, intercept: bool = True, running: bool = False
+) -> Design:
     return Design.build(
         formula,
         sample.data,
@@ -143,6 +146,8 @@ def build_design(formula: str, sample: Sample, env: Any, *, intercept: bool = Tr
         events=sample.at_events(),
         durations=sample.layout.durations,
         intercept=intercept,
+        lengths=sample.duration if running else None,
+        others=sample.available,
     )
 
 

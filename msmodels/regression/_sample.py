@@ -33,6 +33,8 @@ class Sample:
     layout: Layout
     #: How many records were left out for missing values.
     dropped: int
+    #: All the columns of the Lexis, to suggest in place of a misspelt one.
+    available: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -86,7 +88,7 @@ def select(
     at_risk, event = _at_risk(lex, transitions)
     rows = np.flatnonzero(at_risk)
     used = list(dict.fromkeys(columns))
-    stacked = "lex_target" in lex.data
+    stacked = lex._stacked
     names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
     data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
     asked = {"weights": weights, **(values or {})}
@@ -115,6 +117,7 @@ def select(
         stacked=stacked,
         layout=lex._layout,
         dropped=int((~complete).sum()),
+        available=tuple(lex.data.columns),
     )
 
 
@@ -131,7 +134,7 @@ def choose_transitions(
 ) -> tuple[tuple[State, State], ...]:
     """The transitions meant: those that occur, and any named for an origin that has none."""
     origins, destinations = _states(lex, from_state), _states(lex, to_state)
-    stacked = "lex_target" in lex.data
+    stacked = lex._stacked
     seen = _pairs(lex, "lex_next", lex.data["lex_event"].to_numpy(dtype=bool))
     possible = _pairs(lex, "lex_target", slice(None)) if stacked else seen
     leaving = [pair for pair in possible if origins is None or pair[0] in origins]
@@ -195,7 +198,7 @@ def _at_risk(lex: Lexis, transitions: tuple[tuple[State, State], ...]) -> tuple[
         modelled[states.index(pair[0]), states.index(pair[1])] = True
     origin, following = _codes(lex, "lex_state"), _codes(lex, "lex_next")
     event = lex.data["lex_event"].to_numpy(dtype=bool) & modelled[origin, following]
-    if "lex_target" in lex.data:
+    if lex._stacked:
         target = _codes(lex, "lex_target")
         at_risk, event = modelled[origin, target], event & (target == following)
     else:
@@ -204,7 +207,7 @@ def _at_risk(lex: Lexis, transitions: tuple[tuple[State, State], ...]) -> tuple[
 
 
 def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
-    given = pd.Series(lex._values(spec))
+    given = pd.Series(lex._values(spec, what=name))
     try:
         return given.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:

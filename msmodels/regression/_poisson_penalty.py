@@ -1,0 +1,94 @@
+"""The penalties of ``Ps`` terms, and their weights by REML."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.formula._term import Term
+from msmodels.numerics._arrays import Floats
+
+#: How far a log weight may go from where penalty and information are of a size.
+_LOWEST, _HIGHEST = -12.0, 14.0
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """One curve's roughness, as a quadratic form in all the coefficients."""
+
+    matrix: Floats
+    rank: int
+
+
+def penalties(design: Design) -> list[Penalty]:
+    """One for each curve: ``Ps(x):g`` has one for each column of g, smoothed by itself."""
+    smoothed = set(design.penalised)
+    return [p for term in design.terms for p in _of_term(term, smoothed, len(design.names))]
+
+
+def _of_term(term: Term, smoothed: set[str], size: int) -> Iterator[Penalty]:
+    start = term.slice.start
+    for product in term.products:
+        widths = [f.width if coding is None else coding.shape[1] for f, coding in product]
+        columns = start + np.arange(np.prod(widths, dtype=int)).reshape(widths, order="F")
+        start += columns.size
+        places = [i for i, (factor, _) in enumerate(product) if factor.name in smoothed]
+        if not places:
+            continue
+        spline = product[places[0]][0].expression.spline
+        if len(places) > 1 or spline is None or not spline[0].penalised:
+            raise MsmodelsError(
+                f"The term {term.name} cannot be penalised. Ps(x) may stand alone, or in an "
+                "interaction such as Ps(x):group with anything but another Ps."
+            )
+        for curve in np.moveaxis(columns, places[0], -1).reshape(-1, widths[places[0]]):
+            matrix = np.zeros((size, size))
+            matrix[np.ix_(curve, curve)] = spline[0].penalty()
+            yield Penalty(matrix, len(curve) - 1)
+
+
+def balanced(found: list[Penalty], information: Floats) -> list[Penalty]:
+    """The penalties, each scaled to the information on its curve."""
+    sizes = [np.diag(information)[np.diag(p.matrix) > 0].sum() / np.trace(p.matrix) for p in found]
+    return [Penalty(p.matrix * (s or 1.0), p.rank) for p, s in zip(found, sizes, strict=True)]
+
+
+def total(found: list[Penalty], log_weights: Floats) -> Floats:
+    return np.tensordot(np.exp(log_weights), [p.matrix for p in found], axes=1)
+
+
+def reml(
+    found: list[Penalty], start: Floats, information: Floats, target: Floats, free: np.ndarray
+) -> Floats:
+    """The log weights that maximise the restricted likelihood, were the likelihood quadratic.
+
+    That quadratic is ``target @ b - b @ information @ b / 2``, in the ``free`` coefficients.
+    """
+    from scipy.optimize import minimize
+
+    scale = 1 / np.sqrt(np.diag(information + total(found, start))[free])
+    block, outer = np.ix_(free, free), np.outer(scale, scale)
+    matrices = np.array([p.matrix[block] * outer for p in found])
+    ranks = np.array([p.rank for p in found])
+    information, target = information[block] * outer, target[free] * scale
+    identity = np.eye(len(target))
+    # Measured from the present estimate, the criterion has no large part to cancel.
+    here = np.linalg.solve(information + np.tensordot(np.exp(start), matrices, 1), target)
+    slope = target - information @ here
+
+    def criterion(log_weights: Floats) -> tuple[float, Floats]:
+        weighted = matrices * np.exp(log_weights)[:, None, None]
+        penalty = weighted.sum(axis=0)
+        factor = linalg.cho_factor(information + penalty + 1e-13 * identity)
+        inverse, score = linalg.cho_solve(factor, identity), slope - penalty @ here
+        step = inverse @ score
+        value = here @ penalty @ here - step @ score - ranks @ log_weights
+        gradient = weighted @ (here + step) @ (here + step) + (weighted * inverse).sum(axis=(1, 2))
+        return value + 2 * np.log(np.diag(factor[0])).sum(), gradient - ranks
+
+    bounds = [(_LOWEST, _HIGHEST)] * len(found)
+    options = {"gtol": 1e-5, "ftol": 1e-13}
+    return minimize(criterion, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
