@@ -1,7 +1,7 @@
 """Weibull, log-normal, log-logistic and generalized gamma regressions as parts of a hazard."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from msmodels.numerics._arrays import Floats
 from msmodels.numerics._lifetimes import LAWS
 from msmodels.numerics._ties import TIE
 from msmodels.transitions._draws import Draws, Estimate
+from msmodels.transitions._linear import Terms
 from msmodels.transitions._parts import Baseline, Factor, Frame, Part
 
 _NO_COVARIATES = Frame({}, 1)
@@ -23,6 +24,8 @@ class Linear:
     terms: Sequence[Any] = ()
     start: int = 0
     sign: float = 1.0
+    #: A design row that is added to every row.
+    shift: Floats | None = None
 
     @classmethod
     def parameter(cls, start: int, sign: float = 1.0) -> "Linear":
@@ -35,7 +38,8 @@ class Linear:
 
     def values(self, frame: Frame, params: Floats) -> Floats:
         """Rows by draws; a single row where all are equal."""
-        total, own = np.zeros((1, 1)), params[self.start :]
+        own = params[self.start :]
+        total = np.zeros((1, 1)) if self.shift is None else self.shift[None] @ own
         for term in self.terms:
             total = total + term.dot(frame, frame.size if term.columns else 1, own[term.slice])
         return self.sign * total
@@ -66,13 +70,16 @@ class Lifetime:
     log_spread: Linear = _ZERO
     shape: Linear = _ZERO
 
-    def part(self, timescale: str) -> Part:
-        """The hazard, with a baseline wherever covariates only multiply it."""
+    def part(self, timescale: str, centre: Floats | None = None) -> Part:
+        """The hazard, with a baseline wherever covariates only multiply it.
+
+        ``centre`` is a typical row of the location's design.
+        """
         if not (self.log_spread.columns or self.shape.columns):
             if not self.location.columns:
                 return Part(baseline=LifetimeBaseline(self, timescale))
             if self.family == "weibull":
-                return self._proportional(timescale)
+                return self._proportional(timescale, centre)
         return Part((LifetimeRate(self, timescale),))
 
     def arguments(self, frame: Frame, draws: Draws | None) -> tuple[Floats, Floats, Floats]:
@@ -84,14 +91,21 @@ class Lifetime:
             self.shape.values(frame, params),
         )
 
-    def _proportional(self, timescale: str) -> Part:
-        def only(terms: list[Any]) -> Lifetime:
-            location = Linear(terms, self.location.start, self.location.sign)
-            return Lifetime(self.family, self.estimate, location, self.log_spread)
+    def _proportional(self, timescale: str, centre: Floats | None) -> Part:
+        """A baseline at the centre and a ratio for each term, so that none of them overflows."""
 
-        terms = self.location.terms
-        baseline = LifetimeBaseline(only([t for t in terms if not t.columns]), timescale)
-        return Part(tuple(WeibullRatio(only([t])) for t in terms if t.columns), baseline)
+        def only(terms: list[Any], shift: Floats) -> Lifetime:
+            return replace(self, location=replace(self.location, terms=terms, shift=shift))
+
+        ratios, total = [], np.zeros(len(self.estimate.params) - self.location.start)
+        for term in self.location.terms:
+            if term.columns:
+                own = np.zeros(len(total))
+                own[term.slice] = 0 if centre is None else centre[term.slice]
+                ratios.append(WeibullRatio(only([term], -own)))
+                total += own
+        constant = [term for term in self.location.terms if not term.columns]
+        return Part(tuple(ratios), LifetimeBaseline(only(constant, total), timescale))
 
 
 class LifetimeBaseline(Baseline):
@@ -119,13 +133,9 @@ class _LifetimeFactor(Factor):
     def __init__(self, lifetime: Lifetime) -> None:
         self.lifetime, self.estimate = lifetime, lifetime.estimate
         predictors = (lifetime.location, lifetime.log_spread, lifetime.shape)
-        self.terms = [term for linear in predictors for term in linear.terms]
-        self.columns: frozenset[str] = Linear(self.terms).columns
-        breaks: dict[str, Floats] = {}
-        for term in self.terms:
-            for name, at in term.breaks.items():
-                breaks[name] = np.union1d(breaks.get(name, at), at)
-        self.breaks = breaks
+        self._terms = Terms([t for linear in predictors for t in linear.terms], lifetime.estimate)
+        self.columns: frozenset[str] = self._terms.columns
+        self.optional, self.breaks = self._terms.optional, self._terms.breaks
 
 
 class WeibullRatio(_LifetimeFactor):
@@ -136,7 +146,7 @@ class WeibullRatio(_LifetimeFactor):
         return np.exp(-location / spread)
 
     def moves(self, clocks: Collection[str]) -> bool:
-        return any(term.moves(clocks) for term in self.terms)
+        return self._terms.moves(clocks)
 
 
 class LifetimeRate(_LifetimeFactor):
@@ -146,6 +156,7 @@ class LifetimeRate(_LifetimeFactor):
         super().__init__(lifetime)
         self.timescale = timescale
         self.columns |= {timescale}
+        self.optional -= {timescale}
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         time = lifetime_clock(frame, self.timescale)

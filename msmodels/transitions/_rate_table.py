@@ -10,6 +10,7 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.formula._columns import level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, merge_ties
 from msmodels.transitions._baselines import Bands
@@ -110,7 +111,10 @@ class _Lookup(Factor):
         for clock, breaks in self.breaks.items():
             yield _bands(np.asarray(frame[clock], dtype=float), clock, breaks), len(breaks)
         for name, levels in self.levels.items():
-            yield level_codes(frame[name], name, levels, "the rate table"), len(levels)
+            yield (
+                level_codes(frame[name], levels, f"Column {name!r}", "the rate table"),
+                len(levels),
+            )
 
 
 def _bands(x: Floats, clock: str, breaks: Floats) -> Ints:
@@ -121,23 +125,6 @@ def _bands(x: Floats, clock: str, breaks: Floats) -> Ints:
             f"{x[early].min():g}. Add earlier bands to the table, or start later."
         )
     return np.where(np.isnan(x), -1, band)
-
-
-def level_codes(values: Any, name: str, levels: pd.Index, owner: str) -> Ints:
-    """Each value's place among the levels, matched by label; -1 where it is missing."""
-    if isinstance(values, pd.Categorical):
-        codes, labels = values.codes, values.categories
-    else:
-        codes, labels = pd.factorize(values)
-    # A dict matches as Python does: 1, 1.0 and True alike, whatever the columns' types.
-    place = {level: i for i, level in enumerate(levels)}
-    found = np.array([*(place.get(label, -2) for label in labels), -1], dtype=np.intp)[codes]
-    if (unseen := found == -2).any():
-        raise MsmodelsError(
-            f"Column {name!r} has {some(labels[np.unique(codes[unseen])])}, which {owner} has "
-            f"not seen. Its levels are {some(levels, 12)}."
-        )
-    return found
 
 
 def _read_columns(spec: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
@@ -161,14 +148,14 @@ def _select(frame: pd.DataFrame, pairs: list[tuple[str, str]]) -> pd.DataFrame:
     return frame[columns].set_axis(names, axis=1).reset_index(drop=True).copy()
 
 
-def _factorize(column: pd.Series) -> tuple[pd.Index, Ints]:
+def _factorize(column: pd.Series) -> tuple[list[Any], Ints]:
     codes, levels = pd.factorize(column)
     if (codes < 0).any():
         raise MsmodelsError(
             f"The table's column {column.name!r} is missing at positions "
             f"{some(np.flatnonzero(codes < 0))}. Give every row a group."
         )
-    return levels, codes
+    return levels.tolist(), codes
 
 
 def _check_grid(axes: Mapping[str, Any], cells: Ints) -> None:

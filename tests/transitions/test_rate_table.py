@@ -38,7 +38,7 @@ def test_a_missing_value_gives_a_missing_rate(table):
     ("row", "message"),
     [
         ({"Per": 1989.5, "sex": "F"}, "begins at Per = 1990, but is needed at 1989.5"),
-        ({"Per": 1995, "sex": "f"}, "'sex' has 'f', which the rate table has not seen"),
+        ({"Per": 1995, "sex": "f"}, "'sex' has the level 'f', which the rate table has not seen"),
     ],
 )
 def test_rows_outside_the_table_are_refused(table, row, message):
