@@ -68,8 +68,7 @@ def markov_test(
     check_lexis(lex)
     if timescale is not None and timescale not in lex.timescales:
         raise unknown("timescale", timescale, lex.timescales)
-    if "lex_target" in lex.data:
-        raise MsmodelsError("markov_test takes the records as they were before stack().")
+    lex._refuse_stacked("ms.markov_test")
     clock = timescale or _CLOCK
     now = lex._elapsed() if timescale is None else lex.data[clock].to_numpy(dtype=float)
     entry = _entry_times(lex, now)

@@ -44,8 +44,8 @@ def compare(models: Mapping[Hashable, Any]) -> pd.DataFrame:
     >>> ms.compare(fits)[["llf", "df", "aic"]].round(2)
             llf  df    aic
     model
-    1     -6.30   1  14.59
-    group -6.00   2  15.99
+    1     -6.3    1  14.59
+    group -6.0    2  15.99
     """
     if not isinstance(models, Mapping) or not models:
         raise MsmodelsError("compare takes a dict of models: {name: fit or list of fits}.")
@@ -91,7 +91,7 @@ def lr_test(small: Any, large: Any) -> pd.Series:
     >>> ms.lr_test(ms.poisson("1", lex).fit(), ms.poisson("group", lex).fit()).round(3)
     statistic    0.600
     df           1.000
-    pvalue       0.439
+    pvalue       0.438
     dtype: float64
     """
     inner, outer = Candidate.of("small", small), Candidate.of("large", large)

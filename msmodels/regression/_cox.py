@@ -19,6 +19,7 @@ from msmodels.regression._model import (
     build_design,
     cluster_meat,
     optional_columns,
+    refuse_outcomes,
     refuse_penalties,
     used_columns,
 )
@@ -79,6 +80,7 @@ def cox(
     if ties not in TIES:
         raise unknown("method for ties", ties, TIES)
     names = _strata_columns(strata, lex)
+    refuse_outcomes(list(names))
     sample = select(
         lex,
         from_state,

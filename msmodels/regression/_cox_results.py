@@ -102,11 +102,13 @@ class CoxResults(HazardResults):
             )
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
-        for name in self._fitted.strata:
-            if name in new and (new[name].astype(object) != reference[name].astype(object)).any():
+        for name in (*self._fitted.strata, self._fitted.timescale):
+            if name in new and not new[name].astype(object).equals(reference[name].astype(object)):
+                kind = "stratum" if name in self._fitted.strata else "timescale"
                 raise MsmodelsError(
-                    f"new and reference differ in the stratum {name!r}. Strata have baselines of "
-                    "their own and no one ratio: compare their cumulative_hazard."
+                    f"new and reference differ in the {kind} {name!r}, and so in the baseline "
+                    "hazard, which has no rate to take a ratio of. Make them equal there, or "
+                    "compare their cumulative_hazard."
                 )
         return super()._log_ratio(new, reference)
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from msmodels._messages import some
 from msmodels.formula._design import Design
+from msmodels.numerics._arrays import Floats
 from msmodels.regression._newton import Solution
 from msmodels.regression._sample import Sample
 
 #: The mean change of the log rate, between a record's start and its event, that is tolerated.
-_MOST_DRIFT = 0.05
+MOST_DRIFT = 0.05
 
 
 def frozen_terms_refusal(
@@ -28,19 +28,24 @@ def frozen_terms_refusal(
     change = np.zeros((len(rows), len(solution.params)))
     for term in moving:
         change[:, term.slice] = term.matrix(late, len(rows)) - term.matrix(early, len(rows))
-    variance = np.einsum("ij,ij->i", change @ solution.cov, change).clip(0) * sample.unit
-    sizes = scale * np.sqrt((change @ solution.params) ** 2 + variance)
-    drift = np.average(sizes, weights=None if sample.weights is None else sample.weights[rows])
-    if drift <= _MOST_DRIFT:
+    weights = None if sample.weights is None else sample.weights[rows]
+    drift = scale * mean_drift(change, solution.params, solution.cov * sample.unit, weights)
+    if drift <= MOST_DRIFT:
         return None
-    moving = [term for term in moving if change[:, term.slice].any()]
-    read = [name for name in clocks if any(name in term.columns for term in moving)] or [*clocks]
+    worst = max(moving, key=lambda t: np.abs(change[:, t.slice] @ solution.params[t.slice]).sum())
+    read = [name for name in clocks if name in worst.columns] or [*clocks]
     others = [name for name in clocks if name != read[0]]
     since = next((name for name in others if name in sample.layout.durations), None)
     fixed = f"I({read[0]} - {since})" if since else f"{read[0]} at entry"
     return (
-        f"the term {some(term.name for term in moving)} moves with time, but was held at each "
+        f"the term {worst.name!r} moves with time, but was held at each "
         f"record's start, and the records are too long for that: the log rate moves by {drift:.2f} "
-        f"on average before an event ({_MOST_DRIFT} is allowed). Split the records more finely, "
+        f"on average before an event ({MOST_DRIFT} is allowed). Split the records more finely, "
         f"with lex.split({read[0]}=...), or use a term that stays constant, such as {fixed}."
     )
+
+
+def mean_drift(change: Floats, params: Floats, cov: Floats, weights: Floats | None = None) -> float:
+    """The mean size of ``change @ params``, with its standard error."""
+    variance = np.einsum("ij,ij->i", change @ cov, change).clip(0)
+    return float(np.average(np.sqrt((change @ params) ** 2 + variance), weights=weights))

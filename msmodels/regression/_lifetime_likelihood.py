@@ -20,13 +20,22 @@ from msmodels.numerics._lifetimes import LAWS
 from msmodels.numerics._ties import tolerance
 from msmodels.regression._newton import Evaluation, Solution, independent_columns, maximise
 
-#: lifelines' fitter, its location, and each further parameter with the sign that makes it ours.
-FITTERS = {
-    "weibull": ("WeibullAFTFitter", "lambda_", {"rho_": -1}),
-    "lognormal": ("LogNormalAFTFitter", "mu_", {"sigma_": 1}),
-    "loglogistic": ("LogLogisticAFTFitter", "alpha_", {"beta_": -1}),
-    "gengamma": ("GeneralizedGammaRegressionFitter", "mu_", {"sigma_": 1, "lambda_": 1}),
+#: Each family's parameters after the coefficients.
+ANCILLARY = {
+    "weibull": ("log_sigma",),
+    "lognormal": ("log_sigma",),
+    "loglogistic": ("log_sigma",),
+    "gengamma": ("log_sigma", "Q"),
 }
+# lifelines' fitter, its names for location and spread, and the sign that makes that log sigma.
+_FITTERS = {
+    "weibull": ("WeibullAFTFitter", "lambda_", "rho_", -1),
+    "lognormal": ("LogNormalAFTFitter", "mu_", "sigma_", 1),
+    "loglogistic": ("LogLogisticAFTFitter", "alpha_", "beta_", -1),
+}
+# Its own generalized gamma takes a minute for 10,000 persons with delayed entry, so Newton's
+# method sets out from its fits of these two laws, with their values of Q.
+_SPECIAL_CASES = {"gengamma": {"weibull": 1.0, "lognormal": 0.0}}
 _STEP = 0.004
 
 
@@ -106,18 +115,23 @@ class LifetimeLikelihood:
         """Each record's part of the score."""
         return self._by_parameter(self._derivatives(params)[1])
 
+    @np.errstate(all="ignore")
     def solve(self, unit: float) -> Solution:
         gram = self.matrix.T @ (self.matrix * self.weights[:, None])
         free = independent_columns(gram)
-        extra = len(FITTERS[self.family][2])
-        start = np.zeros(len(free) + extra)
-        start[np.r_[free, [True] * extra]] = self._search(self.matrix[:, free], unit)
-        # Roughly the information, had every level its share of the events.
-        events = self.weights[self.event].sum()
-        scale = events / self.weights.sum() / np.exp(2 * start[len(free)])
-        yardstick = linalg.block_diag(gram * scale, events * np.eye(extra))
-        with np.errstate(all="ignore"):
-            return maximise(self, start, unit=unit, yardstick=yardstick)
+        extra, events = len(ANCILLARY[self.family]), self.weights[self.event].sum()
+        solutions = []
+        for guess in self._guesses(self.matrix[:, free], unit):
+            start = np.zeros(len(free) + extra)
+            start[np.r_[free, [True] * extra]] = guess
+            # Roughly the information, had every level its share of the events.
+            scale = events / self.weights.sum() / np.exp(2 * start[len(free)])
+            yardstick = linalg.block_diag(gram * scale, events * np.eye(extra))
+            solutions.append(maximise(self, start, unit=unit, yardstick=yardstick))
+            # Under delayed entry the likelihood has plateaus, where a search can get lost.
+            if solutions[-1].converged and not solutions[-1].unbounded.any():
+                break
+        return max(solutions, key=lambda solution: solution.llf)
 
     def _by_parameter(self, first: Floats) -> Floats:
         return np.column_stack([self.matrix * first[0][:, None], first[1:].T])
@@ -138,39 +152,53 @@ class LifetimeLikelihood:
         value[event] += np.log(law.rate(self.end[event], location[event], *shape))
         return self.weights * value
 
-    def _search(self, matrix: Floats, unit: float) -> Floats:
-        """lifelines' estimate, or a constant rate where it fails or does worse than that."""
-        lifelines = require("lifelines", "ms.parametric")
-        name, location, others = FITTERS[self.family]
+    def _guesses(self, matrix: Floats, unit: float) -> list[Floats]:
+        """lifelines' estimates, and two rough ones in case those fail; the best first."""
         basis, triangle = np.linalg.qr(matrix)
-        basis, triangle = basis * len(matrix) ** 0.5, triangle / len(matrix) ** 0.5
-        mean_time = self.weights @ (self.end - self.start) / self.weights[self.event].sum()
-        guesses = [np.r_[basis.mean(axis=0) * np.log(mean_time), [0.0, 1.0][: len(others)]]]
-        columns = [f"x{i}" for i in range(basis.shape[1])]
-        frame = pd.DataFrame(basis, columns=columns)
+        # lifelines' starting values take a constant column to be +1.
+        scale = np.sign(np.diag(triangle)) * len(matrix) ** 0.5
+        basis, triangle = basis * scale, triangle / scale[:, None]
+        size = basis.shape[1]
+        frame = pd.DataFrame(basis).add_prefix("x")
         frame = frame.assign(t0=self.start, t1=self.end, d=self.event, w=self.weights / unit)
-        terms = " + ".join(["0", *columns])
-        model = {"regressors": {location: terms, **dict.fromkeys(others, "1")}}
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # our own checks follow, and name the user's terms
-            try:
-                found = getattr(lifelines, name)().fit(
-                    frame[self.end > self.start],
-                    "t1",
-                    "d",
-                    entry_col="t0",
-                    weights_col="w",
-                    timeline=[1.0],
-                    **(model if self.family == "gengamma" else {"formula": terms}),
-                )
-                rest = [sign * found.params_[key].iloc[0] for key, sign in others.items()]
-                guesses.append(np.r_[found.params_[location][columns], rest])
-            except (ValueError, ArithmeticError):
-                pass  # its ConvergenceError is a ValueError
-            size = len(columns)
-            values = [self._records(basis @ guess[:size], guess[size:]).sum() for guess in guesses]
-        best = guesses[np.argmax(np.where(np.isfinite(values), values, -np.inf))]
-        return np.r_[linalg.solve_triangular(triangle, best[:size]), best[size:]]
+        mean_time = self.weights @ (self.end - self.start) / self.weights[self.event].sum()
+        logs, constant = np.log(self.end[self.event]), basis.mean(axis=0)
+        guesses = [
+            np.r_[constant * np.log(mean_time), 0.0, 1.0],
+            np.r_[constant * logs.mean(), np.log(logs.std()), 1.0],
+        ]
+        for family, shape in _SPECIAL_CASES.get(self.family, {self.family: 0.0}).items():
+            found = _by_lifelines(family, frame[self.end > self.start])
+            guesses += [] if found is None else [np.r_[found, shape]]
+        values = [self._records(basis @ guess[:size], guess[size:]).sum() for guess in guesses]
+        stop = size + len(ANCILLARY[self.family])
+        return [
+            np.r_[linalg.solve_triangular(triangle, guesses[i][:size]), guesses[i][size:stop]]
+            for i in np.argsort(np.negative(values))
+            if np.isfinite(values[i]) or i == 0
+        ]
+
+
+def _by_lifelines(family: str, frame: pd.DataFrame) -> Floats | None:
+    """The coefficients of the columns x0, x1, ... and log sigma, or None if it gives up."""
+    name, location, spread, sign = _FITTERS[family]
+    fitter = getattr(require("lifelines", "ms.parametric"), name)(fit_intercept=False)
+    columns = [column for column in frame if column.startswith("x")]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # our own checks follow, and name the user's terms
+        try:
+            fitter.fit(
+                frame,
+                "t1",
+                "d",
+                formula=" + ".join(["0", *columns]),
+                entry_col="t0",
+                weights_col="w",
+                timeline=[1.0],
+            )
+        except (ValueError, ArithmeticError):  # its ConvergenceError is a ValueError
+            return None
+    return np.r_[fitter.params_[location][columns], sign * fitter.params_[spread].iloc[0]]
 
 
 def _is_concave(information: Floats) -> bool:

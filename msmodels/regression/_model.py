@@ -16,6 +16,8 @@ from msmodels.regression._newton import Solution
 from msmodels.regression._sample import Sample, check_lexis
 from msmodels.regression._troubles import warn_of_troubles
 
+_OUTCOMES = ("lex_dur", "lex_next", "lex_event")
+
 
 class Labels:
     """The names that statsmodels looks for on a result's model."""
@@ -118,7 +120,19 @@ def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> li
     for timescale in timescales:
         if not (isinstance(timescale, str) and timescale in lex.timescales):
             raise unknown("timescale", timescale, lex.timescales)
-    return [*formula_columns(formula, lex.data.columns), *timescales]
+    columns = formula_columns(formula, lex.data.columns)
+    refuse_outcomes(columns)
+    return [*columns, *timescales]
+
+
+def refuse_outcomes(columns: list[str]) -> None:
+    if used := [name for name in _OUTCOMES if name in columns]:
+        raise MsmodelsError(
+            f"A rate cannot depend on {some(used)}, which is known only when the record ends. "
+            "Time at risk is accounted for already. To let terms move along a record, split it "
+            "or use exact=True in ms.poisson; to tell destinations apart, use lex.stack() and "
+            "lex_target."
+        )
 
 
 def optional_columns(formula: str, lex: Lexis) -> set[str]:
@@ -148,6 +162,7 @@ def build_design(
         intercept=intercept,
         lengths=sample.duration if running else None,
         others=sample.available,
+        text=sample.text,
     )
 
 

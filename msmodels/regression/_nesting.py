@@ -150,8 +150,11 @@ def _predictors(model: Candidate, piece: Piece, moments: _Moments) -> tuple[Floa
         else np.zeros((size, len(fit._fitted.design.names)))
         for fit in model.fits
     ]
-    offset = piece.sample.values.get("offset")
-    return np.hstack(blocks), np.zeros(size) if offset is None else offset[moments.rows]
+    if fitted.offset is None:
+        return np.hstack(blocks), np.zeros(size)
+    if fitted.offset.known:
+        return np.hstack(blocks), fitted.offset.values(frame, size)
+    return np.hstack(blocks), piece.sample.values["offset"][moments.rows]
 
 
 def _baseline_numbers(model: Candidate, piece: Piece, moments: _Moments) -> Ints:

@@ -13,7 +13,7 @@ from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import TIE
 from msmodels.regression._fitted import Later
 from msmodels.regression._frozen_terms import frozen_terms_refusal
-from msmodels.regression._lifetime_likelihood import FITTERS, LifetimeLikelihood
+from msmodels.regression._lifetime_likelihood import ANCILLARY, LifetimeLikelihood
 from msmodels.regression._model import (
     HazardModel,
     build_design,
@@ -78,8 +78,8 @@ def parametric(
     env = capture()
     law = re.sub(r"[-_ ]", "", str(family).lower())
     law = _SPELLINGS.get(law, law)
-    if law not in FITTERS:
-        raise unknown("family", family, FITTERS)
+    if law not in ANCILLARY:
+        raise unknown("family", family, ANCILLARY)
     require("lifelines", "ms.parametric")
     columns = used_columns(formula, lex, [timescale])
     sample = select(
@@ -119,7 +119,7 @@ class Parametric(HazardModel):
     def __init__(
         self, formula: str, sample: Sample, design: Design, timescale: str, family: str
     ) -> None:
-        names = ("log_sigma", "Q")[: len(FITTERS[family][2])]
+        names = ANCILLARY[family]
         self._ancillary = tuple(name + "_" * (name in design.names) for name in names)
         super().__init__(formula, sample, design, self._ancillary)
         self._timescale, self._family = timescale, family

@@ -66,6 +66,7 @@ class PartialLikelihood:
         self._own = np.ones(len(events)) if weights is None else weights[self.events]
         self._shared = self._tied_mean(self._own)
         self._at_events = self.matrix[self.events]
+        self._latest: dict[bytes, _Sums] = {}
 
     def __call__(self, params: Floats) -> Evaluation:
         sums = self._sums(params)
@@ -93,6 +94,7 @@ class PartialLikelihood:
         scores[self.events] += own[:, None] * (self._at_events - self._tied_mean(sums.mean))
         return scores
 
+    @np.errstate(over="ignore")  # only a fit that ran away, and has warned, overflows
     def baselines(
         self, params: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
     ) -> tuple[CoxBaseline, ...]:
@@ -111,6 +113,12 @@ class PartialLikelihood:
         )
 
     def _sums(self, params: Floats) -> _Sums:
+        key = params.tobytes()
+        if key not in self._latest:
+            self._latest = {key: self._add_up(params)}
+        return self._latest[key]
+
+    def _add_up(self, params: Floats) -> _Sums:
         linear = self.matrix @ params
         if self.offset is not None:
             linear += self.offset

@@ -59,7 +59,9 @@ class HazardResults(LikelihoodModelResults):
         labels = Labels(fitted.formula, names, describe(fitted.transitions))
         super().__init__(model or labels, pd.Series(fitted.params, names, copy=True), fitted.cov)
         self._fitted = fitted
-        self._plain = LikelihoodModelResults(labels, fitted.params, fitted.cov)
+        # As in R, a huge variance keeps a test of an infinite estimate from seeming significant.
+        unsure = fitted.cov + 1e8 * fitted.rising @ fitted.rising.T
+        self._plain = LikelihoodModelResults(labels, fitted.params, unsure)
         self.nobs, self.n_events = facts.records, facts.events
         self.converged, self.cov_type = facts.converged, facts.cov_type
         self.df_model = facts.df - ("Intercept" in names)
@@ -102,8 +104,7 @@ class HazardResults(LikelihoodModelResults):
     @property
     def _estimated(self) -> Any:
         # As in R, the columns that determine an aliased one keep their errors.
-        rising = self._fitted.undetermined[:, self._fitted.aliased.sum() :]
-        return ~(self._fitted.aliased | rising.any(axis=1))
+        return ~(self._fitted.aliased | self._fitted.rising.any(axis=1))
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of the parameters, or of combinations of them as in statsmodels."""
@@ -225,8 +226,9 @@ class HazardResults(LikelihoodModelResults):
         design = self._fitted.design
         changed = {name for name in new.columns if not new[name].equals(reference[name])}
         terms = [t for t in design.terms if t.columns & changed or t.columns <= set(new.columns)]
-        if not any(term.columns for term in terms):
-            terms = list(design.terms)  # nothing that was given is in the model: say what is
+        read = design.columns.union(getattr(self._fitted.offset, "columns", ()))
+        if changed - read or not any(term.columns for term in terms):
+            terms = list(design.terms)  # a column may be misspelt, so none is taken to cancel
         rows = design_rows(design, new, terms) - design_rows(design, reference, terms)
         return rows @ self._fitted.params, rows
 

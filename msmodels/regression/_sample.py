@@ -9,6 +9,7 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.formula._columns import code_text
 from msmodels.lexis._layout import Layout, State
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Bools, Floats, Ints
@@ -35,6 +36,8 @@ class Sample:
     dropped: int
     #: All the columns of the Lexis, to suggest in place of a misspelt one.
     available: tuple[str, ...] = ()
+    #: The categorical columns that were text in the Lexis.
+    text: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -91,6 +94,7 @@ def select(
     stacked = lex._stacked
     names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
     data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
+    text = code_text(data, [name for name in used if name != "lex_id"])
     asked = {"weights": weights, **(values or {})}
     numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
     needed = {name: data[name] for name in used if name not in optional}
@@ -118,6 +122,7 @@ def select(
         layout=lex._layout,
         dropped=int((~complete).sum()),
         available=tuple(lex.data.columns),
+        text=text,
     )
 
 
@@ -202,7 +207,7 @@ def _at_risk(lex: Lexis, transitions: tuple[tuple[State, State], ...]) -> tuple[
         target = _codes(lex, "lex_target")
         at_risk, event = modelled[origin, target], event & (target == following)
     else:
-        at_risk = modelled.any(axis=1)[origin]
+        at_risk = (modelled.sum(axis=1) > 0)[origin]
     return at_risk, event
 
 

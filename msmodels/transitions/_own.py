@@ -1,6 +1,6 @@
 """Our own fits as transitions, built from their records-free core."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.regression._fitted import Fitted, describe
+from msmodels.regression._offset import Offset
 from msmodels.regression._results import HazardResults
 from msmodels.transitions._convert import register
 from msmodels.transitions._draws import Draws, Estimate
@@ -40,9 +41,9 @@ class OwnFit(Composed):
         if fitted.family is not None:
             others = map(Linear.parameter, range(len(fitted.design.names), len(fitted.params)))
             lifetime = Lifetime(fitted.family, estimate, Linear(terms), *others)
-            return [lifetime.part(str(fitted.timescale))]
+            return [lifetime.part(str(fitted.timescale), fitted.centre)]
         if fitted.link == "identity":
-            return [Part((Additive(fitted, estimate),))]
+            return [Part((Additive(terms, estimate, fitted.offset),))]
         clocks, cox = tuple(fitted.layout.timescales), fitted.kind == "cox"
         factors = term_factors(terms, estimate, fitted.centre, clocks, relative=cox)
         if cox:
@@ -75,22 +76,26 @@ class OwnFit(Composed):
 class ExpOffset(Factor):
     """The known multiplier of a log-linear fit."""
 
-    def __init__(self, offset: Any) -> None:
-        self.offset, self.columns = offset, offset.columns
+    def __init__(self, offset: Offset) -> None:
+        self.offset, self.columns, self.breaks = offset, offset.columns, offset.breaks
+        self.optional = offset.columns - offset.required
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         return np.exp(self.offset.values(frame, frame.size))[:, None]
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        return self.offset.moves(clocks)
 
 
 class Additive(Terms):
     """The rate of a fit with the identity link, whose terms are no hazards by themselves."""
 
-    def __init__(self, fitted: Fitted, estimate: Estimate) -> None:
-        super().__init__(fitted.design.terms, estimate)
-        self.offset = fitted.offset
+    def __init__(self, terms: Sequence[Any], estimate: Estimate, offset: Any = None) -> None:
+        super().__init__(terms, estimate)
+        self.offset = offset
         if self.offset is not None:
-            self.columns |= self.offset.columns
-            self.optional -= self.offset.columns
+            both = Terms([*self.terms, *self.offset.terms], estimate)
+            self.columns, self.optional, self.breaks = both.columns, both.optional, both.breaks
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         rate = super().values(frame, draws)
@@ -100,7 +105,7 @@ class Additive(Terms):
         return rate if draws is None else np.maximum(rate, 0)
 
     def moves(self, clocks: Collection[str]) -> bool:
-        known = self.offset is not None and not self.offset.columns.isdisjoint(clocks)
+        known = self.offset is not None and self.offset.moves(clocks)
         return known or super().moves(clocks)
 
 

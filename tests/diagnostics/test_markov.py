@@ -53,5 +53,5 @@ def test_refusals():
         ms.markov_test(lex, "t", "H", "D")
     with pytest.raises(ms.MsmodelsError, match="Unknown timescale 'Age'"):
         ms.markov_test(lex, "Age")
-    with pytest.raises(ms.MsmodelsError, match="before stack"):
+    with pytest.raises(ms.MsmodelsError, match="stack"):
         ms.markov_test(lex.stack())

@@ -80,6 +80,8 @@ def test_a_column_with_other_values_an_offset_or_a_link_prevents_nesting(lex):
     with pytest.raises(ms.MsmodelsError, match="gives 'offset'"):
         ms.lr_test(poisson("x", lex, offset="0.01 * age0"), large)
     assert ms.lr_test(poisson("g", lex, offset="0.5 * x"), large)["df"] == 1
+    assert ms.lr_test(poisson("g", lex, offset="age / 20"), poisson("g + age", lex))["df"] == 1
+    assert ms.lr_test(poisson("g", lex, offset=lex.data.x.to_numpy()), large)["df"] == 1
     with pytest.raises(ms.MsmodelsError, match="identity link"):
         ms.lr_test(poisson("g", lex, link="identity"), large)
 

@@ -135,6 +135,8 @@ def test_equals_lifelines():
         ({"strata": "t"}, "clock 't' cannot be a stratum"),
         ({"strata": A.s}, "strata must be a column name"),
         ({"formula": "Ps(exit)"}, "cannot fit the penalised term"),
+        ({"formula": "x + lex_dur"}, "cannot depend on 'lex_dur'"),
+        ({"strata": "lex_next"}, "cannot depend on 'lex_next'"),
         ({"lex": A}, "lex must be a Lexis, not DataFrame"),
     ],
 )

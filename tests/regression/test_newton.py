@@ -77,6 +77,8 @@ def test_a_level_without_events_is_named_even_if_it_is_the_reference(level):
     assert_allclose(fit.cumulative_hazard(new, [5]), rest.cumulative_hazard(new, [5]), rtol=1e-6)
     ratio = fit.contrast({"g": level}, {"g": "b"}).iloc[0]
     assert ratio["estimate"] < 1e-9 and np.isnan(ratio["upper"])
+    assert fit.t_test("g[T.c]").pvalue > 0.99
+    assert_allclose(fit.t_test("x").sd, rest.bse["x"], rtol=1e-6)
 
 
 def test_a_term_that_orders_the_events_is_named():

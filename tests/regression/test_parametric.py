@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import msmodels as ms
+from msmodels.regression import _lifetime_likelihood
+from msmodels.regression._newton import maximise
 from tests.regression.records import SYNTHETIC, R, illness, lexis
 
 lifelines = pytest.importorskip("lifelines")
@@ -56,6 +58,31 @@ def test_delayed_entry_and_weights_against_a_direct_maximum(family):
     start = data.iloc[:1].assign(lex_state="H", x=1, t=2)[["lex_state", "x", "t"]]
     alive = model.predict(start, [3]).prob["H"]
     assert_allclose(alive, each.sf(5) / each.sf(2), atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["weibull", "lognormal"])
+def test_lifelines_finds_the_maximum_that_newton_refines(family, monkeypatch):
+    starts = []
+
+    def spy(evaluate, start, **options):
+        starts.append(start)
+        return maximise(evaluate, start, **options)
+
+    monkeypatch.setattr(_lifetime_likelihood, "maximise", spy)
+    fit = ms.parametric(family, "g", illness(), "age", "H", "D").fit()
+    assert_allclose((starts[0] - fit.params) / fit.bse, 0, atol=0.02)
+
+
+def test_the_plateau_on_which_lifelines_stops_is_left():
+    lex = illness().query("lex_state == 'H'")
+    start, end, dead = lex.data.age, lex.data.age + lex.data.lex_dur, lex.data.lex_next == "D"
+
+    def loss(params):
+        each = law("loglogistic", *params)
+        return np.sum(each.logsf(start) - np.where(dead, each.logpdf(end), each.logsf(end)))
+
+    fit = ms.parametric("loglogistic", "1", lex, "age", "H", "D").fit()
+    assert_allclose(fit.params, optimize.minimize(loss, [4.2, -2.5], jac="3-point").x, atol=1e-5)
 
 
 def test_newton_reaches_the_same_maximum_if_lifelines_gives_up(monkeypatch):

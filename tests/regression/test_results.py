@@ -52,6 +52,8 @@ def test_ratios_and_contrasts(fit):
         (lambda f: f.contrast({"x": [1, 2, 3]}, {"x": [0, 1]}), "3 rows and reference 2"),
         (lambda f: f.contrast({"X": 1}, {"X": 0}), "needs the column 'g', 'x'"),
         (lambda f: f.contrast({"x": 1}, {"x": 0, "g": "a"}), "needs the column 'g'"),
+        (lambda f: f.contrast({"x": 1, "G": "b"}, {"x": 0, "G": "a"}), "needs the column 'g'"),
+        (lambda f: f.contrast({"x": 1, "t": 2}, {"t": 1.0}), "differ in the timescale 't'"),
         (lambda f: f.cumulative_hazard({"x": 1}, [1]), "needs the column 'g'"),
         (lambda f: f.cumulative_hazard({"x": 1, "g": "z"}, [1]), "'z'"),
         (lambda f: f.cumulative_hazard({"x": 1, "g": "a"}, [np.nan]), "none missing"),

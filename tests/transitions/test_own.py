@@ -99,3 +99,10 @@ def test_moving_cox_terms_need_short_records(lex):
         ms.MultiStateModel({"H": {"D": ms.cox("age + g", lex, "t").fit()}})
     moving, steady = ms.cox("age", lex.split(t=0.1), "t"), ms.cox("I(age - t)", lex, "t")
     assert_allclose(alive(moving.fit(), [5], age=60), alive(steady.fit(), [5], age=60), atol=2e-3)
+
+
+def test_a_column_computed_from_a_clock_would_stand_still(lex):
+    banded = lex.split(age=[70]).assign(old="age >= 70")
+    for model in ms.poisson("old", banded), ms.cox("x", banded, "t", strata="old"):
+        with pytest.raises(ms.MsmodelsError, match=r"'old' changes during follow-up.*age >= 70"):
+            ms.MultiStateModel({"H": {"D": model.fit()}})
