@@ -1,0 +1,144 @@
+"""Objects to and from a list of JSON records.
+
+A record is ``{"kind": ..., field: value, ...}``. It refers to earlier records and to arrays by
+number, so an object that is used twice is stored once. Only the kinds in a schema can be built:
+the file never names a class or a module.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msmodels.errors import MsmodelsError
+from msmodels.formula import _values
+from msmodels.formula._design import Design
+from msmodels.storage._archive import Arrays
+from msmodels.storage._formula_check import check_factor
+from msmodels.storage._functions import Functions, Named
+
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of record. Its name and field names are the format, and may never change.
+
+    ``fields`` is a function from an object to its fields or, where the attributes have the same
+    names, those names. ``build`` takes the fields as keywords; by default it is the class.
+    """
+
+    name: str
+    cls: type
+    fields: str | Callable[[Any], Mapping[str, Any]]
+    build: Callable[..., Any] | None = None
+
+    def take_apart(self, obj: Any) -> Mapping[str, Any]:
+        if callable(self.fields):
+            return self.fields(obj)
+        return {name: getattr(obj, name) for name in self.fields.split()}
+
+
+class Writer:
+    def __init__(self, schema: Iterable[Kind]) -> None:
+        self.records: list[dict[str, Any]] = []
+        self.arrays: Arrays = []
+        self.functions = Functions()
+        self._kinds = {kind.cls: kind for kind in schema}
+        self._written: dict[int, tuple[Any, Any]] = {}  # holds each object, so that ids stay apart
+
+    def write(self, value: Any) -> Any:
+        if type(value) in self._kinds or isinstance(value, Design | np.ndarray):
+            if id(value) not in self._written:
+                self._written[id(value)] = value, self._shared(value)
+            return self._written[id(value)][1]
+        if isinstance(value, Named):
+            self.functions.add(value)
+            return {"function": value.name}
+        if isinstance(value, Mapping):
+            return {"pairs": [[self.write(k), self.write(v)] for k, v in value.items()]}
+        if isinstance(value, list | tuple):
+            items = [self.write(item) for item in value]
+            return items if isinstance(value, list) else {"tuple": items}
+        return _plain(value)
+
+    def _shared(self, value: Any) -> dict[str, Any]:
+        if isinstance(value, np.ndarray):
+            if value.dtype.kind not in _DTYPES:
+                return _plain(value)
+            self.arrays.append(value.astype(_DTYPES[value.dtype.kind], copy=False))
+            return {"array": len(self.arrays) - 1}
+        if isinstance(value, Design):
+            record = {"kind": "design", **_checked(value.to_dict())}
+            for factor in value.factors:
+                for name, function in factor.expression.functions.values():
+                    self.functions.add(Named(name, function))
+        else:
+            kind = self._kinds[type(value)]
+            fields = kind.take_apart(value)
+            record = {"kind": kind.name, **{k: self.write(v) for k, v in fields.items()}}
+        self.records.append(record)
+        return {"record": len(self.records) - 1}
+
+
+def _plain(value: Any) -> Any:
+    try:
+        stored = _values.encode(value)
+        back = _values.decode(stored)
+        if np.ndim(value) or back == value or back != back:
+            return stored
+    except MsmodelsError:
+        pass
+    raise MsmodelsError(
+        f"{value!r}, of type {type(value).__name__}, cannot be stored. Labels can be text, "
+        "numbers, truth values or tuples of them."
+    )
+
+
+def _checked(design: dict[str, Any]) -> dict[str, Any]:
+    for factor in design["factors"]:
+        check_factor(factor)
+    return design
+
+
+class Reader:
+    def __init__(
+        self, schema: Iterable[Kind], arrays: Arrays, functions: Mapping[str, Any]
+    ) -> None:
+        self._kinds = {kind.name: kind for kind in schema}
+        self._arrays, self._functions = arrays, functions
+        self._objects: list[Any] = []
+
+    def build(self, records: list[dict[str, Any]]) -> Any:
+        """Build each record in turn. The last is what was saved."""
+        for record in records:
+            self._objects.append(self._object(record))
+        return self._objects[-1]
+
+    def _object(self, record: dict[str, Any]) -> Any:
+        if record["kind"] == "design":
+            return Design.from_dict(_checked(record), self._functions)
+        if record["kind"] not in self._kinds:
+            raise MsmodelsError(
+                f"It holds a {record['kind']!r}, unknown to this release. Upgrade msmodels."
+            )
+        kind = self._kinds[record["kind"]]
+        fields = {name: self._read(value) for name, value in record.items() if name != "kind"}
+        return (kind.build or kind.cls)(**fields)
+
+    def _read(self, stored: Any) -> Any:
+        match stored:
+            case list():
+                return [self._read(item) for item in stored]
+            case {"record": int(number)}:
+                return self._objects[number]
+            case {"array": int(number)}:
+                return self._arrays[number]
+            case {"function": str(name)}:
+                return self._functions[name]
+            case {"tuple": list(items)}:
+                return tuple(self._read(items))
+            case {"pairs": list(pairs)}:
+                return dict(self._read(pairs))
+        return _values.decode(stored)

@@ -1,0 +1,148 @@
+"""Files written by the first release still give the answers that arithmetic gives."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import msmodels as ms
+from msmodels.storage._archive import unpack
+from msmodels.storage._schema import SCHEMA
+
+from .make_files import FUNCTIONS
+
+FOLDER = Path(__file__).parent / "version_1"
+ROW = {"time": 0.0, "g": "b", "x": 0.0, "age": 70.0}
+Z = 1.959963984540054
+
+# A Weibull fit to the times 1, 2, 4, 8: the score equation for its shape, and H(t) there.
+TIMES = np.array([1.0, 2, 4, 8])
+SHAPE = optimize.brentq(
+    lambda k: 1 / k + np.log(TIMES).mean() - np.average(np.log(TIMES), weights=TIMES**k), 0.1, 9
+)
+
+
+def weibull(t):
+    return t**SHAPE / np.mean(TIMES**SHAPE)
+
+
+def load(name):
+    return ms.load(FOLDER / f"{name}.msm", functions=FUNCTIONS)
+
+
+def test_a_poisson_fit():
+    fit = load("poisson")  # 1 event in 5 years and 2 in 4, each with a multiplier of 2
+    assert_allclose(fit.params, np.log([0.1, 2.5]))
+    assert_allclose(fit.cov_params(), [[1, -1], [-1, 1.5]])
+    assert_allclose(fit.conf_int().loc["Intercept"], np.log(0.1) + np.array([-Z, Z]))
+    assert_allclose(fit.rate_ratios().estimate, [0.1, 2.5])
+    assert_allclose(fit.predict_rate({"g": ["a", "b"], "k": [2, 4]}).estimate, [0.2, 1])
+    assert_allclose(fit.contrast({"g": "b"}, {"g": "a"}).upper, 2.5 * np.exp(Z * 1.5**0.5))
+    assert "g[T.b]" in str(fit.summary())
+    start = pd.DataFrame([{"lex_state": "H", "k": 2, **ROW}])
+    risk = ms.MultiStateModel({"H": {"D": fit}}).predict(start, [1])
+    assert_allclose(risk.prob["H"], np.exp(-0.5), atol=1e-6)
+
+
+def test_a_cox_fit():
+    fit = load("cox")  # the values are R's
+    assert_allclose([fit.params["x"], fit.bse["x"]], [0.515231, 1.172998], atol=1e-6)
+    hazard = fit.cumulative_hazard({"x": 0}, [2, 3, 5, 7]).estimate
+    assert_allclose(hazard, [0.229988, 0.459976, 0.626032, 1], atol=1e-6)
+
+
+def test_a_parametric_fit():
+    fit = load("parametric")  # log times are 0, 1, 2, 3 and 1, 2, 3, 4 times log 2
+    log2 = np.log(2)
+    assert_allclose(fit.params, [1.5 * log2, log2, np.log(log2 * 1.25**0.5)], atol=1e-6)
+    assert_allclose(fit.cumulative_hazard({"g": "a"}, [8**0.5]).estimate, log2, atol=1e-6)
+
+
+#: By file and exit: changes to ROW, a time, and the cumulative hazard then (-log of survival).
+HAZARDS = {
+    "given": {
+        "number": ({}, 2, 0.2),
+        "constant": ({}, 2, 0.4),
+        "weibull": ({}, 5, 0.25),
+        "gompertz": ({}, 2, 0.02 * (np.e - 1)),
+        "piecewise": ({}, 2, 0.4),
+        "steps": ({}, 3, -np.log(0.75 * 0.5)),
+        "lines": ({}, 4, 0.2),
+        "table": ({}, 2, 0.07),
+        "function": ({"x": 3.0}, 1, 0.3),
+        "sum": ({}, 5, 0.75 + 0.5),
+    },
+    "fits": {
+        "ns": ({"age": 90.0}, 1, 0.438336),  # from R
+        "ps": ({"age": 90.0}, 1, 0.32),
+        "patsy": ({}, 1, 0.08),
+        "own": ({}, 1, 29 / 200),
+        "additive": ({}, 1, 0.5),
+        "cox": ({}, 6, 0.626032),
+        "observed": ({}, 5, -np.log(0.5)),
+    },
+    "from_statsmodels": {
+        "glm": ({"x": 1.0}, 1, 0.5 * 0.5 * np.e),
+        "identity": ({}, 1, 0.5),
+        "plain": ({}, 1, 3 * 0.08),
+        "gam": ({}, 1, 0.08),
+        "phreg": ({}, 6, 0.626032),
+    },
+    "from_lifelines": {
+        "km": ({}, 5, -np.log(3 / 8)),
+        "bands": ({}, 4, 3 * 3 / 20 + 5 / 25),
+        "spline": ({}, 3, weibull(3)),
+        "exponential": ({}, 1, 8 / 45),
+        "weibull": ({}, 6, weibull(3)),
+        "lognormal": ({}, 2 * 8**0.5, np.log(2)),
+    },
+}
+
+
+@pytest.mark.parametrize("name", HAZARDS)
+def test_every_exit_of_a_model(name):
+    exits = load(name).transitions["H"]
+    assert list(exits) == list(HAZARDS[name])
+    for target, (changes, time, expected) in HAZARDS[name].items():
+        alone = ms.MultiStateModel({"H": {target: exits[target]}}, ["time"])
+        start = pd.DataFrame([{"lex_state": "H", **ROW, **changes}])
+        survival = alone.predict(start, [time]).prob["H"].item()
+        # lifelines stops its search for the maximum early.
+        tolerance = 2e-4 if name == "from_lifelines" else 1e-5
+        assert survival == pytest.approx(np.exp(-expected), abs=tolerance), target
+
+
+def test_a_combined_model():
+    model = load("combined")
+    start = pd.DataFrame([{"health": "H", "programme": "out"}])
+    prob = model.predict(start, [2]).prob.iloc[0]
+    assert_allclose(prob[["H & out", "D & out"]], [np.exp(-0.8), (1 - np.exp(-0.8)) / 4], atol=1e-6)
+    lives = model.simulate(start, 5, n=50, rng=1).data
+    assert (lives.n == (lives.lex_state == "H & in")).all()
+    assert (lives.stay.notna() == (lives.n == 1)).all()
+
+
+def records():
+    return [r for path in FOLDER.iterdir() for r in unpack(path.read_bytes())[0]["records"]]
+
+
+def test_the_files_hold_every_kind_of_record():
+    assert {record["kind"] for record in records()} == {"design", *(kind.name for kind in SCHEMA)}
+
+
+def test_no_field_of_a_stored_class_is_forgotten():
+    stored = {record["kind"]: set(record) for record in records()}
+    otherwise = {
+        "fit": {"verdict", "curves"},
+        "clocks": {"absorbing", "processes", "id_column", "dayfirst"},
+        "log spline": {"first"},
+        "term": {"name", "slice", "products"},
+    }
+    for kind in SCHEMA:
+        if dataclasses.is_dataclass(kind.cls):
+            fields = {field.name for field in dataclasses.fields(kind.cls) if field.init}
+            assert fields - stored[kind.name] == otherwise.get(kind.name, set()), kind.name
