@@ -58,9 +58,13 @@ def read_breaks(
     breaks = as_numbers(columns.years(given), what)
     if np.isnan(breaks).any() or not len(breaks):
         raise MsmodelsError(f"{what} must be a band width or breaks with none missing: {spec!r}.")
-    if single and not is_date(str(spec)):
+    if is_width(spec):
         return _multiples(float(breaks[0]), what, starts, ends)
     return merge_ties(breaks[np.isfinite(breaks)])[0]
+
+
+def is_width(spec: Any) -> bool:
+    return not pd.api.types.is_list_like(spec) and not is_date(str(spec))
 
 
 def _multiples(width: float, what: str, starts: Floats, ends: Floats) -> Floats:

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown, warn
+from msmodels._messages import unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._check import refuse_broken
+from msmodels.lexis._expressions import LONGEST_SPAN
 from msmodels.lexis._history import Timeline, restarting_states
 from msmodels.lexis._inputs import Columns, as_frame, read_ids
 from msmodels.lexis._layout import Layout
@@ -73,8 +74,6 @@ def _read_times(
     lengths = {}
     if duration is not None:
         lengths["duration"] = columns.times(duration, "duration")
-    for name in ends.keys() & starts.keys():
-        _refuse_serial_numbers(name, starts[name], ends[name])
     with np.errstate(invalid="ignore"):  # infinite times are reported by the audit
         lengths |= {f"exit on {n!r}": end - starts[n] for n, end in ends.items() if n in starts}
     if not lengths and ends:
@@ -83,6 +82,8 @@ def _read_times(
         raise MsmodelsError("Give entry on at least one timescale, and exit or duration.")
     slack = tolerance(np.fmax.reduce(np.abs([*starts.values(), *ends.values()])))
     length = _agreed(lengths, slack, columns.ids)
+    if any(f"entry on {name!r}" in columns.dated for name in starts):
+        _refuse_days(length, columns.dated.isdisjoint(lengths), columns.ids)
     starts |= {name: end - length for name, end in ends.items() if name not in starts}
     return starts, np.where(np.abs(length) <= slack, 0.0, length)
 
@@ -98,14 +99,15 @@ def _read_clocks(columns: Columns, specs: Any, what: str) -> dict[str, Floats]:
     return {name: columns.times(spec, f"{what} on {name!r}") for name, spec in specs.items()}
 
 
-def _refuse_serial_numbers(name: str, start: Floats, end: Floats) -> None:
-    """Dates at one end and a spreadsheet's day counts at the other."""
-    start, end = start[np.isfinite(start)], end[np.isfinite(end)]
-    calendar = len(start) and len(end) and start.min() > 1800 and start.max() < 2200
-    if calendar and end.min() > 10_000 and (start % 1).any():
+def _refuse_days(length: Floats, from_numbers: bool, ids: Any) -> None:
+    """Dates at entry put all clocks in years, which a count of days at exit would ignore."""
+    wrong = np.isfinite(length) & (length > LONGEST_SPAN)
+    if from_numbers and wrong.any():
         raise MsmodelsError(
-            f"On {name!r}, entry is in calendar years but exit is not ({some(end[:3])}). Convert "
-            "spreadsheet serial numbers with ms.decimal_year(x, origin='1899-12-30')."
+            f"Entry is a date, but follow-up would last up to {length[wrong].max():,.0f} years "
+            f"({name_ids(ids[wrong])}). All timescales need the same unit, which is years for "
+            "dates. Divide days by 365.25; convert spreadsheet serial numbers with "
+            "ms.decimal_year(x, origin='1899-12-30')."
         )
 
 

@@ -53,8 +53,8 @@ def refuse_broken(lex: "Lexis") -> None:
 
 
 def _problems(lex: "Lexis") -> dict[tuple[str, str], Bools]:
-    data, line = lex.data, Timeline.of(lex)
-    duration, main = data["lex_dur"].to_numpy(), lex._steady_clock() or lex.timescales[0]
+    data, (main, line) = lex.data, _reference(lex)
+    duration = data["lex_dur"].to_numpy()
     clocks = data[lex.timescales].to_numpy()
     missing = ~np.isfinite(duration) | np.isinf(clocks).any(axis=1) | np.isnan(clocks).all(axis=1)
     negative = duration < 0
@@ -78,3 +78,13 @@ def _problems(lex: "Lexis") -> dict[tuple[str, str], Bools]:
         comparable = line.joined if restarts else ~np.isnan(values + np.roll(values, 1))
         found["clocks disagree", clock] = sound & odd & comparable
     return found
+
+
+def _reference(lex: "Lexis") -> tuple[str, Timeline]:
+    """The clock against which to judge: if clocks disagree, one on which nothing overlaps."""
+    main, line = lex._steady_clock() or lex.timescales[0], Timeline.of(lex)
+    for clock, restarts in lex._layout.timescales.items() if (line.gap < 0).any() else ():
+        other = Timeline.of(lex._with(lex.data, timescales={clock: None}))
+        if not restarts and not lex.data[clock].hasnans and (other.gap >= 0).all():
+            return clock, other
+    return main, line

@@ -12,7 +12,7 @@ from msmodels.lexis._events import Rules, enter
 from msmodels.lexis._layout import State
 from msmodels.lexis._moments import locate, person_times, read_dated
 from msmodels.lexis._records import counted, firsts, name_ids, running_total
-from msmodels.lexis._states import check_label, read_labels
+from msmodels.lexis._states import check_label, read_labels, refuse_misspelt
 from msmodels.numerics._arrays import Ints
 
 if TYPE_CHECKING:
@@ -84,6 +84,7 @@ def add_events(
     dayfirst: bool | None,
 ) -> "Lexis":
     columns, person, times = read_dated(lex, table, at, id, "events", dayfirst)
+    refuse_misspelt(columns, to_state, "to_state", lex.states)
     target, labels = read_labels(columns, to_state, "to_state", [])
     if (target < 0).any():
         raise MsmodelsError(

@@ -121,7 +121,7 @@ def _moved_apart(
     moved[given] -= float(gap) * (later + recorded) * (moments.offset > 0)
     shifted = moved[given] != at[given]
     passed = shifted & ~firsts(person[given]) & (moved[given] <= np.roll(moved[given], 1) + TIE)
-    passed |= shifted & (at[given] - moved[given] >= moments.offset - TIE) & _begins_stay(lex)[row]
+    passed |= shifted & (at[given] - moved[given] >= _time_in_stay(lex)[row] + moments.offset - TIE)
     if passed.any():
         raise MsmodelsError(
             f"tie_gap={gap:g} moves an event back to the person's entry or previous event "
@@ -130,8 +130,11 @@ def _moved_apart(
     return moved
 
 
-def _begins_stay(lex: "Lexis") -> Bools:
-    return firsts(lex._persons()) | np.roll(lex.data["lex_event"].to_numpy(), 1)
+def _time_in_stay(lex: "Lexis") -> Floats:
+    """At each record's start, the time since the person's entry or latest transition."""
+    begins = firsts(lex._persons()) | np.roll(lex.data["lex_event"].to_numpy(), 1)
+    elapsed = lex._elapsed()
+    return elapsed - elapsed[latest(begins)]
 
 
 def _report_ties(lex: "Lexis", rows: Ints, rules: Rules) -> None:

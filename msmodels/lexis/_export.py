@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._copies import possible, stack
 from msmodels.lexis._import import EPI_NAMES
@@ -53,6 +54,12 @@ def to_start_stop(
 
 def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:
     matrix, data = possible(lex, transitions), stack(lex, transitions).data
+    idle = ~matrix.any(axis=1)[codes(lex.data, "lex_state")]
+    if idle.any():
+        warn(
+            f"The long form leaves out {counted(idle.sum(), 'record')} in states with no "
+            f"transition ({name_ids(lex.data['lex_id'][idle])}). Name their exits in transitions=."
+        )
     origin, target = codes(data, "lex_state").astype(int), codes(data, "lex_target").astype(int)
     start, stop = _interval(data, timescale)
     own = {

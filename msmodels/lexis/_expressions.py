@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown
+from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 
 _TOKENS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]+`|@\w+|[&|]""")
@@ -42,6 +42,8 @@ _FUNCTIONS = {
     **{"np": np, "pd": pd, "where": np.where, "round": np.round, "nan": np.nan, "inf": np.inf},
     **{"int": int, "float": float, "str": str, "bool": bool},
 }
+#: More years than this beside a date are days or serial numbers, taken for years.
+LONGEST_SPAN = 200
 _DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44)
 
 
@@ -78,7 +80,7 @@ class Expression:
             raise MsmodelsError(f"Cannot compute {self.text!r}: {error}. {kinds}") from error
 
     def _describe(self, name: str) -> str:
-        column = self.data[name].dropna()
+        column = _as_numbers(self.data[name].dropna())
         if column.dtype.kind not in "OU":
             return str(column.dtype)
         words = column[pd.to_numeric(column.astype(object), errors="coerce").isna()]
@@ -160,24 +162,49 @@ class Expression:
     def _years(self, value: Any) -> Any:
         converted = self._to_years(value)
         if converted is value:
-            return value
+            return _as_numbers(value)
         self._conversions += 1
         return pd.Series(converted, index=self.data.index) if np.ndim(converted) else converted
 
-    def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> Any:
+    def _operand(self, node: ast.expr) -> tuple[Any, bool]:
+        """Its value, and whether dates went into it."""
         before = self._conversions
-        a, b = self._years(self._value(left)), self._years(self._value(right))
+        value = self._years(self._value(node))
+        if (
+            _is_text(value)
+            and pd.to_numeric(pd.Series(value).dropna(), errors="coerce").notna().all()
+        ):
+            raise TypeError("text cannot be used in arithmetic")
+        return value, self._conversions > before
+
+    def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> Any:
+        (a, a_dated), (b, b_dated) = self._operand(left), self._operand(right)
         divides = isinstance(op, ast.Div | ast.FloorDiv) and isinstance(right, ast.Constant)
-        if divides and self._conversions > before and b in _DAYS_IN_PERIODS:
+        if divides and a_dated and b in _DAYS_IN_PERIODS:
             raise MsmodelsError(
                 f"In {self.text!r} a difference of dates is in years already: "
                 f"do not divide it by {b}."
             )
-        return _ARITHMETIC[type(op)](a, b)
+        result = _ARITHMETIC[type(op)](a, b)
+        if a_dated != b_dated and isinstance(op, ast.Add | ast.Sub):
+            self._check_years(*((a, b) if a_dated else (b, a)), isinstance(op, ast.Sub))
+        return result
+
+    def _check_years(self, dated: Any, numbers: Any, subtracted: bool) -> None:
+        """Beside a date, numbers must be spans of years, or calendar years to subtract."""
+        size = pd.Series(numbers).abs()
+        wrong = (size > LONGEST_SPAN) & ~(size.between(1000, 3000) & subtracted)
+        if wrong.any() and pd.Series(dated).between(1000, 3000).any():
+            raise MsmodelsError(
+                f"{self.text!r} combines dates with numbers that are not calendar years or spans "
+                f"of years ({some(size[wrong].head(3))}). Divide days by 365.25; convert "
+                "spreadsheet serial numbers with ms.decimal_year(x, origin='1899-12-30')."
+            )
 
     def _compare(self, a: Any, op: ast.cmpop, b: Any) -> Any:
         if isinstance(b, list) or isinstance(op, ast.In | ast.NotIn):
             self._check_labels(a, b)
+            _refuse_text_against_number(a, b)
             found = a.isin(b)
             return found if isinstance(op, ast.In | ast.Eq) else ~found
         self._check_labels(a, [b])
@@ -185,7 +212,6 @@ class Expression:
         a, b = self._years(a), self._years(b)
         if isinstance(op, ast.Eq | ast.NotEq):
             _refuse_text_against_number(a, b)
-            _refuse_text_against_number(b, a)
         return _COMPARISONS[type(op)](a, b)
 
     def _check_labels(self, column: Any, labels: Any) -> None:
@@ -196,7 +222,29 @@ class Expression:
                     raise unknown("state", label, column.cat.categories)
 
 
-def _refuse_text_against_number(column: Any, other: Any) -> None:
-    text = isinstance(column, pd.Series) and pd.api.types.infer_dtype(column) == "string"
-    if text and isinstance(other, int | float):
-        raise TypeError(f"text is never equal to the number {other}")
+def _as_numbers(value: Any) -> Any:
+    """Unordered categories that are numbers compute as numbers."""
+    kind = getattr(value, "dtype", None)
+    if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind in "fiu":
+        return (
+            value
+            if kind.ordered
+            else value.astype(float if value.hasnans else kind.categories.dtype)
+        )
+    return value
+
+
+def _kind(value: Any) -> str:
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        value = value.dtype.categories
+    return pd.api.types.infer_dtype(value if pd.api.types.is_list_like(value) else [value])
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, pd.Series) and _kind(value) == "string"
+
+
+def _refuse_text_against_number(a: Any, b: Any) -> None:
+    kinds = {_kind(a), _kind(b)}
+    if "string" in kinds and kinds & {"integer", "floating", "mixed-integer-float"}:
+        raise TypeError("text is never equal to a number")

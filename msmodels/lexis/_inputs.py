@@ -53,6 +53,8 @@ class Columns:
         # Another file may order days and months differently, but its times share our zone.
         self._tables = [data] if beside is None else [beside, data]
         self.used: set[Hashable] = set()
+        #: Which of the times read were dates or time spans, and so are in years.
+        self.dated: set[str] = set()
 
     def named(self, name: Any) -> pd.Series:
         if not isinstance(name, Hashable) or name not in self.data.columns:
@@ -98,9 +100,13 @@ class Columns:
     def times(self, spec: Any, what: str) -> Floats:
         """One number per row, NaN where missing. Dates become decimal years."""
         if isinstance(spec, str) and spec not in self.data.columns and is_date(spec):
+            self.dated.add(what)
             return np.full(len(self.data), self.years(spec))  # not 2000 minus 1 minus 31
         label = f"{what} ({spec!r})" if isinstance(spec, str) else what
-        return as_numbers(self.years(self.values(spec, what)), label, self.ids)
+        values = self.values(spec, what)
+        if (years := self.years(values)) is not values:
+            self.dated.add(what)
+        return as_numbers(years, label, self.ids)
 
     def flags(self, spec: Any, what: str) -> Bools:
         """One truth value per row, from booleans or 0 and 1."""

@@ -73,12 +73,13 @@ def _first_reaching(ordered: Floats, level: Floats, low: Ints, high: Ints) -> In
 
 def check_unit(lex: "Lexis", timescale: str, at: Floats) -> None:
     """Refuse dates on a clock of ages, and the like: they would silently fall outside follow-up."""
-    ends = lex.data[timescale].to_numpy() + lex.data["lex_dur"].to_numpy()
+    starts = lex.data[timescale].to_numpy()
+    ends = starts + lex.data["lex_dur"].to_numpy()
     at, ends = at[np.isfinite(at)], ends[np.isfinite(ends)]
     if not len(at) or not len(ends):
         return
     low, high = at.min(), at.max()
-    on_calendar = ends.min() > 1800 and ends.max() < 2200
+    on_calendar = np.nanmin(starts) > 1800 and ends.max() < 2200
     if low > 1800 and high < 2200 and ends.max() < 200:
         remedy = "They look like dates: use the calendar clock (timescale=)."
     elif on_calendar and low > 10_000:

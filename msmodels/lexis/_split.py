@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._bands import read_breaks
+from msmodels.lexis._bands import is_width, read_breaks
 from msmodels.lexis._moments import check_unit
 from msmodels.lexis._records import lasts, pieces
 from msmodels.numerics._arrays import Floats, Ints
@@ -33,7 +32,7 @@ def split(lex: "Lexis", specs: Mapping[str, Any]) -> "Lexis":
         breaks[name] = read_breaks(
             spec, f"The breaks of {name!r}", start, start + duration, columns
         )
-        if pd.api.types.is_list_like(spec):
+        if not is_width(spec):
             check_unit(lex, name, breaks[name])
     _check_size(lex, sum(_crossed(b, clocks[c], duration)[1].sum() for c, b in breaks.items()))
     rows = np.arange(len(duration))

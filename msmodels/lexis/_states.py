@@ -106,6 +106,17 @@ def _folded(label: State) -> str:
     return "".join(str(label).casefold().split())
 
 
+def refuse_misspelt(columns: Columns, label: Any, what: str, states: list[State]) -> None:
+    """Refuse a new label that is nearly the name of an unused column of text."""
+    if _is_lone(columns, label, []) and label not in states:
+        near = _near_column(columns, label)
+        if near is not None and near not in columns.used and columns.data[near].dtype.kind in "OU":
+            raise MsmodelsError(
+                f"{what}={label!r} is not a column. Did you mean the column {near!r}? If it is a "
+                "state, leave that column out of the table."
+            )
+
+
 def _near_column(columns: Columns, label: Any) -> Any:
     names = {_folded(name): name for name in columns.data.columns}
     close = difflib.get_close_matches(_folded(label), names, n=1, cutoff=0.75)
@@ -187,9 +198,10 @@ def _order(
     declared: list[State] | None,
     categories: list[State],
 ) -> list[State]:
-    """As declared; else starting states, later ones, absorbing ones. Row order plays no part."""
+    """As declared; else starting states (commonest first), later ones, absorbing ones."""
     rank = np.full(len(labels), 3)
-    rank[end], rank[start], rank[start[first]] = 2, 1, 0
+    rank[end], rank[start] = 2, 1
+    rank -= np.bincount(start[first], minlength=len(labels))
     used = {label: rank[i] for i, label in enumerate(labels) if rank[i] < 3}
     if declared is not None:
         return declared_order(declared, used, ", or to censored=")
