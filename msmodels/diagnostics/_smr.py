@@ -10,6 +10,7 @@ from msmodels._messages import some, unknown
 from msmodels.empirical._bands import chunks, split_rows
 from msmodels.empirical._groups import By, Groups
 from msmodels.empirical._intervals import level, poisson_limits
+from msmodels.empirical._rates import COLUMNS as RATE_COLUMNS
 from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
@@ -38,7 +39,8 @@ def smr(
     reference : RateTable or DataFrame
         A frame has a column ``rate``, per unit of time; the lower ends of bands in columns
         named as the clocks; and groups in columns named as the covariates. The last bands are
-        open-ended. Use `ms.hazards.RateTable` for other names and units.
+        open-ended. A table of one transition from :func:`rates` serves too. Use
+        `ms.hazards.RateTable` for other names and units.
     to_state : label or list of labels, optional
         The events to count. By default, entries to any absorbing state.
     by : str or list of str, optional
@@ -97,6 +99,9 @@ def _rate_table(reference: Any, lex: Lexis) -> RateTable:
         raise MsmodelsError(
             f"reference must be a DataFrame or a RateTable, not a {type(reference).__name__}."
         )
+    if "rate" not in reference and {"events", "exposure"} <= set(reference):
+        rate = reference["events"] / reference["exposure"]
+        reference = reference.drop(columns=list(RATE_COLUMNS), errors="ignore").assign(rate=rate)
     keys = [name for name in reference if name != "rate"]
     strange = [name for name in keys if name not in lex.data]
     if "rate" not in reference or strange:
@@ -107,7 +112,15 @@ def _rate_table(reference: Any, lex: Lexis) -> RateTable:
             "name them in ms.hazards.RateTable."
         )
     clocks = [name for name in keys if name in lex.timescales]
+    reference = reference.assign(**{name: _lower_ends(reference[name]) for name in clocks})
     return RateTable(reference, clocks, [name for name in keys if name not in clocks])
+
+
+def _lower_ends(bands: pd.Series) -> Any:
+    """A table's bands as numbers. A first band with no lower end gets one before all follow-up."""
+    if not all(isinstance(band, pd.Interval) for band in bands):
+        return bands
+    return np.nan_to_num(np.array([band.left for band in bands], dtype=float), neginf=-1e12)
 
 
 def _check_known(lex: Lexis, rows: Ints, table: RateTable) -> None:

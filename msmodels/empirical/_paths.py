@@ -67,7 +67,9 @@ def paths(
     # Equal counts are ordered by the path, so that the order of the persons does not matter.
     alphabetical = pd.factorize(table["path"].map(str), sort=True)[0]
     order = np.lexsort([alphabetical, length[example], -count, own_group])
-    return table.take(order).reset_index(drop=True)
+    table = table.take(order).reset_index(drop=True)
+    table.attrs["states"] = records.states  # so that a plot colours states as other plots do
+    return table
 
 
 def _visits(records: Records, end: Floats) -> tuple[Ints, Ints, Floats]:

@@ -132,19 +132,18 @@ def _add_up(table: pd.DataFrame) -> pd.DataFrame:
 def rate_table(
     tallies: Iterable[pd.DataFrame], bandings: list[Banding], per: float, ci: float
 ) -> pd.DataFrame:
-    """The result of :func:`rates` from the tallies of partitions that have the same states."""
-    table = pd.concat(tallies, ignore_index=True)
+    """The result of :func:`rates` from the tallies of any partitions of the persons."""
+    states, table = _joined(list(tallies))
     for banding in bandings:
         table[banding.name] = banding.labels(table[banding.name].to_numpy())
     keys = list(table.columns[2:-2])
     if len(bandings) == 1:
         table = pd.concat([table, _every_band(table, keys)], ignore_index=True)
     cells, cell = Groups.of(table, ["from_state", *keys])
-    states = table["to_state"].cat.categories
     # Column 0 stands for no destination, and is used by the states that nobody leaves.
     events = np.zeros((len(cells), len(states) + 1), dtype=np.int64)
-    np.add.at(events, (cell, table["to_state"].cat.codes + 1), table["events"].to_numpy())
-    origin = cells.keys["from_state"].cat.codes.to_numpy()
+    np.add.at(events, (cell, table["to_state"].to_numpy() + 1), table["events"].to_numpy())
+    origin = cells.keys["from_state"].to_numpy()
     possible = np.zeros((len(states), len(states) + 1), dtype=bool)
     np.logical_or.at(possible, origin, events > 0)
     possible[:, 0] = ~possible.any(axis=1)
@@ -153,12 +152,23 @@ def rate_table(
     row, target = row[order], target[order]
 
     result = cells.keys.take(row).reset_index(drop=True)
+    result["from_state"] = pd.Categorical.from_codes(origin[row], states)
     result.insert(1, "to_state", pd.Categorical.from_codes(target - 1, states))
     count, exposure = events[row, target], np.bincount(cell, table["exposure"])[row]
     lower, upper = poisson_limits(count, ci)
     scale = per / np.where(exposure > 0, exposure, np.nan)
     limits = {"estimate": count * scale, "lower": lower * scale, "upper": upper * scale}
     return result.assign(events=count, exposure=exposure, **limits)
+
+
+def _joined(tallies: list[pd.DataFrame]) -> tuple[pd.Index, pd.DataFrame]:
+    """All the states, and all the rows with states as places among them (-1 for none)."""
+    known = [list(part["from_state"].cat.categories) for part in tallies]
+    states, parts = list(dict.fromkeys(state for own in known for state in own)), []
+    for own, part in zip(known, tallies, strict=True):
+        place = np.array([*map(states.index, own), -1])
+        parts.append(part.assign(**{k: place[part[k].cat.codes] for k in COLUMNS[:2]}))
+    return labels(states), pd.concat(parts, ignore_index=True)
 
 
 def _every_band(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -168,5 +178,4 @@ def _every_band(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     closed = np.flatnonzero(np.isfinite(kind.categories.length))
     empty = blocks.take(np.repeat(np.arange(len(blocks)), len(closed)))
     empty[keys[-1]] = pd.Categorical.from_codes(np.tile(closed, len(blocks)), dtype=kind)
-    nowhere = pd.Categorical.from_codes(np.full(len(empty), -1), dtype=table["to_state"].dtype)
-    return empty.assign(to_state=nowhere, events=0, exposure=0.0)
+    return empty.assign(to_state=-1, events=0, exposure=0.0)

@@ -90,9 +90,9 @@ def _states(table: pd.DataFrame) -> tuple[list[Hashable], int, Ints, Ints]:
             raise unknown("column", name, table)
     if table["from_state"].isna().any():
         raise MsmodelsError("The column 'from_state' has missing values. Name every row's state.")
-    origins, targets = table["from_state"], table["to_state"]
-    living = _in_order(origins)
-    states = list(dict.fromkeys([*living, *_in_order(targets)]))
+    origins, targets = (table[name].to_numpy(dtype=object) for name in ("from_state", "to_state"))
+    living = _in_order(table["from_state"])
+    states = list(dict.fromkeys([*living, *_in_order(table["to_state"])]))
     place = {state: i for i, state in enumerate(states)}
     origin, target = (
         np.array([*(place[state] for state in found), -1])[codes]

@@ -33,6 +33,12 @@ def test_tables_splitting_and_stacking_change_nothing(lex):
         assert_allclose(ms.smr(other, table), ms.smr(lex, REFERENCE))
 
 
+def test_a_cohort_against_its_own_rates(lex):
+    healthy = lex.query("lex_state == 'H'")
+    own = ms.rates(healthy, {"t": [2, 4]}, per=1000).query("to_state == 'D'")
+    assert_allclose(ms.smr(healthy, own, "D")[["observed", "expected"]], 1)
+
+
 def test_states_at_risk(lex):
     assert_allclose(ms.smr(lex, REFERENCE, "I").iloc[0, :3], [1, 0.3 + 1.7, 8])
     assert_allclose(ms.smr(lex, REFERENCE, from_state="I").iloc[0, :3], [1, 0.7, 4])

@@ -38,7 +38,7 @@ def test_draws_reproduce_greenwoods_error():
 
 def test_a_wrong_place_or_clock_is_refused():
     estimate = ms.nelson_aalen(random_lexis(0), "t")
-    with pytest.raises(ms.MsmodelsError, match="has no transition H -> D. It has 'H -> I'"):
+    with pytest.raises(ms.MsmodelsError, match=r"has no transition H -> D. It has 'H -> I'"):
         ms.MultiStateModel({"H": {"D": estimate.transitions["H"]["I"]}})
     with pytest.raises(ms.MsmodelsError, match="runs on t"):
         ms.as_transition(estimate, timescale="Age")
