@@ -62,7 +62,7 @@ def _of_model(model: MultiStateModel, lex: Lexis) -> list[Hazard]:
     exits = {(exit.origin, exit.target): exit for exit in model._graph.exits}
     seen = lex.data.loc[lex.data["lex_event"], ["lex_state", "lex_next"]].drop_duplicates()
     for pair in seen.sort_values(list(seen)).itertuples(index=False, name=None):
-        exits.setdefault(pair, Exit(*pair, parts=(), context={}))
+        exits.setdefault(pair, Exit(pair[0], pair[1], parts=(), context={}))
     return [Hazard(exit, [exit.target]) for exit in exits.values()]
 
 

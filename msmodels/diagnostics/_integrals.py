@@ -85,7 +85,7 @@ def _integral(exit: Exit, part: Part, stays: Stays, rows: Ints) -> Floats:
     if not real.any():
         return np.zeros(len(rows))
     panels = refine(rate, owner[real], left[real], right[real], atol=1e-9, rtol=1e-6)
-    return np.bincount(panels.owner, panels.integrals, minlength=len(rows))
+    return np.bincount(panels.owner, panels.integrals, minlength=len(rows)).astype(float)
 
 
 def _over_jumps(

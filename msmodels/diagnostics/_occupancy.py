@@ -85,7 +85,7 @@ class OccupancyCheck:
         return values[np.minimum(group, len(values) - 1)][:, at].ravel()
 
     def plot(self, **options: Any) -> Any:
-        """Draw both with their bands. The options are those of ``ms.plot.occupancy``.
+        """Draw both, with any bands. The options are those of ``ms.plot.occupancy``.
 
         Examples
         --------
@@ -114,7 +114,7 @@ def check_occupancy(
     horizon: Any = None,
     n: int = 20,
     ci: float = 0.95,
-    draws: int = 200,
+    draws: int = 0,
     rng: Rng = None,
     executor: Any = None,
 ) -> OccupancyCheck:
@@ -147,9 +147,10 @@ def check_occupancy(
     horizon, n
         The twins' windows, which imply twins, and their number, as in :func:`check_paths`.
     ci : float
-        The level of the bands. The curve of twins has none.
+        The level of the bands.
     draws : int
-        Parameter draws behind the prediction's band; 0 for no band.
+        Parameter draws, such as 200, to give the prediction a band too. Each draw solves the model
+        for every person again.
     rng : int or numpy.random.Generator, optional
     executor : concurrent.futures.Executor or dask.distributed.Client, optional
 
@@ -171,13 +172,17 @@ def check_occupancy(
     records = Records.of(lex, timescale)
     from_entry = len(records) == len(lex.data) and np.allclose(records.start, lex._elapsed())
     twins = twins or not from_entry or start_time is not None or horizon is not None
+    if twins and draws:
+        raise MsmodelsError("The curve of twins has no band, so draws= does not apply to it.")
     at, start_time = _times(records, times, start_time, from_entry)
-    clock = {"timescale": timescale, "start_time": start_time, "by": by}
+    clock: dict[str, Any] = {"timescale": timescale, "start_time": start_time, "by": by}
     observed = aalen_johansen(lex, _with_steps(records, at), ci=ci, **clock)
     if twins:
         lives = _windows.twins(model, lex, by, horizon, n, rng, executor)
-        return OccupancyCheck(observed, aalen_johansen(lives, at, ci=None, **clock))
-    band = {"ci": ci, "draws": draws} if draws and any(model._graph.estimates()) else {}
+        predicted = aalen_johansen(lives, at, ci=None, **clock)
+        predicted.method = "simulate"  # It stands for a smooth curve, and is not drawn as steps.
+        return OccupancyCheck(observed, predicted)
+    band = {"ci": ci, "draws": draws} if draws else {}
     predicted = model.predict(lex, at, by=by, rng=rng, executor=executor, **band)
     predicted.timescale = timescale
     return OccupancyCheck(observed, predicted)

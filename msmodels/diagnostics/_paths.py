@@ -84,7 +84,7 @@ def check_paths(
     return table.take(np.lexsort([-made, -observed, group[first]])).reset_index(drop=True)
 
 
-def _ratio_of_counts(first: Floats, second: Floats, ci: float) -> Floats:
+def _ratio_of_counts(first: Any, second: Any, ci: float) -> Floats:
     """The ratio of two Poisson means and its exact limits, from the first's share of the sum."""
     tail = (1 - ci) / 2
     lower = np.where(first > 0, betaincinv(np.maximum(first, 1), second + 1, tail), 0.0)

@@ -98,7 +98,7 @@ def _given_windows(lex: Lexis, first: Ints, followed: Floats, horizon: Any) -> F
     entries = Lexis._from_records(lex.data.iloc[first].reset_index(drop=True), lex._layout)
     if isinstance(horizon, pd.Series):
         horizon = horizon.reindex(entries.data["lex_id"]).to_numpy()
-    windows = np.asarray(entries._values(horizon), dtype=float)
+    windows = np.asarray(entries._values(horizon, "horizon"), dtype=float)
     # Loose enough for an end of study given to the nearest day.
     short = ~(windows >= followed - 1e-3 * followed.max())
     if short.any():

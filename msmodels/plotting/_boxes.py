@@ -81,6 +81,8 @@ def boxes(
     >>> [text.get_text() for text in ax.texts][-2:]
     ['2', '(20.0)']
     """
+    if digits is not None and not (isinstance(digits, int | np.integer) and digits >= 0):
+        raise MsmodelsError(f"digits must be a whole number of decimals, not {digits!r}.")
     if isinstance(source, Lexis):
         show = style.choose("figure to show", show, _FIGURES) if show else ()
         graph = _of_records(source, show, number(per, "per", positive=True), digits)
@@ -152,7 +154,7 @@ def _of_model(model: Any) -> _Graph:
             f"boxes draws a Lexis or a MultiStateModel, not {type(model).__name__}."
         )
     states = list(model.states)
-    pairs = [(a, b) for a, exits in model.transitions.items() for b in exits]
+    pairs = [(exit.origin, exit.target) for exit in model._graph.exits]
     edges = np.array([[states.index(a), states.index(b)] for a, b in pairs], dtype=np.intp)
     return _Graph(states, edges.reshape(-1, 2), [[] for _ in states], [[] for _ in pairs])
 
@@ -199,7 +201,7 @@ def _canvas(ax: Axes | None, diagram: Diagram, halves: Floats, notes: Floats) ->
     points = np.concatenate([*corners, *diagram.arrows])
     middle, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) + 12
     (axes,) = style.panels(ax, size=(size[0] / 72 + 0.09, size[1] / 72 + 0.09))
-    room = axes.bbox.size * 72 / axes.figure.dpi
+    room = np.array(axes.bbox.size) * 72 / axes.figure.dpi
     # In a large Axes the text stays near its usual size.
     size = size * max(1.0, float((room / size).min()) / 1.25)
     axes.set_xlim(middle[0] - size[0] / 2, middle[0] + size[0] / 2)
@@ -239,11 +241,11 @@ def _write(ax: Axes, centre: Floats, lines: list[tuple[str, bool]]) -> None:
 
 
 def _draw_box(ax: Axes, centre: Floats, half: Floats, color: Any) -> None:
-    x, y = centre - half
+    (x, y), (width, height) = centre - half, 2 * half
     fill = style.mix(color, "white", 0.82)
     ax.add_patch(
         FancyBboxPatch(
-            (x, y), *(2 * half), "round,pad=0,rounding_size=4", fc=fill, ec=color, linewidth=1.5
+            (x, y), width, height, "round,pad=0,rounding_size=4", fc=fill, ec=color, linewidth=1.5
         )
     )
 

@@ -87,6 +87,8 @@ def contrasts(
             style.categories(panel, [names[state] for state in states])
     if kind == "occupancy":
         style.legend(axes, [(style.line_key(palette[s]), names[s]) for s in states], ax is None)
+    if ax is None:
+        style.make_room(axes)
     return style.returned(axes)
 
 

@@ -117,7 +117,7 @@ def _draw(
         if len(within):
             ax.add_collection(LineCollection(within, colors=color, lw=weight, rasterized=heavy))
         if entered.any():
-            look = {"marker": markers[state], "mew": 0, "ms": 1.2 + 3.2 * weight}
+            look: dict[str, Any] = {"marker": markers[state], "mew": 0, "ms": 1.2 + 3.2 * weight}
             ax.plot(*lines[entered.to_numpy(), 1].T, ls="none", c=color, rasterized=heavy, **look)
             key.set(marker=markers[state], markeredgewidth=0)
         if len(within) or entered.any():
@@ -154,14 +154,15 @@ def _round_width(span: float) -> float:
 
 
 def _frame(ax: Axes, breaks: list[Floats], low: Floats, high: Floats, show: bool) -> None:
-    """Limits on the nearest grid lines round the data, with life lines at 45 degrees if they fit."""
+    """Limits on the nearest grid lines round the data, and life lines at 45 degrees if that fits."""
     spans = []
-    for i, (lines, rule) in enumerate(zip(breaks, (ax.vlines, ax.hlines), strict=False)):
+    for i, lines in enumerate(breaks):
         below, above = lines[lines <= low[i]], lines[lines >= high[i]]
         first, last = below[-1] if len(below) else low[i], above[0] if len(above) else high[i]
         inside = lines[(lines >= first) & (lines <= last)]
         if show:
             across = ax.get_yaxis_transform() if i else ax.get_xaxis_transform()
+            rule = ax.hlines if i else ax.vlines
             rule(inside, 0, 1, transform=across, color="#D0D0D0", linewidth=0.5, zorder=0.5)
         spans.append((float(first), float(last if last > first else first + 1)))
         axis = ax.yaxis if i else ax.xaxis

@@ -95,7 +95,7 @@ def occupancy(
         elif kind == "lines":
             _lines(panel, curves, [palette[state] for state in states], _dashes(results))
         else:
-            _stack(panel, *curves.values(), [palette[state] for state in states])
+            _stack(panel, next(iter(curves.values())), [palette[state] for state in states])
         if line_above is not None:
             _line_above(panel, curves, states.index(line_above))
         panel.margins(x=0)
@@ -105,6 +105,8 @@ def occupancy(
         style.annotate(panel, " / ".join(clocks), label, title)
     keys = _keys(kind, results, states, names, palette)
     style.legend(axes, keys, own=ax is None, inside="lower left" if kind == "outlines" else None)
+    if ax is None:
+        style.make_room(axes)
     return style.returned(axes)
 
 
@@ -213,9 +215,11 @@ def _outlines(
     tops = _tops(next(iter(results.values())))
     last = tops[:, np.flatnonzero(np.isfinite(tops[0])).max(initial=0)]
     middles = np.nan_to_num(last - np.diff(last, prepend=0) / 2)
-    for y, text in zip(_spread(middles, min(0.06, 1 / len(names))), names, strict=True):
-        look = {"transform": ax.transAxes, "va": "center", "fontsize": "small", **style.PLAIN}
-        ax.text(1.02, y, text, **look)
+    heights = _spread(middles, min(0.06, 1 / len(names)))
+    for middle, y, text in zip(middles, heights, names, strict=True):
+        leader = {"arrowstyle": "-", "linewidth": 0.5, "relpos": (0, 0.5), "shrinkB": 1}
+        look = {"va": "center", "fontsize": "small", "arrowprops": leader, **style.PLAIN}
+        ax.annotate(text, (1, middle), (1.06, y), xycoords="axes fraction", **look)
 
 
 def _spread(heights: Floats, gap: float) -> Floats:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,14 @@ class Series:
     states: list[Hashable]
 
 
+class _Table(NamedTuple):
+    """Estimates, the columns that label them, and the name of their ratio ("" for rates)."""
+
+    rows: pd.DataFrame
+    keys: list[str]
+    ratio: str
+
+
 def rate_series(
     sources: Mapping[Any, Any],
     new: Any,
@@ -47,6 +55,8 @@ def rate_series(
     """The column on the x axis, and the series of all the sources."""
     if not sources:
         raise MsmodelsError("There is nothing to draw: the dict of sources is empty.")
+    if reference is not None and all(isinstance(s, pd.DataFrame) for s in sources.values()):
+        raise MsmodelsError("reference= applies to fits. A table is drawn as it stands.")
     tables = {}
     for name, source in sources.items():
         if isinstance(source, pd.DataFrame):
@@ -54,16 +64,10 @@ def rate_series(
         else:
             fits = list(source) if isinstance(source, list | tuple) else [source]
             table = _predict(fits, new, reference, per, ci)
-            tables[name] = (
-                table,
-                [c for c in _MOVE if c in table],
-                "Rate ratio" * (reference is not None),
-            )
-    if reference is not None and all(isinstance(s, pd.DataFrame) for s in sources.values()):
-        raise MsmodelsError("reference= applies to fits. A table is drawn as it stands.")
-    available = list(dict.fromkeys(c for table, *_ in tables.values() for c in table))
-    named = by_columns(by, available)
-    x = x or _x_column([(table, keys) for table, keys, _ in tables.values()], named)
+            ratio = "" if reference is None else "Rate ratio"
+            tables[name] = _Table(table, [c for c in _MOVE if c in table], ratio)
+    named = by_columns(by, list(dict.fromkeys(c for one in tables.values() for c in one.rows)))
+    x = x or _x_column(list(tables.values()), named)
     series: list[Series] = []
     for name, (table, keys, ratio) in tables.items():
         if x not in table:
@@ -76,8 +80,7 @@ def rate_series(
     return x, series
 
 
-def _read_table(table: pd.DataFrame, new: Any) -> tuple[pd.DataFrame, list[str], str]:
-    """The table with its labels as columns, those that are keys, and the name of its ratio."""
+def _read_table(table: pd.DataFrame, new: Any) -> _Table:
     if "estimate" not in table or table.empty:
         raise MsmodelsError(
             f"A table of rates needs rows and a column 'estimate'; this has {len(table)} rows "
@@ -89,11 +92,13 @@ def _read_table(table: pd.DataFrame, new: Any) -> tuple[pd.DataFrame, list[str],
         and set(table) <= {*_LIMITS, "se"}
         and table.index.equals(new.index)
     ):
-        return new.assign(**{name: table[name].to_numpy() for name in table}), [], ""
+        return _Table(new.assign(**{name: table[name].to_numpy() for name in table}), [], "")
     table = table.reset_index(levels or None, drop=not levels)
     counts = [i for i, name in enumerate(table) if name in ("events", "observed")]
     keys = list(table.columns[: counts[0]]) if counts else levels
-    return table, keys, "Observed / expected" * ("expected" in table)
+    if keys == _MOVE:
+        table, keys = table.assign(Transition=_labels(table[_MOVE])), ["Transition"]
+    return _Table(table, keys, "Observed / expected" if "expected" in table else "")
 
 
 def _predict(fits: list[Any], new: Any, reference: Any, per: float, ci: float) -> pd.DataFrame:
@@ -161,10 +166,10 @@ def _evaluate(
     return rows[cover].assign(**{name: result[name].to_numpy() for name in _LIMITS})
 
 
-def _x_column(tables: list[tuple[pd.DataFrame, list[str]]], named: list[str]) -> str:
+def _x_column(tables: list[_Table], named: list[str]) -> str:
     """The one column that varies like a clock in all the tables."""
     options: list[str] | None = None
-    for table, keys in tables:
+    for table, keys, _ in tables:
         columns = keys if set(table) & {"events", "observed"} else table.columns
         free = [c for c in columns if c not in (*named, *_LIMITS, "se", *_MOVE)]
         own = [c for c in free if _scale(table[c]) != "labels" and table[c].nunique() > 1]
@@ -190,7 +195,7 @@ def _split(source: Any, table: pd.DataFrame, x: str, by: list[str], ratio: str) 
     else:
         values = _edges(table[x]) if scale == "bands" else table[x].to_numpy(float, na_value=np.nan)
     owner = next((name for name in ("to_state", "lex_state") if name in by), None)
-    keys = groups.keys.itertuples(index=False, name=None) if by else [()]
+    keys = groups.keys.itertuples(index=False, name=None) if by else [(None,)]
     for key, label, rows in zip(
         keys, _labels(groups.keys), members(codes, len(groups)), strict=True
     ):

@@ -15,7 +15,7 @@ from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _style as style
 from msmodels.plotting._rate_tables import Series, rate_series
 
-_MOST_DASHES = 5
+_MOST_DASHES, _MOST_KEYS = 5, 28
 
 
 def rates(
@@ -95,6 +95,8 @@ def rates(
     elif axes.dataLim.y0 >= 0:
         axes.set_ylim(bottom=0)
     style.annotate(axes, x, ratio or ("Rate" if per == 1 else f"Rate per {per:,.10g}"))
+    if ax is None:
+        style.make_room([axes])
     style.legend([axes], keys, own=ax is None)
     return axes
 
@@ -106,7 +108,7 @@ def _looks(series: list[Series], colors: style.Colors) -> tuple[list[Any], list[
     if len(sources) == 1:
         looks = _profile_looks(series, colors)
         keys = [(_key(one, *look), one.label) for one, look in zip(series, looks, strict=True)]
-        return looks, keys if 1 < len(keys) <= 28 else []
+        return looks, keys if 1 < len(keys) <= _MOST_KEYS else []
     palette = style.assign_colors(sources, colors, "source")
     few = 1 < len(profiles) <= _MOST_DASHES
     patterns = {profile: i * few for i, profile in enumerate(profiles)}

@@ -48,8 +48,8 @@ def _draft(centres: Floats, boxes: Floats, edges: Ints, labels: Floats) -> Diagr
             routes[a, b] = _route(centres, boxes, a, b, drawn, _LANE * ((b, a) in pairs))
     arrows = [routes[pair] for pair in pairs]
     places, overlaps = _place_labels(arrows, centres, boxes, labels)
-    overlaps += sum(_inside(arrow, centres, boxes).any() for arrow in arrows)
-    return Diagram(centres, arrows, places, int(overlaps))
+    overlaps += sum(bool(_inside(arrow, centres, boxes).any()) for arrow in arrows)
+    return Diagram(centres, arrows, places, overlaps)
 
 
 def _inside(points: Floats, centres: Floats, halves: Floats) -> Bools:
@@ -101,12 +101,13 @@ def _place_labels(
     for i in sorted(range(len(arrows)), key=lambda i: np.ptp(arrows[i], axis=0).sum()):
         options, half = _beside(arrows[i], labels[i]), labels[i : i + 1]
         if half.any():
-            hits = _inside(options, centres, boxes + half + _CLEAR).any(axis=1)
+            hits = np.any(_inside(options, centres, boxes + half + _CLEAR), axis=1)
             hits |= _inside(points, options, half + _CLEAR / 2).any(axis=0)
             # A label that is as near to another arrow as to its own could be misread.
             unclear = _inside(points[owner != i], options, half + 3 * _CLEAR).any(axis=0)
-            pick = int(np.argmin(2 * hits + unclear))
-            overlaps += int(hits[pick] or unclear[pick]) + 3 * int(hits[pick])
+            faults = np.where(hits, 4, unclear)
+            pick = int(np.argmin(faults))
+            overlaps += int(faults[pick])
             options = options[pick : pick + 1]
             centres, boxes = np.concatenate([centres, options]), np.concatenate([boxes, half])
         places[i] = options[0]

@@ -101,9 +101,7 @@ def _paths_table(source: Any, by: By) -> pd.DataFrame:
     from msmodels.empirical._paths import paths
 
     if isinstance(source, Lexis):
-        table = paths(source, by=by)
-        table.attrs["states"] = source.states
-        return table
+        return paths(source, by=by)
     columns = set(source.columns) if isinstance(source, pd.DataFrame) else set()
     if not (columns >= {"path", "count", "share"} or columns >= {"path", "observed", "expected"}):
         raise MsmodelsError("sequences draws a Lexis, or a table from ms.paths or ms.check_paths.")
@@ -218,5 +216,5 @@ def _life_order(lex: Lexis, end: np.ndarray, depth: int = 6) -> Ints:
 def _bars(ax: Axes, left: np.ndarray, right: np.ndarray, top: np.ndarray, color: Any) -> None:
     x, y = np.column_stack([left, right, right, left]), top[:, None] + (0, 0, 1, 1)
     corners: Any = np.stack([x, y], axis=2)
-    look = {"linewidth": 0, "antialiased": False, "rasterized": len(x) > 2000}
+    look: dict[str, Any] = {"linewidth": 0, "antialiased": False, "rasterized": len(x) > 2000}
     ax.add_collection(PolyCollection(corners, facecolors=color, **look))

@@ -18,14 +18,14 @@ from msmodels.empirical._records import checked
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 
-#: Okabe and Ito's colours without their yellow, which is too pale for a line, then Paul Tol's.
+#: From Okabe and Ito's and Paul Tol's sets. Any two stay apart without red or green vision.
 PALETTE = (
-    *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"),
-    *("#332288", "#DDCC77", "#661100", "#666666"),
+    *("#0072B2", "#E69F00", "#009E73", "#EE99AA", "#56B4E9", "#D55E00"),
+    *("#332288", "#DDCC77", "#661100", "#555555"),
 )
 _DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.2, 1, 1.2)), (0, (9, 2)))
 INK = "#222222"
-BAND_ALPHA = 0.2
+_BAND_ALPHA = 0.2
 #: Text options under which ``$`` and ``_`` in a user's label are only characters.
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
@@ -194,6 +194,7 @@ def legend(
         ["x"] * len(entries),  # Set below: matplotlib would drop a label that starts with "_".
         frameon=False,
         fontsize="small",
+        handlelength=3 if isinstance(entries[0][0], Line2D) else 1.6,
         ncols=-(-len(entries) // 14),
         **place,
     )
@@ -233,14 +234,27 @@ def estimates(table: pd.DataFrame, log: bool) -> tuple[Floats, Floats | None]:
 
 
 def categories(ax: Axes, names: Sequence[str]) -> None:
-    """Name the places 0, 1, ... of the x axis, aslant if they would touch."""
+    """Name the places 0, 1, ... of the x axis, upright if they would touch."""
     texts = [wrap(text, 16) for text in names]
     longest = max(len(line) for text in texts for line in text.split("\n"))
-    room = 0.85 * ax.bbox.width * 72 / ax.figure.dpi / len(names)
-    aslant = 6.2 * longest > room
-    look = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if aslant else {}
-    ax.set_xticks(range(len(names)), list(names) if aslant else texts, **look, **PLAIN)
+    upright = 5.5 * longest * len(names) > 0.9 * ax.bbox.width * 72 / ax.figure.dpi
+    look = PLAIN | ({"rotation": 90, "fontsize": "small", "ma": "right"} if upright else {})
+    ax.set_xticks(range(len(names)), [wrap(t, 32) for t in names] if upright else texts, **look)
     ax.set_xlim(-0.6, len(names) - 0.4)
+
+
+def make_room(axes: Sequence[Axes]) -> None:
+    """Enlarge a figure of our own for upright names below its panels, and for names beside them."""
+    figure: Any = axes[0].figure
+    rows, columns = figure.axes[0].get_gridspec().get_geometry()
+    more = np.zeros(2)
+    for ax in axes:
+        upright = [t.get_window_extent() for t in ax.get_xticklabels() if t.get_rotation()]
+        needed = len(upright) * max((box.width for box in upright), default=0)
+        beside = max((text.get_window_extent().width for text in ax.texts), default=0)
+        below = max((box.height for box in upright), default=0)
+        more = np.maximum(more, (beside + max(0, needed - 0.9 * ax.bbox.width), below))
+    figure.set_size_inches(figure.get_size_inches() + more * (columns, rows) / figure.dpi)
 
 
 def curve(
@@ -256,7 +270,7 @@ def curve(
     """A line, and the band between its limits if it has any."""
     if limits is not None:
         step: Any = "post" if steps else None
-        ax.fill_between(x, *limits, step=step, color=color, alpha=BAND_ALPHA, linewidth=0)
+        ax.fill_between(x, limits[0], limits[1], step=step, color=color, alpha=_BAND_ALPHA, lw=0)
     drawstyle = "steps-post" if steps else "default"
     ax.plot(x, y, color=color, linestyle=dashes, linewidth=1.6, drawstyle=drawstyle)
 
@@ -290,10 +304,10 @@ class _RoundLogLocator(LogLocator):
     """Ticks at 1, 2, 5, ... where that gives a readable number of them, at any zoom."""
 
     def tick_values(self, vmin: float, vmax: float) -> Any:
-        decades = abs(np.log10(vmax / vmin))
-        if decades < 0.8:
-            ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(vmin, vmax))
-            return ticks[ticks > 0]
-        return LogLocator(subs=(1, 2, 5) if decades < 3.2 else (1,), numticks=12).tick_values(
-            vmin, vmax
-        )
+        low, high = sorted((vmin, vmax))
+        subs = (1, 2, 5) if high < 2000 * low else (1,)
+        ticks = np.asarray(LogLocator(subs=subs, numticks=12).tick_values(low, high))
+        if len(subs) > 1 and ((ticks >= low) & (ticks <= high)).sum() < 4:
+            ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
+            ticks = np.union1d(ticks[ticks > 0], [1.0] * bool(low < 1 < high))
+        return ticks

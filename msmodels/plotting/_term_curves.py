@@ -135,12 +135,14 @@ def _expression_axis(factor: Factor, spread: pd.DataFrame, events: pd.DataFrame)
     if factor.width > 1 and factor.expression.spline is None:
         return None
     rows = spread[_columns(factor)]
-    x, example = np.unique(found := values(rows), return_index=True)
+    found = values(rows)
+    x, example = np.unique(found, return_index=True)
     if factor.levels is not None:
         names = [style.name(factor.levels[int(code)]) for code in x]
         return _Axis(names, True, rows.iloc[example], rows.iloc[example[:1]])
     middle = np.searchsorted(x, np.median(values(events))).clip(0, len(x) - 1)
-    grid = np.searchsorted(x, np.linspace(*np.quantile(found, [_TAIL, 1 - _TAIL]), _POINTS))
+    low, high = np.quantile(found, [_TAIL, 1 - _TAIL])
+    grid = np.searchsorted(x, np.linspace(low, high, _POINTS))
     kept = np.union1d(grid.clip(0, len(x) - 1), middle)
     return _Axis(x[kept], False, rows.iloc[example[kept]], rows.iloc[example[[middle]]])
 

@@ -76,12 +76,16 @@ def terms(
     scale = "Time ratio" if fitted.kind == "parametric" else "Rate ratio"
     axes = style.panels(ax, len(chosen), sharex=False, sharey=False)
     for panel, name in zip(axes, chosen, strict=True):
-        _draw(panel, found[name], quantile, log)
+        keys = _draw(panel, found[name], quantile, log)
+        style.legend([panel], keys if len(keys) > 1 else [], own=ax is None)
         style.annotate(panel, name, scale if log else "Rate difference")
+    if ax is None:
+        style.make_room(axes)
     return style.returned(axes)
 
 
-def _draw(ax: Axes, effect: "Effect", quantile: float, log: bool) -> None:
+def _draw(ax: Axes, effect: "Effect", quantile: float, log: bool) -> list[tuple[Any, str]]:
+    """Draw one variable, and give the legend's entries."""
     palette = style.assign_colors(list(effect.curves), None, "level")
     for i, (label, (estimate, se)) in enumerate(effect.curves.items()):
         # What the data do not determine has no error, and is not drawn.
@@ -97,6 +101,4 @@ def _draw(ax: Axes, effect: "Effect", quantile: float, log: bool) -> None:
         style.categories(ax, effect.x)
     if log:
         style.log_axis(ax)
-    if len(palette) > 1:
-        keys = [(style.line_key(color), label) for label, color in palette.items()]
-        style.legend([ax], keys, own=False, inside="best")
+    return [(style.line_key(color), label) for label, color in palette.items()]
