@@ -1,6 +1,6 @@
 """Reading a column at prediction as it was read in the fit, whatever its dtype is now."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -69,6 +69,18 @@ def in_order(labels: Sequence[Hashable]) -> list[Hashable]:
         return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
 
 
+def code_text(frame: pd.DataFrame, names: Iterable[str]) -> tuple[str, ...]:
+    """Make text columns categorical, in place, so that they are hashed only once. Say which."""
+    text = tuple(name for name in names if kind_of(fetch(frame, name)) == "text")
+    for name in text:
+        codes, labels = labelled(fetch(frame, name))
+        coded = pd.Categorical.from_codes(codes, pd.Index(labels, object, tupleize_cols=False))
+        frame[name] = coded.reorder_categories(
+            pd.Index(in_order(labels), object, tupleize_cols=False)
+        )
+    return text
+
+
 def level_codes(values: Any, levels: Sequence[Hashable], what: str, owner: str = "the fit") -> Ints:
     """Each value's place among the levels, by label; -1 where it is missing."""
     codes, labels = labelled(values)
@@ -96,10 +108,12 @@ class Column:
     ordered: bool = False
 
     @classmethod
-    def learn(cls, name: str, data: Data) -> "Column":
+    def learn(cls, name: str, data: Data, text: bool = False) -> "Column":
+        """``text`` says that a categorical column stands for plain text."""
         values = fetch(data, name)
         kind = kind_of(values)
         if kind == "category":
+            kind = "text" if text else kind
             return cls(name, kind, tuple(values.categories.tolist()), bool(values.ordered))
         return cls(name, kind, tuple(in_order(labelled(values)[1])) if kind == "text" else ())
 

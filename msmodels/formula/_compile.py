@@ -77,9 +77,7 @@ class Compiler(ast.NodeTransformer):
             if column.name == name:
                 return ast.Name(key)
         if name not in self.learnt:
-            self.learnt[name] = (
-                Column.learn(name, self.training.data) if self.training else Column(name)
-            )
+            self.learnt[name] = self.training.column(name) if self.training else Column(name)
         return _bind(self.expression.columns, "_c", self.learnt[name])
 
     def _call(self, node: ast.Call) -> ast.expr:

@@ -44,15 +44,17 @@ class Design:
         intercept: bool = True,
         lengths: Floats | None = None,
         others: Collection[str] = (),
+        text: Collection[str] = (),
     ) -> "Design":
         """Learn knots and levels from the records of a fit.
 
         ``events`` has the rows of the modelled events, with the clocks at the event. Without
         ``intercept``, terms are coded as if there were one. With ``lengths``, knots and levels
         cover the whole of each record and not only its start. ``others`` names columns that
-        ``data`` leaves out, to suggest in place of a misspelt one.
+        ``data`` leaves out, to suggest in place of a misspelt one. ``text`` names those that
+        ``code_text`` made categorical.
         """
-        training = Training(data, events, clocks, durations, lengths, others)
+        training = Training(data, events, clocks, durations, lengths, others, text)
         return cls(formula, *build_terms(formula, env, training, intercept))
 
     @classmethod

@@ -15,6 +15,8 @@ from msmodels.formula._syntax import called
 from msmodels.formula._training import Training
 from msmodels.numerics._arrays import Floats, Ints
 
+_MOST_LEVELS = 2000
+
 
 @dataclass(frozen=True, eq=False)
 class Factor:
@@ -85,6 +87,11 @@ def learn_factor(
 def _used_levels(
     name: str, expression: Expression, declared: Any, training: Training
 ) -> tuple[Hashable, ...]:
+    if expression.code in expression.columns and training.moves(expression):
+        raise MsmodelsError(
+            f"The term {name} would have a new level at every moment, for in an exact fit the "
+            "clocks run along each record. Use band(clock, breaks)."
+        )
     used: dict[Hashable, None] = {}
     categories: dict[Hashable, None] = {}
     for rows in training.visited(expression):
@@ -97,6 +104,11 @@ def _used_levels(
             categories |= dict.fromkeys(labels)
         counts = np.bincount(codes[codes >= 0], minlength=len(labels))
         used |= {label: None for label, count in zip(labels, counts, strict=True) if count}
+        if len(used) > _MOST_LEVELS:
+            raise MsmodelsError(
+                f"The term {name} has more than {_MOST_LEVELS:,} levels. If it is a measurement, "
+                "make it numeric with pd.to_numeric, or group it with band(x, breaks)."
+            )
     if not used:
         raise MsmodelsError(f"The term {name} is missing for every record.")
     if declared is None:

@@ -4,10 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
-from msmodels.formula._knots import check_count, distinct_knots, given_knots
+from msmodels.formula._knots import check_count, given_knots
 from msmodels.formula._ns import Observed
 from msmodels.formula._spline import Spline
 from msmodels.numerics._arrays import Floats
+from msmodels.numerics._ties import merge_ties
 
 
 def Ps(x: ArrayLike, knots: ArrayLike | None = None, n_knots: int | None = None) -> Floats:
@@ -23,8 +24,8 @@ def Ps(x: ArrayLike, knots: ArrayLike | None = None, n_knots: int | None = None)
     knots : array_like, optional
         All the knots, the outer two included.
     n_knots : int, default 10
-        That many knots, at the extremes of ``x`` and at equally spaced quantiles of its
-        distinct values. The curve has at most ``n_knots - 1`` degrees of freedom.
+        That many knots, equally spaced over the range of ``x``, or at its values if it has no
+        more. The curve has at most ``n_knots - 1`` degrees of freedom.
 
     Returns
     -------
@@ -43,17 +44,17 @@ def Ps(x: ArrayLike, knots: ArrayLike | None = None, n_knots: int | None = None)
 def fit_ps(x: Observed, knots: ArrayLike | None = None, n_knots: int | None = None) -> Spline:
     if knots is not None and n_knots is not None:
         raise MsmodelsError(f"Ps({x.name}) takes knots= or n_knots=, not both.")
-    values, counts = np.unique(x.finite(), return_counts=True)
+    seen = x.finite()
     if knots is not None:
         places = given_knots(knots, x.name)
     else:
         n_knots = 10 if n_knots is None else n_knots
         check_count(n_knots, f"n_knots in Ps({x.name})", 3)
-        shares = np.linspace(0, 1, min(n_knots, len(values)))
-        places = distinct_knots(np.quantile(values, shares), x.name)
+        values = merge_ties(seen)[0]
+        places = values if len(values) <= n_knots else np.linspace(values[0], values[-1], n_knots)
     if len(places) < 3:
         raise MsmodelsError(
-            f"Ps({x.name}) has only two knots, so there is nothing to smooth. Use a linear term."
+            f"Ps({x.name}) has fewer than three knots, so there is nothing to smooth. Use a linear term."
         )
     spline = Spline.natural(places, penalised=True)
-    return spline.minus(counts @ spline(values) / counts.sum())
+    return spline.minus(spline.mean(seen))

@@ -52,6 +52,11 @@ class Spline:
             return self(x) @ coef
         return self._combine(coef.T @ self.pieces, x)
 
+    def mean(self, x: Floats) -> Floats:
+        """Each function's mean, without the basis at all of x at once."""
+        parts = np.array_split(x, 1 + len(x) // (16 * _BLOCK))
+        return np.sum([self(part).sum(axis=0) for part in parts], axis=0) / len(x)
+
     def penalty(self) -> Floats:
         """The matrix of integrals of products of second derivatives."""
         width = np.diff(self.knots)

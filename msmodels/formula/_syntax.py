@@ -28,6 +28,7 @@ _PLAIN = {
     "logical_not",
     "astype",
 }
+_INVERSES = {"log": np.exp, "log1p": np.expm1, "sqrt": np.square}
 _SMOOTH = {"exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "sin", "cos", "tanh"}
 
 
@@ -175,10 +176,18 @@ class Reader:
             values = [0.0]
         elif name in _BINS and len(args) > 1 and np.ndim(self._constant(args[1])) == 1:
             values = self._constant(args[1])
-        lines = self._branches(args[0]) if args else None
-        if lines is None or values is None or np.asarray(values).dtype.kind not in "fiu":
+        if not args or values is None or np.asarray(values).dtype.kind not in "fiu":
             return None
-        return [(line, np.asarray(values, dtype=float)) for line in lines]
+        return self._reaching(args[0], np.asarray(values, dtype=float))
+
+    def _reaching(self, node: ast.AST, values: Floats) -> list[Kink] | None:
+        """Where an expression takes these values."""
+        inverse = _INVERSES.get(called(node) or "")
+        if inverse is not None and isinstance(node, ast.Call) and len(node.args) == 1:
+            with np.errstate(over="ignore"):
+                return self._reaching(node.args[0], inverse(values))
+        lines = self._branches(node)
+        return None if lines is None else [(line, values) for line in lines]
 
     def _branches(self, node: ast.AST) -> list[Line] | None:
         """The lines of which a value is one, in a row with or without missing values."""

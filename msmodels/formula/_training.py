@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msmodels.formula._columns import Data, fetch
+from msmodels.formula._columns import Column, Data, fetch
 from msmodels.formula._expression import Expression
 from msmodels.formula._spline import as_numbers
 from msmodels.numerics._arrays import Floats
@@ -27,7 +27,11 @@ class Training:
     durations: Collection[str] = ()
     lengths: Floats | None = None
     others: Collection[str] = ()
+    text: Collection[str] = ()
     _samples: dict[str, Any] = field(default_factory=dict)
+
+    def column(self, name: str) -> Column:
+        return Column.learn(name, self.data, name in self.text)
 
     def moves(self, expression: Expression) -> bool:
         return self.lengths is not None and expression.moves(self.clocks)

@@ -68,7 +68,8 @@ class HazardModel(Labels):
         With none, the solution's covariance is already of the type asked for.
         """
         sample = self._sample
-        warn_of_troubles(solution, sample, self._design, self.exog_names)
+        running = bool(fields.get("exact"))
+        warn_of_troubles(solution, sample, self._design, self.exog_names, running)
         cov = solution.cov
         if cov_type == "cluster" and meat is not None:
             cov = cov @ meat() @ cov
@@ -86,7 +87,7 @@ class HazardModel(Labels):
             extra=extra or {},
         )
         if "centre" not in fields:
-            fields["centre"] = self._typical_row()
+            fields["centre"] = self._typical_row(0.5 if running else 0.0)
         return Fitted(
             formula=self.formula,
             design=self._design,
@@ -107,10 +108,10 @@ class HazardModel(Labels):
         check_finite(matrix, self._design, self._sample)
         return matrix
 
-    def _typical_row(self) -> Floats:
+    def _typical_row(self, share: float) -> Floats:
         events = np.flatnonzero(self._sample.event)
         rows = events[:: 1 + len(events) // 100]
-        matrix = self._design.matrix(self._sample.at(rows, 0.5), len(rows))
+        matrix = self._design.matrix(self._sample.at(rows, share), len(rows))
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from msmodels._messages import some, unknown, warn
+from msmodels._messages import unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design, formula_columns, required_columns
 from msmodels.formula._env import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.regression._fitted import Later
-from msmodels.regression._model import HazardModel, build_design, used_columns
+from msmodels.regression._model import HazardModel, build_design, refuse_outcomes, used_columns
 from msmodels.regression._offset import BARE_FUNCTIONS, UNKNOWN_OFFSET, Offset, offset_formula
 from msmodels.regression._poisson_caution import frozen_caution
 from msmodels.regression._poisson_penalty import penalties
@@ -27,7 +27,6 @@ from msmodels.regression._poisson_search import Maximum, search
 from msmodels.regression._poisson_steps import hidden_steps
 from msmodels.regression._sample import Sample, select
 
-_OUTCOMES = ("lex_dur", "lex_next", "lex_event")
 #: Records in a chunk, and in the pilot sample, where terms move along records and where not.
 _CHUNK = {True: 2**14, False: 2**17}
 _PILOT = {True: 1000, False: 4000}
@@ -96,7 +95,7 @@ def poisson(
     if isinstance(offset, str):
         formulas, values = [formula, offset_formula(offset, lex.data.columns)], {}
         columns += formula_columns(formulas[1], lex.data.columns)
-    _refuse_outcomes(columns)
+    refuse_outcomes(columns)
     required = {name for f in formulas for name in required_columns(f, lex.data.columns)}
     sample = select(
         lex,
@@ -178,7 +177,8 @@ class PoissonModel(HazardModel):
         moves = bool(predictor.moving)
         size = max(_PILOT[moves], len(records) // 100)
         pilot = records.thinned(size, size if moves else 2 * size)
-        found = search(predictor, self._link, pilot, records.chunks(_CHUNK[moves]), executor)
+        chunks = records.chunks(_CHUNK[moves])
+        found = search(predictor, self._link, pilot, self._sample.unit, chunks, executor)
         if found.at_zero:
             warn(
                 f"In the fit of {self.endog_names}, the additive rate reaches 0 in some records, "
@@ -231,15 +231,6 @@ class PoissonModel(HazardModel):
             return None, None
         predictor = self._predictor(running=True)
         return None, frozen_caution(predictor, self._link, params, records, self.endog_names)
-
-
-def _refuse_outcomes(columns: list[str]) -> None:
-    if used := [name for name in _OUTCOMES if name in columns]:
-        raise MsmodelsError(
-            f"A rate cannot depend on {some(used)}, which is known only when the record ends. "
-            "Time at risk is accounted for already; to let terms move along a record, use "
-            "exact=True; to tell destinations apart, use lex.stack() and lex_target."
-        )
 
 
 def _refuse_log_time(sample: Sample) -> None:

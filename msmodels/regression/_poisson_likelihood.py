@@ -124,16 +124,16 @@ class Likelihood:
     def __call__(self, params: Floats, barrier: float = 0.0) -> Evaluation:
         """The log-likelihood, score and information.
 
-        ``barrier`` adds that rate of imaginary events, which keep an additive rate positive.
+        ``barrier`` adds so many imaginary events at each node, to keep an additive rate positive.
         """
         work = _log_linear if self.plan.link == "log" else partial(_additive, barrier=barrier)
         llf, score, information = self._sum(work, np.append(params, 1.0))
-        return llf, score[:-1], information[:-1, :-1]
+        return float(llf), score[:-1], information[:-1, :-1]
 
     def expected_information(self, params: Floats) -> tuple[Floats, float, int]:
-        """For the identity link. Also the log-likelihood, and whether any rate is about 0."""
+        """For the identity link. Also the log-likelihood, and how many rates are about 0."""
         information, llf, zeros = self._sum(_expected, np.append(params, 1.0))
-        return information[:-1, :-1], llf, zeros
+        return information[:-1, :-1], float(llf), zeros
 
     def meat(self, params: Floats) -> Floats:
         """The cross-product of the persons' scores."""
@@ -185,7 +185,7 @@ def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluati
         rate = coef @ block.rows
         # A rate that is 0 whatever the coefficients, as at a dose of 0, needs no barrier.
         divisor = np.where(rate == 0, 1.0, rate)
-        imaginary = barrier * block.weights * (rate != 0)
+        imaginary = barrier * (rate != 0)
         llf += imaginary @ np.log(divisor) - block.weights @ rate
         score += block.rows @ (imaginary / divisor - block.weights)
         information += _gram(block.rows, imaginary / divisor**2)

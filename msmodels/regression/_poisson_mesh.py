@@ -111,12 +111,12 @@ def between_kinks(predictor: Predictor, records: Records) -> tuple[Ints, Floats,
 def build_mesh(predictor: Predictor, records: Records, accuracy: Accuracy) -> Mesh:
     error = accuracy.error
     # On a smooth panel the error of 6 nodes is about the square of what refine measures.
-    rtol = np.sqrt(error) if predictor.smooth else 100 * error
+    rtol = np.sqrt(error) if predictor.smooth else 10 * error
     with np.errstate(all="ignore"):
         panels = refine(
             accuracy.integrand(predictor, records),
             *between_kinks(predictor, records),
-            atol=error * accuracy.scale,
+            atol=error * accuracy.scale / 10,
             rtol=rtol,
         )
         order = _orders(panels.coefficients, error)

@@ -12,7 +12,7 @@ from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats
 
 #: How far a log weight may go from where penalty and information are of a size.
-_LOWEST, _HIGHEST = -12.0, 14.0
+_LOWEST, _HIGHEST = -12.0, 16.0
 
 
 @dataclass(frozen=True)
@@ -91,4 +91,14 @@ def reml(
 
     bounds = [(_LOWEST, _HIGHEST)] * len(found)
     options = {"gtol": 1e-5, "ftol": 1e-13}
-    return minimize(criterion, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
+    # The criterion is flat towards a straight line, so one start could leave a weight stuck there.
+    ends = [
+        minimize(criterion, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        for x in (start, np.full(len(found), -3.0), np.full(len(found), 4.0))
+    ]
+    best = min(ends, key=lambda end: end.fun).x
+    for j in range(len(best)):
+        straight = np.where(np.arange(len(best)) == j, _HIGHEST, best)
+        if criterion(straight)[0] < criterion(best)[0] + 1e-5:
+            best = straight
+    return best

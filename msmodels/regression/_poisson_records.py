@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some
-from msmodels.formula._columns import fetch, kind_of
+from msmodels.formula._columns import fetch
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression._sample import Sample
 
@@ -28,15 +28,10 @@ class Records:
     weights: Floats
     #: An offset that no column gives.
     offset: Floats | None
-    #: In a thinned sample, how many events each of its events stands for.
-    thinning: float = 1.0
 
     @classmethod
     def of(cls, sample: Sample, names: Collection[str], offset: Floats | None) -> "Records":
         columns = {name: fetch(sample.data, name) for name in names}
-        for name, values in columns.items():
-            if kind_of(values) == "text":  # so that text is hashed once, and not in each pass
-                columns[name] = pd.Categorical.from_codes(*pd.factorize(values))
         weights = np.ones(sample.size) if sample.weights is None else sample.weights
         ids = fetch(sample.data, "lex_id")
         return cls(columns, ids, sample.persons, sample.duration, sample.event, weights, offset)
@@ -75,8 +70,7 @@ class Records:
             else:
                 factor[rows] = 1
         rows = np.flatnonzero(factor)
-        weights, thinning = self.weights[rows] * factor[rows], factor[self.event].max(initial=1)
-        return replace(self.take(rows), weights=weights, thinning=float(thinning))
+        return replace(self.take(rows), weights=self.weights[rows] * factor[rows])
 
 
 #: Whole persons' records, or a function that loads them wherever it is called.

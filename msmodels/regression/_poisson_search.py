@@ -19,10 +19,10 @@ from msmodels.regression._poisson_predictor import Predictor, better_conditioned
 from msmodels.regression._poisson_records import GOLDEN, Chunk, Records, spread
 
 #: Relative errors of quadrature: aimed at in the pilot and in the fit, and accepted in the fit.
-_PILOT_ERROR, _ERROR, _ACCEPTED = 1e-4, 1e-8, 1e-7
+_PILOT_ERROR, _ERROR, _ACCEPTED = 1e-3, 1e-7, 1e-7
 _MESHES = 4
-#: Imaginary events for each real one, by stages.
-_BARRIERS = 10.0 ** -np.arange(1, 9)
+#: Imaginary events at each node, by stages.
+_BARRIERS = 10.0 ** -np.arange(2, 12)
 _SMOOTHING_ROUNDS = 30
 _TYPICAL_ROWS = 1000
 
@@ -59,17 +59,21 @@ def search(
     predictor: Predictor,
     link: str,
     pilot: Records,
+    unit: float,
     chunks: Sequence[Chunk],
     executor: Any = None,
 ) -> Maximum:
-    """Fit to the chunks. ``pilot`` is a weighted sample of their records, with some events."""
+    """Fit to the chunks.
+
+    ``pilot`` is a weighted sample of their records, and ``unit`` the mean weight of their events.
+    """
     with one_blas_thread():
-        return _Search(predictor, link, pilot).run(chunks, executor)
+        return _Search(predictor, link, pilot, unit).run(chunks, executor)
 
 
 class _Search:
-    def __init__(self, predictor: Predictor, link: str, pilot: Records) -> None:
-        self.link, self.pilot = link, pilot
+    def __init__(self, predictor: Predictor, link: str, pilot: Records, unit: float) -> None:
+        self.link, self.pilot, self.unit = link, pilot, unit
         owner = spread(_TYPICAL_ROWS, len(pilot)).astype(np.intp)
         shares = 0.05 + 0.9 * (np.arange(len(owner)) * 2**0.5 % 1)
         self.rows = predictor.at(pilot, owner, pilot.duration[owner] * shares)
@@ -77,7 +81,6 @@ class _Search:
         self.exposure = (pilot.weights * pilot.duration)[owner] * len(pilot) / len(owner)
         self.events = float(pilot.weights[pilot.event].sum())
         self.rate = self.events / float(pilot.weights @ pilot.duration)
-        self.unit = float(pilot.weights[pilot.event].mean()) / pilot.thinning
         self.cold = self._constant_rate()
         self.penalties = self._penalties()
 
@@ -109,7 +112,8 @@ class _Search:
         is_all = len(chunks) == 1 and not callable(chunks[0]) and len(chunks[0]) == len(self.pilot)
         if self.link != "log" or (is_all and not self.predictor.moving):
             return None
-        return self._climb(Likelihood(self._plan(None, _PILOT_ERROR), [self.pilot]), None)
+        likelihood = Likelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
+        return self._maximise(likelihood, self.cold, np.zeros(len(self.penalties)))
 
     def _plan(self, params: Floats | None, error: float) -> Plan:
         accuracy = self._accuracy(params, error) if self.predictor.moving else None
@@ -155,7 +159,7 @@ class _Search:
 
     def _climb(self, likelihood: Likelihood, known: _Climbed | None) -> _Climbed:
         """Maximise; with penalties, in turn with choosing their weights."""
-        log_weights = np.full(len(self.penalties), -4.0) if known is None else known.log_weights
+        log_weights = np.zeros(len(self.penalties)) if known is None else known.log_weights
         edf = np.inf
         for _ in range(_SMOOTHING_ROUNDS):
             start = known.solution.params if known and known.clean else self.cold
@@ -186,18 +190,21 @@ class _Search:
         if self.link == "log":
             solution = maximise(penalised, start, unit=self.unit)
             llf = solution.llf + solution.params @ penalty @ solution.params / 2
-            return _Climbed(replace(solution, llf=llf), penalty, log_weights)
+            return _Climbed(replace(solution, llf=float(llf)), penalty, log_weights)
         solution = self._stay_positive(penalised, start)
         information, llf, zeros = likelihood.expected_information(solution.params)
         information, free = information + penalty, ~solution.aliased
         cov = np.zeros_like(information)
         cov[np.ix_(free, free)] = np.linalg.inv(information[np.ix_(free, free)])
-        solution = replace(solution, llf=llf, information=information, cov=cov)
+        # The outermost nodes lie just inside the records: lift the rate at their very ends too.
+        lift = 1e-6 * self.cold * free * (zeros > 0 and bool(self.predictor.moving))
+        params = solution.params + lift
+        solution = replace(solution, params=params, llf=llf, information=information, cov=cov)
         return _Climbed(solution, penalty, log_weights, at_zero=zeros > 0)
 
     def _stay_positive(self, evaluate: Callable[..., Evaluation], start: Floats) -> Solution:
         """Follow the maximum as a barrier against negative rates is taken away."""
-        stages = [partial(evaluate, barrier=share * self.rate) for share in _BARRIERS]
+        stages = [partial(evaluate, barrier=share * self.unit) for share in _BARRIERS]
         first = stages[0](start)
         if not np.isfinite(first[0]):
             raise MsmodelsError(
@@ -206,13 +213,14 @@ class _Search:
             )
         solution = maximise(stages[0], start, unit=self.unit, first=first)
         free, params = ~solution.aliased, solution.params.copy()
-        for stage in stages[1:]:
-            last = maximise(partial(_among, stage, free), params[free], unit=self.unit)
-            params[free] = last.params
+        for share, stage in zip(_BARRIERS, stages, strict=True):
+            params[free], settled = _centre(
+                partial(_among, stage, free), params[free], share * self.unit
+            )
         return replace(
             solution,
             params=params,
-            converged=last.converged,
+            converged=settled,
             unbounded=np.zeros_like(free),
             undetermined=solution.undetermined[:, : (~free).sum()],
         )
@@ -235,6 +243,7 @@ class _Search:
             information=inverse.T @ solution.information @ inverse,
             cov=basis @ solution.cov @ basis.T,
             undetermined=undetermined,
+            unbounded=undetermined[:, solution.aliased.sum() :].any(axis=1),
             step=basis @ solution.step,
         )
         edf = _edf(converted, inverse.T @ best.penalty @ inverse) if self.penalties else None
@@ -246,6 +255,28 @@ def _among(evaluate: Callable[[Floats], Evaluation], free: np.ndarray, part: Flo
     params[free] = part
     llf, score, information = evaluate(params)
     return llf, score[free], information[np.ix_(free, free)]
+
+
+def _centre(
+    evaluate: Callable[[Floats], Evaluation], params: Floats, barrier: float
+) -> tuple[Floats, bool]:
+    """Newton's method against a barrier, where a vast information does not mean aliasing."""
+    llf, score, information = evaluate(params)
+    for _ in range(100):
+        scale = np.diag(information) ** -0.5
+        step = (
+            scale * np.linalg.lstsq(information * np.outer(scale, scale), score * scale, 1e-15)[0]
+        )
+        if step @ score < 0.1 * barrier:
+            return params + step, True
+        for length in 0.5 ** np.arange(40):
+            trial = evaluate(params + length * step)
+            if trial[0] >= llf - 1e-13 * abs(llf):
+                break
+        else:
+            break
+        params, (llf, score, information) = params + length * step, trial
+    return params, False
 
 
 def _edf(solution: Solution, penalty: Floats) -> Floats:

@@ -7,7 +7,9 @@ import numpy as np
 
 from msmodels._messages import some, warn
 from msmodels.formula._design import Design
+from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Bools, distinct
+from msmodels.numerics._ties import TIE
 from msmodels.regression._fitted import describe
 from msmodels.regression._newton import Solution
 from msmodels.regression._sample import Sample
@@ -16,7 +18,7 @@ _MOST_LEVELS = 1000
 
 
 def warn_of_troubles(
-    solution: Solution, sample: Sample, design: Design, names: Sequence[str]
+    solution: Solution, sample: Sample, design: Design, names: Sequence[str], running: bool
 ) -> None:
     def named(chosen: Bools) -> str:
         return some(compress(names, chosen), 8)
@@ -28,7 +30,7 @@ def warn_of_troubles(
             "determine it in these records. It is held at 0; take it out of the formula."
         )
     if solution.unbounded.any():
-        levels = list(dict.fromkeys(_empty_levels(solution.unbounded, sample, design)))
+        levels = list(dict.fromkeys(_empty_levels(solution.unbounded, sample, design, running)))
         more = f" and {len(levels) - 5} more levels" if len(levels) > 5 else ""
         cause = (
             f"there are no events where {'; '.join(levels[:5])}{more}"
@@ -49,14 +51,28 @@ def warn_of_troubles(
         )
 
 
-def _empty_levels(unbounded: Bools, sample: Sample, design: Design) -> Iterator[str]:
+def _empty_levels(unbounded: Bools, sample: Sample, design: Design, running: bool) -> Iterator[str]:
     """The levels without events, a reference level included, of the terms that ran away."""
     for term in design.terms:
         columns = sorted(term.columns)
-        if not unbounded[term.slice].any() or any(c in sample.layout.timescales for c in columns):
+        if not unbounded[term.slice].any():
+            continue
+        if any(c in sample.layout.timescales for c in columns):
+            yield from _bands_without_events(term, sample, running)
             continue
         single = [level for column in columns for level in _without_events(sample, [column])]
         yield from single or _without_events(sample, columns)
+
+
+def _bands_without_events(term: Term, sample: Sample, running: bool) -> Iterator[str]:
+    rows = np.flatnonzero(sample.event)
+    just_before = 1 - 2 * TIE / np.maximum(sample.duration[rows], 4 * TIE)
+    events = sample.at(rows, just_before if running else 0.0)
+    for factor in term.factors:
+        seen = set(np.unique(factor.codes(events, len(rows)))) if factor.levels else set()
+        for code, level in enumerate(factor.levels or ()):
+            if code not in seen:
+                yield f"{factor.name} = {some([level])}"
 
 
 def _without_events(sample: Sample, columns: list[str]) -> list[str]:
