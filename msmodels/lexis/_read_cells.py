@@ -38,7 +38,7 @@ def table_from_cells(cells: Cells, options: ReadOptions) -> pd.DataFrame:
         raise MsmodelsError(f"header={options.header}, but it has {len(cells.grid)} lines.")
     columns = [Column.of(values) for values in cells.grid[top + 1 :].T]
     filled = np.logical_or.reduce([column.filled() for column in columns])
-    rows = _records(cells, top + 1 + np.flatnonzero(filled))
+    rows = _records(cells, top + 1 + np.flatnonzero(filled), units=options.header is None)
     columns = [column.take(rows - top - 1) for column in columns]
     names = _names(cells, top, rows, columns)
     named = {name: column for name, column in zip(names, columns, strict=True) if name is not None}
@@ -103,24 +103,27 @@ def _refuse_values_as_names(top: int, rows: dict[int, list[str]]) -> None:
         )
 
 
-def _records(cells: Cells, rows: Ints) -> Ints:
+def _records(cells: Cells, rows: Ints, units: bool) -> Ints:
     """The rows, less units under the header and totals or notes at the foot."""
     while len(rows) and cells.row(rows[-1])[0] == "```":
         rows = rows[:-1]
     while len(rows) > 1 and (kind := _footer(cells, rows)):
         _leave_out(cells, rows[-1], kind)
         rows = rows[:-1]
-    if len(rows) > 1 and _holds_units(cells.row(rows[0]), [cells.row(i) for i in rows[1:_TOP]]):
-        _leave_out(cells, rows[0], "units or labels")
+    top = [cells.row(i) for i in rows[:_TOP]]
+    if units and len(top) > 1 and _holds_units(top[0], top[1:]):
+        _leave_out(
+            cells, rows[0], "units or labels", " To keep it, give the header's line as header=."
+        )
         rows = rows[1:]
     if not len(rows):
         raise MsmodelsError("It has column names but no rows of data.")
     return rows
 
 
-def _leave_out(cells: Cells, row: int, kind: str) -> None:
+def _leave_out(cells: Cells, row: int, kind: str, remedy: str = "") -> None:
     shown = some(filter(None, cells.row(row)), 4)
-    warn(f"Line {row + 1} holds {kind}, not a record, and was left out: {shown}.")
+    warn(f"Line {row + 1} holds {kind}, not a record, and was left out: {shown}.{remedy}")
 
 
 def _footer(cells: Cells, rows: Ints) -> str | None:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
+from itertools import zip_longest
 from pathlib import Path
 from typing import IO, Any
 
@@ -34,7 +35,7 @@ def sheet_cells(stream: IO[bytes], name: str | None) -> Cells:
         rows = [list(map(_cell_text, row)) for row in sheets[name or _data_sheet(sheets)].rows]
     if not any(rows):
         raise MsmodelsError("The sheet is empty.")
-    grid = pd.DataFrame(rows, dtype=object).to_numpy(na_value="")
+    grid = np.array(list(zip_longest(*rows, fillvalue="")), object).T
     grid = grid[:, (grid != "").any(axis=0).argmax() :]
     return Cells(grid, np.full(len(grid), grid.shape[1]))
 

@@ -34,6 +34,7 @@ _NUMBER = {
 _FLAGS = re.IGNORECASE | re.ASCII
 _ANY_NUMBER = re.compile("|".join(_NUMBER.values()), _FLAGS)
 _ALL_NUMBERS = {mark: re.compile(rf"(?:{form}\n)*+", _FLAGS) for mark, form in _NUMBER.items()}
+_NO_VALUE = re.compile(r"[-?*]+|#.*[!?]|none|unknown|missing", _FLAGS)
 _EXACT = 2**53
 _MARKS = np.array(
     sorted(
@@ -231,7 +232,7 @@ def _report_near_numbers(name: str, values: _Values, decimal: str) -> None:
     numbers = [text for text in sample if is_number(text)]
     if not numbers or any(re.fullmatch(r"0\d+", text) for text in numbers):
         return
-    signs = all(re.fullmatch(r"[-?*]+|#.*[!?]", text) for text in sample if not is_number(text))
+    signs = all(_NO_VALUE.fullmatch(text) for text in sample if not is_number(text))
     if signs or len(numbers) >= 0.8 * len(sample):
         form = re.compile(_NUMBER[decimal], _FLAGS)
         if strays := [text for text in values.texts if not form.fullmatch(text)]:
