@@ -1,5 +1,6 @@
 """Breaks on a clock, and labels for the bands between them."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -44,7 +45,8 @@ def band(x: Any, breaks: Any) -> pd.Categorical:
 
 def band_labels(breaks: Floats) -> list[str]:
     """One label for each band, the two open-ended ones included."""
-    edges = [f"{round(edge, 9) + 0.0:.15g}" for edge in (-np.inf, *breaks.tolist(), np.inf)]
+    decimals = max(4, 1 - int(np.floor(np.log10(np.diff(breaks).min(initial=1.0)))))
+    edges = [f"{round(edge, decimals) + 0.0:.15g}" for edge in (-np.inf, *breaks.tolist(), np.inf)]
     return [f"[{low}, {high})" for low, high in pairwise(edges)]
 
 
@@ -54,6 +56,8 @@ def read_breaks(
     """Ordered, distinct, finite breaks. A width gives its multiples around the given times."""
     columns = columns or Columns(pd.DataFrame())
     single = not pd.api.types.is_list_like(spec)
+    if isinstance(spec, Mapping) or getattr(spec, "ndim", 0) > 1:
+        raise MsmodelsError(f"{what} must be a band width or one sequence of breaks.")
     given = pd.Series([spec] if single else list(spec) if isinstance(spec, set) else spec)
     breaks = as_numbers(columns.years(given), what)
     if np.isnan(breaks).any() or not len(breaks):

@@ -22,7 +22,6 @@ from msmodels.lexis._records import (
     lasts,
     latest,
     name_ids,
-    raw,
     refuse_taken,
     running_total,
     state_columns,
@@ -263,7 +262,7 @@ def _finish(
         new[name] = line.recount(data[name].to_numpy(), before, line.entries(history, states))
     names = pd.unique(np.array(["lex_id", *clocks, *data.columns], dtype=object))
     return lex._with(
-        frame({name: new[name] if name in new else raw(data[name]) for name in names}),
+        frame({name: new[name] if name in new else data[name] for name in names}),
         timescales=clocks,
         durations=layout.durations | set(rules.clocks),
         counts=counts,

@@ -18,7 +18,6 @@ from msmodels.lexis._records import (
     frame,
     listed,
     name_ids,
-    raw,
     spare_name,
     take,
 )
@@ -48,13 +47,13 @@ def to_start_stop(
     event = data["lex_event"].to_numpy() & ends[codes(data, "lex_next")]
     if columns is None:
         columns = [c for c in data if c not in ("lex_id", "lex_dur", "lex_event", timescale)]
-    own = {"lex_id": raw(data["lex_id"]), "start": start, "stop": stop, "event": event.astype(int)}
+    own = {"lex_id": data["lex_id"], "start": start, "stop": stop, "event": event.astype(int)}
     return _beside(own, data, [lex._columns().named(name).name for name in listed(columns)])
 
 
 def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:
     matrix, data = possible(lex, transitions), stack(lex, transitions).data
-    idle = ~matrix.any(axis=1)[codes(lex.data, "lex_state")]
+    idle = matrix.sum(axis=1)[codes(lex.data, "lex_state")] == 0
     if idle.any():
         warn(
             f"The long form leaves out {counted(idle.sum(), 'record')} in states with no "
@@ -63,7 +62,7 @@ def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:
     origin, target = codes(data, "lex_state").astype(int), codes(data, "lex_target").astype(int)
     start, stop = _interval(data, timescale)
     own = {
-        "id": raw(data["lex_id"]),
+        "id": data["lex_id"],
         "from": origin + 1,
         "to": target + 1,
         "trans": np.cumsum(matrix).reshape(matrix.shape)[origin, target],
@@ -92,4 +91,4 @@ def _interval(data: pd.DataFrame, timescale: str) -> tuple[Floats, Floats]:
 
 def _beside(own: Mapping[str, Any], data: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
     taken = [*own, *data.columns]
-    return frame({**own, **{spare_name(n, taken) if n in own else n: raw(data[n]) for n in names}})
+    return frame({**own, **{spare_name(n, taken) if n in own else n: data[n] for n in names}})

@@ -121,7 +121,9 @@ class Expression:
                 if keep_dates:
                     return _ARITHMETIC[type(op)](self._value(left, True), self._value(right, True))
                 return self._arithmetic(left, op, right)
-            case ast.Compare(left, ops, others):
+            case ast.Compare(left, ops, others) if not any(
+                isinstance(op, ast.Is | ast.IsNot) for op in ops
+            ):
                 sides = [self._value(side) for side in (left, *others)]
                 return reduce(operator.and_, map(self._compare, sides, ops, sides[1:]))
             case ast.Attribute(owner, name) if not name.startswith("_"):
@@ -157,7 +159,8 @@ class Expression:
             return self.data[name]
         if name in ("np", "pd", "nan", "inf", "int", "float", "str", "bool"):
             return _FUNCTIONS[name]
-        raise unknown("column", name, self.data.columns)
+        error = unknown("column", name, self.data.columns)
+        raise MsmodelsError(f"{error} In an expression, a label needs quotes and a variable an @.")
 
     def _years(self, value: Any) -> Any:
         converted = self._to_years(value)
@@ -175,7 +178,7 @@ class Expression:
             and pd.to_numeric(pd.Series(value).dropna(), errors="coerce").notna().all()
         ):
             raise TypeError("text cannot be used in arithmetic")
-        return value, self._conversions > before
+        return _widened(value), self._conversions > before
 
     def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> Any:
         (a, a_dated), (b, b_dated) = self._operand(left), self._operand(right)
@@ -232,6 +235,14 @@ def _as_numbers(value: Any) -> Any:
             else value.astype(float if value.hasnans else kind.categories.dtype)
         )
     return value
+
+
+def _widened(value: Any) -> Any:
+    """Files hold narrow and unsigned numbers, in which arithmetic would wrap around or round."""
+    if not isinstance(value, pd.Series) or value.dtype.kind not in "biuf":
+        return value
+    wide = "Float64" if value.dtype.kind == "f" else "Int64"
+    return value.astype(wide.lower() if isinstance(value.dtype, np.dtype) else wide)
 
 
 def _kind(value: Any) -> str:

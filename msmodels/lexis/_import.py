@@ -12,7 +12,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._bands import read_breaks
 from msmodels.lexis._build import assemble, conclude
 from msmodels.lexis._inputs import Columns, as_frame, read_ids
-from msmodels.lexis._records import among, counted, firsts, lasts, listed, name_ids, take
+from msmodels.lexis._records import among, counted, firsts, lasts, listed, name_ids, raw, take
 from msmodels.numerics._arrays import Floats, Ints, distinct, expand
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def from_long(
     rows[stay[event]] = np.flatnonzero(event)
     origin, target, states = _named_states(origin, target, states)
     extra = [name for name in data.columns if name not in (*_LONG[1:], "trans", "time")]
-    varying = [c for c in extra if len(distinct((stay, data[c]), len(data))[1]) > len(first)]
+    varying = [name for name in extra if _differs(raw(data[name]), first[stay])]
     if varying:
         warn(
             f"The columns {some(varying)} differ between the transitions of one stay, and are left "
@@ -98,6 +98,11 @@ def from_long(
     return conclude(
         assemble(cls, stays, (entry, {main: stop.array[rows]}, None), course, "id", None), **rules
     )
+
+
+def _differs(values: Any, rows: Ints) -> bool:
+    """Whether any value is not that of its row in ``rows``. Missing values are equal."""
+    return not pd.Series(values).equals(pd.Series(values.take(rows)))
 
 
 def _named_states(origin: pd.Series, target: pd.Series, states: Any) -> tuple[Any, Any, Any]:

@@ -43,7 +43,7 @@ def locate(lex: "Lexis", timescale: str, person: Ints, at: Floats) -> Moments:
     if lex._layout.timescales[timescale]:
         reach = pd.Series(reach).groupby(lex._persons()).cummax().to_numpy()
     given = np.flatnonzero((person >= 0) & ~np.isnan(at))
-    given = given[np.lexsort((at[given], person[given]))]
+    given = given[_in_order(person[given], at[given])]
     person, at = person[given], at[given]
     slack = tolerance(at)
     with np.errstate(invalid="ignore"):
@@ -57,7 +57,13 @@ def locate(lex: "Lexis", timescale: str, person: Ints, at: Floats) -> Moments:
     at_start, at_end = np.abs(offset) <= slack, offset >= duration[row] - slack
     offset = np.where(at_start, 0.0, np.where(at_end & (offset > 0), duration[row], offset))
     moments = Moments(given, row, offset, tie)
-    return moments if fresh.all() else moments.only(np.lexsort((given, tie)))
+    return moments if fresh.all() else moments.only(_in_order(tie, given))
+
+
+def _in_order(group: Ints, value: Any) -> Ints:
+    """As ``np.lexsort``, but several times faster for leaving equal values in any order."""
+    size, by_value = max(len(value), 1), np.argsort(value)
+    return by_value[np.sort(group[by_value] * size + np.arange(len(value))) % size]
 
 
 def _first_reaching(ordered: Floats, level: Floats, low: Ints, high: Ints) -> Ints:
@@ -151,7 +157,7 @@ def person_times(lex: "Lexis", spec: Any, what: str, dayfirst: bool | None) -> F
     """One time per person: from a column, expression, number, array, or a Series by id."""
     columns, person = lex._columns(dayfirst), lex._persons()
     size = len(first := np.flatnonzero(firsts(person)))
-    spec = pd.Series(spec) if isinstance(spec, Mapping) else spec
+    spec = pd.Series(spec).rename_axis("id") if isinstance(spec, Mapping) else spec
     if isinstance(spec, pd.Series) and not spec.index.is_(lex.data.index):
         return _times_by_id(lex, columns, spec, what)
     if pd.api.types.is_list_like(spec) and len(spec) == size != len(person):
@@ -171,7 +177,7 @@ def person_times(lex: "Lexis", spec: Any, what: str, dayfirst: bool | None) -> F
 
 def _times_by_id(lex: "Lexis", columns: Columns, series: pd.Series, what: str) -> Floats:
     ids, index = person_ids(lex), series.index
-    row_numbers = isinstance(index, pd.RangeIndex) and index.name is None and len(index) > 0
+    row_numbers = index.name is None and index.equals(pd.RangeIndex(len(index)))
     named_ids = lex._layout.id_column is not None
     if row_numbers and (named_ids or len(index) == len(lex.data)) and not index.isin(ids).all():
         raise MsmodelsError(

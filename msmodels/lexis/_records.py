@@ -16,7 +16,7 @@ RESERVED = (*OWN, "lex_target")
 
 
 def raw(column: pd.Series) -> Any:
-    """A column's values with their type, and no index."""
+    """A column's values with their type, and no index. They may be read-only."""
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
 
 

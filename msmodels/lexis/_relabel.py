@@ -12,6 +12,7 @@ from msmodels.lexis._history import Timeline
 from msmodels.lexis._layout import State
 from msmodels.lexis._records import among, codes, counted, name_ids, state_columns, take
 from msmodels.lexis._states import check_label, declared_order, warn_if_alike
+from msmodels.numerics._arrays import Bools
 
 if TYPE_CHECKING:
     from msmodels.lexis._lexis import Lexis
@@ -32,14 +33,7 @@ def relabel(lex: "Lexis", mapping: Any, states: Any, within: str | None) -> "Lex
     warn_if_alike(order)
     place = np.array([order.index(label) for label in new.values()], dtype=np.intp)
     state, following = place[codes(data, "lex_state")], place[codes(data, "lex_next")]
-    inner = (state == following) & (codes(data, "lex_state") != codes(data, "lex_next"))
-    if within is None and not one_process and inner.any():
-        warn(
-            f"Pooling removes {counted(inner.sum(), 'transition')} between the pooled states "
-            f"({name_ids(data['lex_id'][inner])}). Pass within='drop' to confirm, or "
-            "within='keep' to keep them as moves within the state."
-        )
-    event = data["lex_event"].to_numpy() & (~inner | (within == "keep"))
+    event = _events_left(lex, state == following, within, one_process)
     result = lex._with(
         take(data, None, state_columns(order, state, following, event)),
         timescales={c: s and _renamed(s, new) for c, s in layout.timescales.items()},
@@ -48,6 +42,26 @@ def relabel(lex: "Lexis", mapping: Any, states: Any, within: str | None) -> "Lex
         processes=_processes(layout.processes, new),
     )._of_persons(lex._persons())
     return _own_history(lex, result) if one_process else _retraced(lex, result)
+
+
+def _events_left(lex: "Lexis", stays: Bools, within: str | None, one_process: bool) -> Bools:
+    """Which events remain. ``stays`` marks the records that now end in their own state."""
+    data = lex.data
+    event, stayed = (
+        data["lex_event"].to_numpy(),
+        codes(data, "lex_state") == codes(data, "lex_next"),
+    )
+    doubtful, what = stays & ~stayed, "between the pooled states"
+    if one_process:  # the other processes' moves are plainly not this one's
+        event = event & ~doubtful
+        doubtful, what = event & stayed, "within a joint state, which may be of any process"
+    if within is None and doubtful.any():
+        warn(
+            f"Pooling removes {counted(doubtful.sum(), 'transition')} {what} "
+            f"({name_ids(data['lex_id'][doubtful])}). Pass within='drop' to confirm, or "
+            "within='keep' to keep them as moves within the state."
+        )
+    return event & (~doubtful | (within == "keep"))
 
 
 def _renamed(states: tuple[State, ...], new: Mapping[State, State]) -> tuple[State, ...]:

@@ -53,7 +53,7 @@ def read_labels(
 ) -> tuple[Ints, list[State]]:
     """Each row's place (-1 if missing) in a list of labels, from a column, array or one label."""
     if _is_lone(columns, spec, known):
-        if spec is None or (isinstance(spec, float) and np.isnan(spec)):
+        if pd.isna(spec):
             return np.full(len(columns.data), -1), []
         return np.zeros(len(columns.data), dtype=np.intp), [_plain(spec)]
     values = columns.named(spec) if isinstance(spec, str) else columns.aligned(spec, what)

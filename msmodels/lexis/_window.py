@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._moments import check_unit, divide, person_times
@@ -50,6 +51,8 @@ def _bounds(lex: "Lexis", name: str, bounds: Any) -> tuple[Floats, Floats]:
         )
     limits = []
     for spec, side, open_ in zip(bounds, ("start", "end"), (-np.inf, np.inf), strict=True):
+        if pd.api.types.is_scalar(spec) and spec is not None and pd.isna(spec):
+            raise MsmodelsError(f"The window's {side} on {name!r} is missing. None sets no limit.")
         times = person_times(lex, open_ if spec is None else spec, f"the window's {side}", None)
         limits.append(times[lex._persons()])
     low, high = limits[0], np.where(np.isnan(limits[1]), np.inf, limits[1])

@@ -73,7 +73,7 @@ def test_a_zero_length_record_hands_its_final_state_back(rows, rule, expected):
     ],
 )
 def test_status_codes_are_refused_until_one_is_named_as_censoring(codes):
-    with pytest.raises(ms.MsmodelsError, match="nothing says which is censoring.*censored="):
+    with pytest.raises(ms.MsmodelsError, match=r"nothing says which is censoring.*censored="):
         simple(codes)
     assert simple(codes, censored=codes[0]).data.lex_event.tolist() == [False, True, False]
 

@@ -164,3 +164,11 @@ def test_labels_stay_text_in_html():
     lex = spells((1, 0, 2, "H>D")).cut(1, "<b>&", new_timescale="<i>")
     assert "<b>" not in lex._repr_html_()
     assert "&lt;i&gt; (since entry to &lt;b&gt;&amp;)" in lex._repr_html_()
+
+
+@pytest.mark.parametrize("kind", ["uint8", "int8", "UInt8", "float32"])
+def test_arithmetic_on_narrow_columns_does_not_wrap_around_or_round(kind):
+    table = pd.DataFrame({"a": [100], "b": [3]}, dtype=kind)
+    lex = ms.Lexis(table, {"t": "b - a"}, None, "a * 12 + b / 9", "H", "H")
+    data = lex.assign(both="(a > 1) + (b > 1)").data
+    assert data[["t", "lex_dur", "both"]].values.tolist() == [[-97, 1200 + 3 / 9, 2]]

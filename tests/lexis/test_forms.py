@@ -176,9 +176,9 @@ def test_files_that_are_not_ours_and_columns_that_cannot_be_stored_are_refused(t
     with pytest.raises(ms.MsmodelsError, match="Cannot read"):
         ms.Lexis.from_parquet(path)
     pd.DataFrame({"x": [1]}).to_parquet(path)
-    with pytest.raises(ms.MsmodelsError, match="not written by Lexis.to_parquet"):
+    with pytest.raises(ms.MsmodelsError, match=r"not written by Lexis\.to_parquet"):
         ms.Lexis.from_parquet(path)
-    with pytest.raises(ms.MsmodelsError, match="one type in each column.*lex_id"):
+    with pytest.raises(ms.MsmodelsError, match=r"one type in each column.*lex_id"):
         spells((1, 0, 1, "H>D"), ("x", 0, 1, "H>D")).to_parquet(path)
     assert pd.read_parquet(path).x.tolist() == [1]
     path.write_bytes(path.read_bytes()[:50])

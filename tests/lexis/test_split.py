@@ -60,6 +60,7 @@ def test_simulated_records_of_any_shortness_survive():
         ({"t": 0}, "band width and must be positive"),
         ({"t": [1, np.nan]}, "none missing"),
         ({"t": []}, "band width or breaks"),
+        ({"t": np.ones((2, 2))}, "one sequence"),
         ({"t": ["a"]}, "where a time should be"),
         ({"t": ["2001-01-01"]}, "look like dates"),
         ({"t": "2001-01-01"}, "look like dates"),
@@ -139,7 +140,10 @@ def test_an_empty_window_can_still_be_shown_and_reshaped():
     assert lex.split(t=1).cut("a", "X").resample(1).relabel({"I": "J"}).check().empty
 
 
-@pytest.mark.parametrize(("bounds", "message"), [(5, "must be a pair"), ((5, 1), "ends before")])
+@pytest.mark.parametrize(
+    ("bounds", "message"),
+    [(5, "must be a pair"), ((5, 1), "ends before"), ((np.nan, 1), "is missing")],
+)
 def test_bad_windows_are_refused(bounds, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         spells((1, 0, 7, "H>D")).window(t=bounds)

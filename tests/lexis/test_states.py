@@ -101,3 +101,12 @@ def test_resampling_draws_each_person_equally_often_however_many_records():
 def test_old_ids_are_not_matched_to_resampled_persons():
     with pytest.raises(ms.MsmodelsError, match="Resampled persons have new ids"):
         spells((0, 0, 5, "H>H"), (1, 0, 5, "H>H")).resample(1).cut(pd.Series({1: 2.0}), "I")
+
+
+def test_a_move_within_a_joint_state_is_not_credited_to_a_process_unasked():
+    lex = spells((1, 0, 1, "Ho>Ho!"), (1, 1, 3, "Ho>Hi"))
+    health = {"Ho": "H", "Hi": "H"}
+    lex = lex._with(lex.data, processes={"health": health})
+    with pytest.warns(ms.MsmodelsWarning, match="1 transition within a joint state"):
+        assert not lex.relabel(health).data.lex_event.any()
+    assert lex.relabel(health, within="keep").data.lex_event.tolist() == [True, False]
