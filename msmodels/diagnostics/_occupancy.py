@@ -122,7 +122,8 @@ def check_occupancy(
 
     By default time runs from each person's entry, so that nobody enters late, and the prediction
     is averaged over the persons' first records. The two then estimate the same curve, provided
-    that the length of follow-up does not depend on what predicts the transitions.
+    that the length of follow-up does not depend on what predicts the transitions. It warns if
+    follow-up ends by a clock that the rates depend on.
 
     Otherwise compare with twins: each person is simulated ``n`` times from their own entry and
     within their own window of observation, and the same estimator is applied to those lives.
@@ -182,7 +183,8 @@ def check_occupancy(
         predicted = aalen_johansen(lives, at, ci=None, **clock)
         predicted.method = "simulate"  # It stands for a smooth curve, and is not drawn as steps.
         return OccupancyCheck(observed, predicted)
-    band = {"ci": ci, "draws": draws} if draws else {}
+    _windows.warn_of_dependent_censoring(model, lex, records)
+    band: dict[str, Any] = {"ci": ci, "draws": draws} if draws else {}
     predicted = model.predict(lex, at, by=by, rng=rng, executor=executor, **band)
     predicted.timescale = timescale
     return OccupancyCheck(observed, predicted)

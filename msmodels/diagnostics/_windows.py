@@ -18,7 +18,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._chunks import Rng, root_seed, stream
-from msmodels.numerics._ties import count_before, count_through, merge_ties
+from msmodels.numerics._ties import TIE, count_before, count_through, merge_ties
 from msmodels.prediction._model import MultiStateModel
 
 
@@ -63,12 +63,10 @@ def twins(
     if not isinstance(n, int | np.integer) or n < 1:
         raise MsmodelsError(f"n must be a whole number of lives per person, 1 or more, not {n!r}.")
     records, seed = Records.of(lex), root_seed(rng)
-    first = np.flatnonzero(records.firsts())
-    last = np.append(first[1:], len(records)) - 1
+    first, last, died = _courses(model, lex, records)
     _warn_of_gaps(lex, np.setdiff1d(np.flatnonzero(~records.continued()), last))
     followed = records.end[last]
     if horizon is None:
-        died = lex.data["lex_next"].iloc[last].isin(model._graph.absorbing).to_numpy()
         windows = _drawn_windows(
             lex, first, followed, died, by, stream(seed, 0).random((len(first), n))
         )
@@ -116,27 +114,50 @@ def _drawn_windows(
     """Persons by draws. Each group has its own distribution of censoring."""
     windows = np.repeat(followed[:, None], chance.shape[1], axis=1)
     entries = lex.data.iloc[first]
-    steady = [name for name, restart in lex._layout.timescales.items() if not restart]
-    clocks = [np.zeros(len(first)), *(entries[name].to_numpy(dtype=float) for name in steady)]
     groups, codes = Groups.of(entries, by)
     for rows in members(codes, len(groups)):
         dead = died[rows]
-        entry = _censoring_clock([clock[rows] for clock in clocks], followed[rows], ~dead)
+        entry = _censoring_clock(lex, first[rows], followed[rows], ~dead)[1]
         ends = _later_censoring(entry, entry + followed[rows], dead, chance[rows[dead]])
         windows[rows[dead]] = np.maximum(ends - entry[dead, None], windows[rows[dead]])
     return windows
 
 
-def _censoring_clock(entries: list[Floats], followed: Floats, censored: Bools) -> Floats:
-    """The entry times on the clock that best explains censoring: that on which it varies least.
+def _censoring_clock(
+    lex: Lexis, first: Ints, followed: Floats, censored: Bools
+) -> tuple[str | None, Floats]:
+    """The clock on which censoring varies least (None: time since entry), and the entries on it.
 
     That is the calendar when a study closes on one date, and age when follow-up stops at an age.
     """
-    if censored.sum() < 2:
-        return entries[0]
-    known = [entry for entry in entries if np.isfinite(entry).all()]
-    spreads = [np.std((entry + followed)[censored]) for entry in known]
-    return known[int(np.argmax(spreads <= np.min(spreads) * (1 + 1e-9)))]
+    best: tuple[str | None, Floats] = None, np.zeros(len(first))
+    least = np.std(followed[censored]) if censored.any() else 0.0
+    for name, restart in lex._layout.timescales.items():
+        entry = lex.data[name].to_numpy(dtype=float)[first]
+        if least > TIE and not restart and np.isfinite(entry).all():
+            spread = np.std((entry + followed)[censored])
+            if spread < least - TIE:
+                best, least = (name, entry), spread
+    return best
+
+
+def warn_of_dependent_censoring(model: MultiStateModel, lex: Lexis, records: Records) -> None:
+    """Warn if one clock sets both how long persons are followed and their rates."""
+    first, last, died = _courses(model, lex, records)
+    clock = _censoring_clock(lex, first, records.end[last], ~died)[0]
+    if any(clock in (part.columns or ()) for exit in model._graph.exits for part in exit.parts):
+        warn(
+            f"Follow-up ends by the clock {clock!r}, and the rates depend on it too. The observed "
+            "curve's later part then rests on early entrants, while the prediction averages over "
+            "all, so even a right model may miss. Compare with twins=True."
+        )
+
+
+def _courses(model: MultiStateModel, lex: Lexis, records: Records) -> tuple[Ints, Ints, Bools]:
+    """Each person's first and last record, and whether they end in an absorbing state."""
+    first = np.flatnonzero(records.firsts())
+    last = np.append(first[1:], len(records)) - 1
+    return first, last, lex.data["lex_next"].iloc[last].isin(model._graph.absorbing).to_numpy()
 
 
 def _later_censoring(entry: Floats, exit: Floats, died: Bools, chance: Floats) -> Floats:

@@ -59,8 +59,9 @@ def lexis_diagram(
     >>> data = pd.DataFrame({"age": [50, 62], "years": [8, 5], "end": ["Well", "Dead"]})
     >>> lex = ms.Lexis(data, {"Per": 2000, "Age": "age"}, duration="years",
     ...                entry_state="Well", exit_state="end")
-    >>> ms.plot.lexis_diagram(lex, "Per", "Age", grid=5).get_ylim()
-    (50.0, 70.0)
+    >>> ax = ms.plot.lexis_diagram(lex, "Per", "Age", grid=5)
+    >>> print(*ax.get_ylim())
+    50.0 70.0
     """
     data = style.records(lex)
     x, y = _clocks(lex.timescales, x, y)
@@ -154,7 +155,7 @@ def _round_width(span: float) -> float:
 
 
 def _frame(ax: Axes, breaks: list[Floats], low: Floats, high: Floats, show: bool) -> None:
-    """Limits on the nearest grid lines round the data, and life lines at 45 degrees if that fits."""
+    """Limits on the grid lines round the data, and life lines at 45 degrees if that fits."""
     spans = []
     for i, lines in enumerate(breaks):
         below, above = lines[lines <= low[i]], lines[lines >= high[i]]

@@ -238,7 +238,7 @@ def categories(ax: Axes, names: Sequence[str]) -> None:
     texts = [wrap(text, 16) for text in names]
     longest = max(len(line) for text in texts for line in text.split("\n"))
     upright = 5.5 * longest * len(names) > 0.9 * ax.bbox.width * 72 / ax.figure.dpi
-    look = PLAIN | ({"rotation": 90, "fontsize": "small", "ma": "right"} if upright else {})
+    look: Any = PLAIN | ({"rotation": 90, "fontsize": "small", "ma": "right"} if upright else {})
     ax.set_xticks(range(len(names)), [wrap(t, 32) for t in names] if upright else texts, **look)
     ax.set_xlim(-0.6, len(names) - 0.4)
 

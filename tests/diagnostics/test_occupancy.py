@@ -63,7 +63,8 @@ def test_delayed_entry_on_either_clock():
 def test_twins_pass_a_right_model_when_late_entrants_are_at_lower_risk():
     entry = np.linspace(0, 9.9, 4000)
     lex, model = gompertz("Per", 0.5, -0.3, entry, 10 - entry, 3), gompertz_model("Per", 0.5, -0.3)
-    assert not passes(ms.check_occupancy(model, lex, [3, 6], ci=0.99))
+    with pytest.warns(ms.MsmodelsWarning, match="ends by the clock 'Per'.*twins=True"):
+        assert not passes(ms.check_occupancy(model, lex, [3, 6], ci=0.99))
     assert passes(ms.check_occupancy(model, lex, [3, 6], twins=True, n=10, ci=0.99, rng=1))
 
 

@@ -40,7 +40,7 @@ def boxes(ax):
 
 
 def assert_readable(ax):
-    """As rendered: nothing overlaps, every text is inside one box or outside all, all is in view."""
+    """As rendered: nothing overlaps, no text crosses the edge of a box, and all is in view."""
     canvas = FigureCanvasAgg(ax.figure)
     canvas.draw()
     frames = [box.get_window_extent() for box in boxes(ax)]
