@@ -1,16 +1,29 @@
 """Smooth and piecewise baselines, each with its integral and the inverse of that."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
+from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._ties import count_through
+from msmodels.numerics._ties import count_through, tolerance
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import Baseline
 
 # Below this slope, level / slope is so large that the integral must be taken from 0.
 _GENTLE_SLOPE = 1e-4
+
+
+def from_first(values: Any, timescale: str, first: float = 0.0) -> Floats:
+    """A clock's values, refused if they lie before a hazard begins."""
+    x = np.asarray(values, dtype=float)
+    if (early := x < first - tolerance(first)).any():
+        raise MsmodelsError(
+            f"The hazard begins at {timescale} = {first:g}, but is needed at {x[early].min():g}. "
+            "Extend it, or start later."
+        )
+    return x
 
 
 @dataclass(eq=False)
@@ -23,6 +36,7 @@ class Power(Baseline):
     first: float = 0.0
 
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
+        x = from_first(x, self.timescale)
         with np.errstate(divide="ignore"):
             return self.shape / self.scale * self._scaled(x) ** (self.shape - 1)
 
@@ -79,7 +93,10 @@ class Bands(Baseline):
         self.first = float(self.breaks[0])
 
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
-        return self._tables(draws)[0][count_through(self.breaks[1:], x)]
+        x = from_first(x, self.timescale, self.first)
+        rates = self._tables(draws)[0][count_through(self.breaks[1:], x)]
+        rates[np.isnan(x)] = np.nan
+        return rates
 
     def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
         rates, totals = self._tables(draws)

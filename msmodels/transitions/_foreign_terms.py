@@ -1,5 +1,6 @@
 """The terms of a foreign fit's design, and checks that they can be run forward in time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -21,7 +22,7 @@ _SAMPLE = 2000
 _MOST_MISS = 0.05
 
 
-class BaseTerm:
+class BaseTerm(ABC):
     """The columns ``slice`` of a design, with the interface of our own formulas' terms."""
 
     name: str
@@ -29,8 +30,8 @@ class BaseTerm:
     columns: frozenset[str]
     breaks: Any = MappingProxyType({})
 
-    def matrix(self, data: Any, size: int) -> Floats:
-        raise NotImplementedError
+    @abstractmethod
+    def matrix(self, data: Any, size: int) -> Floats: ...
 
     def dot(self, data: Any, size: int, coef: Floats) -> Floats:
         return self.matrix(data, size) @ coef
@@ -56,6 +57,14 @@ def numbers(data: Any, name: str) -> Floats:
         return np.asarray(data[name], dtype=float)
     except (TypeError, ValueError) as error:
         raise MsmodelsError(f"Column {name!r} held numbers in the fit, but {error}.") from error
+
+
+def straight_beyond(spline: Any, x: Floats, low: float, high: float) -> Floats:
+    """A SciPy spline's columns between two ends, and their tangents beyond."""
+    inside = x.clip(low, high)
+    basis, out = spline(inside), x != inside
+    basis[out] += (x - inside)[out, None] * spline(inside[out], nu=1)
+    return basis
 
 
 class Seen(Factor):

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import CubicSpline
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._columns import level_codes
 from msmodels.numerics._arrays import Floats, distinct
-from msmodels.transitions._foreign_terms import BaseTerm, numbers
+from msmodels.transitions._foreign_terms import BaseTerm, numbers, straight_beyond
 
 _QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)""")
 _NUMBER = r"-?\d+(?:\.\d*)?"
@@ -56,12 +57,28 @@ class FormulaicTerm(BaseTerm):
         self.levels = {k: list(v["categories"]) for k, v in states.items() if "categories" in v}
         self._only_levels = len(self.levels) == len(codes)
         self.breaks = {name: at for name in self.columns if len(at := self._breaks(name, codes))}
+        self._natural = self._natural_spline(codes)
+
+    def _natural_spline(self, codes: Sequence[str]) -> CubicSpline | None:
+        """``cr(x)`` is fixed by its values at the knots, which saves formulaic's 4 ms a call."""
+        found = re.fullmatch(r"cr\((\w+)(?:,[^()]*)?\)", self.name)
+        if len(codes) > 1 or not found or self.columns != {found[1]} or "extrap" in self.name:
+            return None
+        knots = self.breaks.get(found[1], ())
+        if len(knots) < 2:
+            return None
+        return CubicSpline(
+            knots, self._evaluate(pd.DataFrame({found[1]: knots})), bc_type="natural"
+        )
 
     def matrix(self, data: Any, size: int) -> Floats:
         if not self.columns:
             return np.ones((size, 1))
         if self.columns == {self.name} and not self.levels:
             return numbers(data, self.name)[:, None]
+        if self._natural is not None:
+            (name,) = self.columns
+            return straight_beyond(self._natural, numbers(data, name), *self._natural.x[[0, -1]])
         table = pd.DataFrame({name: self._prepared(data[name], name) for name in self.columns})
         if self._only_levels:
             codes, first = distinct([table[name] for name in table], size)

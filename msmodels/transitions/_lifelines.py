@@ -91,4 +91,5 @@ def _steps(fit: Any, label: str) -> Steps:
     squares = np.bincount(place, own if (weights % 1 == 0).all() else own**2)
     variance = squares * (1 - jumps) / total**2
     estimate = estimate_of(np.empty(0), np.empty((0, 0)), times, jumps, variance)
-    return Steps("", times, jumps, True, float(end.max()), estimate, variance)
+    earliest, last = float(start.min()), float(end.max())
+    return Steps("", times, jumps, True, last, estimate, variance, earliest=earliest)

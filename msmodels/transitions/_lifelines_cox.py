@@ -164,7 +164,8 @@ class LifelinesCox:
                 f"its coefficients are Efron's. R and ms.cox give Efron's baseline. {_PASS_DATA}"
             )
         slopes, last = np.zeros((len(times), len(self.params))), float(rows["stop"].max())
-        self.baselines = [CoxBaseline((), times, jumps, jumps**2 / counts, slopes, last)]
+        earliest = float(rows["start"].min())
+        self.baselines = [CoxBaseline((), times, jumps, jumps**2 / counts, slopes, last, earliest)]
         self._caveat("the")
 
     def _caveat(self, which: str) -> None:

@@ -25,7 +25,8 @@ from msmodels.transitions._parts import Frame
 
 def terms_by_parameter(fit: Any, label: str) -> dict[str, list[Any]]:
     """Each parameter's terms, with slices into all the coefficients."""
-    index, found = fit.params_.index, {}
+    index = fit.params_.index
+    found: dict[str, list[Any]] = {}
     for parameter, spec in fit.regressors.mappings.items():
         own = np.arange(len(index))
         if index.nlevels > 1:
@@ -35,7 +36,7 @@ def terms_by_parameter(fit: Any, label: str) -> dict[str, list[Any]]:
             columns = [None if name == "Intercept" else str(name) for name in names]
             found[parameter] = [Column(name, start + i) for i, name in enumerate(columns)]
         else:
-            found[parameter] = list[Any](formulaic_terms(spec, names, start))
+            found[parameter] = formulaic_terms(spec, names, start)
             for term in found[parameter]:
                 _probe(term, fit, label)
     return found

@@ -15,7 +15,7 @@ import numpy as np
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.transitions._baselines import Bands
+from msmodels.transitions._baselines import Bands, from_first
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._foreign import Caveat, Foreign, estimate_of, usable
 from msmodels.transitions._foreign_terms import Column, Held, columns_of, matrix_of
@@ -27,7 +27,7 @@ from msmodels.transitions._lifelines_design import (
     typical_rows,
     with_errors,
 )
-from msmodels.transitions._lifetime import Lifetime, Linear, lifetime_clock
+from msmodels.transitions._lifetime import Lifetime, Linear
 from msmodels.transitions._linear import term_factors
 from msmodels.transitions._parts import Baseline, Factor, Frame, Part
 from msmodels.transitions._spline_baseline import LogSpline
@@ -233,7 +233,9 @@ class _FitterRate(Factor):
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         # lifelines' derivatives are halved at a break, and undefined at 0.
-        time = np.nextafter(np.maximum(lifetime_clock(frame, self.timescale), 1e-20), np.inf)
+        time = np.nextafter(
+            np.maximum(from_first(frame[self.timescale], self.timescale), 1e-20), np.inf
+        )
         versions = self.estimate.values(draws).T
         if self.terms is None:
             rates = [self.fit._hazard(params, time) for params in versions]

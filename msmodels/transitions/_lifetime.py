@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._lifetimes import LAWS
-from msmodels.numerics._ties import TIE
+from msmodels.transitions._baselines import from_first
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._linear import Terms
 from msmodels.transitions._parts import Baseline, Factor, Frame, Part
@@ -117,6 +116,7 @@ class LifetimeBaseline(Baseline):
         self.lifetime, self.timescale, self.estimate = lifetime, timescale, lifetime.estimate
 
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
+        x = from_first(x, self.timescale)
         return LAWS[self.lifetime.family].rate(x[:, None], *self._arguments(draws))
 
     def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
@@ -159,18 +159,7 @@ class LifetimeRate(_LifetimeFactor):
         self.optional -= {timescale}
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        time = lifetime_clock(frame, self.timescale)
+        time = from_first(frame[self.timescale], self.timescale)
         return LAWS[self.lifetime.family].rate(
             time[:, None], *self.lifetime.arguments(frame, draws)
         )
-
-
-def lifetime_clock(frame: Frame, timescale: str) -> Floats:
-    """The values of a clock that cannot be negative."""
-    time = np.asarray(frame[timescale], dtype=float)
-    if (time < -TIE).any():
-        raise MsmodelsError(
-            f"A parametric lifetime begins at {timescale} = 0, but is needed at "
-            f"{np.nanmin(time):g}. Start later, or name another clock with timescale=."
-        )
-    return time

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.transitions._baselines import from_first
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import Baseline
 
@@ -26,7 +27,7 @@ class LogSpline(Baseline):
         self.breaks = self.knots
 
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
-        u = np.log(np.maximum(x, _LEAST_TIME))
+        u = np.log(np.maximum(from_first(x, self.timescale), _LEAST_TIME))
         value, slope = self._curve(u, draws)
         # The fitted curve is checked to rise; a drawn one may dip.
         return np.exp(value - u[:, None]) * np.maximum(slope, 0)
@@ -51,7 +52,7 @@ class LogSpline(Baseline):
         return np.exp(grid[self._curve(grid, None)[1][:, 0] <= 0])
 
     def _grid(self) -> Floats:
-        return np.linspace(*np.log(self.knots[[0, -1]]), _GRID)
+        return np.linspace(np.log(self.knots[0]), np.log(self.knots[-1]), _GRID)
 
     def _curve(self, u: Floats, draws: Draws | None) -> tuple[Floats, Floats]:
         """The log cumulative hazard at log times, and its slope."""

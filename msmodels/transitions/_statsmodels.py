@@ -54,6 +54,8 @@ def _from_results(
     data: pd.DataFrame | None = None,
     context: Mapping[str, Any] | None = None,
 ) -> Foreign:
+    # statsmodels 0.14's wrapper can lose the coefficients as it labels them.
+    obj = getattr(obj, "_results", obj)
     model, label = obj.model, f"statsmodels {type(obj.model).__name__}"
     if "PHReg" in _kinds(model):
         if model.endog is None or model.exog is None:

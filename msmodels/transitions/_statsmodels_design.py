@@ -19,6 +19,7 @@ from msmodels.transitions._foreign_terms import (
     matrix_of,
     numbers,
     spread,
+    straight_beyond,
     take,
 )
 from msmodels.transitions._formulaic import FormulaicTerm, formulaic_terms
@@ -199,6 +200,5 @@ class Smooth(BaseTerm):
             basis = self._cyclic[0].matrix({"x": x}, size)
         else:
             knots, degree = self._spline.t, self._spline.k
-            inside = x.clip(knots[degree], knots[-degree - 1])
-            basis = self._spline(inside) + (x - inside)[:, None] * self._spline(inside, nu=1)
+            basis = straight_beyond(self._spline, x, knots[degree], knots[-degree - 1])
         return basis if self._constraint is None else basis @ self._constraint

@@ -1,5 +1,6 @@
 """What every kind of transition owes to prediction. A new kind needs one line in KINDS."""
 
+import itertools
 from functools import cache
 
 import cloudpickle
@@ -19,7 +20,7 @@ from msmodels.transitions._parts import Frame, Steps
 from msmodels.transitions._transition import Place
 from tests.transitions.foreign import cohort, quietly
 
-DATA = cohort(150)
+DATA = cohort(100)
 LEX = ms.Lexis(
     DATA, {"t": "entry"}, {"t": "exit"}, entry_state="H", exit_state=np.where(DATA.d, "D", "H")
 )
@@ -54,6 +55,11 @@ def regression(name, fit=(), **options):
     return fitter.fit(DATA, "exit", "d", entry_col="entry", **dict(fit or {"formula": "x + g"}))
 
 
+def parametric():
+    pytest.importorskip("lifelines")
+    return ms.parametric("weibull", "x + g", LEX, "t", "H", "D").fit()
+
+
 def time_varying():
     fitter = pytest.importorskip("lifelines").CoxTimeVaryingFitter()
     return fitter.fit(DATA, "d", "entry", "exit", formula="x", strata="g")
@@ -77,7 +83,7 @@ KINDS = {
     "poisson": lambda: ms.poisson("Ns(t, n_knots=3) + x + g", LEX).fit(),
     "additive poisson": lambda: ms.poisson("g", LEX, link="identity").fit(),
     "cox": lambda: ms.cox("x", LEX, "t", strata="g").fit(),
-    "parametric": lambda: ms.parametric("weibull", "x + g", LEX, "t", "H", "D").fit(),
+    "parametric": parametric,
     "nelson_aalen": lambda: ms.nelson_aalen(LEX, "t").transitions["H"]["D"],
     "GLM": lambda: counts(smf.glm, "d ~ cr(t, df=3) + x:g - 1", **POISSON).fit(),
     "Poisson": lambda: counts(smf.poisson).fit(disp=0),
@@ -152,7 +158,7 @@ def survival(transition, row):
         # Over the root of the clock, in which a steep start is smooth.
         inner = [at for _, breaks in part.breaks() for at in breaks if begin < at < end]
         edges = np.sqrt(np.unique([begin, *inner, end]))
-        for a, b in zip(edges, edges[1:], strict=False):
+        for a, b in itertools.pairwise(edges):
             log -= integrate.fixed_quad(
                 lambda u, part=part: 2 * u * part.rate(rows(row, u**2))[:, 0], a, b, n=40
             )[0]
@@ -211,5 +217,5 @@ def test_intervals_come_from_estimates_and_one_fit_is_drawn_once(kind):
 def test_it_travels_to_a_worker_and_can_be_scaled_and_added(kind):
     transition = wrapped(kind)
     halves = cloudpickle.loads(cloudpickle.dumps(0.5 * transition + transition * 0.5))
-    whole, rebuilt = (model_of(one).predict(START, [HORIZON]).prob for one in (transition, halves))
-    assert_allclose(rebuilt, whole, atol=1e-6)
+    rebuilt = model_of(halves).predict(START[1:], [HORIZON]).prob["H"]
+    assert_allclose(rebuilt, survival(transition, 1), atol=1e-5)

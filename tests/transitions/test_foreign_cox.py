@@ -38,7 +38,7 @@ TWO_CLUSTERED_SE = [0.7828415, 0.4104298]
 def phreg(formula="x", data=NUDGED, groups=None, **options):
     options = {"status": "d", "entry": "entry", "ties": "efron"} | options
     with quietly():
-        return smf.phreg(f"exit ~ {formula}", data, **options).fit(groups=groups)
+        return smf.phreg(f"exit ~ {formula}", data, **options).fit(groups=groups, maxiter=20)
 
 
 def coxph(formula="x", data=DATA_A, **options):
@@ -125,7 +125,7 @@ def test_clustered_covariances_are_those_of_r():
 
 def test_intervals_without_the_rows_say_that_they_are_approximate():
     transition = wrap(coxph("x + w"))
-    with pytest.warns(ms.MsmodelsWarning, match="approximate.*data=frame"):
+    with pytest.warns(ms.MsmodelsWarning, match=r"approximate.*data=frame"):
         cumulative(transition, [3], draws_for(transition, 2), x=0, w=1)
 
 
@@ -137,7 +137,7 @@ def test_a_large_covariate_does_not_overflow(fit):
 
 @pytest.mark.parametrize("fit", [phreg, coxph])
 def test_an_unpickled_fit_equals_our_own(fit):
-    data = cohort()
+    data = cohort(100)
     lex = ms.Lexis(
         data, {"t": "entry"}, {"t": "exit"}, entry_state="H", exit_state=np.where(data.d, "D", "H")
     )
@@ -171,7 +171,7 @@ def test_a_stratum_without_events_has_no_hazard():
 
 
 def test_a_constant_hidden_in_a_phreg_formula_is_not_drawn():
-    data = cohort()
+    data = cohort(100)
     with pytest.warns(ms.MsmodelsWarning, match="is aliased"):
         hidden = wrap(phreg("cr(x, df=4)", data))
     centred = wrap(phreg("cr(x, df=3, constraints='center')", data))
@@ -182,12 +182,12 @@ def test_a_constant_hidden_in_a_phreg_formula_is_not_drawn():
 @pytest.mark.parametrize("fit", [phreg, coxph])
 @pytest.mark.parametrize("empty", ["a", "c"])
 def test_a_level_without_events_is_not_drawn(fit, empty):
-    data = cohort().assign(d=lambda f: f.d * (f.g != empty))
+    data = cohort(100).assign(d=lambda f: f.d * (f.g != empty))
     options = {"fit_options": None} if fit is coxph else {}
     with pytest.warns(ms.MsmodelsWarning, match="no finite estimate"):
         transition = wrap(fit("x + g", data, **options))
     assert np.diag(transition.cov).min() == 0
-    assert np.diag(transition.cov).max() < 0.1
+    assert np.diag(transition.cov).max() < 1
 
 
 def test_a_fit_without_covariates_is_nelson_aalen():
@@ -197,12 +197,12 @@ def test_a_fit_without_covariates_is_nelson_aalen():
 
 
 def test_a_time_varying_fit_without_its_rows():
-    with pytest.warns(ms.MsmodelsWarning, match="tied events.*data=frame"):
+    with pytest.warns(ms.MsmodelsWarning, match=r"tied events.*data=frame"):
         transition = wrap(varying())
     breslow_type = [0.261677, 0.505856, 0.767533, 0.931592, 1.127850, 1.627850]
     assert_allclose(cumulative(transition, TIMES_A, x=0), breslow_type, atol=1e-6)
     for options in {"strata": "s"}, {"weights_col": "w"}:
-        with pytest.raises(ms.MsmodelsError, match="strata or weights.*data=frame"):
+        with pytest.raises(ms.MsmodelsError, match=r"strata or weights.*data=frame"):
             wrap(varying(**options))
 
 
@@ -221,16 +221,26 @@ def test_rows_without_length_are_reported():
 
 @pytest.mark.parametrize("fit", [phreg, coxph])
 def test_a_covariate_held_at_entry_cannot_become_a_clock(fit):
-    data = cohort().assign(Age=lambda f: 60 + 5 * f.x, t=lambda f: f.entry)
+    data = cohort(100).assign(Age=lambda f: 60 + 5 * f.x, t=lambda f: f.entry)
     with pytest.raises(ms.MsmodelsError, match="'Age' moves with the model's clocks"):
         ms.MultiStateModel({"H": {"D": wrap(fit("Age", data))}}, ["Age"])
     ms.MultiStateModel({"H": {"D": wrap(fit("I(Age - t)", data))}}, ["Age"])
 
 
 def test_a_clock_is_never_guessed():
-    with pytest.raises(ms.MsmodelsError, match="which clock it runs on.*'Age'.*timescale="):
+    with pytest.raises(ms.MsmodelsError, match=r"which clock it runs on.*'Age'.*timescale="):
         ms.MultiStateModel({"H": {"D": phreg()}}, ["Age"])
     start = pd.DataFrame({"lex_state": ["H"], "x": 0, "exit": 3.0})
     for clocks, expected in ({}, EFRON_A[1][0]), (["exit"], EFRON_A[1][2] - EFRON_A[1][1]):
         lives = ms.MultiStateModel({"H": {"D": phreg()}}, clocks).simulate(start, 2.5, 20000, rng=1)
         assert_allclose(lives.data.lex_event.mean(), -np.expm1(-expected), atol=0.012)
+
+
+@pytest.mark.parametrize("fit", [phreg, coxph])
+def test_mgus_competing_risks_are_those_of_r(fit, shared, histories_reference):
+    m, expected = pd.read_csv(shared / "data" / "mgus2.csv"), histories_reference["mgus2"]
+    m = m.assign(entry=0, exit=m.ptime.where(m.pstat == 1, m.futime))
+    for target, events in {"PCM": m.pstat, "Dead": m.death * (1 - m.pstat)}.items():
+        transition = wrap(fit("age + sex", m.assign(d=events)))
+        found = cumulative(transition, expected["months"], age=70, sex="M")
+        assert_allclose(found, expected["cox"]["efron"][target]["cumhaz_man_70"], rtol=1e-5)

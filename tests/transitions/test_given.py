@@ -108,3 +108,22 @@ def test_arguments_are_copied():
 def test_bad_arguments_are_refused(make, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         make()
+
+
+@pytest.mark.parametrize("hazard", [Piecewise([0, 60], [1, 2], "t"), Weibull(2, 1, "t")])
+def test_a_hazard_has_no_rate_before_it_begins_even_as_a_multiplier(hazard):
+    assert np.isnan(hazard.rate(pd.DataFrame({"t": [np.nan]}))).all()
+    for transition in hazard, Gompertz(1, 1, "t") * hazard:
+        with pytest.raises(ms.MsmodelsError, match="begins at t = 0"):
+            transition.rate(pd.DataFrame({"t": [-1.0]}))
+
+
+def test_a_life_can_start_exactly_where_a_hazard_begins():
+    hazard = Gompertz(1e-3, 0.01, "Age") * Piecewise([50.3, 60], [10, 0], "Age")
+    model = ms.MultiStateModel({"H": {"D": hazard}})
+    start = pd.DataFrame({"lex_state": "H", "Age": np.linspace(50.3, 59, 2000)})
+    risk = 1 - np.exp(np.exp(start.Age / 100) - np.exp(0.6)).mean()
+    assert_allclose(model.predict(start, [20]).prob["D"], risk, atol=1e-5)
+    dead = model.simulate(start, 20, 20, rng=1).data.query("lex_event")
+    assert_allclose(len(dead) / 40_000, risk, atol=4 * np.sqrt(risk / 40_000))
+    assert (dead.Age + dead.lex_dur).max() <= 60

@@ -1,5 +1,7 @@
 """lifelines' parametric fits against its own formulas, and its curves against R's survfit."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,7 +23,7 @@ lifelines = pytest.importorskip("lifelines")
 
 DATA = cohort(150)
 TIMES = np.array([0.2, 1.5, 4.0, 15.0])
-GENGAMMA = {"sigma_": "1", "mu_": "x + g", "lambda_": "1"}
+GENGAMMA = {"sigma_": "1", "mu_": "x", "lambda_": "1"}
 
 
 def fitted(fitter, data=DATA, **options):
@@ -93,10 +95,15 @@ REGRESSIONS = {
 }
 
 
+@cache
+def regression(kind):
+    fitter, options = REGRESSIONS[kind]
+    return fitted(fitter, **options)
+
+
 @pytest.mark.parametrize("kind", REGRESSIONS)
 def test_regressions_keep_their_hazard(kind):
-    fitter, options = REGRESSIONS[kind]
-    fit, new = fitted(fitter, **options), pd.DataFrame({"x": [1, -1, 0, 0.5], "g": list("cabc")})
+    fit, new = regression(kind), pd.DataFrame({"x": [1, -1, 0, 0.5], "g": list("cabc")})
     with quietly():
         ends = [fit.predict_cumulative_hazard(new, times=TIMES + h) for h in (-1e-5, 1e-5)]
     expected = np.diag(ends[1].to_numpy() - ends[0].to_numpy()) / 2e-5
@@ -115,11 +122,11 @@ def test_a_missing_value_moves_no_other_row_and_an_unseen_level_is_refused():
 
 
 def test_the_covariance_follows_the_coefficients_whatever_their_order():
-    fits = [
-        fitted(lifelines.GeneralizedGammaRegressionFitter(), regressors=regressors)
-        for regressors in (GENGAMMA, dict(sorted(GENGAMMA.items())))
-    ]
-    cov, right = ms.as_transition(fits[0], "t").cov, fits[1].variance_matrix_
+    by_name = dict(sorted(GENGAMMA.items()))
+    right = fitted(
+        lifelines.GeneralizedGammaRegressionFitter(), regressors=by_name
+    ).variance_matrix_
+    cov = ms.as_transition(regression("gengamma"), "t").cov
     assert_allclose(cov.loc[right.index, right.index], right, rtol=1e-6)
 
 

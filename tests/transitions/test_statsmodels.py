@@ -74,7 +74,7 @@ def test_the_dispersion_is_no_part_of_the_rate(counts, kind):
     with quietly():
         fit = kind.from_formula("d ~ I(Age - 60) + g", counts, exposure=counts.y).fit(disp=0)
     transition = ms.as_transition(fit)
-    assert_allclose(transition.rate(counts), fit.predict(counts, exposure=np.ones(200)))
+    assert_allclose(transition.rate(counts), np.exp(fit.model.exog @ fit.params.iloc[:-1]))
     assert_allclose(transition.cov, fit.cov_params().iloc[:-1, :-1])
 
 
@@ -131,7 +131,7 @@ def test_the_callers_variables_are_used(engine):
     with quietly():
         fit = smf.glm("d ~ ms.Ns(Age, knots=knots)", AGES, family=POISSON, exposure=AGES.y).fit()
     if engine == "formulaic":
-        with pytest.raises(ms.MsmodelsError, match="uses 'knots', 'ms'.*context="):
+        with pytest.raises(ms.MsmodelsError, match=r"uses 'knots', 'ms'.*context="):
             ms.as_transition(fit)
     assert_allclose(rates(fit, {"Age": [55, 90]}, context=context), [0.031599, 0.438336], atol=1e-6)
 
@@ -150,7 +150,7 @@ def test_data_edited_before_pickling_are_noticed():
     data = AGES.copy()
     fit = glm("d ~ center(Age)", data)
     data.loc[0, "Age"] = 20
-    with pytest.raises(ms.MsmodelsError, match="no longer gives its columns 'center.Age.'"):
+    with pytest.raises(ms.MsmodelsError, match=r"no longer gives its columns 'center.Age.'"):
         ms.as_transition(pickle.loads(pickle.dumps(fit)), data=AGES)
     assert_allclose(rates(fit, AGES, data=AGES), fit.fittedvalues / 100)
 
@@ -274,8 +274,8 @@ def test_a_gam_goes_on_as_a_line_beyond_its_knots(engine, counts, constraints):
 
 def test_a_gam_of_arrays_with_a_cyclic_smoother(counts):
     smoother = CyclicCubicSplines(counts[["Age"]].to_numpy(), df=[5], constraints="center")
-    options = {"smoother": smoother, "alpha": 1.0, "family": POISSON, "exposure": counts.y}
-    fit = GLMGam(counts.d.to_numpy(), np.ones((200, 1)), **options).fit()
+    options = {"smoother": smoother, "alpha": 1.0, "exposure": counts.y.to_numpy()}
+    fit = GLMGam(counts.d.to_numpy(), np.ones((200, 1)), family=POISSON, **options).fit()
     assert_allclose(rates(fit, counts, columns=["Age"]), fit.fittedvalues / counts.y)
 
 
@@ -283,7 +283,7 @@ def test_a_gam_of_arrays_with_a_cyclic_smoother(counts):
     ("fit", "message"),
     [
         (lambda d: smf.glm("d ~ y", d, family=sm.families.Binomial()).fit(), "Binomial.*Logit"),
-        (lambda d: smf.logit("d ~ y", d).fit(disp=0), "Logit does not give a rate"),
+        (lambda d: smf.logit("d ~ 1", d).fit(disp=0), "Logit does not give a rate"),
         (lambda d: smf.ols("y ~ g", d).fit(), "OLS does not give a rate.*exposure="),
         (lambda d: sm.ZeroInflatedPoisson(d.d, d[["y"]]).fit(disp=0), "does not give a rate"),
         (lambda d: smf.glm("d ~ g", d, family=POISSON), r"Call .fit\(\)"),
