@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy import sparse
 
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._quadrature import lobatto
 
 _NUMBERS_AT_ONCE = 4_000_000
@@ -55,6 +55,19 @@ class Rule:
         """What the highest coefficients add to an integral up to any point of a cell."""
         highest = self.to_legendre[-(len(self.nodes) // 3) :]
         return 0.05 * np.abs(apply(highest, values)).sum(axis=0)
+
+    def lumpiness(self, masses: Floats) -> Floats:
+        """The highest two moments of masses (..., nodes) at the nodes; 0 for an even spread."""
+        highest = legendre.legvander(2 * self.nodes - 1, len(self.nodes) - 1)[:, -2:]
+        return np.abs(masses @ highest).sum(axis=-1)
+
+    def rough_at_end(self, values: Floats) -> Bools:
+        """Whether leaving out the last node makes the values smoother than the first does."""
+        early, late = (
+            np.abs(Rule.through(self.nodes[some]).to_series[-1] @ values[some])
+            for some in (slice(-1), slice(1, None))
+        )
+        return late > 1.5 * early
 
 
 @cache

@@ -1,6 +1,5 @@
 """Cohorts, each the lives of one start row that enter a stay at one time, and their hazards."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -48,6 +47,8 @@ class Cohorts:
     entry: Floats
     horizon: float
     draws: Anchored | None
+    #: Warnings, gathered on the way.
+    notes: dict[str, None]
 
     def __len__(self) -> int:
         return len(self.row)
@@ -152,27 +153,25 @@ class Cohorts:
         frame = exit.frame(columns, duration.size, read)
         return exit.checked(factor.values(frame, self.draws), frame)
 
-    def too_early(self) -> Iterator[tuple[int, Floats, MsmodelsError]]:
-        """Exits that are not yet defined: the place, for how long in each cohort, and the error."""
+    def check_range(self, cohort: Ints, left: Floats, width: Floats, present: Floats) -> None:
+        """Refuse lives before a baseline begins, and note lives past the end of its data."""
         for place, part in self.stay.parts():
-            if (own := part.baseline) is not None:
-                wait = own.first - self.clocks[own.timescale] - TIE
-                if (wait > 0).any():
-                    message = (
-                        f"The hazard of {self.stay.exits[place]} begins at {own.timescale} = "
-                        f"{own.first:g}, but is needed from {own.first - TIE - wait.max():g}. "
-                        "Start later, or give the hazard from an earlier time."
-                    )
-                    yield place, wait, MsmodelsError(message)
-
-    def overruns(self) -> Iterator[str]:
-        """A warning for each baseline that is followed past the end of its data."""
-        for place, part in self.stay.parts():
-            if (own := part.baseline) is not None:
-                late = self.clocks[own.timescale] + self.length > own.last + TIE
-                if late.any() and self._steady(place, part)[late, 0].any():
-                    yield (
-                        f"The baseline of {self.stay.exits[place]} rests on follow-up to "
-                        f"{own.timescale} = {own.last:g}, and the prediction runs past that, where "
-                        "the data say nothing. Use earlier times, or a model that extrapolates."
-                    )
+            if (own := part.baseline) is None:
+                continue
+            exit, name, clock = self.stay.exits[place], own.timescale, self.clocks[own.timescale]
+            if own.first - TIE <= clock.min() and (clock + self.length).max() <= own.last + TIE:
+                continue
+            at_risk = present[:, self.stay.origins[place]] > 1e-9
+            at_risk &= self._steady(place, part)[cohort, 0] > 0
+            begin = (clock[cohort] + left)[at_risk]
+            if (begin < own.first - TIE).any():
+                raise MsmodelsError(
+                    f"The hazard of {exit} begins at {name} = {own.first:g}, but lives are at risk "
+                    f"from {begin.min():g}. Extend it, or start later."
+                )
+            if (begin + width[at_risk] > own.last + TIE).any():
+                message = (
+                    f"Lives stay at risk of {exit} past {name} = {own.last:g}, where the follow-up "
+                    "behind its baseline ends. Use earlier times, or a smooth model."
+                )
+                self.notes[message] = None

@@ -4,17 +4,15 @@ What becomes of a life is a polynomial of its entry time within each cell. So an
 however steep or lumpy, can be shared among the cohorts at the cell's nodes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
-from msmodels.numerics._cells import rule
+from msmodels.numerics._cells import Rule
 from msmodels.numerics._ties import TIE, tolerance
 
-ORDER = 7
-RULE = rule(ORDER)
 # Where a cell is cut: in two, in four, or towards a sharp change at its end.
 _CUTS = np.array([[1 / 2] * 3, [1 / 4, 1 / 2, 3 / 4], [3 / 4, 15 / 16, 63 / 64]])
 
@@ -29,16 +27,17 @@ class EntryGrid:
     points: Points
     #: With jumps, entering just before, at and just after an edge are three different things.
     jumps: bool
+    rule: Rule
 
     @classmethod
-    def first(cls, rows: Ints, times: Floats, jumps: bool) -> "EntryGrid":
+    def first(cls, rows: Ints, times: Floats, jumps: bool, rule: Rule) -> "EntryGrid":
         """Edges at the times, and more where these are far apart."""
         edges = np.union1d(0.0, times)
         gaps = np.diff(edges)
         pieces = np.ceil(6 * gaps / times[-1]).astype(np.intp).clip(1)
         gap, rank = expand(pieces)
         edges = np.append(edges[gap] + rank * (gaps / pieces)[gap], times[-1])
-        return cls((rows[:, None] + 1j * edges).ravel(), jumps)
+        return cls((rows[:, None] + 1j * edges).ravel(), jumps, rule)
 
     @cached_property
     def row(self) -> Ints:
@@ -60,19 +59,19 @@ class EntryGrid:
     @property
     def stride(self) -> int:
         """Nodes for each edge. The first is at the edge itself."""
-        return ORDER + 1 if self.jumps else ORDER - 1
+        return len(self.rule.nodes) + (1 if self.jumps else -1)
 
     def nodes(self, cell: Ints) -> Ints:
-        """The numbers (cells, ORDER) of the nodes of cells."""
-        return cell[:, None] * self.stride + np.arange(ORDER) + self.jumps
+        """The numbers (cells, nodes) of the nodes of cells."""
+        return cell[:, None] * self.stride + np.arange(len(self.rule.nodes)) + self.jumps
 
     def entry(self, node: Ints) -> Floats:
         cell, rank = np.divmod(node, self.stride)
         time, width = self.time[cell], self.width[cell]
         if not self.jumps:
-            return time + RULE.nodes[rank] * width
+            return time + self.rule.nodes[rank] * width
         inset = np.minimum(4 * tolerance(time), 0.05 * width)
-        inside = np.clip(RULE.nodes[rank - 1] * width, inset, width - inset)
+        inside = np.clip(self.rule.nodes[rank - 1] * width, inset, width - inset)
         return time + np.where(rank == 0, 0.0, inside)
 
     def cell_of(self, row: Ints, time: Floats) -> Ints:
@@ -86,7 +85,7 @@ class EntryGrid:
         return owner, self.time[first[owner] + rank] - entry[owner]
 
     def of_rows(self, rows: Ints) -> "EntryGrid":
-        return EntryGrid(self.points[np.isin(self.row, rows)], self.jumps)
+        return replace(self, points=self.points[np.isin(self.row, rows)])
 
     def divided(self, rough: Bools, kind: Ints, suspects: list[tuple[Points, int]]) -> "EntryGrid":
         """Cut the rough cells at the first set of suspects of which they hold only a few."""
@@ -100,7 +99,7 @@ class EntryGrid:
             rough = rough & ((count == 0) | (count > few))
         cuts = self.points[rough, None] + 1j * _CUTS[kind[rough]] * self.width[rough, None]
         new = distinct_points(np.concatenate([*added, cuts.ravel()]))
-        return EntryGrid(np.sort(np.concatenate([self.points, new])), self.jumps)
+        return replace(self, points=np.sort(np.concatenate([self.points, new])))
 
 
 def distinct_points(points: Points) -> Points:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -47,12 +48,12 @@ class Flows:
     #: At each cell's end: (cells, exits, draws).
     jumps: Floats | None
 
-    def take(self, cells: Ints) -> "Flows":
+    def take(self, cells: Ints | slice) -> "Flows":
         return Flows(
             self.cohort[cells],
             self.left[cells],
             self.width[cells],
-            None if self.smooth is None else self.smooth.take(cells, axis=1),
+            None if self.smooth is None else np.ascontiguousarray(self.smooth[:, cells]),
             None if self.jumps is None else self.jumps[cells],
         )
 
@@ -108,12 +109,12 @@ def follow(
     jumps = np.zeros(len(cohorts), np.intp)
     for _, _, steps in stay.steps:
         jumps += cohorts.span(steps.timescale, steps.times)[1]
-    own = rule(4 if jumps.max() > _MANY_JUMPS else 7)
+    own = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
     cells = 4 + jumps + np.bincount(edges[0], minlength=len(cohorts))
     cells += sum(cohorts.span(name, at)[1] for name, at in breaks)
     work = np.cumsum(cells) * stay.states * max(1, cohorts.columns // 8) // _CELLS_AT_ONCE
     bounds = np.append(np.flatnonzero(np.diff(work, prepend=-1)), len(cohorts))
-    for first, stop in zip(bounds[:-1], bounds[1:], strict=True):
+    for first, stop in pairwise(bounds):
         some = cohorts.take(slice(first, stop))
         mine = slice(*np.searchsorted(edges[0], [first, stop]))
         marks = [some.passing(name, at)[:2] for name, at in breaks]
@@ -125,7 +126,7 @@ def follow(
 def _first_cells(
     cohorts: Cohorts, marks: list[Marks]
 ) -> tuple[Ints, Floats, Floats, Floats | None]:
-    """Cells that end at the marks and jumps: cohort, start, width, and the chances at the end."""
+    """Cells that end at the marks and jumps: cohort, start, width, and the jumps at the end."""
     jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.stay.steps]
     every = [*(jump[:2] for jump in jumps), *marks, (np.arange(len(cohorts)), cohorts.length)]
     cohort, end = (np.concatenate(column) for column in zip(*every, strict=True))
@@ -137,14 +138,13 @@ def _first_cells(
     cell[order] = np.cumsum(new) - 1
     cohort, end = cohort[new], end[new]
     left = np.where(opens[new], 0.0, np.roll(end, 1))
-    chances = _chances(cohorts, jumps, cell, len(end)) if jumps else None
-    return cohort, left, end - left, chances
+    return cohort, left, end - left, _leaps(cohorts, jumps, cell, len(end)) if jumps else None
 
 
-def _chances(
+def _leaps(
     cohorts: Cohorts, jumps: list[tuple[Ints, Floats, Ints]], cell: Ints, cells: int
 ) -> Floats:
-    """The chance of each exit at each cell's end, for those who are in its origin."""
+    """The jump in each exit's cumulative hazard at each cell's end: (cells, exits, draws)."""
     stay, done = cohorts.stay, 0
     shape = (cells, len(stay.exits), cohorts.columns)
     sizes = {steps.probability: np.zeros(shape) for _, _, steps in stay.steps}
@@ -153,7 +153,6 @@ def _chances(
             own = cohorts.jumps(number, *passed)
             sizes[steps.probability][:, place] += sum_by(cell[done : done + count], own, cells)
             done += count
-    hazards = sizes.get(False, np.zeros(shape))
     if True in sizes:
         total = _from_same_state(stay, sizes[True])
         if total[:, :, 0].max() > 1 + 1e-9:
@@ -162,13 +161,23 @@ def _chances(
                 f"The jumps out of {state!r} sum to {total[:, :, 0].max():g} at one time. They are "
                 "chances of leaving, so they must not sum to more than 1."
             )
-        hazards += sizes[True] * -np.log1p(-total.clip(1e-300, 1 - 1e-16)) / total.clip(1e-300)
-    total = np.maximum(_from_same_state(stay, hazards), 1e-300)
-    return hazards * (-np.expm1(-total) / total)
+        # Chances that sum to d act as hazards that sum to -log(1 - d).
+        total = total.clip(1e-300)
+        sizes[True] *= -np.log1p(-np.minimum(total, 1 - 1e-16)) / total
+    first, *others = sizes.values()
+    return sum(others, first)
+
+
+def _chances(stay: Stay, leaps: Floats) -> Floats:
+    """The chance of each exit at each cell's end, for those who are in its origin."""
+    total = np.minimum(-_from_same_state(stay, leaps), -1e-300)
+    return leaps * (np.expm1(total) / total)
 
 
 def _from_same_state(stay: Stay, values: Floats) -> Floats:
     """For each exit (axis 1), the sum over the exits from its origin."""
+    if stay.states == 1:
+        return values if len(stay.exits) == 1 else values.sum(axis=1, keepdims=True)
     totals = np.zeros((len(values), stay.states, values.shape[2]))
     for place, origin in enumerate(stay.origins):
         totals[:, origin] += values[:, place]
@@ -182,22 +191,21 @@ def _refine(
     cohort: Ints,
     left: Floats,
     width: Floats,
-    chances: Floats | None,
+    leaps: Floats | None,
 ) -> Iterator[Flows]:
     stay = cohorts.stay
     carry = _carry_one if max(stay.targets) < 0 else _carry_many
     rates = cohorts.rates(own, cohort, left, width) if stay.smooth else None
     for _ in range(_MOST_ROUNDS):
         first = np.flatnonzero(np.diff(cohort, prepend=-1))
-        present, smooth, jumps, error = carry(stay, first, rates, chances)
+        present, smooth, jumps, error = carry(stay, first, rates, leaps)
         flows = Flows(cohort, cohorts.entry[cohort] + left, width, smooth, jumps)
         rough = ~(error <= aim) & (width > 1e-14 * left)
         unfinished = np.bincount(cohort, rough)[cohort] > 0
-        for place, wait, refusal in cohorts.too_early():
-            if (present[~unfinished & (left < wait[cohort]), stay.origins[place]] > 1e-9).any():
-                raise refusal
         if not unfinished.all():
-            yield flows.take(np.flatnonzero(~unfinished)) if rough.any() else flows
+            done = np.flatnonzero(~unfinished) if rough.any() else slice(None)
+            cohorts.check_range(cohort[done], left[done], width[done], present[done])
+            yield flows.take(done)
         if rates is None or not rough.any():
             return
         kind = _how_to_cut(rates, error > 300 * aim)
@@ -211,9 +219,9 @@ def _refine(
         width[new] *= end - begin
         rates = rates.take(parent, axis=1)
         rates[:, new] = cohorts.rates(own, cohort[new], left[new], width[new])
-        if chances is not None:
-            chances = chances[parent]
-            chances[new[end < 1]] = 0.0
+        if leaps is not None:
+            leaps = leaps[parent]
+            leaps[new[end < 1]] = 0.0
     raise MsmodelsError(
         f"The rates out of {stay.exits[0].origin!r} and on could not be integrated near time "
         f"{flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate must be a fixed "
@@ -230,26 +238,29 @@ def _how_to_cut(rates: Floats, far_off: Bools) -> Ints:
 Carried = tuple[Floats, Floats | None, Floats | None, Floats]
 
 
-def _carry_one(stay: Stay, first: Ints, rates: Floats | None, chances: Floats | None) -> Carried:
+def _carry_one(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | None) -> Carried:
     """For one state: who is present in each cell, the smooth flows, the jumps, and the error."""
-    flows, hazard, error = (None, np.zeros(1), np.zeros(1)) if rates is None else leave_state(rates)
-    total = hazard
-    if chances is not None:
-        total = hazard - np.log1p(-np.minimum(chances.sum(axis=1), 1 - 1e-16))
+    flows, jumps, hazard, error = None, None, np.zeros(1), np.zeros((1, 1))
+    if rates is not None:
+        flows, hazard, error = leave_state(rates)
+    total = hazard if leaps is None else hazard + _from_same_state(stay, leaps)[:, 0]
     present = np.exp(-sum_before(np.minimum(total, 40.0), first))
     if flows is not None:
         flows *= present[:, None]
-    jumps = None if chances is None else chances * (present * np.exp(-hazard))[:, None]
-    return present[:, :1], flows, jumps, (error * present).mean(axis=1)
+        error = error * present
+    if leaps is not None:
+        jumps = _chances(stay, leaps) * (present * np.exp(-hazard))[:, None]
+    return present[:, :1], flows, jumps, error.mean(axis=1)
 
 
-def _carry_many(stay: Stay, first: Ints, rates: Floats | None, chances: Floats | None) -> Carried:
+def _carry_many(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | None) -> Carried:
     """As `_carry_one`, for states with moves between them: the product integral."""
     identity = np.eye(stay.states)
     within = None if rates is None else collocate(_generators(stay, rates))
+    chances = None if leaps is None else _chances(stay, leaps)
     steps = identity if chances is None else _generators(stay, chances) + identity
     if within is not None:
-        steps = within[-1] if chances is None else within[-1] @ steps
+        steps = within[-1] if leaps is None else within[-1] @ steps
     cohort, rank = expand(np.diff(first, append=len(steps)))
     padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
     padded[...] = identity

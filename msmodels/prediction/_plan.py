@@ -50,16 +50,15 @@ class Stay:
 
     @cached_property
     def breaks(self) -> dict[str, Floats]:
-        """By clock, where a smooth rate is known to step or bend."""
+        """By clock, where a smooth rate is known to step or bend, or a baseline to begin or end."""
+        marks = [item for _, part in self.smooth for item in part.breaks()]
+        bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
+        marks += [(own.timescale, np.array([own.first, own.last])) for own in bases]
         found: dict[str, Floats] = {}
-        for _, part in self.smooth:
-            marks = [item for factor in part.factors for item in factor.breaks.items()]
-            if part.baseline is not None:
-                own = part.baseline
-                marks.append((own.timescale, np.append(own.breaks, own.first)))
-            for name, at in marks:
-                found[name] = np.union1d(found.get(name, []), at)
-        return {name: at[np.isfinite(at)] for name, at in found.items()}
+        for name, at in marks:
+            if len(at := at[np.isfinite(at)]):
+                found[name] = np.union1d(found.get(name, at), at)
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +72,24 @@ class Plan:
     @cached_property
     def jumps(self) -> bool:
         return any(stay.steps for stay in self.stays)
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether entry times matter, and an estimated staircase makes their effect jagged."""
+        steps = (steps for stay in self.stays for _, _, steps in stay.steps)
+        return self.depth != 0 and any(one.estimate is not None for one in steps)
+
+    def in_origin(self, moves: Floats) -> Floats:
+        """From the moves (..., exits) made so far, the share that is in each exit's origin."""
+        exits = {n: x for stay in self.stays for n, x in zip(stay.numbers, stay.exits, strict=True)}
+        change, initial = np.zeros((self.exits, self.exits)), np.zeros(self.exits)
+        for number, exit in exits.items():
+            initial[number] = exit.origin == self.stays[0].exits[0].origin
+            for made, move in exits.items():
+                change[made, number] = int(move.target == exit.origin) - (
+                    move.origin == exit.origin
+                )
+        return initial + moves @ change
 
     @cached_property
     def depth(self) -> int | None:

@@ -85,7 +85,7 @@ class Population:
         number = distinct((pd.concat([other[k], own[k]]) for k in own), len(other) + len(own))[0]
         if len(own) != len(other) or number.max() >= len(other):
             raise MsmodelsError(
-                f"Scenario {name!r} does not have the groups of the first, by {some(groups.names)}. "
+                f"Scenario {name!r} lacks the groups of the first, by {some(groups.names)}. "
                 "A column in which the scenarios differ cannot be in by=."
             )
         group = number[len(other) :][self.group]

@@ -226,7 +226,7 @@ def _read(scenarios: Any, request: Request) -> list[Population]:
 def _aligned(name: Hashable, view: View, first: View) -> View:
     if odd := set(view.states) ^ set(first.states):
         raise MsmodelsError(
-            f"Scenario {name!r} and the first do not share the states {some(sorted(odd, key=str))}. "
+            f"Scenario {name!r} and the first differ in the states {some(sorted(odd, key=str))}. "
             "Keep a transition that does not happen at rate 0, or name a process=."
         )
     return View(view.graph, view.times, view.own, first.states)

@@ -1,6 +1,6 @@
 """The solver over a population and parameter draws, in blocks of a size set by the input alone."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,8 +13,9 @@ from msmodels.numerics._cells import sum_by
 from msmodels.numerics._chunks import map_chunks
 from msmodels.prediction._cohorts import Anchored
 from msmodels.prediction._graph import Graph
+from msmodels.prediction._network import Problem
 from msmodels.prediction._plan import Plan, plan_stays
-from msmodels.prediction._renewal import Problem, solve
+from msmodels.prediction._renewal import solve
 from msmodels.prediction._start import Start
 from msmodels.prediction._study import Study, Totals
 from msmodels.transitions._draws import Estimate
@@ -23,9 +24,9 @@ from msmodels.transitions._draws import Estimate
 _PROMISE, _AIM = 1e-5, 3e-6
 _ROUGH_PROMISE, _ROUGH_AIM = 1e-4, 3e-5
 # A draw is corrected by what the same coarse solution does to the estimate.
-_DRAW_AIM = 3e-4
+_DRAW_AIM, _ROUGH_DRAW_AIM = 3e-4, 3e-3
 _DRAWS_AT_ONCE = 50
-_ROWS_AT_ONCE, _ROWS_WITH_DRAWS = 200, 8
+_ROWS_AT_ONCE, _FEW_ROWS = 200, 8
 _NUMBERS_AT_ONCE = 4_000_000
 _LEFT_AT_THE_END, _ENDLESS = 1e-8, 1e13
 
@@ -40,11 +41,28 @@ class _Block:
     """Distinct rows that start in one state, and what each weighs in the groups."""
 
     start: Start
-    groups: Ints
-    #: For each pair of a row and a group: the row, the place in ``groups``, and the weight.
+    #: For each pair of a row and a group, in order of row: the row, the group, and the weight.
     row: Ints
-    place: Ints
+    group: Ints
     weight: Floats
+
+    def split(self, size: int) -> Iterator["_Block"]:
+        for first in range(0, len(self.start), size):
+            some = slice(*np.searchsorted(self.row, [first, first + size]))
+            start = self.start.take(slice(first, first + size))
+            yield _Block(start, self.row[some] - first, self.group[some], self.weight[some])
+
+
+@dataclass(frozen=True)
+class _Answer:
+    #: The number of the block of draws, or None for the estimate.
+    number: int | None
+    groups: Ints
+    #: (draws, groups, times + 1, exits)
+    sums: Floats
+    #: For each group.
+    error: Floats
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -54,77 +72,90 @@ class _Work:
     discount: float
     estimates: tuple[Estimate, ...]
     seed: int
+    draws: int
 
-    def __call__(self, task: tuple[_Block, int | None]) -> tuple[Floats, float, list[str]]:
-        """A block's sums (variations, groups, times + 1, exits), their error, and warnings."""
+    def __call__(self, task: tuple[_Block, int | None]) -> _Answer:
         block, number = task
-        plan = self.plans[block.start.state[0]]
-        rough = any(s.estimate is not None for stay in plan.stays for _, _, s in stay.steps)
-        aim = _ROUGH_AIM if rough and len(plan.stays) > 1 else _AIM
-        problem = Problem(plan, block.start, self.times, self.discount, aim)
-        if endless := np.isinf(self.times[-1]):
-            # A draw may take longer to end than the estimate does.
-            end = _horizon(problem) * (1 if number is None else 2)
-            problem = replace(problem, times=np.append(self.times[:-1], end))
-        if number is not None:
-            draws = Anchored.over(self.estimates, self.seed, number, 1 + _DRAWS_AT_ONCE)
-            problem = replace(problem, aim=_DRAW_AIM, draws=draws)
+        problem = self._problem(block.start, number)
         totals, errors = solve(problem)
-        notes = list(problem.notes) + (_check_tail(problem, totals) if endless else [])
-        sums, error = (
-            sum_by(block.place, x[block.row], len(block.groups), block.weight)
-            for x in (totals, errors)
-        )
-        if number is None and errors.max() > (_ROUGH_PROMISE if rough else _PROMISE):
+        notes = list(problem.notes)
+        if np.isinf(self.times[-1]):
+            notes += _check_tail(problem, totals)
+        if number is None and errors.max() > (_ROUGH_PROMISE if problem.plan.rough else _PROMISE):
             notes.append(
                 "The solver reached its limit of work before its usual accuracy; the result's "
                 "numerical_error says how far off it may be. Compare with method='simulate'."
             )
-        return np.moveaxis(sums, -1, 0), float(np.max(error / _shares(block))), notes
+        groups, place = np.unique(block.group, return_inverse=True)
+        sums, error = (
+            sum_by(place, x[block.row], len(groups), block.weight) for x in (totals, errors)
+        )
+        return _Answer(number, groups, np.moveaxis(sums, -1, 0), error, notes)
 
-
-def _shares(block: _Block) -> Floats:
-    return np.bincount(block.place, block.weight)
+    def _problem(self, start: Start, number: int | None) -> Problem:
+        plan = self.plans[start.state[0]]
+        # Where all entries to the last stay are at jumps, a few rows can afford to follow each.
+        exact = plan.depth == 1 and not plan.stays[0].smooth and len(start) <= _FEW_ROWS
+        aim = _ROUGH_AIM if plan.rough and not exact else _AIM
+        problem = Problem(plan, start, self.times, self.discount, aim)
+        if np.isinf(self.times[-1]):
+            # A draw may take longer to end than the estimate does.
+            end = _horizon(problem) * (1 if number is None else 2)
+            problem = replace(problem, times=np.append(self.times[:-1], end))
+        if number is None:
+            return problem
+        size = min(_DRAWS_AT_ONCE, self.draws - number * _DRAWS_AT_ONCE)
+        draws = Anchored.over(self.estimates, self.seed, number, 1 + size)
+        return replace(problem, aim=_ROUGH_DRAW_AIM if plan.rough else _DRAW_AIM, draws=draws)
 
 
 def solved(study: Study, groups: range, discount: float, executor: Any) -> Totals:
     """The totals of some groups: the estimate, and then each draw."""
     graph, rows = study.graph, study.rows(groups)
-    start, group, weight = (
-        study.start.take(rows),
-        study.group[rows] - groups.start,
-        study.weight[rows],
-    )
-    work = _Work(plans_for(graph, start), study.times, discount, study.estimates, study.seed)
+    start, weight = study.start.take(rows), study.weight[rows]
+    group, plans = study.group[rows] - groups.start, plans_for(graph, start)
+    work = _Work(plans, study.times, discount, study.estimates, study.seed, study.draws)
     initial = np.zeros((len(groups), len(graph.states)))
     np.add.at(initial, (group, start.state), weight)
     moves = np.zeros((1 + study.draws, len(groups), len(study.times) + 1, len(graph.exits)))
-    room = max(1, _NUMBERS_AT_ONCE // moves[0, 0].size)
-    blocks = _blocks(graph, start, group, weight, min(_ROWS_AT_ONCE, room))
-    tasks: list[tuple[_Block, int | None]] = [(block, None) for block in blocks]
-    if study.draws:
-        size = min(_ROWS_WITH_DRAWS, 1 + room // _DRAWS_AT_ONCE)
-        numbers = range(-(-study.draws // _DRAWS_AT_ONCE))
-        tasks += [(one, k) for one in _blocks(graph, start, group, weight, size) for k in numbers]
-    threads = len(tasks) > 4 and graph.thread_safe()
-    answers = map_chunks(work, tasks, executor, threads=threads, label="Solving")
-    error, notes = 0.0, dict[str, None]()
-    for (sums, bound, met), (block, number) in zip(answers, tasks, strict=True):
-        notes |= dict.fromkeys(met)
-        if number is None:
-            moves[0, block.groups] += sums[0]
-            error = max(error, bound)
+    blocks = list(_distinct_rows(graph, start, group, weight))
+    tasks, total = _tasks(blocks, study.draws, moves[0, 0].size)
+    threads = total > 4 and graph.thread_safe()
+    error, notes = np.zeros(len(groups)), dict[str, None]()
+    for answer in map_chunks(work, tasks, executor, threads=threads, label="Solving", total=total):
+        notes |= dict.fromkeys(answer.notes)
+        if answer.number is None:
+            moves[0, answer.groups] += answer.sums[0]
+            error[answer.groups] += answer.error
         else:
-            drawn = moves[1 + number * _DRAWS_AT_ONCE :][:_DRAWS_AT_ONCE]
-            drawn[:, block.groups] += sums[1 : 1 + len(drawn)] - sums[0]
+            drawn = moves[1 + answer.number * _DRAWS_AT_ONCE :][:_DRAWS_AT_ONCE]
+            drawn[:, answer.groups] += answer.sums[1:] - answer.sums[0]
     moves[1:] += moves[0]
-    return Totals(
-        np.broadcast_to(initial, (len(moves), *initial.shape)), moves, error, tuple(notes)
+    initial = np.broadcast_to(initial, (len(moves), *initial.shape))
+    return Totals(initial, moves, float(error.max()), tuple(notes))
+
+
+def _tasks(
+    blocks: list[_Block], draws: int, numbers: int
+) -> tuple[Iterator[tuple[_Block, int | None]], int]:
+    """The tasks, and how many they are, if a row's totals are so many numbers."""
+    room = 1 + _NUMBERS_AT_ONCE // max(1, numbers)
+    passes: list[tuple[int, Sequence[int | None]]] = [(min(_ROWS_AT_ONCE, room), [None])]
+    if draws:
+        passes.append(
+            (min(_FEW_ROWS, 1 + room // _DRAWS_AT_ONCE), range(-(-draws // _DRAWS_AT_ONCE)))
+        )
+    tasks = (
+        (some, number)
+        for size, each in passes
+        for block in blocks
+        for some in block.split(size)
+        for number in each
     )
+    return tasks, sum(-(-len(x.start) // size) * len(each) for size, each in passes for x in blocks)
 
 
-def _blocks(graph: Graph, start: Start, group: Ints, weight: Floats, size: int) -> Iterator[_Block]:
-    """Each distinct row once."""
+def _distinct_rows(graph: Graph, start: Start, group: Ints, weight: Floats) -> Iterator[_Block]:
     read = [part.columns for exit in graph.exits for part in exit.parts]
     names = None if None in read else frozenset[str]().union(*filter(None, read))
     bare = replace(start, table=pd.DataFrame(index=pd.RangeIndex(len(start))))
@@ -132,12 +163,8 @@ def _blocks(graph: Graph, start: Start, group: Ints, weight: Floats, size: int) 
         rows = np.flatnonzero(start.state == state)
         kind, examples = distinct(start.columns(names, rows).values(), len(rows))
         pairs, pair = np.unique(kind * (group[-1] + 1) + group[rows], return_inverse=True)
-        total, (kind, own) = np.bincount(pair, weight[rows]), np.divmod(pairs, group[-1] + 1)
-        for first in range(0, len(examples), size):
-            some = slice(*np.searchsorted(kind, [first, first + size]))
-            groups, place = np.unique(own[some], return_inverse=True)
-            chosen = bare.take(rows[examples[first : first + size]])
-            yield _Block(chosen, groups, kind[some] - first, place, total[some])
+        row, own = np.divmod(pairs, group[-1] + 1)
+        yield _Block(bare.take(rows[examples]), row, own, np.bincount(pair, weight[rows]))
 
 
 def _remaining(problem: Problem, totals: Floats) -> Floats:
