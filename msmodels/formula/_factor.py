@@ -43,7 +43,8 @@ class Factor:
             x, complete = argument.evaluate(data)
             if complete is None:
                 return spline.dot(x, coef)
-        return self.numbers(data, size) @ coef
+        numbers = self.numbers(data, size)
+        return (coef.T * numbers.T).T if self.width == 1 and coef.size < 8 else numbers @ coef
 
     def codes(self, data: Data, size: int) -> Ints:
         """Each row's level, or -1."""

@@ -1,21 +1,20 @@
 """Where the knots of a spline go."""
 
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._chosen import at_risk_of, choose_transitions
+from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import merge_ties
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
-
 
 def event_knots(
-    lex: "Lexis", timescale: str, n: int, from_state: Any = None, to_state: Any = None
+    lex: Lexis, timescale: str, n: int, from_state: Any = None, to_state: Any = None
 ) -> Floats:
     """Spline knots with equally many events between them.
 
@@ -47,26 +46,14 @@ def event_knots(
     >>> ms.event_knots(lex, "Age", 2), ms.event_knots(lex, "Dur", 2)
     (array([62., 64.]), array([0., 3.]))
     """
+    if not isinstance(lex, Lexis):
+        raise MsmodelsError(f"lex must be a Lexis, not {type(lex).__name__}.")
     if timescale not in lex.timescales:
         raise unknown("timescale", timescale, lex.timescales)
     data = lex.data
-    chosen = data["lex_event"].to_numpy()
-    if to_state is None:
-        to_state = list(lex._absorbing)
-    for column, states in (("lex_state", from_state), ("lex_next", to_state)):
-        if states is not None:
-            chosen = chosen & data[column].isin(_state_list(states, lex.states)).to_numpy()
+    chosen = at_risk_of(lex, choose_transitions(lex, from_state, to_state))[1]
     times = (data[timescale].to_numpy() + data["lex_dur"].to_numpy())[chosen]
     return knots_at_events(times, n, timescale in lex._layout.durations, timescale)
-
-
-def _state_list(states: Any, known: list[Any]) -> list[Any]:
-    is_list = np.ndim(states) > 0 and not (isinstance(states, tuple) and states in known)
-    listed = list(states) if is_list or isinstance(states, set) else [states]
-    for state in listed:
-        if state not in known:
-            raise unknown("state", state, known)
-    return listed
 
 
 def knots_at_events(times: Floats, n: int, duration: bool, name: str) -> Floats:

@@ -54,7 +54,7 @@ def fit_ps(x: Observed, knots: ArrayLike | None = None, n_knots: int | None = No
         places = values if len(values) <= n_knots else np.linspace(values[0], values[-1], n_knots)
     if len(places) < 3:
         raise MsmodelsError(
-            f"Ps({x.name}) has fewer than three knots, so there is nothing to smooth. Use a linear term."
+            f"Ps({x.name}) has fewer than three knots, so nothing to smooth. Use a linear term."
         )
     spline = Spline.natural(places, penalised=True)
     return spline.minus(spline.mean(seen))

@@ -10,7 +10,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 
 #: Rows at a time, so that the powers stay in the processor's cache.
-_BLOCK = 4096
+_BLOCK = 8192
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._chosen import describe
 from msmodels.lexis._layout import State
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.regression._fitted import Fitted, describe
+from msmodels.regression._fitted import Fitted
 from msmodels.regression._model import HazardModel
 from msmodels.regression._results import HazardResults
 from msmodels.regression._sample import Sample

@@ -69,8 +69,9 @@ class CoxBaseline:
     variance: Floats
     #: Minus the derivative of each log jump: the risk set's mean of the centred design.
     slopes: Floats
-    #: The end of follow-up.
+    #: The end of follow-up, and its beginning.
     last: float
+    earliest: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -149,8 +150,3 @@ class Fitted:
         """Of each ``row @ params``; NaN where it is not determined."""
         variance = np.einsum("ij,ij->i", rows @ self.cov, rows)
         return np.where(self.determines(rows), np.sqrt(variance.clip(0)), np.nan)
-
-
-def describe(transitions: tuple[tuple[State, State], ...]) -> str:
-    """Transitions as messages name them."""
-    return ", ".join(f"{origin} -> {destination}" for origin, destination in transitions)

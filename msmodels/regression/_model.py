@@ -9,9 +9,10 @@ import numpy as np
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design, formula_columns, required_columns
+from msmodels.lexis._chosen import describe
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.regression._fitted import Fitted, Statistics, describe
+from msmodels.regression._fitted import Fitted, Statistics
 from msmodels.regression._newton import Solution
 from msmodels.regression._sample import Sample, check_lexis
 from msmodels.regression._troubles import warn_of_troubles

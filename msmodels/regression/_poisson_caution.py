@@ -71,5 +71,5 @@ def _expected(
 
     owner, left, right = between_kinks(predictor, records)
     owner, elapsed, weights = Mesh(owner, left, right - left, np.full(len(owner), 3)).nodes()
-    running = np.bincount(owner, rate(owner, elapsed) * weights, len(records))
+    running = np.bincount(owner, rate(owner, elapsed) * weights, len(records)).astype(float)
     return rate(every, np.zeros(len(records))) * records.duration, running

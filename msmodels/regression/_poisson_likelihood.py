@@ -128,12 +128,12 @@ class Likelihood:
         """
         work = _log_linear if self.plan.link == "log" else partial(_additive, barrier=barrier)
         llf, score, information = self._sum(work, np.append(params, 1.0))
-        return float(llf), score[:-1], information[:-1, :-1]
+        return llf, score[:-1], information[:-1, :-1]
 
     def expected_information(self, params: Floats) -> tuple[Floats, float, int]:
         """For the identity link. Also the log-likelihood, and how many rates are about 0."""
         information, llf, zeros = self._sum(_expected, np.append(params, 1.0))
-        return information[:-1, :-1], float(llf), zeros
+        return information[:-1, :-1], llf, zeros
 
     def meat(self, params: Floats) -> Floats:
         """The cross-product of the persons' scores."""
@@ -173,7 +173,7 @@ def _log_linear(task: _Task, plan: Plan, coef: Floats) -> Evaluation:
         llf -= expected.sum()
         score -= block.rows @ expected
         information += _gram(block.rows, expected)
-    return llf, score, information
+    return float(llf), score, information
 
 
 def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluation:
@@ -189,7 +189,7 @@ def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluati
         llf += imaginary @ np.log(divisor) - block.weights @ rate
         score += block.rows @ (imaginary / divisor - block.weights)
         information += _gram(block.rows, imaginary / divisor**2)
-    return llf, score, information
+    return float(llf), score, information
 
 
 def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int]:
@@ -201,7 +201,7 @@ def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int
         llf -= block.weights @ rate
         information += _gram(block.rows, np.where(rate > 0, block.weights / rate, 0))
         zeros += int(((rate > 0) & (rate < plan.floor)).sum())
-    return information, llf, zeros
+    return information, float(llf), zeros
 
 
 def _meat(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats]:

@@ -15,6 +15,8 @@ _HIGHEST = 6
 #: Where terms may hide steps, no panel starts longer than this share of the longest record.
 _SEARCH_WIDTH = 1 / 16
 _ENDS = 0
+#: Records refined at a time, so that their values stay in the processor's cache.
+_RECORDS = 2048
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,14 @@ def between_kinks(predictor: Predictor, records: Records) -> tuple[Ints, Floats,
 
 
 def build_mesh(predictor: Predictor, records: Records, accuracy: Accuracy) -> Mesh:
+    parts = []
+    for first in range(0, max(len(records), 1), _RECORDS):
+        mesh = _refined(predictor, records.take(slice(first, first + _RECORDS)), accuracy)
+        parts.append((mesh.owner + first, mesh.left, mesh.width, mesh.order))
+    return Mesh(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _refined(predictor: Predictor, records: Records, accuracy: Accuracy) -> Mesh:
     error = accuracy.error
     # On a smooth panel the error of 6 nodes is about the square of what refine measures.
     rtol = np.sqrt(error) if predictor.smooth else 10 * error
@@ -144,7 +154,7 @@ def audit(
         owner, elapsed, weights = panels.nodes()
         panel = np.repeat(np.arange(len(panels.owner)), _rules()[2].take(panels.order))
         values = function(owner, elapsed) * weights * records.weights.take(owner)
-        return np.bincount(panel, values, len(panels.owner))
+        return np.bincount(panel, values, len(panels.owner)).astype(float)
 
     half, high = mesh.width / 2, np.minimum(mesh.order + 1, _HIGHEST)
     with np.errstate(all="ignore"):

@@ -165,7 +165,7 @@ def better_conditioned(rows: Floats) -> dict[int, Floats]:
     reduced = reduced / np.where(sizes > 0, sizes, 1)
     kept: list[int] = []
     replaced = {}
-    for j in np.flatnonzero(sizes):
+    for j in np.flatnonzero(sizes).tolist():
         if j < len(reduced) and abs(reduced[j, j]) > 1e-2:
             kept.append(j)
             continue

@@ -2,16 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from msmodels._messages import some, warn
-from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.regression._blas import one_blas_thread
 from msmodels.regression._newton import Evaluation, Solution, maximise
+from msmodels.regression._poisson_barrier import maximise_positive
 from msmodels.regression._poisson_likelihood import Likelihood, Plan
 from msmodels.regression._poisson_mesh import Accuracy
 from msmodels.regression._poisson_penalty import Penalty, balanced, penalties, reml, total
@@ -21,8 +20,6 @@ from msmodels.regression._poisson_records import GOLDEN, Chunk, Records, spread
 #: Relative errors of quadrature: aimed at in the pilot and in the fit, and accepted in the fit.
 _PILOT_ERROR, _ERROR, _ACCEPTED = 1e-3, 1e-7, 1e-7
 _MESHES = 4
-#: Imaginary events at each node, by stages.
-_BARRIERS = 10.0 ** -np.arange(2, 12)
 _SMOOTHING_ROUNDS = 30
 _TYPICAL_ROWS = 1000
 
@@ -72,6 +69,8 @@ def search(
 
 
 class _Search:
+    """``rows`` holds the predictor at typical moments, from which scales and a start are taken."""
+
     def __init__(self, predictor: Predictor, link: str, pilot: Records, unit: float) -> None:
         self.link, self.pilot, self.unit = link, pilot, unit
         owner = spread(_TYPICAL_ROWS, len(pilot)).astype(np.intp)
@@ -87,7 +86,7 @@ class _Search:
     def run(self, chunks: Sequence[Chunk], executor: Any) -> Maximum:
         best = self._rough(chunks)
         error, aim = 0.0, _ERROR
-        trusted = best is not None and best.clean
+        trusted = best is not None and best.solution.converged
         for _ in range(_MESHES):
             guess = best.solution.params if best and trusted else None
             likelihood = Likelihood(self._plan(guess, aim), chunks, executor)
@@ -160,7 +159,7 @@ class _Search:
     def _climb(self, likelihood: Likelihood, known: _Climbed | None) -> _Climbed:
         """Maximise; with penalties, in turn with choosing their weights."""
         log_weights = np.zeros(len(self.penalties)) if known is None else known.log_weights
-        edf = np.inf
+        edf = np.full(len(self.cold), np.inf)
         for _ in range(_SMOOTHING_ROUNDS):
             start = known.solution.params if known and known.clean else self.cold
             known = self._maximise(likelihood, start, log_weights)
@@ -185,13 +184,13 @@ class _Search:
         def penalised(params: Floats, barrier: float = 0.0) -> Evaluation:
             llf, score, information = likelihood(params, barrier)
             pull = penalty @ params
-            return llf - params @ pull / 2, score - pull, information + penalty
+            return llf - float(params @ pull) / 2, score - pull, information + penalty
 
         if self.link == "log":
             solution = maximise(penalised, start, unit=self.unit)
-            llf = solution.llf + solution.params @ penalty @ solution.params / 2
-            return _Climbed(replace(solution, llf=float(llf)), penalty, log_weights)
-        solution = self._stay_positive(penalised, start)
+            llf = solution.llf + float(solution.params @ penalty @ solution.params) / 2
+            return _Climbed(replace(solution, llf=llf), penalty, log_weights)
+        solution = maximise_positive(penalised, start, self.unit)
         information, llf, zeros = likelihood.expected_information(solution.params)
         information, free = information + penalty, ~solution.aliased
         cov = np.zeros_like(information)
@@ -201,29 +200,6 @@ class _Search:
         params = solution.params + lift
         solution = replace(solution, params=params, llf=llf, information=information, cov=cov)
         return _Climbed(solution, penalty, log_weights, at_zero=zeros > 0)
-
-    def _stay_positive(self, evaluate: Callable[..., Evaluation], start: Floats) -> Solution:
-        """Follow the maximum as a barrier against negative rates is taken away."""
-        stages = [partial(evaluate, barrier=share * self.unit) for share in _BARRIERS]
-        first = stages[0](start)
-        if not np.isfinite(first[0]):
-            raise MsmodelsError(
-                "No coefficients were found to start from that make the additive rate positive "
-                "in all records. Give the formula an intercept, or look for a negative offset."
-            )
-        solution = maximise(stages[0], start, unit=self.unit, first=first)
-        free, params = ~solution.aliased, solution.params.copy()
-        for share, stage in zip(_BARRIERS, stages, strict=True):
-            params[free], settled = _centre(
-                partial(_among, stage, free), params[free], share * self.unit
-            )
-        return replace(
-            solution,
-            params=params,
-            converged=settled,
-            unbounded=np.zeros_like(free),
-            undetermined=solution.undetermined[:, : (~free).sum()],
-        )
 
     def _in_design_terms(self, best: _Climbed, likelihood: Likelihood, error: float) -> Maximum:
         solution, basis = best.solution, self.predictor.basis
@@ -243,40 +219,11 @@ class _Search:
             information=inverse.T @ solution.information @ inverse,
             cov=basis @ solution.cov @ basis.T,
             undetermined=undetermined,
-            unbounded=undetermined[:, solution.aliased.sum() :].any(axis=1),
+            unbounded=np.count_nonzero(undetermined[:, solution.aliased.sum() :], axis=1) > 0,
             step=basis @ solution.step,
         )
         edf = _edf(converted, inverse.T @ best.penalty @ inverse) if self.penalties else None
         return Maximum(converted, clustered, edf, error, best.at_zero)
-
-
-def _among(evaluate: Callable[[Floats], Evaluation], free: np.ndarray, part: Floats) -> Evaluation:
-    params = np.zeros(len(free))
-    params[free] = part
-    llf, score, information = evaluate(params)
-    return llf, score[free], information[np.ix_(free, free)]
-
-
-def _centre(
-    evaluate: Callable[[Floats], Evaluation], params: Floats, barrier: float
-) -> tuple[Floats, bool]:
-    """Newton's method against a barrier, where a vast information does not mean aliasing."""
-    llf, score, information = evaluate(params)
-    for _ in range(100):
-        scale = np.diag(information) ** -0.5
-        step = (
-            scale * np.linalg.lstsq(information * np.outer(scale, scale), score * scale, 1e-15)[0]
-        )
-        if step @ score < 0.1 * barrier:
-            return params + step, True
-        for length in 0.5 ** np.arange(40):
-            trial = evaluate(params + length * step)
-            if trial[0] >= llf - 1e-13 * abs(llf):
-                break
-        else:
-            break
-        params, (llf, score, information) = params + length * step, trial
-    return params, False
 
 
 def _edf(solution: Solution, penalty: Floats) -> Floats:

@@ -12,8 +12,9 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._chosen import describe
 from msmodels.numerics._arrays import Floats
-from msmodels.regression._fitted import Fitted, describe
+from msmodels.regression._fitted import Fitted
 from msmodels.regression._model import Labels
 from msmodels.regression._new_data import (
     as_frame,

@@ -10,10 +10,10 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._columns import code_text
+from msmodels.lexis._chosen import at_risk_of, choose_transitions, describe
 from msmodels.lexis._layout import Layout, State
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Bools, Floats, Ints
-from msmodels.regression._fitted import describe
 
 _ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
 
@@ -88,7 +88,7 @@ def select(
     if missing not in ("raise", "drop"):
         raise unknown("value of missing", missing, ("raise", "drop"))
     transitions = choose_transitions(lex, from_state, to_state)
-    at_risk, event = _at_risk(lex, transitions)
+    at_risk, event = at_risk_of(lex, transitions)
     rows = np.flatnonzero(at_risk)
     used = list(dict.fromkeys(columns))
     stacked = lex._stacked
@@ -132,83 +132,6 @@ def check_lexis(lex: object) -> None:
             f"lex must be a Lexis, not {type(lex).__name__}. The formula comes first, and "
             "ms.Lexis(data, entry=..., exit=...) makes the records."
         )
-
-
-def choose_transitions(
-    lex: Lexis, from_state: Any, to_state: Any
-) -> tuple[tuple[State, State], ...]:
-    """The transitions meant: those that occur, and any named for an origin that has none."""
-    origins, destinations = _states(lex, from_state), _states(lex, to_state)
-    stacked = lex._stacked
-    seen = _pairs(lex, "lex_next", lex.data["lex_event"].to_numpy(dtype=bool))
-    possible = _pairs(lex, "lex_target", slice(None)) if stacked else seen
-    leaving = [pair for pair in possible if origins is None or pair[0] in origins]
-    if destinations is None:
-        ends = list(dict.fromkeys(pair[1] for pair in leaving))
-        absorbing = [state for state in ends if state in lex._absorbing]
-        destinations = ends if stacked or len(ends) == 1 else absorbing
-        if leaving and not destinations:
-            raise MsmodelsError(
-                f"None of the transitions {describe(tuple(leaving))} ends in an absorbing state. "
-                "Say which to model with from_state= and to_state=."
-            )
-    chosen = [pair for pair in leaving if pair[1] in destinations]
-    if set(chosen).isdisjoint(seen):
-        raise MsmodelsError(
-            f"There are no events from {some(origins) if origins else 'any state'} to "
-            f"{some(destinations) or 'any state'} to fit. The records hold: "
-            f"{describe(tuple(seen)) or 'no transitions'}."
-        )
-    for origin in [] if stacked else origins or []:
-        if all(pair[0] != origin for pair in chosen):
-            if not (lex.data["lex_state"] == origin).any():
-                raise MsmodelsError(f"Nobody is followed in {origin!r}: take it out of from_state.")
-            others = [state for state in destinations if state != origin]
-            chosen += [(origin, state) for state in others or destinations]
-    return tuple(chosen)
-
-
-def _states(lex: Lexis, given: Any) -> list[State] | None:
-    if given is None:
-        return None
-    states = lex.states
-    several = pd.api.types.is_list_like(given) and not (type(given) is tuple and given in states)
-    labels = list(given) if several else [given]
-    if not labels:
-        raise MsmodelsError("from_state and to_state each need at least one state, or None.")
-    for label in labels:
-        if label not in states:
-            raise unknown("state", label, states)
-    return list(dict.fromkeys(states[states.index(label)] for label in labels))
-
-
-def _codes(lex: Lexis, column: str) -> Ints:
-    """Each record's state in this column, by its place in ``lex.states``."""
-    labels = lex.data[column].astype("category").array
-    places = {state: i for i, state in enumerate(lex.states)}
-    return np.array([places[label] for label in labels.categories], dtype=np.intp)[labels.codes]
-
-
-def _pairs(lex: Lexis, column: str, rows: Bools | slice) -> list[tuple[State, State]]:
-    states = lex.states
-    found = np.unique(_codes(lex, "lex_state")[rows] * len(states) + _codes(lex, column)[rows])
-    return [(states[code // len(states)], states[code % len(states)]) for code in found]
-
-
-def _at_risk(lex: Lexis, transitions: tuple[tuple[State, State], ...]) -> tuple[Bools, Bools]:
-    """Which records are at risk of these transitions, and which end in one."""
-    states = lex.states
-    modelled = np.zeros((len(states), len(states)), dtype=bool)
-    for pair in transitions:
-        modelled[states.index(pair[0]), states.index(pair[1])] = True
-    origin, following = _codes(lex, "lex_state"), _codes(lex, "lex_next")
-    event = lex.data["lex_event"].to_numpy(dtype=bool) & modelled[origin, following]
-    if lex._stacked:
-        target = _codes(lex, "lex_target")
-        at_risk, event = modelled[origin, target], event & (target == following)
-    else:
-        at_risk = (modelled.sum(axis=1) > 0)[origin]
-    return at_risk, event
 
 
 def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:

@@ -8,9 +8,9 @@ import numpy as np
 from msmodels._messages import some, warn
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
+from msmodels.lexis._chosen import describe
 from msmodels.numerics._arrays import Bools, distinct
 from msmodels.numerics._ties import TIE
-from msmodels.regression._fitted import describe
 from msmodels.regression._newton import Solution
 from msmodels.regression._sample import Sample
 

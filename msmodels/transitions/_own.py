@@ -7,8 +7,9 @@ import numpy as np
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._chosen import describe
 from msmodels.numerics._arrays import Floats
-from msmodels.regression._fitted import Fitted, describe
+from msmodels.regression._fitted import Fitted
 from msmodels.regression._offset import Offset
 from msmodels.regression._results import HazardResults
 from msmodels.transitions._convert import register

@@ -227,6 +227,8 @@ def test_columns_and_variables_may_be_called_c_or_i():
         ("Age.clip(50, 70)", True, True, {"Age": [50, 70]}),
         ("np.minimum(Dur, 3)", True, True, {"Dur": [3]}),
         ("band(Age, [0, 60, np.inf])", True, True, {"Age": [0, 60]}),
+        ("Ns(np.sqrt(Dur), knots=[1, 2])", True, True, {"Dur": [1, 4]}),
+        ("Ns(np.nan_to_num(Dur), knots=[1, 2])", True, True, {"Dur": [1, 2]}),
         ("I(Age // 10)", True, False, {}),
         ("I(np.log(Age) > 4)", True, False, {}),
         ("squared(Age)", True, False, {}),

@@ -139,6 +139,32 @@ def test_a_level_with_no_events_beside_moving_terms(lex, exact):
     assert_allclose(fit.bse, [*rest.bse, np.nan], rtol=1e-6)
 
 
+@pytest.mark.parametrize("exact", [True, False])
+def test_an_age_band_with_no_events_is_named(lex, exact):
+    first = (lex.data.Age + lex.data.lex_dur)[lex.data.lex_event].min()
+    limit = int(first)
+    with pytest.warns(ms.MsmodelsWarning, match=rf"no events where band\(Age\) = '\[-inf, {limit}"):
+        ms.poisson(f"band(Age, [{limit}, 70])", lex.split(Age=1), exact=exact).fit()
+
+
+def test_a_split_clock_may_be_a_factor():
+    lex = grouped(t=[0.5, 1.5, 2, 2], d=[1, 1, 1, 0]).split(time=1)
+    fit = ms.poisson("0 + C(time)", lex).fit()
+    assert_allclose(np.exp(fit.params), [1 / 3.5, 2 / 2.5])
+    assert "cannot be evaluated along the whole of its own records" in fit._fitted.caution
+
+
+def test_text_stays_text_inside_a_term():
+    fit = ms.poisson("group.map({'a': 0.0, 'b': 2.0})", two_groups()).fit()
+    assert_allclose(fit.params, [np.log(0.2), np.log(2.5) / 2])
+
+
+def test_a_measurement_stored_as_text_is_refused():
+    lex = cohort(2500)
+    with pytest.raises(ms.MsmodelsError, match=r"more than 2,000 levels.*pd\.to_numeric"):
+        ms.poisson("x", lex.assign(x=lex.data.x.astype(str)))
+
+
 def test_aliased_terms():
     cells = {"age": [50, 60, 50, 60], "period": [2000, 2000, 2010, 2010]}
     with pytest.warns(ms.MsmodelsWarning, match=r"'I\(period - age\)' is aliased"):
@@ -247,6 +273,7 @@ def test_steady_terms_need_no_caution(lex):
         ("Age", {"offset": "sex"}, "one number for each record"),
         ("Age", {"offset": "np.log(w - 1)"}, "offset is infinite or undefined.*ids"),
         ("np.log(Dur)", {"exact": False}, r"'np.log\(Dur\)' is infinite or undefined.*ids 0, 1"),
+        ("C(Age)", {}, r"new level at every moment.*band\(clock, breaks\)"),
         ("np.sqrt(70 - Age)", {}, "is infinite or undefined"),
     ],
 )

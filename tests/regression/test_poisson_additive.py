@@ -73,6 +73,21 @@ def test_a_rate_is_held_at_zero_and_not_below():
     assert fit.params["Intercept"] >= 0
 
 
+def test_a_curve_on_the_boundary_meets_the_constrained_maximum():
+    age = np.arange(30.0, 90, 5)
+    events = np.array([0, 0, 0, 0, 0, 1, 0, 2, 5, 11, 20, 42])
+    with pytest.warns(ms.MsmodelsWarning, match="reaches 0"):
+        fit = ms.poisson(
+            "Ns(age, knots=[30, 50, 70, 85])", table(events, 1, age=age), link="identity"
+        ).fit()
+    x = np.column_stack([np.ones(12), ms.Ns(age, knots=[30, 50, 70, 85])])
+    rate = x @ fit.params.to_numpy()
+    assert fit.converged
+    assert rate.min() >= 0
+    # Kuhn and Tucker: the score is a non-negative mix of the rows that are held at 0.
+    assert optimize.nnls(x[rate < 1e-7].T, x.T @ (1 - events / rate))[1] < 1e-6
+
+
 def test_a_level_with_no_events_has_rate_zero():
     with pytest.warns(ms.MsmodelsWarning, match="reaches 0"):
         fit = ms.poisson("group", table([2, 0], 5, group=["a", "b"]), link="identity").fit()

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import msmodels as ms
 from msmodels.regression import _poisson, _poisson_likelihood
+from msmodels.regression._poisson_search import search
 from tests.regression.poisson_cases import cohort, three_states
 
 FORMULA = "Ns(Age, n_knots=4) + lex_state + sex"
@@ -52,6 +53,14 @@ def test_any_executor_gives_the_same_bits(lex, monkeypatch):
         assert_array_equal(fit.params, here.params)
         assert_array_equal(fit.cov_params(), here.cov_params())
         assert fit.llf == here.llf
+
+
+def test_a_chunk_may_load_its_own_records(lex):
+    model = ms.poisson(FORMULA, lex)
+    records = model._records()
+    loaders = [lambda part=part: part for part in records.chunks(300)]
+    found = search(model._predictor(running=True), "log", records.thinned(50, 50), 1.0, loaders)
+    assert_allclose(found.solution.params, model.fit().params, atol=1e-6)
 
 
 def test_a_rare_level_that_the_pilot_misses(monkeypatch):

@@ -130,6 +130,7 @@ def test_an_event_on_a_step_belongs_to_the_time_before(formula):
         "Ns(Age, n_knots=4) + Ns(Dur, n_knots=3) + sex",
         "Ns(Age, df=3) + Ns(x, df=2)",
         "Ps(Age)",
+        "Ns(np.sqrt(Dur), knots=[0, 1, 3])",
         "cr(Dur, df=3, constraints='center') + bs(Age, df=4)",
         "center(Age):Dur + np.sqrt(Dur) + Ns(Age - Dur, n_knots=3)",
         "Ns(Age - x, knots=[55, 70, 85]) + np.maximum(Dur, 2)",

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msmodels as ms
-from msmodels.regression._sample import choose_transitions
+from msmodels.lexis._chosen import choose_transitions
 from tests.regression.records import A, illness, lexis
 
 
