@@ -48,6 +48,7 @@ class Hazard:
     jump_variance: Floats
     #: The end of follow-up in the origin state; -inf if there was none.
     last: float
+    earliest: float
 
     @property
     def jumps(self) -> Floats:
@@ -225,7 +226,8 @@ def _hazards(jumps: Increments, pairs: list[tuple[int, int]], robust: bool) -> I
         else:
             variance = np.cumsum(share / at_risk)
         last = records.end[records.origin == origin].max(initial=-np.inf)
-        yield Hazard(jumps.times[own], at_risk, count, variance, spread / at_risk**2, last)
+        span = last, records.start[records.origin == origin].min(initial=np.inf)
+        yield Hazard(jumps.times[own], at_risk, count, variance, spread / at_risk**2, *span)
 
 
 def _robust_variance(jumps: Increments, origin: int, target: int, events: Floats) -> Floats:

@@ -13,7 +13,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Clocks, State
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.transitions._draws import Estimate
-from msmodels.transitions._parts import SINCE_START, Frame, Part
+from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Part
 from msmodels.transitions._transition import Opaque, Place, Transition
 
 
@@ -54,6 +54,25 @@ class Exit:
             "A rate must be finite and at least 0 wherever a life can be; mend the transition or "
             "shorten the horizon."
         )
+
+    def too_early(self, baseline: Baseline, needed: float) -> MsmodelsError:
+        return MsmodelsError(
+            f"The hazard of {self} begins at {_reading(baseline, baseline.first)}, but is needed "
+            f"from {needed:g}. Start later, or give the hazard from an earlier time."
+        )
+
+    def unobserved(self, baseline: Baseline, late: bool) -> str:
+        """The warning for going outside the follow-up behind a baseline."""
+        side, edge = ("past", baseline.last) if late else ("before", baseline.earliest)
+        return (
+            f"The baseline of {self} is needed {side} {_reading(baseline, edge)}, where the "
+            f"follow-up behind it {'ends' if late else 'begins'}. The data say nothing there; stay "
+            "within them, or use a model that extrapolates."
+        )
+
+
+def _reading(baseline: Baseline, value: float) -> str:
+    return f"{'time' if baseline.timescale == SINCE_START else baseline.timescale} = {value:g}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,17 +5,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown
+from msmodels._messages import unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Ints
 from msmodels.numerics._ties import TIE
 from msmodels.prediction._graph import Exit, Graph
-from msmodels.transitions._parts import SINCE_START, Factor, Frame
+from msmodels.transitions._parts import SINCE_START, Factor, Frame, Part
 
 if TYPE_CHECKING:
     from msmodels.prediction._start import Start
 
 _ROWS_AT_ONCE = 200_000
+# Of the span of follow-up: a start this little before the first entry misses next to nothing.
+_EARLY = 0.02
 
 
 def check_needs(graph: Graph, start: "Start") -> None:
@@ -39,6 +41,19 @@ def check_needs(graph: Graph, start: "Start") -> None:
             for factor in part.factors:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
                     _try(start, exit, factor, block, needed, start.state[block] == origin)
+            _warn_if_early(start, exit, part, np.flatnonzero(start.state == origin))
+
+
+def _warn_if_early(start: "Start", exit: Exit, part: Part, rows: Ints) -> None:
+    """Warn of a start well before anyone was followed, where a baseline has no jumps."""
+    own = part.baseline
+    if own is None or not np.isfinite([own.earliest, own.last]).all():
+        return
+    edge = own.earliest - _EARLY * (own.last - own.earliest)
+    early = rows[start.clocks[own.timescale][rows] < edge]
+    frame = exit.frame(start.columns(part.columns, early), len(early), part.columns)
+    if len(early) and part.multiplier(frame).any():
+        warn(exit.unobserved(own, late=False))
 
 
 def _require(start: "Start", exit: Exit, name: str, needed: Bools) -> None:

@@ -123,10 +123,7 @@ class Sampler:
         baseline = part.baseline
         clock = np.zeros(len(lives)) if baseline is None else lives.clock(baseline.timescale)
         if baseline is not None and clock.min() < baseline.first - TIE:
-            raise MsmodelsError(
-                f"The hazard of {exit} begins at {baseline.timescale} = {baseline.first:g}, but a "
-                f"life is at risk at {clock.min():g}. Extend it, or start later."
-            )
+            raise exit.too_early(baseline, clock.min())
         if not moving:
             with np.errstate(over="ignore"):
                 level = self.generator.standard_exponential(len(lives)) / scale
@@ -214,12 +211,7 @@ class Sampler:
         past = np.flatnonzero(count_through(np.array([baseline.last + 2 * TIE]), reached))
         still = [factor for factor in part.factors if not factor.moves(lives.start.clocks)]
         if len(past) and self._constant(lives.take(past), exit, still).any():
-            message = (
-                f"Lives stay at risk of {exit} past {baseline.timescale} = {baseline.last:g}, "
-                "where the follow-up behind its baseline ends. The hazard is taken as 0 from there "
-                "on; shorten the horizon, or use a smooth model."
-            )
-            self.cautions[message] = None
+            self.cautions[exit.unobserved(baseline, late=True)] = None
 
 
 def _jumps_first(exits: Sequence[Exit]) -> list[tuple[int, Part]]:

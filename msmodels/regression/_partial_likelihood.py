@@ -52,7 +52,8 @@ class PartialLikelihood:
         if ties not in TIES:
             raise unknown("method for ties", ties, TIES)
         self.times, self.time_strata, self.sets = event_risk_sets(start, end, event, strata)
-        self.end, self.strata, self.weights, self.offset = end, strata, weights, offset
+        self.start, self.end, self.strata = start, end, strata
+        self.weights, self.offset = weights, offset
         # Centring keeps exp() in range, and the information from cancelling.
         self.centre = matrix[event].mean(axis=0)
         self.matrix = np.subtract(matrix, self.centre, order="C")
@@ -104,12 +105,15 @@ class PartialLikelihood:
         variance = self._by_time(self._tied_mean(self._own**2) / sums.total / sums.total)
         slopes = self._by_time(sums.step[:, None] * sums.mean) / jumps[:, None]
         last = np.full(len(labels), self.end.max() if self.strata is None else -np.inf)
+        earliest = np.full(len(labels), self.start.min() if self.strata is None else np.inf)
         if self.strata is not None:
             np.maximum.at(last, self.strata, self.end)
+            np.minimum.at(earliest, self.strata, self.start)
+        spans = zip(last.tolist(), earliest.tolist(), strict=True)
         edges = np.searchsorted(self.time_strata, np.arange(len(labels) + 1))
         return tuple(
-            CoxBaseline(label, self.times[own], jumps[own], variance[own], slopes[own], float(end))
-            for label, own, end in zip(labels, map(slice, edges, edges[1:]), last, strict=True)
+            CoxBaseline(label, self.times[own], jumps[own], variance[own], slopes[own], *span)
+            for label, own, span in zip(labels, map(slice, edges, edges[1:]), spans, strict=True)
         )
 
     def _sums(self, params: Floats) -> _Sums:

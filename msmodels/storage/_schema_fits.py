@@ -86,5 +86,5 @@ KINDS = [
         Statistics,
         "llf df records persons events exposure dropped cov_type converged weighted extra",
     ),
-    Kind("cox baseline", CoxBaseline, "label times jumps variance slopes last"),
+    Kind("cox baseline", CoxBaseline, "label times jumps variance slopes last earliest"),
 ]

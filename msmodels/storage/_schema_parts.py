@@ -83,7 +83,11 @@ KINDS = [
     Kind("part", Part, _part_fields),
     Kind("estimate", Estimate, "key params cov"),
     # Baselines
-    Kind("steps", Steps, "timescale times jumps probability last estimate variance slopes number"),
+    Kind(
+        "steps",
+        Steps,
+        "timescale times jumps probability last estimate variance slopes number earliest",
+    ),
     Kind("bands", Bands, "timescale rates breaks last estimate slopes"),
     Kind("log spline", LogSpline, "timescale knots estimate positions"),
     Kind("lifetime baseline", LifetimeBaseline, "lifetime timescale"),

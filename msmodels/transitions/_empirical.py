@@ -32,6 +32,7 @@ class Observed(Composed):
                     hazard.times,
                     hazard.jumps,
                     probability=True,
+                    earliest=hazard.earliest,
                     last=hazard.last,
                     estimate=estimate,
                     variance=hazard.jump_variance,

@@ -129,6 +129,7 @@ def cox_parts(
             own.times,
             own.jumps,
             probability=False,
+            earliest=own.earliest,
             last=own.last,
             estimate=estimate,
             variance=own.variance,

@@ -79,7 +79,8 @@ class Baseline(ABC):
     breaks: Floats = np.empty(0)
     #: The lowest clock value at which it is defined; a life below it is refused.
     first: float = -np.inf
-    #: The end of the follow-up behind it; running past that gets a warning.
+    #: The ends of the follow-up behind it; going outside them gets a warning.
+    earliest: float = -np.inf
     last: float = np.inf
     estimate: Estimate | None = None
 
@@ -115,6 +116,7 @@ class Steps(Baseline):
     slopes: Floats | None = None
     #: Tells apart the baselines of one estimate, such as its strata.
     number: int = 0
+    earliest: float = -np.inf
     _totals: Floats = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

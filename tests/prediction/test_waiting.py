@@ -88,5 +88,18 @@ def test_a_cox_baseline_past_its_follow_up_warns():
     lex = ms.Lexis(table, {"t": 0}, {"t": "t"}, entry_state="H", exit_state="to")
     model = ms.MultiStateModel({"H": {"D": ms.cox("1", lex, "t").fit()}})
     model.simulate({"lex_state": "H", "t": 0}, 3, n=100, rng=1)
-    with pytest.warns(ms.MsmodelsWarning, match="H -> D past t = 3"):
+    with pytest.warns(ms.MsmodelsWarning, match="H -> D is needed past t = 3"):
         model.simulate({"lex_state": "H", "t": 0}, 3.5, n=100, rng=1)
+
+
+@pytest.mark.parametrize(
+    "estimate", [lambda lex: ms.cox("1", lex, "Age").fit(), lambda lex: ms.nelson_aalen(lex, "Age")]
+)
+def test_a_start_before_anyone_was_followed_warns(estimate):
+    table = pd.DataFrame({"exit": [61, 62, 63, 64, 65, 70], "to": list("DDHHHH")})
+    lex = ms.Lexis(table, {"Age": 50}, {"Age": "exit"}, entry_state="H", exit_state="to")
+    model = ms.MultiStateModel({"H": {"D": estimate(lex)}})
+    model.predict({"lex_state": "H", "Age": 50}, [10])
+    for run in (model.simulate, model.predict):
+        with pytest.warns(ms.MsmodelsWarning, match="H -> D is needed before Age = 50"):
+            run({"lex_state": "H", "Age": 20}, 40)
