@@ -38,7 +38,7 @@ def cox(
     ties: str = "efron",
     weights: Any = None,
     missing: str = "raise",
-) -> "Cox":
+) -> "CoxModel":
     """A Cox model for one or several transitions. Call ``.fit()`` on it.
 
     Parameters
@@ -63,7 +63,7 @@ def cox(
 
     Returns
     -------
-    Cox
+    CoxModel
 
     Examples
     --------
@@ -92,7 +92,7 @@ def cox(
     )
     design = build_design(formula, sample, env, intercept=False)
     refuse_penalties(design, "ms.cox")
-    return Cox(formula, sample, design, timescale, names, ties)
+    return CoxModel(formula, sample, design, timescale, names, ties)
 
 
 def _strata_columns(strata: Any, lex: Lexis) -> tuple[str, ...]:
@@ -113,7 +113,7 @@ def _strata_columns(strata: Any, lex: Lexis) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-class Cox(HazardModel):
+class CoxModel(HazardModel):
     """A Cox model that is ready to fit, as :func:`msmodels.cox` makes it.
 
     Examples
@@ -122,7 +122,7 @@ class Cox(HazardModel):
     >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
     >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
     >>> ms.cox("x", lex, "time")
-    <Cox of H -> D ~ x: 3 events; call .fit()>
+    <CoxModel of H -> D ~ x: 3 events; call .fit()>
     """
 
     def __init__(

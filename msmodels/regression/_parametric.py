@@ -38,7 +38,7 @@ def parametric(
     *,
     weights: Any = None,
     missing: str = "raise",
-) -> "Parametric":
+) -> "ParametricModel":
     """An accelerated failure time model, log T = x @ params + sigma * z. Call ``.fit()`` on it.
 
     lifelines finds the maximum, and Newton's method refines it.
@@ -63,7 +63,7 @@ def parametric(
 
     Returns
     -------
-    Parametric
+    ParametricModel
 
     Examples
     --------
@@ -101,10 +101,10 @@ def parametric(
     refuse_penalties(design, "ms.parametric")
     if not design.names:
         raise MsmodelsError("A parametric model needs at least an intercept: use the formula '1'.")
-    return Parametric(formula, sample, design, timescale, law)
+    return ParametricModel(formula, sample, design, timescale, law)
 
 
-class Parametric(HazardModel):
+class ParametricModel(HazardModel):
     """A parametric model that is ready to fit, as :func:`msmodels.parametric` makes it.
 
     Examples
@@ -113,7 +113,7 @@ class Parametric(HazardModel):
     >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
     >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
     >>> ms.parametric("weibull", "1", lex, "time")
-    <Parametric of H -> D ~ 1: 4 events; call .fit()>
+    <ParametricModel of H -> D ~ 1: 4 events; call .fit()>
     """
 
     def __init__(

@@ -234,7 +234,16 @@ class HazardResults(LikelihoodModelResults):
         return rows @ self._fitted.params, rows
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The fit as statsmodels' tables, which print as text, HTML or LaTeX."""
+        """The fit as statsmodels' tables, which print as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> "Intercept" in ms.poisson("1", lex).fit().summary().as_text()
+        True
+        """
         return summarise(self, self._title, self._details(), alpha)
 
     def _details(self) -> list[tuple[str, str]]:
@@ -249,7 +258,18 @@ class HazardResults(LikelihoodModelResults):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit to a model file with no records in it, for :func:`msmodels.load`."""
+        """Write the fit to a model file with no records in it, for :func:`msmodels.load`.
+
+        Examples
+        --------
+        >>> import tempfile, msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ms.poisson("1", lex).fit().save(f"{folder}/fit.msm")
+        ...     ms.load(f"{folder}/fit.msm").params.round(3).tolist()
+        [-1.099]
+        """
         from msmodels.storage._save import save
 
         save(self, path)

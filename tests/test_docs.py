@@ -1,0 +1,41 @@
+"""The manual's examples run, page by page, and the reference lists the whole public surface."""
+
+import inspect
+import re
+import sys
+import types
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+import msmodels as ms
+
+ROOT = Path(__file__).resolve().parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
+]
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (ms, ms.hazards, ms.plot, ms.datasets)
+    for name in module.__all__
+    if not inspect.ismodule(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    code = "\n".join(BLOCK.findall(page.read_text()))
+    if re.search(r"lifelines|ms\.parametric", code) and not find_spec("lifelines"):
+        pytest.skip("the page needs lifelines")
+    monkeypatch.chdir(tmp_path)
+    script = types.ModuleType("example")
+    monkeypatch.setitem(sys.modules, "example", script)
+    exec(compile(code, page.name, "exec"), vars(script))
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_an_example_and_a_place_in_the_reference(name):
+    assert ">>>" in inspect.getdoc(PUBLIC[name])
+    assert re.search(rf"{re.escape(name)}\b", (ROOT / "docs" / "api.md").read_text())
