@@ -8,7 +8,7 @@ computed, and whether or not a chunk's design was kept from the pass before.
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -61,36 +61,29 @@ class _Allowance:
 
 @dataclass
 class _Task:
-    """A chunk, with what this process has kept of it."""
+    """A chunk, with what has been kept of it. Its mesh travels to workers, its blocks do not."""
 
     chunk: Chunk
-    for_meshes: _Allowance | None = None
-    for_blocks: _Allowance | None = None
-    _mesh: Mesh | None = field(default=None, init=False)
-    _blocks: tuple[Block, list[Block]] | None = field(default=None, init=False)
+    mesh: Mesh | None = None
+    allowance: _Allowance | None = None
+    _blocks: tuple[Block, list[Block]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Task, (self.chunk,)
+        return _Task, (self.chunk, self.mesh)
 
-    def load(self) -> Records:
-        return self.chunk() if callable(self.chunk) else self.chunk
-
-    def mesh(self, plan: Plan, records: Records) -> Mesh | None:
-        if plan.accuracy is None or self._mesh is not None:
-            return self._mesh
-        mesh = build_mesh(plan.predictor, records, plan.accuracy)
-        if self.for_meshes and self.for_meshes.grants(25 * len(mesh.owner)):
-            self._mesh = mesh
-        return mesh
+    def load(self, plan: Plan) -> tuple[Records, Mesh | None]:
+        records = self.chunk() if callable(self.chunk) else self.chunk
+        if plan.accuracy is not None and self.mesh is None:
+            self.mesh = build_mesh(plan.predictor, records, plan.accuracy)
+        return records, self.mesh
 
     def blocks(self, plan: Plan) -> tuple[Block, Iterator[Block]]:
         """The events, and the moments at risk."""
         if self._blocks is None:
-            records, predictor = self.load(), plan.predictor
-            mesh = self.mesh(plan, records)
+            (records, mesh), predictor = self.load(plan), plan.predictor
             events, at_risk = _events(predictor, records), _at_risk(predictor, records, mesh)
             moments = len(events.weights) + (len(records) if mesh is None else mesh.size)
-            if not (self.for_blocks and self.for_blocks.grants(8 * (predictor.size + 3) * moments)):
+            if not (self.allowance and self.allowance.grants(8 * (predictor.size + 3) * moments)):
                 return events, at_risk
             self._blocks = events, list(at_risk)
         return self._blocks[0], iter(self._blocks[1])
@@ -118,8 +111,8 @@ class Likelihood:
 
     def __init__(self, plan: Plan, chunks: Sequence[Chunk], executor: Any = None) -> None:
         self.plan, self._executor = plan, executor
-        allowances = _Allowance(), _Allowance()
-        self._tasks = [_Task(chunk, *allowances) for chunk in chunks]
+        self._for_meshes, for_blocks = _Allowance(), _Allowance()
+        self._tasks = [_Task(chunk, allowance=for_blocks) for chunk in chunks]
 
     def __call__(self, params: Floats, barrier: float = 0.0) -> Evaluation:
         """The log-likelihood, score and information.
@@ -139,6 +132,15 @@ class Likelihood:
         """The cross-product of the persons' scores."""
         return self._sum(_meat, np.append(params, 1.0))[0][:-1, :-1]
 
+    def null(self) -> float | None:
+        """The log-likelihood of a split fit with only an intercept, if that has a closed form."""
+        if self.plan.predictor.clocks:
+            return None
+        events, at_events, exposure, offsets = self._sum(_null, None)
+        if self.plan.link != "log" and offsets:
+            return None
+        return float(events * (np.log(events / exposure) - 1) + at_events)
+
     def error(self, accuracy: Accuracy) -> float:
         """The relative error of the quadrature for this integrand, from a sample of panels."""
         work = partial(_audit, panels=max(_AUDITED_PANELS // len(self._tasks), 500))
@@ -149,14 +151,19 @@ class Likelihood:
         run = partial(_run, work, self.plan, argument)
         many = len(self._tasks) > 2
         totals: list[Any] = []
-        for share in map_chunks(run, self._tasks, self._executor, threads=many, label="Fitting"):
+        answers = map_chunks(run, self._tasks, self._executor, threads=many, label="Fitting")
+        for (share, laid), task in zip(answers, self._tasks, strict=True):
             totals = [a + b for a, b in zip(totals, share, strict=True)] if totals else list(share)
+            if laid is not None:
+                task.mesh = laid if self._for_meshes.grants(25 * len(laid.owner)) else None
         return totals
 
 
 def _run(work: Callable[..., Any], plan: Plan, argument: Any, task: _Task) -> Any:
+    """A chunk's share, and its mesh if that had to be laid."""
+    had_mesh = task.mesh is not None
     with one_blas_thread(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        return work(task, plan, argument)
+        return work(task, plan, argument), None if had_mesh else task.mesh
 
 
 def _gram(rows: Floats, weights: Floats) -> Floats:
@@ -215,14 +222,21 @@ def _meat(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats]:
     return (scores @ scores.T,)
 
 
+def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
+    records = task.load(plan)[0]
+    offset, weights = plan.predictor.offset_at_starts(records), records.weights
+    events = weights * records.event
+    exposure = (weights * records.duration) @ np.exp(offset)
+    return events.sum(), float(events @ offset), float(exposure), int(np.count_nonzero(offset))
+
+
 def _by_person(block: Block, weights: Floats | float) -> tuple[Floats, Ints]:
     first = np.flatnonzero(np.diff(block.persons, prepend=-1))
     return np.add.reduceat(block.rows * weights, first, axis=1), block.persons[first]
 
 
 def _audit(task: _Task, plan: Plan, accuracy: Accuracy, panels: int) -> tuple[float, float]:
-    records = task.load()
-    mesh = task.mesh(plan, records)
+    records, mesh = task.load(plan)
     if mesh is None:
         return 0.0, 0.0
     if len(mesh.owner) > panels:

@@ -80,6 +80,11 @@ class Predictor:
             term.fill(data, len(owner), rows[self.moving[term]].T)
         return self._finish(rows, records, owner)
 
+    def offset_at_starts(self, records: Records) -> Floats:
+        if self.offset:
+            return self.offset[0].matrix(records.columns, len(records))[:, 0]
+        return np.zeros(len(records)) if records.offset is None else records.offset
+
     def steady_part(self, records: Records, coef: Floats) -> Floats:
         """What the steady terms add to the predictor. ``coef`` is the design's, then 1."""
         total = np.zeros(len(records)) if records.offset is None else records.offset.copy()

@@ -50,6 +50,16 @@ class PoissonResults(HazardResults):
         return self._fitted.statistics.extra["deviance"]
 
     @property
+    def null_deviance(self) -> float:
+        """The deviance of a split fit with only an intercept and the offset."""
+        if "null_deviance" not in self._fitted.statistics.extra:
+            raise AttributeError(
+                "There is no null deviance for an exact fit, or an additive one with an offset. "
+                'Fit the formula "1", and use ms.lr_test.'
+            )
+        return self._fitted.statistics.extra["null_deviance"]
+
+    @property
     def edf(self) -> pd.Series:
         """Each term's degrees of freedom; for a ``Ps`` term, the effective number."""
         fitted = self._fitted

@@ -37,6 +37,8 @@ class Maximum:
     error: float
     #: Whether an additive rate is held at 0 somewhere.
     at_zero: bool
+    #: Of a split fit with only an intercept and the offset.
+    null_llf: float | None
 
 
 @dataclass(frozen=True)
@@ -223,7 +225,7 @@ class _Search:
             step=basis @ solution.step,
         )
         edf = _edf(converted, inverse.T @ best.penalty @ inverse) if self.penalties else None
-        return Maximum(converted, clustered, edf, error, best.at_zero)
+        return Maximum(converted, clustered, edf, error, best.at_zero, likelihood.null())
 
 
 def _edf(solution: Solution, penalty: Floats) -> Floats:
