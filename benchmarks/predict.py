@@ -21,14 +21,16 @@ CASES = {
     "Predict two profiles over 12 years": 200,
     "The same with intervals from 1,000 draws": 8,
     "Predict, standardised over the whole register": 1,
+    "The same with intervals from 200 draws": None,
 }
 
 
 def measure(case: int) -> float:
     lex = follow_up(register())
     model = ms.MultiStateModel(three_fits(lex.split(DMdur=QUARTERS)))
-    start, ci, repeats = [(START, None, 9), (START, 0.95, 3), (lex, None, 1)][case]
-    return timed(lambda: model.predict(start, TIMES, by="sex", ci=ci, rng=1), repeats)
+    start, ci = [START, lex][case // 2], [None, 0.95][case % 2]
+    draws, repeats = (1000, 5) if start is START else (200, 1)
+    return timed(lambda: model.predict(start, TIMES, by="sex", ci=ci, draws=draws, rng=1), repeats)
 
 
 def run() -> list[Row]:

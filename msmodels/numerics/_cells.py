@@ -30,10 +30,10 @@ class Rule:
     @classmethod
     def through(cls, nodes: Floats) -> "Rule":
         z, size = 2 * nodes - 1, len(nodes)
-        series = np.linalg.inv(np.vander(z, increasing=True))
+        series = np.linalg.inv(np.vander(z, increasing=True)).astype(float)
         return cls(
             nodes,
-            np.linalg.inv(legendre.legvander(z, size - 1)),
+            np.linalg.inv(legendre.legvander(z, size - 1)).astype(float),
             series,
             np.polynomial.polynomial.polyint(series, lbnd=-1) / 2,
             _powers(z, size - 1).T @ np.polynomial.polynomial.polyder(series) * 2,

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._cells import Rule, apply
 from msmodels.numerics._ties import TIE, count_through
@@ -14,7 +13,7 @@ from msmodels.prediction._start import Start
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import Factor, Part, Steps
 
-# A cumulative hazard is cut off here, long after it has left nobody, so that it has differences.
+# Hazards are cut off here, long after they have left nobody, so that their sums stay finite.
 _HUGE = 1e100
 
 
@@ -60,6 +59,11 @@ class Cohorts:
     def columns(self) -> int:
         """The length of the axis of draws."""
         return 1 if self.draws is None else self.draws.size
+
+    @property
+    def weight(self) -> int:
+        """Roughly what a cell costs, against one of a single state without draws."""
+        return max(1, self.stay.states**2 // 2) * max(1, self.columns // 8)
 
     @cached_property
     def clocks(self) -> dict[str, Floats]:
@@ -122,8 +126,9 @@ class Cohorts:
         for factor in part.factors:
             if factor.moves(self.clocks):
                 values = self._values(place, factor, cohort, duration)
-                product = product * values.reshape(*duration.shape, -1)
-        return product
+                with np.errstate(over="ignore", invalid="ignore"):
+                    product = product * values.reshape(*duration.shape, -1)
+        return np.fmin(product, _HUGE, out=product)
 
     def _steady(self, place: int, part: Part) -> Floats:
         """For each cohort, the product of the factors that stay as they are."""
@@ -158,20 +163,13 @@ class Cohorts:
         for place, part in self.stay.parts():
             if (own := part.baseline) is None:
                 continue
-            exit, name, clock = self.stay.exits[place], own.timescale, self.clocks[own.timescale]
+            exit, clock = self.stay.exits[place], self.clocks[own.timescale]
             if own.first - TIE <= clock.min() and (clock + self.length).max() <= own.last + TIE:
                 continue
             at_risk = present[:, self.stay.origins[place]] > 1e-9
             at_risk &= self._steady(place, part)[cohort, 0] > 0
             begin = (clock[cohort] + left)[at_risk]
             if (begin < own.first - TIE).any():
-                raise MsmodelsError(
-                    f"The hazard of {exit} begins at {name} = {own.first:g}, but lives are at risk "
-                    f"from {begin.min():g}. Extend it, or start later."
-                )
+                raise exit.too_early(own, begin.min())
             if (begin + width[at_risk] > own.last + TIE).any():
-                message = (
-                    f"Lives stay at risk of {exit} past {name} = {own.last:g}, where the follow-up "
-                    "behind its baseline ends. Use earlier times, or a smooth model."
-                )
-                self.notes[message] = None
+                self.notes[exit.unobserved(own, late=True)] = None

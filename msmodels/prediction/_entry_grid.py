@@ -57,6 +57,15 @@ class EntryGrid:
         return np.flatnonzero(np.diff(self.row, prepend=-1))
 
     @property
+    def rows(self) -> Ints:
+        return self.row[self.firsts]
+
+    @property
+    def sizes(self) -> Ints:
+        """Each row's number of edges."""
+        return np.diff(self.firsts, append=len(self.row))
+
+    @property
     def stride(self) -> int:
         """Nodes for each edge. The first is at the edge itself."""
         return len(self.rule.nodes) + (1 if self.jumps else -1)

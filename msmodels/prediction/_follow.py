@@ -1,7 +1,7 @@
 """Follow cohorts through a stay, on cells that are divided until the flows out are polynomials."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -11,22 +11,20 @@ from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._cells import (
     Rule,
     apply,
-    as_collocated,
-    collocate,
-    leave_state,
     rule,
-    sum_before,
     sum_by,
 )
-from msmodels.numerics._product import discounted_length, propagate
+from msmodels.numerics._product import discounted_length
 from msmodels.numerics._ties import count_before, tolerance
+from msmodels.prediction._carry import carry_many, carry_one, leaps_at
 from msmodels.prediction._cohorts import Cohorts
-from msmodels.prediction._plan import Stay
 from msmodels.transitions._parts import SINCE_START
 
 _CELLS_AT_ONCE = 12_000
 _MOST_ROUNDS = 100
-_MOST_CELLS_EACH = 100_000
+_MOST_CELLS = 100_000
+# A cell's hazard that leaves nobody.
+_BURST = 30
 # Jumps this many make the cells so short that a few nodes do.
 _MANY_JUMPS = 200
 # Where a cell is cut: in two, in four, or towards a pole or a burst at its start.
@@ -90,6 +88,22 @@ class Flows:
         return cohorts, shaped
 
 
+@dataclass(frozen=True)
+class _Cells:
+    """Cells in order of cohort and duration, with their hazards."""
+
+    cohort: Ints
+    left: Floats
+    width: Floats
+    rates: Floats | None
+    leaps: Floats | None
+
+    def take(self, cells: Ints) -> "_Cells":
+        rates = None if self.rates is None else self.rates.take(cells, axis=1)
+        leaps = None if self.leaps is None else self.leaps[cells]
+        return _Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, leaps)
+
+
 def follow(
     cohorts: Cohorts, aim: float, discount: float, edges: Marks | None = None
 ) -> Iterator[Flows]:
@@ -112,21 +126,19 @@ def follow(
     own = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
     cells = 4 + jumps + np.bincount(edges[0], minlength=len(cohorts))
     cells += sum(cohorts.span(name, at)[1] for name, at in breaks)
-    work = np.cumsum(cells) * stay.states * max(1, cohorts.columns // 8) // _CELLS_AT_ONCE
+    work = np.cumsum(cells) * cohorts.weight // _CELLS_AT_ONCE
     bounds = np.append(np.flatnonzero(np.diff(work, prepend=-1)), len(cohorts))
     for first, stop in pairwise(bounds):
         some = cohorts.take(slice(first, stop))
         mine = slice(*np.searchsorted(edges[0], [first, stop]))
         marks = [some.passing(name, at)[:2] for name, at in breaks]
         marks.append((edges[0][mine] - first, edges[1][mine]))
-        for flows in _refine(some, own, aim, *_first_cells(some, marks)):
-            yield Flows(flows.cohort + first, flows.left, flows.width, flows.smooth, flows.jumps)
+        for flows in _refine(some, own, aim, _first_cells(some, marks)):
+            yield replace(flows, cohort=flows.cohort + first)
 
 
-def _first_cells(
-    cohorts: Cohorts, marks: list[Marks]
-) -> tuple[Ints, Floats, Floats, Floats | None]:
-    """Cells that end at the marks and jumps: cohort, start, width, and the jumps at the end."""
+def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
+    """Cells that end at the marks and jumps."""
     jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.stay.steps]
     every = [*(jump[:2] for jump in jumps), *marks, (np.arange(len(cohorts)), cohorts.length)]
     cohort, end = (np.concatenate(column) for column in zip(*every, strict=True))
@@ -138,151 +150,61 @@ def _first_cells(
     cell[order] = np.cumsum(new) - 1
     cohort, end = cohort[new], end[new]
     left = np.where(opens[new], 0.0, np.roll(end, 1))
-    return cohort, left, end - left, _leaps(cohorts, jumps, cell, len(end)) if jumps else None
+    leaps = leaps_at(cohorts, jumps, cell, len(end)) if jumps else None
+    return _Cells(cohort, left, end - left, None, leaps)
 
 
-def _leaps(
-    cohorts: Cohorts, jumps: list[tuple[Ints, Floats, Ints]], cell: Ints, cells: int
-) -> Floats:
-    """The jump in each exit's cumulative hazard at each cell's end: (cells, exits, draws)."""
-    stay, done = cohorts.stay, 0
-    shape = (cells, len(stay.exits), cohorts.columns)
-    sizes = {steps.probability: np.zeros(shape) for _, _, steps in stay.steps}
-    for number, ((place, _, steps), passed) in enumerate(zip(stay.steps, jumps, strict=True)):
-        if count := len(passed[0]):
-            own = cohorts.jumps(number, *passed)
-            sizes[steps.probability][:, place] += sum_by(cell[done : done + count], own, cells)
-            done += count
-    if True in sizes:
-        total = _from_same_state(stay, sizes[True])
-        if total[:, :, 0].max() > 1 + 1e-9:
-            state = stay.exits[int(total[:, :, 0].max(axis=0).argmax())].origin
-            raise MsmodelsError(
-                f"The jumps out of {state!r} sum to {total[:, :, 0].max():g} at one time. They are "
-                "chances of leaving, so they must not sum to more than 1."
-            )
-        # Chances that sum to d act as hazards that sum to -log(1 - d).
-        total = total.clip(1e-300)
-        sizes[True] *= -np.log1p(-np.minimum(total, 1 - 1e-16)) / total
-    first, *others = sizes.values()
-    return sum(others, first)
-
-
-def _chances(stay: Stay, leaps: Floats) -> Floats:
-    """The chance of each exit at each cell's end, for those who are in its origin."""
-    total = np.minimum(-_from_same_state(stay, leaps), -1e-300)
-    return leaps * (np.expm1(total) / total)
-
-
-def _from_same_state(stay: Stay, values: Floats) -> Floats:
-    """For each exit (axis 1), the sum over the exits from its origin."""
-    if stay.states == 1:
-        return values if len(stay.exits) == 1 else values.sum(axis=1, keepdims=True)
-    totals = np.zeros((len(values), stay.states, values.shape[2]))
-    for place, origin in enumerate(stay.origins):
-        totals[:, origin] += values[:, place]
-    return totals[:, stay.origins]
-
-
-def _refine(
-    cohorts: Cohorts,
-    own: Rule,
-    aim: float,
-    cohort: Ints,
-    left: Floats,
-    width: Floats,
-    leaps: Floats | None,
-) -> Iterator[Flows]:
+def _refine(cohorts: Cohorts, own: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
     stay = cohorts.stay
-    carry = _carry_one if max(stay.targets) < 0 else _carry_many
-    rates = cohorts.rates(own, cohort, left, width) if stay.smooth else None
-    for _ in range(_MOST_ROUNDS):
+    carry = carry_one if max(stay.targets) < 0 else carry_many
+    if stay.smooth:
+        cells = replace(cells, rates=cohorts.rates(own, cells.cohort, cells.left, cells.width))
+    most, waiting = 4 * len(cells.cohort) + 1000 + _MOST_CELLS // cohorts.weight, [(cells, 0)]
+    while waiting:
+        cells, rounds = waiting.pop()
+        cohort, left, width = cells.cohort, cells.left, cells.width
         first = np.flatnonzero(np.diff(cohort, prepend=-1))
-        present, smooth, jumps, error = carry(stay, first, rates, leaps)
+        present, smooth, jumps, error = carry(stay, first, cells.rates, cells.leaps)
         flows = Flows(cohort, cohorts.entry[cohort] + left, width, smooth, jumps)
         rough = ~(error <= aim) & (width > 1e-14 * left)
+        if cells.rates is not None and len(
+            brief := np.flatnonzero(rough & (width < 1e-10 * flows.left))
+        ):
+            # Where all leave within an instant, it does not matter when.
+            rough[brief] = cells.rates[0, brief].max(axis=(1, 2)) < _BURST
         unfinished = np.bincount(cohort, rough)[cohort] > 0
         if not unfinished.all():
             done = np.flatnonzero(~unfinished) if rough.any() else slice(None)
             cohorts.check_range(cohort[done], left[done], width[done], present[done])
             yield flows.take(done)
-        if rates is None or not rough.any():
-            return
-        kind = _how_to_cut(rates, error > 300 * aim)
-        parent, rank = expand(np.where(rough, np.where(kind == 0, 2, 4), unfinished))
-        if len(parent) > _MOST_CELLS_EACH + 1000 * len(cohorts):
-            break
-        new = np.flatnonzero(rough[parent])
-        begin, end = (_CUTS[kind[parent[new]], rank[new] + side] for side in (0, 1))
-        cohort, left, width = cohort[parent], left[parent], width[parent]
-        left[new] += begin * width[new]
-        width[new] *= end - begin
-        rates = rates.take(parent, axis=1)
-        rates[:, new] = cohorts.rates(own, cohort[new], left[new], width[new])
-        if leaps is not None:
-            leaps = leaps[parent]
-            leaps[new[end < 1]] = 0.0
-    raise MsmodelsError(
-        f"The rates out of {stay.exits[0].origin!r} and on could not be integrated near time "
-        f"{flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate must be a fixed "
-        "function of each row, and not of chance or of the other rows."
-    )
+        if not rough.any():
+            continue
+        if rounds == _MOST_ROUNDS or np.bincount(cohort).max() > most:
+            raise MsmodelsError(
+                f"The rates out of {stay.exits[0].origin!r} and on could not be integrated near "
+                f"time {flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate "
+                "must be a fixed function of each row, and not of chance or of the other rows."
+            )
+        # Cohorts that have grown large go on in smaller company.
+        sizes = np.bincount(cohort, unfinished + 3.0 * rough)
+        company = (np.cumsum(sizes) * cohorts.weight // (4 * _CELLS_AT_ONCE))[cohort]
+        for number in np.unique(company[rough]):
+            some = np.flatnonzero(unfinished & (company == number))
+            finer = _divide(cohorts, own, cells.take(some), rough[some], error[some] > 300 * aim)
+            waiting.append((finer, rounds + 1))
 
 
-def _how_to_cut(rates: Floats, far_off: Bools) -> Ints:
-    total = np.abs(rates[..., 0]).sum(axis=2)
-    early = (total[0] > 2.5 * total[1]) | (total[0] > 30)
-    return np.where(early, 2, far_off)
-
-
-Carried = tuple[Floats, Floats | None, Floats | None, Floats]
-
-
-def _carry_one(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | None) -> Carried:
-    """For one state: who is present in each cell, the smooth flows, the jumps, and the error."""
-    flows, jumps, hazard, error = None, None, np.zeros(1), np.zeros((1, 1))
-    if rates is not None:
-        flows, hazard, error = leave_state(rates)
-    total = hazard if leaps is None else hazard + _from_same_state(stay, leaps)[:, 0]
-    present = np.exp(-sum_before(np.minimum(total, 40.0), first))
-    if flows is not None:
-        flows *= present[:, None]
-        error = error * present
-    if leaps is not None:
-        jumps = _chances(stay, leaps) * (present * np.exp(-hazard))[:, None]
-    return present[:, :1], flows, jumps, error.mean(axis=1)
-
-
-def _carry_many(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | None) -> Carried:
-    """As `_carry_one`, for states with moves between them: the product integral."""
-    identity = np.eye(stay.states)
-    within = None if rates is None else collocate(_generators(stay, rates))
-    chances = None if leaps is None else _chances(stay, leaps)
-    steps = identity if chances is None else _generators(stay, chances) + identity
-    if within is not None:
-        steps = within[-1] if leaps is None else within[-1] @ steps
-    cohort, rank = expand(np.diff(first, append=len(steps)))
-    padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
-    padded[...] = identity
-    padded[cohort, :, rank] = steps
-    present = propagate(identity[:1], padded)[cohort, :, rank, 0]
-    at_end, flows, error = present, None, np.zeros(len(steps))
-    if rates is not None and within is not None:
-        at_nodes = np.einsum("cdi,kcdij->kcdj", present, within)
-        at_end, flows = at_nodes[-1], rates * at_nodes[..., stay.origins].swapaxes(2, 3)
-        rounding = 1e-13 * np.abs(flows).sum(axis=0)
-        error = (rule(len(rates)).roughness(flows) - rounding).sum(axis=1).mean(axis=1)
-        flows = as_collocated(flows)
-    jumps = None if chances is None else chances * at_end[..., stay.origins].swapaxes(1, 2)
-    return (present if rates is None else at_end + present)[:, 0], flows, jumps, error
-
-
-def _generators(stay: Stay, hazards: Floats) -> Floats:
-    """From hazards (..., exits, draws) to (..., draws, states, states)."""
-    matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], stay.states, stay.states))
-    for place, (origin, target) in enumerate(zip(stay.origins, stay.targets, strict=True)):
-        if target != origin:
-            matrices[..., origin, origin] -= hazards[..., place, :]
-            if target >= 0:
-                matrices[..., origin, target] += hazards[..., place, :]
-    return matrices
+def _divide(cohorts: Cohorts, own: Rule, cells: _Cells, rough: Bools, far_off: Bools) -> _Cells:
+    assert cells.rates is not None
+    total = np.abs(cells.rates[:2, ..., 0]).sum(axis=2)
+    kind = np.where((total[0] > 2.5 * total[1]) | (total[0] > _BURST), 2, far_off)
+    parent, rank = expand(np.where(rough, np.where(kind == 0, 2, 4), 1))
+    new, cells = np.flatnonzero(rough[parent]), cells.take(parent)
+    begin, end = (_CUTS[kind[parent[new]], rank[new] + side] for side in (0, 1))
+    cells.left[new] += begin * cells.width[new]
+    cells.width[new] *= end - begin
+    assert cells.rates is not None
+    cells.rates[:, new] = cohorts.rates(own, cells.cohort[new], cells.left[new], cells.width[new])
+    if cells.leaps is not None:
+        cells.leaps[new[end < 1]] = 0.0
+    return cells

@@ -16,8 +16,6 @@ from msmodels.prediction._follow import Flows, follow
 from msmodels.prediction._plan import Plan
 from msmodels.prediction._start import Start
 
-# A row is not refined again once its links or its cells are this many.
-_MOST_LINKS, _MOST_CELLS = 700_000, 3_000_000
 _NOTHING = 1e-15
 
 #: By stay: the rows and entry times of cohorts, and their totals.
@@ -202,13 +200,13 @@ class Network:
     def totals(self) -> Floats:
         return np.add.reduceat(self.direct * self.mass[:, None, None], self._starts)
 
-    def effort(self) -> Floats:
-        """For each row, the share that it has used of the work that it may take."""
+    def work(self) -> tuple[Floats, Floats]:
+        """For each row, the number of links and of cells followed."""
         grid, links = self.grid, np.zeros(len(self._cells))
         for source, _, _ in self._links:
             row = grid.row[source // (self.stays * grid.stride)]
             links += np.bincount(row, minlength=len(links))
-        return np.maximum(links / _MOST_LINKS, self._cells / _MOST_CELLS)[grid.row[grid.firsts]]
+        return links[grid.rows], self._cells[grid.rows]
 
     def errors(self) -> tuple[Floats, Bools, Ints]:
         """Each row's error; and for each cell whether to divide it, and how."""
@@ -255,7 +253,7 @@ class Network:
 
     def suspects(self) -> list[tuple[Points, int]]:
         """Entry times at which a life's fate may change abruptly, and how many a cell may take."""
-        problem, rows = self.problem, self.grid.row[self.grid.firsts]
+        problem, rows = self.problem, self.grid.rows
         found = [np.empty(0, complex)]
         for number, stay in enumerate(problem.plan.stays[1:], 1):
             cohorts = problem.cohorts(number, rows, np.zeros(len(rows)))

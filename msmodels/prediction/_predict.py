@@ -20,7 +20,7 @@ from msmodels.prediction._graph import Graph
 from msmodels.prediction._plan import Unsolvable
 from msmodels.prediction._prediction import Prediction
 from msmodels.prediction._runs import Runs, groups_at_once
-from msmodels.prediction._solve import plans_for
+from msmodels.prediction._solve import draws_at_once, plans_for
 from msmodels.prediction._start import Start, read_start
 from msmodels.prediction._study import Study, View
 
@@ -123,9 +123,9 @@ def prepare(populations: Sequence[Population], request: Request) -> list[tuple[R
     method, seed = _choose_method(populations, request.method), root_seed(request.rng)
     estimates = tuple(estimate for one in populations for estimate in one.graph.estimates())
     draws = int(request.draws) if ci is not None and estimates else 0
+    shared = (ci, draws, min(draws_at_once(one.graph) for one in populations), seed, estimates)
     studies = [
-        Study(x.graph, x.start, x.group, x.weight, times, method, x.n, ci, draws, seed, estimates)
-        for x in populations
+        Study(x.graph, x.start, x.group, x.weight, times, method, x.n, *shared) for x in populations
     ]
     batch = min(map(groups_at_once, studies))
     return [(Runs(study, batch), view) for study, view in zip(studies, views, strict=True)]

@@ -21,6 +21,8 @@ def as_frame(columns: Mapping[str, Floats], index: pd.Index) -> pd.DataFrame:
 class Prediction(Occupancy):
     """An `Occupancy` predicted by a model. It is returned by `MultiStateModel.predict`.
 
+    `time_in_state` with a new ``discount`` solves or simulates again, with the same seed.
+
     Attributes
     ----------
     method : str

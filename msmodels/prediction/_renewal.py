@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._cells import rule
 from msmodels.prediction._entry_grid import EntryGrid
 from msmodels.prediction._follow import follow
@@ -13,6 +13,8 @@ from msmodels.prediction._network import Known, Network, Problem
 
 _TIMES_AT_ONCE = 20
 _NUMBERS_AT_ONCE = 4_000_000
+# The most that one row may take: links bound the memory, and cells the time.
+_MOST_LINKS, _MOST_CELLS = 6_000_000, 20_000_000
 
 
 def solve(problem: Problem) -> tuple[Floats, Floats]:
@@ -26,7 +28,7 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
         cohorts = problem.cohorts(0, rows, np.zeros(len(rows)))
         for flows in follow(cohorts, problem.aim / 300, problem.discount):
             own, values = flows.totals(problem.times, problem.discount)
-            totals[np.ix_(own, range(totals.shape[1]), stay.numbers)] = values
+            totals[own[:, None], :, stay.numbers] = values.swapaxes(1, 2)
         return totals, error + problem.aim / 30
     # Each time needs cells of its own, so many times at once would cost their square.
     count = len(problem.times)
@@ -40,31 +42,42 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
 
 def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
     """Refine each row's grid for the estimate. Yield rows, their totals and their errors."""
-    plan, alone = problem.plan, replace(problem, draws=None)
-    own = rule(7 if problem.draws is None else 4)
-    grid = EntryGrid.first(np.arange(len(problem.start)), problem.times, plan.jumps, own)
-    effort = 1.0 if problem.draws is None else 0.05
+    alone, own = replace(problem, draws=None), rule(7 if problem.draws is None else 4)
+    grid = EntryGrid.first(np.arange(len(problem.start)), problem.times, problem.plan.jumps, own)
     waiting = [(some, 0, Known()) for some in _in_batches(alone, grid)]
     while waiting:
         grid, done, known = waiting.pop()
         network = Network(alone, grid, known)
-        rows = grid.row[grid.firsts]
         error, rough, kind = network.errors()
-        again = np.logical_or.reduceat(rough, grid.firsts) & (network.effort() < effort)
-        again &= done < problem.rounds
-        if again.any():
-            finer = grid.divided(rough, kind, network.suspects()).of_rows(rows[again])
-            known = network.reusable()
+        again = np.zeros(len(grid.rows), bool)
+        if rough.any() and done < problem.rounds:
+            finer = _finer(network, rough, kind, problem.shape[2])
+            again, known = np.isin(grid.rows, finer.rows), network.reusable()
             waiting += [(some, done + 1, known) for some in _in_batches(alone, finer)]
         if problem.draws is None:
-            yield rows[~again], network.totals()[~again], error[~again]
-        elif not again.all():
-            for some in _in_batches(problem, grid.of_rows(rows[~again])):
-                yield some.row[some.firsts], Network(problem, some, {}).totals(), np.zeros(1)
+            yield grid.rows[~again], network.totals()[~again], error[~again]
+        else:
+            for some in _in_batches(problem, grid.of_rows(grid.rows[~again])):
+                yield some.rows, Network(problem, some, {}).totals(), np.zeros(1)
+
+
+def _finer(network: Network, rough: Bools, kind: Ints, columns: int) -> EntryGrid:
+    """A finer grid for the rows that need one and can afford it, if only by halving cells."""
+    grid, (links, cells) = network.grid, network.work()
+    chosen, left = [], np.ones(len(grid.rows), bool)
+    for finer in (grid.divided(rough, kind, network.suspects()), grid.divided(rough, 0 * kind, [])):
+        growth = finer.sizes / grid.sizes
+        linked = links * growth ** (1 if network.problem.plan.depth == 1 else 2) * columns
+        fits = left & (growth > 1) & (linked < _MOST_LINKS) & (cells * growth < _MOST_CELLS)
+        chosen.append(finer.of_rows(grid.rows[fits]).points)
+        left &= ~fits
+    return replace(grid, points=np.sort(np.concatenate(chosen)))
 
 
 def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
-    nodes = np.diff(grid.firsts, append=len(grid.row)) * grid.stride * (len(problem.plan.stays) - 1)
+    if not len(grid.points):
+        return
+    nodes = grid.sizes * grid.stride * (len(problem.plan.stays) - 1)
     slots, exits, columns = problem.shape
     numbers = nodes * columns * (slots * exits + (0 if problem.plan.depth == 1 else 2 * nodes))
     batch = np.cumsum(numbers) // _NUMBERS_AT_ONCE

@@ -8,18 +8,27 @@ import numpy as np
 
 from msmodels._messages import warn
 from msmodels.numerics._arrays import Floats
+from msmodels.prediction._blocks import SAMPLE
 from msmodels.prediction._solve import solved
 from msmodels.prediction._study import Study, Totals
 from msmodels.prediction._tally import SETS, simulated
 
 _NUMBERS_AT_ONCE = 8_000_000
 _RUNS_KEPT = 3
+_TOO_FEW_ROWS = (
+    "The draws use samples of a large population: give all scenarios the same rows in the same "
+    f"order, or put unusual rows in a by= group of at most {2 * SAMPLE}."
+)
 
 Columns = dict[str, Floats]
 
 
+def _sets(study: Study) -> int:
+    return SETS if study.method == "simulate" else 0
+
+
 def groups_at_once(study: Study) -> int:
-    variations = 1 + study.draws if study.method == "solve" else 1 + SETS + 2 * study.draws
+    variations = 1 + _sets(study) + 2 * study.draws
     width = (len(study.times) + 1) * (len(study.graph.exits) + len(study.graph.states))
     return max(1, _NUMBERS_AT_ONCE // (variations * width))
 
@@ -63,32 +72,39 @@ class Runs:
 
     def _summary(self, values: Floats) -> Columns:
         study, estimate = self.study, values[0].copy()
-        columns, drawn = {"estimate": estimate}, values[1:]
+        columns = {"estimate": estimate}
+        sets, drawn, halves = np.split(values[1:], np.cumsum([_sets(study), study.draws]))
         with np.errstate(invalid="ignore"):
-            if study.method == "simulate":
-                sets, drawn, halves = np.split(drawn, [SETS, SETS + study.draws])
-                if study.draws:
-                    drawn = self._without_noise(estimate, drawn, halves)
             if study.ci is not None:
-                columns |= spread(drawn if study.draws else np.stack([estimate] * 2), study.ci)
-            if study.method == "simulate":
+                known = np.stack([estimate] * 2)
+                columns |= spread(
+                    self._denoised(estimate, drawn, halves) if len(drawn) else known, study.ci
+                )
+            if len(sets):
                 squares = ((sets - estimate) ** 2).sum(axis=0)
                 columns["simulation_se"] = np.sqrt(squares * SETS / (SETS - 1))
         return columns
 
-    def _without_noise(self, estimate: Floats, drawn: Floats, halves: Floats) -> Floats:
-        """The draws about the estimate, shrunk by the share of their variance that is noise."""
+    def _denoised(self, estimate: Floats, drawn: Floats, halves: Floats) -> Floats:
+        """The draws, shrunk by the share of their variance that is due to chance lives or rows."""
         noise, total = ((halves - drawn) ** 2).mean(axis=0), drawn.var(axis=0, ddof=1)
-        varies = np.isfinite(total) & (total > 1e-24)
-        share = np.divide(noise, total, out=np.zeros(total.shape), where=varies)
-        if varies.any() and np.median(share[varies]) > 0.8:
+        noisy = np.isfinite(total) & (total > 1e-18) & (noise > 0)
+        if not noisy.any():
+            return drawn
+        share = np.divide(noise, total, out=np.zeros(total.shape), where=noisy)
+        simulated = self.study.method == "simulate"
+        if np.median(share[noisy]) > 0.8:
             self._warn_once(
-                "Simulation noise swamps the parameters' uncertainty, so the intervals are "
-                "imprecise. Raise n, the number of lives for each start row."
+                "Noise in the draws swamps the parameters' uncertainty, so the intervals are "
+                "imprecise and probably too wide. "
+                + ("Raise n, the lives for each start row." if simulated else _TOO_FEW_ROWS)
             )
-        shrunk = estimate + (drawn - drawn.mean(axis=0)) * np.sqrt(1 - np.minimum(share, 1))
+        # A variance too small to be told from the noise is not taken for none.
+        kept = np.fmin(np.fmax(1 - share, 2 * share / np.sqrt(len(drawn))), 1)
+        mean = drawn.mean(axis=0)
+        shrunk = (estimate if simulated else mean) + (drawn - mean) * np.sqrt(kept)
         low, high = np.minimum(drawn.min(axis=0), estimate), np.maximum(drawn.max(axis=0), estimate)
-        return np.where(varies, np.clip(shrunk, low, high), drawn)
+        return np.where(noisy, np.clip(shrunk, low, high), drawn)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:

@@ -129,7 +129,8 @@ class Comparison:
     ) -> pd.DataFrame:
         """Contrasts in the expected time in each state, up to the last time.
 
-        The difference in a state of death is the years of life lost to it.
+        The difference in a state of death is the years of life lost to it. A new ``discount``
+        solves or simulates the scenarios again.
 
         Parameters
         ----------
@@ -201,7 +202,10 @@ def _against_first(values: list[Floats], contrast: str) -> Floats:
     """From each scenario's (variations, groups, ...) to (variations, groups, scenarios, ...)."""
     first, others = values[0][:, :, None], np.stack(values[1:], axis=2)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return others - first if contrast == "difference" else others / first
+        if contrast == "ratio":
+            return others / first
+        # Rounding is not reported as an effect.
+        return np.where(np.abs(others - first) < 1e-10 * np.abs(first), 0.0, others - first)
 
 
 def _read(scenarios: Any, request: Request) -> list[Population]:

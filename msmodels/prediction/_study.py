@@ -12,6 +12,9 @@ from msmodels.prediction._graph import Graph
 from msmodels.prediction._start import Start
 from msmodels.transitions._draws import Estimate
 
+#: The share of lives that may still be under way when an endless prediction stops.
+NEGLIGIBLE = 1e-4
+
 
 @dataclass(frozen=True, eq=False)
 class Study:
@@ -29,6 +32,8 @@ class Study:
     ci: float | None
     #: 0 if no intervals are wanted or nothing is uncertain.
     draws: int
+    #: How many draws the solver takes at once.
+    block: int
     seed: int
     #: The fits of all the scenarios that share draws.
     estimates: tuple[Estimate, ...]
@@ -84,7 +89,7 @@ class View:
         # Whoever enters a state at u gains the time from u on, and whoever leaves loses it.
         finite = -totals.moves[:, :, -1] @ self._change()
         if np.isinf(span):
-            return self._pooled(finite), self._pooled(last)
+            return self._pooled(np.where(last > 0, finite, finite.clip(0))), self._pooled(last)
         return self._pooled(np.clip(finite + last * span, 0, span)), self._pooled(0 * last)
 
     def entered(self, totals: Totals, inside: list[Any]) -> Floats:
@@ -108,7 +113,8 @@ class View:
     def _joint(self, totals: Totals, times: slice) -> Floats:
         prob = totals.initial[:, :, None] + totals.moves[:, :, times] @ self._change()
         if np.isinf(self.times[-1]):
-            prob[:, :, -1, [state not in self.graph.absorbing for state in self.graph.states]] = 0
+            transient = [state not in self.graph.absorbing for state in self.graph.states]
+            prob[:, :, -1][(prob[:, :, -1] < NEGLIGIBLE) & transient] = 0
         prob = prob.clip(0)
         return prob / prob.sum(axis=-1, keepdims=True)
 

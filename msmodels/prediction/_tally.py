@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._cells import sum_by
 from msmodels.numerics._chunks import map_chunks, stream
 from msmodels.numerics._product import discounted_length
 from msmodels.numerics._ties import count_before
@@ -60,7 +61,7 @@ class _Work:
         ]
         timed = weight[moved] * discounted_length(0.0, when, self.discount)
         amounts = np.concatenate([weight[first], weight[moved], timed])
-        sums = np.bincount(np.concatenate(places), amounts, sets * groups * width)
+        sums = sum_by(np.concatenate(places), amounts, sets * groups * width)
         return draw, task.group[0], sums.reshape(sets, groups, width), made.cautions
 
 

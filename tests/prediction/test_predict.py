@@ -120,6 +120,43 @@ def test_intervals_of_lifelong_time_and_of_ever_entering():
     assert_allclose(result.expected_transitions().iloc[0][["lower", "upper"]], ratio, 0.03)
 
 
+def test_draws_under_which_lives_never_end_make_a_limit_infinite():
+    # Exponential quantiles: the slope is near 0, and a falling Gompertz rate spares some for ever.
+    data = pd.DataFrame({"t": stats.expon.ppf((np.arange(12) + 0.5) / 12), "end": "D"})
+    lex = ms.Lexis(data, {"t": 0}, {"t": "t"}, entry_state="A", exit_state="end")
+    model = ms.MultiStateModel({"A": {"D": ms.poisson("t", lex).fit()}})
+    with pytest.warns(ms.MsmodelsWarning, match="counts as infinite"):
+        years = model.predict(start_in("A"), np.inf, ci=0.95, draws=100, rng=1).time_in_state()
+    assert 0 < years.lower["A"] < years.estimate["A"] < years.upper["A"] == np.inf
+
+
+@pytest.mark.filterwarnings("ignore:.*negative or undefined variances")
+def test_a_fit_without_a_covariance_gets_a_warning():
+    lifelines = pytest.importorskip("lifelines")
+    fit = lifelines.ExponentialFitter().fit([1.0, 2.0, 3.0])
+    fit.variance_matrix_ *= np.nan
+    model = ms.MultiStateModel({"A": {"D": fit}})
+    with pytest.warns(ms.MsmodelsWarning, match="A -> D' has no covariance"):
+        assert not model.predict("A", 1, ci=0.9).se.any(axis=None)
+
+
+def test_draws_over_a_large_population_use_samples_of_it():
+    rate = ms.as_transition(fitted_rate(400, 2000)) * (lambda f: f["z"])
+    model, rng = ms.MultiStateModel({"A": {"D": rate}}), np.random.default_rng(1)
+    people = pd.DataFrame({**start_in("A"), "z": rng.lognormal(size=1500), "w": rng.random(1500)})
+    people = pd.concat([people.assign(g=0), people[:1].assign(g=1, z=1.0)], ignore_index=True)
+    people["w"] *= people.z
+    result = model.predict(people, 5, by="g", weights="w", ci=0.95, draws=300, rng=1)
+    # Survival is exp(-z exp(b)), whose slope in b is -z exp(-z). All groups have the same draws.
+    own = people[people.g == 0]
+    slopes = own.z * np.exp(1 - own.z)
+    ratio = result.se.loc[(0, 5), "A"] / result.se.loc[(1, 5), "A"]
+    # Three standard errors of the mean of six samples of 200.
+    error = 3 * np.sqrt(np.cov(slopes, aweights=own.w) / 1200)
+    assert ratio == pytest.approx(np.average(slopes, weights=own.w), abs=error)
+    assert result.prob.loc[(0, 5), "A"] == pytest.approx(np.average(np.exp(-own.z), weights=own.w))
+
+
 def test_a_short_stay_keeps_its_uncertainty():
     leave = fitted_rate(100, 1, "B", "D") * Weibull(1, 1, timescale="d")
     model = ms.MultiStateModel({"A": {"B": 0.01}, "B": {"D": leave}}, {"d": "B"})
@@ -147,7 +184,10 @@ def test_given_hazards_count_as_known():
 def test_noise_that_swamps_the_uncertainty_gets_a_warning():
     model = ms.MultiStateModel({"A": {"D": fitted_rate(400, 2000)}})
     with pytest.warns(ms.MsmodelsWarning, match="Raise n"):
-        model.predict(start_in("A"), 5, ci=0.95, draws=200, method="simulate", n=100, rng=1)
+        result = model.predict(
+            start_in("A"), 5, ci=0.95, draws=200, method="simulate", n=100, rng=1
+        )
+    assert result.se.loc[5, "A"] > np.exp(-1) / 20
 
 
 def test_any_executor_gives_the_same_result():

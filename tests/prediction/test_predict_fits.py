@@ -87,7 +87,7 @@ def test_cox_into_a_cox_on_a_restarting_clock(lives):
 
     start = {"lex_state": "H", "t": 0, "x": 0.5}
     assert_allclose(model.predict(start, [2, 7]).prob["I"], [ill(2), ill(7)], atol=1e-5)
-    with pytest.warns(ms.MsmodelsWarning, match="H -> I past t = 12"):
+    with pytest.warns(ms.MsmodelsWarning, match="H -> I is needed past t = 12"):
         ms.MultiStateModel({"H": {"I": to_ill}}).predict(start, 13)
 
 

@@ -235,8 +235,24 @@ def test_solver_and_simulator_agree_on_random_models(seed):
         assert (gap <= 4 * table(lives).simulation_se + 1e-9).all()
 
 
+def test_many_joint_states():
+    switch = ms.MultiStateModel({"a": {"b": 0.3}, "b": {"a": 0.5}})
+    model = ms.combine(dict.fromkeys("pqrst", switch))
+    prob = model.predict(dict.fromkeys("pqrst", "a"), TIMES).prob
+    assert_allclose(prob.iloc[:, 0], (5 / 8 + 3 / 8 * np.exp(-0.8 * TIMES)) ** 5, atol=1e-7)
+
+
+def test_times_long_after_the_last_death():
+    death = Gompertz(1e-4, 0.1, timescale="Age")
+    transitions = {"H": {"I": 1.0, "D": death}, "I": {"D": death * Weibull(1, 1, timescale="d")}}
+    result = ms.MultiStateModel(transitions, {"d": "I"}).predict(
+        {"lex_state": "H", "Age": 0}, [70, 2000]
+    )
+    assert_allclose(result.prob["D"], [-np.expm1(-1e-3 * np.expm1(7)), 1], atol=1e-5)
+
+
 def test_an_error_target_that_is_missed_gets_a_warning(monkeypatch):
-    monkeypatch.setattr("msmodels.prediction._network._MOST_CELLS", 1)
+    monkeypatch.setattr("msmodels.prediction._renewal._MOST_CELLS", 1)
     transitions = {"H": {"I": 0.3}, "I": {"D": Weibull(0.3, 2, timescale="d")}}
     with pytest.warns(ms.MsmodelsWarning, match="limit of work"):
         assert ms.MultiStateModel(transitions, {"d": "I"}).predict("H", 5).numerical_error > 1e-5
