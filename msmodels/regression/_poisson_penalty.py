@@ -60,6 +60,23 @@ def total(found: list[Penalty], log_weights: Floats) -> Floats:
     return np.tensordot(np.exp(log_weights), [p.matrix for p in found], axes=1)
 
 
+def square_root(found: list[Penalty], log_weights: Floats, size: int) -> Floats:
+    """R such that R'R is the total.
+
+    A heavy penalty on a nearly straight curve is a small sum of large parts that cancel. As a sum
+    of squares it has no rounding noise for Newton's method to stall on.
+    """
+    rows = [np.zeros((0, size))]
+    for penalty, log_weight in zip(found, log_weights, strict=True):
+        scale = np.sqrt(np.abs(np.diag(penalty.matrix)))
+        divisor = np.where(scale > 0, scale, 1.0)
+        values, vectors = np.linalg.eigh(penalty.matrix / np.outer(divisor, divisor))
+        curved = slice(size - penalty.rank, size)
+        sizes = np.sqrt(np.exp(log_weight) * values[curved].clip(0))
+        rows.append((vectors[:, curved] * sizes).T * scale)
+    return np.vstack(rows)
+
+
 def reml(
     found: list[Penalty], start: Floats, information: Floats, target: Floats, free: np.ndarray
 ) -> Floats:

@@ -13,7 +13,7 @@ from msmodels.regression._newton import Evaluation, Solution, maximise
 from msmodels.regression._poisson_barrier import maximise_positive
 from msmodels.regression._poisson_likelihood import Likelihood, Plan
 from msmodels.regression._poisson_mesh import Accuracy
-from msmodels.regression._poisson_penalty import Penalty, balanced, penalties, reml, total
+from msmodels.regression._poisson_penalty import Penalty, balanced, penalties, reml, square_root
 from msmodels.regression._poisson_predictor import Predictor, better_conditioned
 from msmodels.regression._poisson_records import GOLDEN, Chunk, Records, spread
 
@@ -179,18 +179,17 @@ class _Search:
         return known
 
     def _maximise(self, likelihood: Likelihood, start: Floats, log_weights: Floats) -> _Climbed:
-        penalty = np.zeros((len(start), len(start)))
-        if self.penalties:
-            penalty = self.unit * total(self.penalties, log_weights)
+        root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
+        penalty = root.T @ root
 
         def penalised(params: Floats, barrier: float = 0.0) -> Evaluation:
             llf, score, information = likelihood(params, barrier)
-            pull = penalty @ params
-            return llf - float(params @ pull) / 2, score - pull, information + penalty
+            bends = root @ params
+            return llf - float(bends @ bends) / 2, score - bends @ root, information + penalty
 
         if self.link == "log":
             solution = maximise(penalised, start, unit=self.unit)
-            llf = solution.llf + float(solution.params @ penalty @ solution.params) / 2
+            llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
             return _Climbed(replace(solution, llf=llf), penalty, log_weights)
         solution = maximise_positive(penalised, start, self.unit)
         information, llf, zeros = likelihood.expected_information(solution.params)

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msmodels as ms
+from msmodels.regression._poisson_penalty import Penalty, square_root
 from tests.regression.poisson_cases import cohort, table
 
 AGE, NUMBER = np.arange(40, 90), np.arange(1, 51)
@@ -104,3 +105,12 @@ def test_on_the_diabetes_data_it_lies_well_inside_mgcvs_band(diabetes_split):
 def test_bad_terms(formula, message, wavy):
     with pytest.raises(ms.MsmodelsError, match=message):
         ms.poisson(formula, wavy)
+
+
+def test_a_heavy_penalty_leaves_no_rounding_noise_on_a_straight_line():
+    # As b'Sb, it is noisier than Newton's last steps are long, and the search stalls.
+    second_differences = np.diff(np.eye(10), 2, axis=0) * np.pi
+    matrix = second_differences.T @ second_differences
+    root = square_root([Penalty(matrix, rank=8)], np.array([16.0]), size=10)
+    assert_allclose(root.T @ root / np.exp(16), matrix, atol=1e-12)
+    assert np.square(root @ np.linspace(0.3, 7.1, 10)).sum() < 1e-15
