@@ -5,7 +5,9 @@ import importlib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 import numpy as np
@@ -13,14 +15,29 @@ import numpy as np
 from msmodels.errors import MsmodelsError, MsmodelsWarning
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_HELD: ContextVar[list[object] | None] = ContextVar("held_warnings", default=None)
 
 
-def warn(message: str) -> None:
+@contextmanager
+def held_warnings() -> Iterator[list[object]]:
+    """Gather this thread's messages to `warn`, in place of giving them."""
+    messages: list[object] = []
+    token = _HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        _HELD.reset(token)
+
+
+def warn(message: object) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    if (held := _HELD.get()) is not None:
+        held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, MsmodelsWarning, stacklevel=level)
+    warnings.warn(str(message), MsmodelsWarning, stacklevel=level)
 
 
 def some(values: Iterable[object], limit: int = 5) -> str:

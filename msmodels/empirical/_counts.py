@@ -1,16 +1,20 @@
 """Head counts of persons in each state."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.empirical._arguments import reporting_times
 from msmodels.empirical._groups import By, Groups, members
 from msmodels.empirical._occupancy import RESERVED, Occupancy
-from msmodels.empirical._records import Records
+from msmodels.empirical._records import Records, checked
+from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis._records import counted
 from msmodels.numerics._arrays import Floats, Ints
@@ -155,29 +159,107 @@ def occupancy(
     4.0       2     2
     """
     at = reporting_times(times)
-    records = Records.of(lex, timescale).of_process(lex, process)
-    groups, group = person_groups(lex, records, by)
-    moves = Moves.of(records, group, len(groups))
-    early = np.count_nonzero(moves.lost < at[-1] - tolerance(at[-1]))
-    if early:
+    read = partial(_moves, timescale, process, by)
+    groups, states, moves = read(checked(lex, by_partition=True)._witnesses)
+    if lex._witnesses is lex:
+        heads, integral = _Heads.of(at, groups, moves), partial(_integral, moves, at[-1])
+    else:
+        work = partial(_where_running, timescale, read)
+        heads = _Heads.added(lex._each(partial(work, partial(_Heads.of, at))))
+        integral = partial(_integral_by_partition, lex, work, heads, at[-1])
+    if heads.early:
         warn(
-            f"Follow-up has {counted(early, 'censoring')} before the last time asked for "
-            f"({at[-1]:g}), the first at {moves.lost.min():g}. Later shares overstate the "
+            f"Follow-up has {counted(heads.early, 'censoring')} before the last time asked for "
+            f"({at[-1]:g}), the first at {heads.first_loss:g}. Later shares overstate the "
             "absorbing states: use ms.aalen_johansen, which allows for censoring."
         )
-    counts = moves.counts(at)
-    present = counts.sum(axis=2, keepdims=True)
+    present = heads.counts.sum(axis=2, keepdims=True)
     return Occupancy(
-        groups,
+        heads.groups,
         at,
-        records.states,
-        counts / np.where(present > 0, present, np.nan),
+        states,
+        heads.counts / np.where(present > 0, present, np.nan),
         method="count",
-        integral=partial(_integral, moves, at[-1]),
-        counts=counts,
+        integral=integral,
+        counts=heads.counts,
         timescale=timescale,
     )
 
 
+def _moves(
+    timescale: str | None, process: str | None, by: By, lex: Lexis
+) -> tuple[Groups, list[Any], Moves]:
+    records = Records.of(lex, timescale).of_process(lex, process)
+    groups, group = person_groups(lex, records, by)
+    return groups, records.states, Moves.of(records, group, len(groups))
+
+
 def _integral(moves: Moves, until: float, discount: float, values: Floats) -> dict[str, Floats]:
     return {"estimate": moves.share_time(until, discount) @ values}
+
+
+@dataclass(frozen=True, eq=False)
+class _Heads:
+    """The counts of some persons, and what says whether their number stays the same."""
+
+    groups: Groups
+    counts: Ints
+    #: Censorings before the last time.
+    early: int
+    first_loss: float
+    #: The first and last entry to follow-up.
+    entries: tuple[float, float]
+
+    @classmethod
+    def of(cls, at: Floats, groups: Groups, moves: Moves) -> "_Heads":
+        early = np.count_nonzero(moves.lost < at[-1] - tolerance(at[-1]))
+        entries = moves.entry.min(), moves.entry.max()
+        return cls(groups, moves.counts(at), int(early), moves.lost.min(initial=np.inf), entries)
+
+    @classmethod
+    def added(cls, found: Iterable["_Heads | None"]) -> "_Heads":
+        parts = [part for part in found if part is not None]
+        return cls(
+            *_by_group([(part.groups, part.counts) for part in parts]),
+            sum(part.early for part in parts),
+            min(part.first_loss for part in parts),
+            (min(part.entries[0] for part in parts), max(part.entries[1] for part in parts)),
+        )
+
+
+def _by_group(parts: list[tuple[Groups, Any]]) -> tuple[Groups, Any]:
+    """Add arrays whose first axes are the groups of each partition."""
+    keys = pd.concat([groups.keys for groups, _ in parts], ignore_index=True)
+    groups, place = Groups.of(keys, list(keys.columns))
+    values = np.concatenate([own for _, own in parts])
+    total = np.zeros((len(groups), *values.shape[1:]), dtype=values.dtype)
+    np.add.at(total, place, values)
+    return groups, total
+
+
+def _where_running(timescale: str | None, read: Any, reduce: Any, lex: Lexis) -> Any:
+    if timescale is not None and lex.data[timescale].isna().all():
+        return None
+    groups, _, moves = read(lex)
+    return reduce(groups, moves)
+
+
+def _integral_by_partition(
+    lex: Lexis, work: Any, heads: _Heads, until: float, discount: float, values: Floats
+) -> dict[str, Floats]:
+    """Areas under shares add up only if the same persons are followed throughout."""
+    first, last = heads.entries
+    if heads.early or last - first > tolerance(last):
+        raise MsmodelsError(
+            "By partition, time in state needs everyone to enter together and to be followed to "
+            "the last time. Use ms.occupancy(lex.collect(), ...)."
+        )
+    parts = lex._each(partial(work, partial(_areas, until, discount)))
+    total = _by_group([part for part in parts if part is not None])[1]
+    return {"estimate": total[:, :-1] / total[:, -1:] @ values}
+
+
+def _areas(until: float, discount: float, groups: Groups, moves: Moves) -> tuple[Groups, Floats]:
+    """Each group's person-time in each state, and last its persons."""
+    persons = np.bincount(moves.entry_cell // moves.shape[1], minlength=len(groups))[:, None]
+    return groups, np.hstack([moves.share_time(until, discount) * persons, persons])

@@ -5,6 +5,7 @@ and :func:`rate_table` adds tallies up and labels them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,8 +71,9 @@ def rates(
     1       Well     Dead  (2.0, 4.0]       1       5.0      20.0    0.5  111.4
     """
     per, ci = number(per, "per", positive=True), level(ci)
-    bandings = read_bands(bands, checked(lex).timescales, closed)
-    return rate_table([tally(lex, bandings, by)], bandings, per, ci)
+    bandings = read_bands(bands, checked(lex, by_partition=True).timescales, closed)
+    tallies = lex._each(partial(tally, bandings=bandings, by=by), *(bands or ()))
+    return rate_table(tallies, bandings, per, ci)
 
 
 def tally(lex: Lexis, bandings: list[Banding], by: By) -> pd.DataFrame:

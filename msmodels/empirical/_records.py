@@ -14,11 +14,11 @@ from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import tolerance
 
 
-def checked(lex: Any) -> Lexis:
-    """The argument, if it is a Lexis with records."""
+def checked(lex: Any, by_partition: bool = False) -> Lexis:
+    """The argument, if it is a Lexis with records: in memory, unless ``by_partition``."""
     if not isinstance(lex, Lexis):
         raise MsmodelsError(f"lex must be a Lexis, not a {type(lex).__name__}: see ms.Lexis.")
-    if not len(lex.data):
+    if not len(lex if by_partition else lex.data):
         raise MsmodelsError("The Lexis has no records.")
     return lex
 

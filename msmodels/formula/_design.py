@@ -4,7 +4,7 @@ patsy parses the formula and chooses the codings. The evaluation is ours: patsy 
 a call, cannot be pickled, drops rows with missing values, and refits ``ms.Ns(x)`` on new data.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -45,6 +45,7 @@ class Design:
         lengths: Floats | None = None,
         others: Collection[str] = (),
         text: Collection[str] = (),
+        learner: Callable[..., Training] = Training,
     ) -> "Design":
         """Learn knots and levels from the records of a fit.
 
@@ -54,7 +55,7 @@ class Design:
         ``data`` leaves out, to suggest in place of a misspelt one. ``text`` names those that
         ``code_text`` made categorical.
         """
-        training = Training(data, events, clocks, durations, lengths, others, text)
+        training = learner(data, events, clocks, durations, lengths, others, text)
         return cls(formula, *build_terms(formula, env, training, intercept))
 
     @classmethod

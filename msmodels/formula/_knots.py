@@ -1,5 +1,6 @@
 """Where the knots of a spline go."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -50,10 +51,14 @@ def event_knots(
         raise MsmodelsError(f"lex must be a Lexis, not {type(lex).__name__}.")
     if timescale not in lex.timescales:
         raise unknown("timescale", timescale, lex.timescales)
-    data = lex.data
-    chosen = at_risk_of(lex, choose_transitions(lex, from_state, to_state))[1]
-    times = (data[timescale].to_numpy() + data["lex_dur"].to_numpy())[chosen]
+    transitions = choose_transitions(lex._witnesses, from_state, to_state)
+    times = np.concatenate(list(lex._each(partial(_event_times, timescale, transitions))))
     return knots_at_events(times, n, timescale in lex._layout.durations, timescale)
+
+
+def _event_times(timescale: str, transitions: Any, lex: Lexis) -> Floats:
+    ends = lex.data[timescale].to_numpy() + lex.data["lex_dur"].to_numpy()
+    return ends[at_risk_of(lex, transitions)[1]]
 
 
 def knots_at_events(times: Floats, n: int, duration: bool, name: str) -> Floats:

@@ -13,10 +13,10 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._history import Timeline
 from msmodels.lexis._layout import State
 from msmodels.lexis._moments import Moments, divide, held, locate
+from msmodels.lexis._notices import counting
 from msmodels.lexis._records import (
     among,
     codes,
-    counted,
     firsts,
     frame,
     lasts,
@@ -139,14 +139,14 @@ def _time_in_stay(lex: "Lexis") -> Floats:
 def _report_ties(lex: "Lexis", rows: Ints, rules: Rules) -> None:
     if not len(rows):
         return
-    tied = (
-        f"{counted(len(rows), 'event')} fell at the same time as another of the same person "
-        f"({name_ids(lex.data['lex_id'].iloc[rows])})"
-    )
+    ids = lex.data["lex_id"].iloc[rows]
+    tied = "{count} fell at the same time as another of the same person ({ids})"
     remedy = "Pass tie_gap= to put them that far apart, in the order given."
     if rules.clocks:
-        raise MsmodelsError(f"{tied}, so a state is skipped and its clock cannot start. {remedy}")
-    warn(f"{tied}; together they make one transition, to the last one's state. {remedy}")
+        text = f"{tied}, so a state is skipped and its clock cannot start. {remedy}"
+        raise MsmodelsError(str(counting(text, "event", ids)))
+    text = f"{tied}; together they make one transition, to the last one's state. {remedy}"
+    warn(counting(text, "event", ids))
 
 
 def _restate(
@@ -171,17 +171,18 @@ def _restate(
     upcoming = np.where(made, ended, current)
     for rows, outcome in ((clash & stands, "stands"), (clash & ~stands, "leads to the new state")):
         if rows.any():
-            warn(
-                f"{counted(rows.sum(), 'event')} fell at the time of a recorded event "
-                f"({name_ids(ids[rows])}). The recorded event {outcome}. To keep both, pass "
-                "tie_gap=, which moves the new one that much earlier."
+            text = (
+                "{count} fell at the time of a recorded event ({ids}). The recorded event "
+                f"{outcome}. To keep both, pass tie_gap=, which moves the new one that much "
+                "earlier."
             )
+            warn(counting(text, "event", ids[rows]))
     if rules.precursor_states is None and swallowed.any():
-        warn(
-            f"The new state overwrites {counted(swallowed.sum(), 'later transition')} "
-            f"({name_ids(ids[swallowed])}). Name the states that it may replace in "
+        text = (
+            "The new state overwrites {count} ({ids}). Name the states that it may replace in "
             "precursor_states=, or use cut_many to keep both events."
         )
+        warn(counting(text, "later transition", ids[swallowed]))
     course = _Course(
         states,
         np.where(replaced, current, state),

@@ -143,6 +143,8 @@ class Expression:
         known = isinstance(node, ast.Name) and node.id in _FUNCTIONS
         function: Any = _FUNCTIONS[ast.unparse(node)] if known else self._value(node)
         values = [self._value(argument) for argument in arguments]
+        if isinstance(function, np.ufunc):
+            values = [_blank_as_numbers(value) for value in values]
         if isinstance(function, np.ufunc) or function is np.where:
             values = [self._years(value) for value in values]
         return function(*values, **{str(k.arg): self._value(k.value) for k in keywords})
@@ -172,7 +174,7 @@ class Expression:
     def _operand(self, node: ast.expr) -> tuple[Any, bool]:
         """Its value, and whether dates went into it."""
         before = self._conversions
-        value = self._years(self._value(node))
+        value = self._years(_blank_as_numbers(self._value(node)))
         if (
             _is_text(value)
             and pd.to_numeric(pd.Series(value).dropna(), errors="coerce").notna().all()
@@ -234,6 +236,13 @@ def _as_numbers(value: Any) -> Any:
             if kind.ordered
             else value.astype(float if value.hasnans else kind.categories.dtype)
         )
+    return value
+
+
+def _blank_as_numbers(value: Any) -> Any:
+    """A column of dates may be all missing, above all in one partition, and then has no type."""
+    if isinstance(value, pd.Series) and value.dtype.kind in "OU" and value.isna().all():
+        return pd.Series(np.nan, value.index)
     return value
 
 

@@ -1,6 +1,6 @@
 """The Lexis class. Each method hands its work to one module of this room."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -20,6 +20,7 @@ from msmodels.lexis import (
     _import,
     _parquet,
     _relabel,
+    _sources,
     _split,
     _summary,
     _window,
@@ -27,6 +28,7 @@ from msmodels.lexis import (
 from msmodels.lexis._events import Rules
 from msmodels.lexis._inputs import Columns
 from msmodels.lexis._layout import Layout, State
+from msmodels.lexis._matching import by_record
 from msmodels.lexis._records import codes, firsts, latest, raw
 from msmodels.lexis._states import check_label
 from msmodels.numerics._arrays import Floats, Ints
@@ -43,7 +45,9 @@ class Lexis:
     Parameters
     ----------
     data : DataFrame, or a Polars or Arrow table
-        One row per person, or per spell. Its columns are kept as covariates.
+        One row per person, or per spell. Its columns are kept as covariates. A Dask DataFrame or
+        a folder of Parquet files, with each person in one partition, gives a partitioned Lexis,
+        which holds no records until `collect`.
     entry, exit : mapping
         From timescale to a column name, an expression, an array or a number. Dates become decimal
         years. One timescale is enough for `exit`.
@@ -66,6 +70,9 @@ class Lexis:
         False accepts broken histories, so that `check` can list them.
     dayfirst : bool, optional
         Whether 04/05/1988 is in May. By default the date columns must show it.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where partitions are worked on. By default here, or for a Dask DataFrame on the active
+        client.
 
     Examples
     --------
@@ -103,12 +110,23 @@ class Lexis:
         validate: bool = True,
         *,
         dayfirst: bool | None = None,
+        executor: Any = None,
     ) -> None:
         if entry_state is _REQUIRED or exit_state is _REQUIRED:
             raise MsmodelsError(
                 "Give entry_state= and exit_state=, each a column name, an array or one label."
             )
         times, course = (entry, exit, duration), (entry_state, exit_state, states, censored, event)
+        if _sources.is_partitioned(data):
+            from msmodels.lexis._partitioned import PartitionedLexis
+            from msmodels.lexis._partitioned_build import build
+
+            whole = build(data, times, course, id, dayfirst, (zero_length, validate), executor)
+            # Not through __new__, whose signature would hide this one from help() and editors.
+            self.__class__ = PartitionedLexis
+            vars(self).update(vars(PartitionedLexis._of(whole)))
+            return
+        _sources.refuse_executor(executor)
         records = _build.assemble(type(self), data, times, course, id, dayfirst)
         vars(self).update(vars(_build.conclude(records, zero_length, validate)))
 
@@ -234,8 +252,15 @@ class Lexis:
         return _import.from_long(cls, data, timescales, states, **rules)
 
     @classmethod
-    def from_parquet(cls, path: Any) -> "Lexis":
-        """Read a file written by `to_parquet`.
+    def from_parquet(cls, path: Any, *, executor: Any = None) -> "Lexis":
+        """Read a file written by `to_parquet`, or open a folder of them as a partitioned Lexis.
+
+        Parameters
+        ----------
+        path : file or folder
+            A folder may also come from ``simulate(path=)``.
+        executor : optional
+            As in `Lexis`.
 
         Examples
         --------
@@ -248,7 +273,13 @@ class Lexis:
         ...     ms.Lexis.from_parquet(pathlib.Path(folder, "records.parquet")).breaks
         {'Age': array([55.])}
         """
-        return _parquet.from_parquet(cls, path)
+        if _sources.is_folder(path):
+            from msmodels.lexis._partitioned import PartitionedLexis
+            from msmodels.lexis._partitioned_build import from_folder
+
+            return PartitionedLexis._of(from_folder(path, executor))
+        _sources.refuse_executor(executor)
+        return _parquet.from_parquet(Lexis, path)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -782,6 +813,8 @@ class Lexis:
     def to_parquet(self, path: Any) -> None:
         """Write the records with their clocks, states, counts and breaks, but without `dropped`.
 
+        A partitioned Lexis writes a new folder, with one file for each partition.
+
         Examples
         --------
         >>> import msmodels as ms
@@ -792,6 +825,20 @@ class Lexis:
         ...     lex.to_parquet(pathlib.Path(folder, "records.parquet"))
         """
         _parquet.to_parquet(self, path)
+
+    def collect(self) -> "Lexis":
+        """Bring the records of a partitioned Lexis into memory. Any other is returned as it is.
+
+        Examples
+        --------
+        >>> import msmodels as ms, tempfile
+        >>> model = ms.MultiStateModel({"Alive": {"Dead": 0.1}})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     lives = model.simulate("Alive", 5, n=100, rng=1, path=folder).collect()
+        >>> len(lives.data)
+        100
+        """
+        return self
 
     def __len__(self) -> int:
         return len(self._data)
@@ -810,6 +857,15 @@ class Lexis:
         lex = cls.__new__(cls)
         lex._data, lex._layout, lex._dropped, lex._numbers = data, layout, dropped, None
         return lex
+
+    @property
+    def _witnesses(self) -> "Lexis":
+        """Records in memory with the same columns, states and kinds of transition."""
+        return self
+
+    def _each(self, work: Callable[["Lexis"], Any], *specs: Any) -> Iterator[Any]:
+        """The work on each partition. ``specs`` are any expressions that it evaluates."""
+        yield work(self)
 
     def _with(self, data: pd.DataFrame, **layout: Any) -> Self:
         return self._from_records(data, replace(self._layout, **layout), self._dropped)
@@ -880,7 +936,8 @@ class Lexis:
 
     def _columns(self, dayfirst: bool | None = None) -> Columns:
         dayfirst = self._layout.dayfirst if dayfirst is None else dayfirst
-        return Columns(self._data, dayfirst, raw(self._data["lex_id"]))
+        ids = raw(self._data["lex_id"])
+        return Columns(self._data, dayfirst, ids, match=lambda x, what: by_record(self, x, what))
 
     def _values(self, spec: Any, what: str = "values") -> Any:
         """One value per record, from a column name, an expression, an array or a number."""

@@ -10,7 +10,8 @@ from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._history import Timeline
 from msmodels.lexis._layout import State
-from msmodels.lexis._records import among, codes, counted, name_ids, state_columns, take
+from msmodels.lexis._notices import counting
+from msmodels.lexis._records import among, codes, state_columns, take
 from msmodels.lexis._states import check_label, declared_order, warn_if_alike
 from msmodels.numerics._arrays import Bools
 
@@ -56,11 +57,11 @@ def _events_left(lex: "Lexis", stays: Bools, within: str | None, one_process: bo
         event = event & ~doubtful
         doubtful, what = event & stayed, "within a joint state, which may be of any process"
     if within is None and doubtful.any():
-        warn(
-            f"Pooling removes {counted(doubtful.sum(), 'transition')} {what} "
-            f"({name_ids(data['lex_id'][doubtful])}). Pass within='drop' to confirm, or "
+        text = (
+            f"Pooling removes {{count}} {what} ({{ids}}). Pass within='drop' to confirm, or "
             "within='keep' to keep them as moves within the state."
         )
+        warn(counting(text, "transition", data["lex_id"][doubtful]))
     return event & (~doubtful | (within == "keep"))
 
 

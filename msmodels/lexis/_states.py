@@ -42,7 +42,9 @@ def read_states(
     elif censored is None:
         _refuse_bare_codes([e for e in exits if e not in [*origins, *(declared or [])]], moved)
     end = np.where(moved, end, start)
-    order = _order(labels, start, end, first, declared, _categories(columns, entry, exit))
+    starters = np.bincount(start[first], minlength=len(labels))
+    categories = given_categories(columns, entry, exit)
+    order = state_order(labels, start, end, starters, declared, categories)
     warn_if_alike(order)
     place = np.array([order.index(label) if label in order else -1 for label in labels], dtype=int)
     return state_columns(order, place[start], place[end], moved)
@@ -184,24 +186,24 @@ def _refuse_bare_codes(strangers: list[State], moved: Bools) -> None:
         )
 
 
-def _categories(columns: Columns, *specs: Any) -> list[State]:
+def given_categories(columns: Columns, *specs: Any) -> list[State]:
     values = [columns.data.get(spec) if isinstance(spec, str) else spec for spec in specs]
     kinds = [getattr(value, "dtype", None) for value in values]
     return [c for kind in kinds if isinstance(kind, pd.CategoricalDtype) for c in kind.categories]
 
 
-def _order(
+def state_order(
     labels: list[State],
     start: Ints,
     end: Ints,
-    first: Bools,
+    starters: Ints,
     declared: list[State] | None,
     categories: list[State],
 ) -> list[State]:
     """As declared; else starting states (commonest first), later ones, absorbing ones."""
     rank = np.full(len(labels), 3)
     rank[end], rank[start] = 2, 1
-    rank -= np.bincount(start[first], minlength=len(labels))
+    rank -= starters
     used = {label: rank[i] for i, label in enumerate(labels) if rank[i] < 3}
     if declared is not None:
         return declared_order(declared, used, ", or to censored=")

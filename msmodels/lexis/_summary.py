@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmodels.lexis._records import codes, counted, firsts, listed
-from msmodels.numerics._arrays import Ints
+from msmodels.numerics._arrays import Ints, distinct
 
 if TYPE_CHECKING:
     from msmodels.lexis._lexis import Lexis
@@ -48,6 +48,17 @@ def summary(lex: "Lexis", by: Any) -> pd.DataFrame:
     return table[measures["records"] > 0]
 
 
+def added_up(tables: list[pd.DataFrame], states: list[Any]) -> pd.DataFrame:
+    """The summary of several sets of persons, from the summary of each."""
+    table = pd.concat(tables)
+    *groups, origin = (table.index.get_level_values(i) for i in range(table.index.nlevels))
+    ranks = [pd.factorize(level, sort=True, use_na_sentinel=False)[0] for level in groups]
+    ranks.append(np.array([states.index(s) if s in states else len(states) for s in origin]))
+    order = np.lexsort(ranks[::-1])
+    cell, first = distinct((rank[order] for rank in ranks), len(order))
+    return table.iloc[order].groupby(cell).sum().set_axis(table.index[order[first]])
+
+
 def _free(name: str, states: list[Any]) -> str:
     return _free(name + "_", states) if name in states else name
 
@@ -85,25 +96,29 @@ def as_html(lex: "Lexis") -> str:
 
 
 def _heading(lex: "Lexis") -> list[str]:
-    data, layout = lex.data, lex._layout
+    data = lex.data
     persons = counted(firsts(lex._persons()).sum(), "person")
-    amounts = _amounts(data) if not lex._stacked else f"{counted(len(data), 'record')}, stacked"
+    size = _amounts(data) if not lex._stacked else f"{counted(len(data), 'record')}, stacked"
+    lines = [f"Lexis: {persons}, {size}", *clocks_and_states(lex)]
+    for reason, part in lex.dropped.groupby("lex_reason", sort=False, observed=True):
+        lines.append(f"Dropped ({reason}): {_amounts(part)}")
+    return lines
+
+
+def clocks_and_states(lex: "Lexis") -> list[str]:
+    layout = lex._layout
     clocks = [
         name
         + (f" (since entry to {', '.join(map(str, states))})" if states else "")
         + (f" ({counted(len(layout.breaks[name]), 'break')})" if name in layout.breaks else "")
         for name, states in layout.timescales.items()
     ]
-    lines = [
-        f"Lexis: {persons}, {amounts}",
-        f"Timescales: {', '.join(clocks)}",
-        f"States: {', '.join(map(str, lex.states))}",
-    ]
-    for reason, part in lex.dropped.groupby("lex_reason", sort=False, observed=True):
-        lines.append(f"Dropped ({reason}): {_amounts(part)}")
-    return lines
+    return [f"Timescales: {', '.join(clocks)}", f"States: {', '.join(map(str, lex.states))}"]
 
 
 def _amounts(data: pd.DataFrame) -> str:
-    events = counted(data["lex_event"].sum(), "event")
-    return f"{counted(len(data), 'record')}, {events}, risk time {data['lex_dur'].sum():,.2f}"
+    return amounts(len(data), data["lex_event"].sum(), data["lex_dur"].sum())
+
+
+def amounts(records: float, events: float, time: float) -> str:
+    return f"{counted(records, 'record')}, {counted(events, 'event')}, risk time {time:,.2f}"

@@ -6,7 +6,8 @@ import numpy as np
 
 from msmodels._messages import warn
 from msmodels.lexis._history import Timeline
-from msmodels.lexis._records import codes, counted, lasts, latest, like_states, name_ids, take
+from msmodels.lexis._notices import Notice
+from msmodels.lexis._records import codes, counted, lasts, latest, like_states, take
 
 if TYPE_CHECKING:
     from msmodels.lexis._lexis import Lexis
@@ -29,12 +30,16 @@ def set_aside(lex: "Lexis", merge: bool) -> "Lexis":
     within = event & (following == state)
     event[hosts] = (following[givers] != state[hosts]) | within[givers] | within[hosts]
     following[hosts] = following[givers]
-    warn(
-        f"{counted(empty.sum(), 'record')} with {counted(n_events, 'event')} "
-        f"{'was' if empty.sum() == 1 else 'were'} set aside in .dropped, for having zero length "
-        f"({name_ids(data['lex_id'][empty])})."
-        + (f" Of the events, {n_given:,} now end the record before instead." if n_given else "")
-    )
+    warn(Notice.of(_wording, data["lex_id"][empty], empty.sum(), n_events, n_given))
     kept = np.flatnonzero(~empty)
     ending = {"lex_next": like_states(data, following[kept]), "lex_event": event[kept]}
     return lex._with(take(data, kept, ending))._dropping(data[empty], "zero length")
+
+
+def _wording(ids: str, records: int, events: int, given: int) -> str:
+    return (
+        f"{counted(records, 'record')} with {counted(events, 'event')} "
+        f"{'was' if records == 1 else 'were'} set aside in .dropped, for having zero length "
+        f"({ids})."
+        + (f" Of the events, {given:,} now end the record before instead." if given else "")
+    )

@@ -5,11 +5,11 @@ the order of the tasks, so even their sums round alike.
 """
 
 import os
-import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -22,6 +22,8 @@ Result = TypeVar("Result")
 Rng = int | np.random.Generator | np.random.SeedSequence | None
 
 _SECONDS_BEFORE_BAR = 3.0
+#: In bytes. Dask warns of messages above 10 MB.
+_SENT_WITH_EACH_TASK, _PIECE = 2**16, 2**23
 
 
 def root_seed(rng: Rng) -> int:
@@ -45,7 +47,7 @@ def map_chunks(
     threads: bool = False,
     label: str | None = None,
     total: int | None = None,
-) -> Iterator[Result]:
+) -> Generator[Result, None, None]:
     """Yield ``work(task)`` in order, with few results held at a time.
 
     With no executor the work runs here, on the machine's cores if ``threads``. Work with a
@@ -81,26 +83,16 @@ def _with_bar(results: Iterator[Any], label: str, total: int | None, stack: Exit
 def _submit_in_order(
     work: Callable[[Any], Any], tasks: Iterable[Any], executor: Any, stack: ExitStack
 ) -> Iterator[Any]:
-    import cloudpickle
-
     pending: deque[Any] = deque()
     stack.callback(lambda: [future.cancel() for future in pending])
     is_dask = hasattr(executor, "nthreads")
     workers = sum(executor.nthreads().values()) if is_dask else getattr(executor, "_max_workers", 0)
-    local = isinstance(executor, ThreadPoolExecutor)
-    # cloudpickle carries lambdas and notebook functions, which a process pool's pickle cannot.
-    packed = None if local else cloudpickle.dumps(work)
-
-    def submit(task: Any) -> Any:
-        if local:
-            return executor.submit(work, task)
-        options = {"pure": False} if is_dask else {}
-        return executor.submit(_run_elsewhere, packed, cloudpickle.dumps(task), **options)
+    submit, unpack = _post(work, executor, is_dask)
 
     def collect() -> Any:
         answer = pending[0].result()
         pending.popleft()
-        return answer if local else _unpack(answer)
+        return unpack(answer)
 
     for task in tasks:
         pending.append(submit(task))
@@ -110,22 +102,30 @@ def _submit_in_order(
         yield collect()
 
 
-def _run_elsewhere(work: bytes, task: bytes) -> bytes:
-    """Run one task in another process, keeping its warnings for the caller."""
+def _post(
+    work: Callable[[Any], Any], executor: Any, is_dask: bool
+) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """How to send a task, and how to open its answer."""
+    if isinstance(executor, ThreadPoolExecutor):
+        return lambda task: executor.submit(work, task), lambda answer: answer
     import cloudpickle
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        result = cloudpickle.loads(work)(cloudpickle.loads(task))
-    return cloudpickle.dumps(
-        (result, [w.message for w in caught if w.category is not ResourceWarning])
-    )
+    from msmodels.numerics import _elsewhere
 
+    send = partial(executor.submit, pure=False) if is_dask else executor.submit
 
-def _unpack(answer: bytes) -> Any:
-    import cloudpickle
+    def packed(value: Any, most: int) -> list[Any]:
+        # cloudpickle carries lambdas and notebook functions, which a process pool's pickle cannot.
+        data = cloudpickle.dumps(value)
+        if not is_dask or len(data) <= most:
+            return [data]
+        # As results of tasks, the pieces are sent once. Unlike scattered data, they can be made
+        # again if their worker dies.
+        return [send(bytes, data[i : i + _PIECE]) for i in range(0, len(data), _PIECE)]
 
-    result, messages = cloudpickle.loads(answer)
-    for message in messages:
-        warnings.warn(message, stacklevel=2)
-    return result
+    shared, caller = packed(work, _SENT_WITH_EACH_TASK), _elsewhere.this_process()
+
+    def submit(task: Any) -> Any:
+        return send(_elsewhere.run, caller, shared, packed(task, _PIECE))
+
+    return submit, _elsewhere.unpack

@@ -17,12 +17,20 @@ from msmodels.transitions._transition import (
     ClockSpec,
     Transition,
     merge_clocks,
+    merge_counts,
     read_clocks,
     read_states,
 )
 
 if TYPE_CHECKING:
     from msmodels.prediction._prediction import Prediction
+
+
+class _Copy(dict[State, dict[State, Transition]]):
+    """A model's transitions, with what it was told: a forgotten restart would go unnoticed."""
+
+    clocks: Clocks | None
+    counts: Mapping[str, tuple[State, ...]]
 
 
 class MultiStateModel:
@@ -59,6 +67,11 @@ class MultiStateModel:
         *,
         counts: Mapping[str, Any] | None = None,
     ) -> None:
+        transitions = getattr(transitions, "transitions", transitions)
+        if isinstance(transitions, _Copy):
+            if transitions.clocks is not None:
+                timescales = {**transitions.clocks, **read_clocks(timescales)}
+            counts = {**transitions.counts, **(counts or {})}
         self._transitions = _read_transitions(transitions)
         every = [one for targets in self._transitions.values() for one in targets.values()]
         states = {*self._transitions, *(to for each in self._transitions.values() for to in each)}
@@ -67,7 +80,7 @@ class MultiStateModel:
         for name, at in (*read_clocks(timescales).items(), *given.items()):
             for state in set(at or ()) - states:
                 raise unknown(f"state for {name!r}:", state, sorted(states, key=str))
-        brought = {name: at for one in every for name, at in one._counts.items()}
+        brought = merge_counts(every, settled=given)
         for name in clocks.keys() & (brought | given).keys():
             raise MsmodelsError(f"{name!r} cannot be both a clock and a count.")
         self._graph: Graph = build_graph(self._transitions, clocks, brought | given)
@@ -84,8 +97,18 @@ class MultiStateModel:
 
     @property
     def transitions(self) -> dict[State, dict[State, Transition]]:
-        """A copy of the transitions, to alter and build another model from."""
-        return {origin: dict(targets) for origin, targets in self._transitions.items()}
+        """A copy of the transitions, to alter and build another model from.
+
+        A model built from it keeps this one's ``timescales=`` and ``counts=``.
+        """
+        copy = _Copy({origin: dict(targets) for origin, targets in self._transitions.items()})
+        every = [one for targets in copy.values() for one in targets.values()]
+        clocks, counts = self._graph.clocks, self._graph.counts
+        brought = {**merge_clocks(every, clocks), **merge_counts(every, counts)}
+        told = {name: at for name, at in clocks.items() if brought.get(name, ()) != at}
+        copy.clocks = told if told or any(one.timescales is None for one in every) else None
+        copy.counts = {name: at for name, at in counts.items() if brought.get(name) != at}
+        return copy
 
     def simulate(
         self,
@@ -97,6 +120,7 @@ class MultiStateModel:
         *,
         draws: int | None = None,
         max_transitions: int = 10_000,
+        path: str | os.PathLike[str] | None = None,
     ) -> Lexis:
         """Draw life histories in continuous time.
 
@@ -118,6 +142,9 @@ class MultiStateModel:
             The column ``lex_draw`` numbers the draws.
         max_transitions : int
             More transitions than this in one life are refused as a runaway.
+        path : folder, optional
+            Write the lives to this new or empty folder as Parquet, a batch at a time, and return
+            them as a partitioned `Lexis`. They are the same lives as in memory.
 
         Returns
         -------
@@ -134,7 +161,8 @@ class MultiStateModel:
         """
         from msmodels.prediction._simulate import simulate
 
-        return simulate(self._graph, start, horizon, n, rng, executor, draws, max_transitions)
+        options = rng, executor, draws, max_transitions, path
+        return simulate(self._graph, start, horizon, n, *options)
 
     def predict(
         self,
@@ -231,7 +259,6 @@ class MultiStateModel:
 
 
 def _read_transitions(transitions: Any) -> dict[State, dict[State, Transition]]:
-    transitions = getattr(transitions, "transitions", transitions)
     nested = isinstance(transitions, Mapping) and all(
         isinstance(targets, Mapping) for targets in transitions.values()
     )

@@ -1,6 +1,7 @@
 """Simulated lives as a Lexis."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,8 @@ from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Layout
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._parquet import as_arrow
+from msmodels.lexis._sources import write_folder
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._chunks import Rng, map_chunks, root_seed, stream
 from msmodels.numerics._memory import refuse_if_too_large
@@ -67,6 +70,7 @@ def simulate(
     executor: Any,
     draws: int | None,
     max_transitions: int,
+    path: Any = None,
 ) -> Lexis:
     rows = read_start(graph, start)
     horizons, counts = _horizons(graph, rows, horizon), _lives_per_row(rows, n)
@@ -76,8 +80,11 @@ def simulate(
     if draws is not None:
         graph.warn_of_unknown_covariance()
     simulation = Simulation(graph, root_seed(rng), int(counts.sum()), max_transitions)
-    pieces = _run(simulation, rows, horizons, counts, draws, executor)
-    kept = list(_within_memory(pieces, rows, simulation.lives * (draws or 1)))
+    with closing(_run(simulation, rows, horizons, counts, draws, executor)) as pieces:
+        if path is not None:
+            tables = (as_arrow(as_lexis(graph, rows, piece)) for piece in pieces)
+            return Lexis.from_parquet(write_folder(path, tables))
+        kept = list(_within_memory(pieces, rows, simulation.lives * (draws or 1)))
     # Joining one column at a time frees its pieces before the next is copied.
     columns = {name: np.concatenate([piece.pop(name) for piece in kept]) for name in list(kept[0])}
     return as_lexis(graph, rows, columns)
@@ -85,17 +92,19 @@ def simulate(
 
 def _run(
     simulation: Simulation, rows: Start, horizons: Floats, n: Ints, draws: int | None, executor: Any
-) -> Iterator[Columns]:
+) -> Generator[Columns, None, None]:
     numbers: list[int | None] = [None] if draws is None else list(range(draws))
     tasks = ((draw, batch) for draw in numbers for batch in batches(rows, horizons, n))
     total = len(numbers) * -(-simulation.lives // LIVES_AT_ONCE)
     threads = simulation.lives > LIVES_AT_ONCE and simulation.graph.thread_safe()
     cautions: dict[str, None] = {}
-    for columns, met in map_chunks(
+    answers = map_chunks(
         simulation.run, tasks, executor, threads=threads, label="Simulating", total=total
-    ):
-        cautions |= dict.fromkeys(met)
-        yield columns
+    )
+    with closing(answers):
+        for columns, met in answers:
+            cautions |= dict.fromkeys(met)
+            yield columns
     for message in cautions:
         warn(message)
 

@@ -10,6 +10,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._chosen import describe
 from msmodels.lexis._layout import State
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.regression._digest import Digest
 from msmodels.regression._fitted import Fitted
 from msmodels.regression._model import HazardModel
 from msmodels.regression._results import HazardResults
@@ -118,6 +119,12 @@ def model_of(fit: Any, subject: str) -> Any:
     if not isinstance(getattr(fit.model, "_sample", None), Sample):
         raise MsmodelsError(
             f"{subject} does not hold its records, which this needs. Fit it again to a Lexis."
+        )
+    if isinstance(fit.model._sample, Digest):
+        raise MsmodelsError(
+            f"{subject} was fitted to partitioned follow-up, and this needs the records to check "
+            "that fits are comparable. Use each fit's llf and aic or wald_test_terms(), or fit to "
+            "lex.collect()."
         )
     return fit.model
 

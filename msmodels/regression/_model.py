@@ -1,6 +1,7 @@
 """What the Poisson, Cox and parametric models share: records, design, covariance, warnings."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,7 +13,8 @@ from msmodels.formula._design import Design, formula_columns, required_columns
 from msmodels.lexis._chosen import describe
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.regression._fitted import Fitted, Statistics
+from msmodels.regression._fitted import Fitted, Later, Statistics
+from msmodels.regression._held_columns import held_caution
 from msmodels.regression._newton import Solution
 from msmodels.regression._sample import Sample, check_lexis
 from msmodels.regression._troubles import warn_of_troubles
@@ -49,6 +51,11 @@ class HazardModel(Labels):
 
     def _cov_type(self, cov_type: str) -> str:
         """The covariance to compute. Sampling weights leave only the robust one valid."""
+        if str(cov_type).lower() in ("robust", "sandwich", "hc0", "hc1"):
+            raise MsmodelsError(
+                f'Unknown cov_type {cov_type!r}. For robust errors use cov_type="cluster", which '
+                "clusters by person."
+            )
         if cov_type not in ("nonrobust", "cluster"):
             raise unknown("cov_type", cov_type, ("nonrobust", "cluster"))
         return "cluster" if self._sample.weights is not None else cov_type
@@ -77,10 +84,8 @@ class HazardModel(Labels):
         statistics = Statistics(
             llf=solution.llf,
             df=int((~solution.aliased).sum()) if df is None else df,
-            records=sample.size,
-            persons=int(np.count_nonzero(np.diff(sample.persons))) + 1,
+            **sample.totals(),
             events=int(sample.event.sum()),
-            exposure=float(sample.duration.sum()),
             dropped=sample.dropped,
             cov_type=cov_type,
             converged=solution.converged,
@@ -89,6 +94,7 @@ class HazardModel(Labels):
         )
         if "centre" not in fields:
             fields["centre"] = self._typical_row(0.5 if running else 0.0)
+        fields["verdict"] = Later(partial(_verdict, fields["verdict"], sample, self._design))
         return Fitted(
             formula=self.formula,
             design=self._design,
@@ -116,13 +122,21 @@ class HazardModel(Labels):
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 
+def _verdict(
+    own: Later[tuple[str | None, str | None]], sample: Sample, design: Design
+) -> tuple[str | None, str | None]:
+    """A family's own refusal and caution, with the caution that all families share."""
+    refusal, caution = own.get()
+    return refusal, " ".join(filter(None, [caution, held_caution(sample, design.columns)])) or None
+
+
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
     """Check a model's first arguments, and give the columns that they name."""
     check_lexis(lex)
     for timescale in timescales:
         if not (isinstance(timescale, str) and timescale in lex.timescales):
             raise unknown("timescale", timescale, lex.timescales)
-    columns = formula_columns(formula, lex.data.columns)
+    columns = formula_columns(formula, lex._witnesses.data.columns)
     refuse_outcomes(columns)
     return [*columns, *timescales]
 
@@ -165,6 +179,7 @@ def build_design(
         lengths=sample.duration if running else None,
         others=sample.available,
         text=sample.text,
+        learner=sample.training,
     )
 
 

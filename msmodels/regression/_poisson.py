@@ -4,7 +4,9 @@ statsmodels' GLM gives the split fit's numbers too, but more slowly and from the
 once, and it has no continuous-time likelihood.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,13 +17,15 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design, formula_columns, required_columns
 from msmodels.formula._env import capture
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._partitioned import PartitionedLexis
+from msmodels.regression._digest import Digest, select_by_partition
 from msmodels.regression._fitted import Later
 from msmodels.regression._model import HazardModel, build_design, refuse_outcomes, used_columns
 from msmodels.regression._offset import BARE_FUNCTIONS, UNKNOWN_OFFSET, Offset, offset_formula
 from msmodels.regression._poisson_caution import frozen_caution
 from msmodels.regression._poisson_penalty import penalties
 from msmodels.regression._poisson_predictor import Predictor
-from msmodels.regression._poisson_records import Records
+from msmodels.regression._poisson_records import Chunk, Records, as_records
 from msmodels.regression._poisson_results import PoissonResults
 from msmodels.regression._poisson_search import Maximum, search
 from msmodels.regression._poisson_steps import hidden_steps
@@ -93,11 +97,12 @@ def poisson(
     exact = not lex.breaks if exact is None else bool(exact)
     formulas, values = [formula], {"offset": offset}
     if isinstance(offset, str):
-        formulas, values = [formula, offset_formula(offset, lex.data.columns)], {}
-        columns += formula_columns(formulas[1], lex.data.columns)
+        formulas, values = [formula, offset_formula(offset, lex._witnesses.data.columns)], {}
+        columns += formula_columns(formulas[1], lex._witnesses.data.columns)
     refuse_outcomes(columns)
-    required = {name for f in formulas for name in required_columns(f, lex.data.columns)}
-    sample = select(
+    required = {name for f in formulas for name in required_columns(f, lex._witnesses.data.columns)}
+    choose: Any = select_by_partition if isinstance(lex, PartitionedLexis) else select
+    sample = choose(
         lex,
         from_state,
         to_state,
@@ -177,7 +182,11 @@ class PoissonModel(HazardModel):
         moves = bool(predictor.moving)
         size = max(_PILOT[moves], len(records) // 100)
         pilot = records.thinned(size, size if moves else 2 * size)
-        chunks = records.chunks(_CHUNK[moves])
+        chunks: Sequence[Chunk] = records.chunks(_CHUNK[moves])
+        if isinstance(self._sample, Digest):
+            partitions = self._sample.partitions.then(self._reader())
+            chunks = partitions.parts
+            executor = partitions.executor if executor is None else executor
         found = search(predictor, self._link, pilot, self._sample.unit, chunks, executor)
         if found.at_zero:
             warn(
@@ -193,6 +202,9 @@ class PoissonModel(HazardModel):
             weights, lengths = records.weights[records.event], records.duration[records.event]
             solution = replace(solution, llf=float(solution.llf + weights @ np.log(lengths)))
             extra["deviance"] = float(-2 * (solution.llf + weights.sum()))
+            if found.null_llf is not None:
+                gain = found.solution.llf - found.null_llf
+                extra["null_deviance"] = extra["deviance"] + 2 * gain
         fitted = self._conclude(
             solution,
             cov_type,
@@ -208,9 +220,14 @@ class PoissonModel(HazardModel):
         return PoissonResults(fitted, self)
 
     def _records(self) -> Records:
-        offset, sample = self._offset or Offset(), self._sample
-        given = None if offset.design else sample.values.get("offset")
-        return Records.of(sample, self._design.columns | offset.columns, given)
+        records = self._reader()(self._sample)
+        if isinstance(self._sample, Digest):
+            return replace(records, weights=records.weights * self._sample.stands_for)
+        return records
+
+    def _reader(self) -> partial[Records]:
+        offset = self._offset or Offset()
+        return partial(as_records, self._design.columns | offset.columns, not offset.design)
 
     def _predictor(self, running: bool) -> Predictor:
         clocks = tuple(self._sample.layout.timescales) if running else ()

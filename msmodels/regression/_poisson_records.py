@@ -73,6 +73,10 @@ class Records:
         return replace(self.take(rows), weights=self.weights[rows] * factor[rows])
 
 
+def as_records(columns: frozenset[str], given_offset: bool, sample: Sample) -> Records:
+    return Records.of(sample, columns, sample.values.get("offset") if given_offset else None)
+
+
 #: Whole persons' records, or a function that loads them wherever it is called.
 Chunk = Records | Callable[[], Records]
 

@@ -1,6 +1,6 @@
 """The records and events that one fit models."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._columns import code_text
+from msmodels.formula._training import Training
 from msmodels.lexis._chosen import at_risk_of, choose_transitions, describe
 from msmodels.lexis._layout import Layout, State
 from msmodels.lexis._lexis import Lexis
@@ -52,6 +53,15 @@ class Sample:
         """The typical weight of an event."""
         return 1.0 if self.weights is None else float(self.weights[self.event].mean())
 
+    @property
+    def training(self) -> Callable[..., Training]:
+        """How a design learns from these records."""
+        return Training
+
+    def totals(self) -> Mapping[str, Any]:
+        persons = int(np.count_nonzero(np.diff(self.persons, prepend=-1)))
+        return {"records": self.size, "persons": persons, "exposure": float(self.duration.sum())}
+
     def at(self, rows: Ints, share: Floats | float) -> pd.DataFrame:
         """Some records, with their clocks moved on by a share of their length."""
         frame = self.data.take(rows).reset_index(drop=True)
@@ -69,10 +79,14 @@ class Sample:
         return some(self.data["lex_id"].iloc[records].unique())
 
 
-def select(
+def select(lex: Lexis, from_state: Any, to_state: Any, **options: Any) -> Sample:
+    """Choose the records of a fit. The options are those of `at_risk`."""
+    return with_events(at_risk(lex, choose_transitions(lex, from_state, to_state), **options))
+
+
+def at_risk(
     lex: Lexis,
-    from_state: Any,
-    to_state: Any,
+    transitions: tuple[tuple[State, State], ...],
     *,
     columns: Iterable[str],
     optional: Collection[str] = (),
@@ -80,16 +94,15 @@ def select(
     values: Mapping[str, Any] | None = None,
     missing: str = "raise",
 ) -> Sample:
-    """Choose the records of a fit.
+    """The records at risk of some transitions.
 
     The ``optional`` ones among its columns may have missing values. ``values`` are given as
     weights are, and come back by name.
     """
     if missing not in ("raise", "drop"):
         raise unknown("value of missing", missing, ("raise", "drop"))
-    transitions = choose_transitions(lex, from_state, to_state)
-    at_risk, event = at_risk_of(lex, transitions)
-    rows = np.flatnonzero(at_risk)
+    chosen, event = at_risk_of(lex, transitions)
+    rows = np.flatnonzero(chosen)
     used = list(dict.fromkeys(columns))
     stacked = lex._stacked
     names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
@@ -98,7 +111,7 @@ def select(
     asked = {"weights": weights, **(values or {})}
     numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
     needed = {name: data[name] for name in used if name not in optional}
-    complete = _complete({**needed, **numbers}, data, missing)
+    complete = _complete({**needed, **numbers}, data, missing, lex.timescales)
     keep = complete
     if weights is not None:
         _check_weights(numbers["weights"], data)
@@ -106,11 +119,6 @@ def select(
     if not keep.all():
         rows, data = rows[keep], data[keep].reset_index(drop=True)
         numbers = {name: column[keep] for name, column in numbers.items()}
-    if not event[rows].any():
-        raise MsmodelsError(
-            f"No events of {describe(transitions)} are left once records with missing values or "
-            "no weight are dropped, so there is nothing to fit."
-        )
     return Sample(
         data=data,
         event=event[rows],
@@ -124,6 +132,15 @@ def select(
         available=tuple(lex.data.columns),
         text=text,
     )
+
+
+def with_events(sample: Sample) -> Sample:
+    if not sample.event.any():
+        raise MsmodelsError(
+            f"No events of {describe(sample.transitions)} are left once records with missing "
+            "values or no weight are dropped, so there is nothing to fit."
+        )
+    return sample
 
 
 def check_lexis(lex: object) -> None:
@@ -142,7 +159,9 @@ def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
         raise MsmodelsError(f"{name} must be numbers, but {error}.") from error
 
 
-def _complete(columns: Mapping[str, Any], data: pd.DataFrame, missing: str) -> Bools:
+def _complete(
+    columns: Mapping[str, Any], data: pd.DataFrame, missing: str, clocks: Collection[str]
+) -> Bools:
     gaps = {name: np.asarray(pd.isna(column)) for name, column in columns.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
     incomplete = np.zeros(len(data), dtype=bool)
@@ -150,11 +169,17 @@ def _complete(columns: Mapping[str, Any], data: pd.DataFrame, missing: str) -> B
         incomplete |= gap
     if gaps and missing == "raise":
         counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items())
+        remedy = 'Fill them in, or pass missing="drop" to leave those records out.'
+        if late := [name for name in gaps if name in clocks]:
+            remedy = (
+                f"The clock {late[0]!r} has not started there. Keep to the states in which it runs "
+                f"with from_state=, or write np.nan_to_num({late[0]}) in a term to count it as 0. "
+                'With missing="drop" those records are left out.'
+            )
         raise MsmodelsError(
             f"Values are missing: {counts} of {len(data):,} records (in state "
             f"{some(data['lex_state'][incomplete].unique())}; ids "
-            f"{some(data['lex_id'][incomplete].unique())}). Fill them in, or pass "
-            'missing="drop" to leave those records out.'
+            f"{some(data['lex_id'][incomplete].unique())}). {remedy}"
         )
     return ~incomplete
 

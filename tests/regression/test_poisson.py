@@ -40,7 +40,8 @@ def two_groups():
 
 def test_the_split_fit_is_a_poisson_glm(split):
     ours, theirs = ms.poisson(FORMULA, split).fit(), glm(split).fit(tol=1e-13)
-    for name in ("params", "bse", "pvalues", "llf", "aic", "deviance", "df_resid", "df_model"):
+    counts = ("deviance", "null_deviance", "df_resid", "df_model")
+    for name in ("params", "bse", "pvalues", "llf", "aic", *counts):
         assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-6, err_msg=name)
     assert ours.bic == pytest.approx(-2 * theirs.llf + 5 * np.log(split.data.lex_event.sum()))
 
@@ -220,6 +221,7 @@ def test_an_offset_is_put_back_in_prediction(split):
     for offset in ("half x", "x / 2", "log(np.exp(x)) / 2"):
         fit = ms.poisson(FORMULA, split, offset=offset).fit()
         assert_allclose(fit.params, theirs.params, rtol=1e-7)
+        assert fit.null_deviance == pytest.approx(theirs.null_deviance)
         assert_allclose(fit.predict_rate(new).estimate, np.exp(theirs.params[0] + np.arange(2)))
         assert_allclose(fit.contrast(new, {"x": 0, "half x": 0}).estimate, [1, np.e])
 
