@@ -63,7 +63,7 @@ class Cohorts:
     @property
     def weight(self) -> int:
         """Roughly what a cell costs, against one of a single state without draws."""
-        return max(1, self.stay.states**2 // 2) * max(1, self.columns // 8)
+        return max(1, self.stay.states**2 // 2) * max(1, self.columns // 4)
 
     @cached_property
     def clocks(self) -> dict[str, Floats]:

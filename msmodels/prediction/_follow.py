@@ -20,7 +20,7 @@ from msmodels.prediction._carry import carry_many, carry_one, leaps_at
 from msmodels.prediction._cohorts import Cohorts
 from msmodels.transitions._parts import SINCE_START
 
-_CELLS_AT_ONCE = 12_000
+_CELLS_AT_ONCE = 30_000
 _MOST_ROUNDS = 100
 _MOST_CELLS = 100_000
 # A cell's hazard that leaves nobody.
@@ -187,7 +187,7 @@ def _refine(cohorts: Cohorts, own: Rule, aim: float, cells: _Cells) -> Iterator[
             )
         # Cohorts that have grown large go on in smaller company.
         sizes = np.bincount(cohort, unfinished + 3.0 * rough)
-        company = (np.cumsum(sizes) * cohorts.weight // (4 * _CELLS_AT_ONCE))[cohort]
+        company = (np.cumsum(sizes) * cohorts.weight // (2 * _CELLS_AT_ONCE))[cohort]
         for number in np.unique(company[rough]):
             some = np.flatnonzero(unfinished & (company == number))
             finer = _divide(cohorts, own, cells.take(some), rough[some], error[some] > 300 * aim)

@@ -63,27 +63,34 @@ class Network:
         self._links: list[tuple[Ints, Ints, Floats]] = []
         self._atoms: list[Points] = [np.empty(0, complex)]
         self._cells = np.zeros(len(problem.start))
-        size = len(grid.row) * grid.stride * self.stays
-        self._reached, followed = np.zeros(size, bool), np.zeros(size, bool)
         starts = grid.firsts * grid.stride * self.stays
+        self._reached = np.zeros(len(grid.row) * grid.stride * self.stays, bool)
         self._reached[starts] = True
-        while len(keys := np.flatnonzero(self._reached & ~followed)):
-            followed[keys] = True
-            for stay in np.unique(keys % self.stays):
-                self._follow(stay, self._unknown(keys[keys % self.stays == stay], known.get(stay)))
-        self._number = np.cumsum(followed) - 1
+        self._follow_all(known)
+        self._number = np.cumsum(self._reached) - 1
         self._starts = self._number[starts]
-        self.direct = np.zeros((self._number[-1] + 1, *problem.shape))
-        for keys, exits, values in self._direct:
-            place = self._number[keys]
-            for own, exit in enumerate(exits):
-                self.direct[place, :, exit] = values[:, :, own]
-        self._direct.clear()
+        #: Each cohort's totals within its own stay.
+        self.direct = self._gather()
         self._inverse = self._invert()
         source = np.zeros((len(self.direct), problem.shape[2]))
         source[self._starts] = 1.0
         #: The expected number of entries to each cohort.
         self.mass = self._inverse(source.ravel(), True).reshape(source.shape)
+
+    def _follow_all(self, known: Known) -> None:
+        followed = np.zeros(len(self._reached), bool)
+        while len(keys := np.flatnonzero(self._reached & ~followed)):
+            followed[keys] = True
+            for stay in np.unique(keys % self.stays):
+                self._follow(stay, self._unknown(keys[keys % self.stays == stay], known.get(stay)))
+
+    def _gather(self) -> Floats:
+        direct = np.zeros((self._number[-1] + 1, *self.problem.shape))
+        while self._direct:
+            keys, exits, values = self._direct.pop()
+            for own, exit in enumerate(exits):
+                direct[self._number[keys], :, exit] = values[:, :, own]
+        return direct
 
     def _points(self, keys: Ints) -> Points:
         node = keys // self.stays
@@ -118,7 +125,7 @@ class Network:
         cohorts = problem.cohorts(number, row, entry)
         stay = cohorts.stay
         edges = grid.ahead(row, entry) if stay.onward and stay.smooth else None
-        aim = problem.aim / (100 if number == 0 else 10 if stay.onward else 2)
+        aim = problem.aim / (100 if number == 0 else 10 if stay.onward else 1)
         for flows in follow(cohorts, aim, problem.discount, edges):
             own, values = flows.totals(problem.times, problem.discount)
             self._direct.append((keys[own], stay.numbers, values))
@@ -215,18 +222,8 @@ class Network:
         error = np.zeros(len(grid.firsts))
         if not self._spread:
             return error, rough, kind
-        source, key, shares = (np.concatenate(x) for x in zip(*self._spread, strict=True))
-        key, place = np.unique(key, return_inverse=True)
-        inflow = sum_by(place, shares[:, :, 0] * self.mass[self._number[source]], len(key))
-        cell, stay = np.divmod(key, self.stays)
-        # All that follows from entering a cohort, in any later stay too.
-        fate = self._inverse(self.direct.reshape(len(self.direct), -1), False)
-        fate = fate[self._number[grid.nodes(cell).T * self.stays + stay]]
+        cell, fate, squares = self._squared_errors()
         row = np.searchsorted(grid.firsts, cell, side="right") - 1
-        highest = apply(grid.rule.to_legendre[-2:], fate)
-        # The errors of a polynomial mostly cancel under an even inflow, and not under a lump.
-        weight = 0.15 * np.abs(inflow).sum(axis=1) + grid.rule.lumpiness(inflow)
-        squares = weight[:, None] ** 2 * (highest**2).sum(axis=0)
         opens = np.diff(row, prepend=-1) > 0
         first, own = np.flatnonzero(opens), np.cumsum(opens) - 1
         total, largest = np.add.reduceat(squares, first), np.maximum.reduceat(squares, first)
@@ -242,6 +239,21 @@ class Network:
             rough[cell[bad]] = True
             kind[cell[bad]] = np.where(at_end, 2, excess[bad, worst] > 50)
         return error, rough, kind
+
+    def _squared_errors(self) -> tuple[Ints, Floats, Floats]:
+        """For each cell of a stay that is entered: the cell, the totals by node, their errors."""
+        grid = self.grid
+        source, key, shares = (np.concatenate(x) for x in zip(*self._spread, strict=True))
+        key, place = np.unique(key, return_inverse=True)
+        inflow = sum_by(place, shares[:, :, 0] * self.mass[self._number[source]], len(key))
+        cell, stay = np.divmod(key, self.stays)
+        # All that follows from entering a cohort, in any later stay too.
+        fate = self._inverse(self.direct.reshape(len(self.direct), -1), False)
+        fate = fate[self._number[grid.nodes(cell).T * self.stays + stay]]
+        highest = apply(grid.rule.to_legendre[-2:], fate)
+        # The errors of a polynomial mostly cancel under an even inflow, and not under a lump.
+        weight = 0.15 * np.abs(inflow).sum(axis=1) + grid.rule.lumpiness(inflow)
+        return cell, fate, weight[:, None] ** 2 * (highest**2).sum(axis=0)
 
     def _aims(self) -> Floats:
         """The error allowed in each of a row's totals: less, if few are in the exit's origin."""
