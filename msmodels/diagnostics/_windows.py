@@ -95,7 +95,7 @@ def _warn_of_gaps(lex: Lexis, before_gap: Ints) -> None:
 def _given_windows(lex: Lexis, first: Ints, followed: Floats, horizon: Any) -> Floats:
     entries = Lexis._from_records(lex.data.iloc[first].reset_index(drop=True), lex._layout)
     if isinstance(horizon, pd.Series):
-        horizon = horizon.reindex(entries.data["lex_id"]).to_numpy()
+        horizon = lex._values(horizon, "horizon")[first]
     windows = np.asarray(entries._values(horizon, "horizon"), dtype=float)
     # Loose enough for an end of study given to the nearest day.
     short = ~(windows >= followed - 1e-3 * followed.max())

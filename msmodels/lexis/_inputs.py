@@ -1,6 +1,6 @@
 """From what users pass (a table; a column name, expression, array or number) to arrays."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -48,8 +48,11 @@ class Columns:
         dayfirst: bool | None = None,
         ids: Any = None,
         beside: pd.DataFrame | None = None,
+        match: Callable[[pd.Series, str], pd.Series] | None = None,
     ) -> None:
         self.data, self.dayfirst, self.ids = data, dayfirst, ids
+        # Where the table's own index is not the one that a user's Series would have.
+        self._match = match
         # Another file may order days and months differently, but its times share our zone.
         self._tables = [data] if beside is None else [beside, data]
         self.used: set[Hashable] = set()
@@ -64,6 +67,8 @@ class Columns:
 
     def values(self, spec: Any, what: str = "values") -> pd.Series:
         """One value per row, from a column name, an expression, an array or a single value."""
+        if isinstance(spec, pd.Series) and self._match is not None:
+            return self._match(spec, what)
         if not isinstance(spec, str):
             return self.aligned(spec, what)
         if spec in self.data.columns:

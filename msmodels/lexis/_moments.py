@@ -179,7 +179,13 @@ def _times_by_id(lex: "Lexis", columns: Columns, series: pd.Series, what: str) -
     ids, index = person_ids(lex), series.index
     row_numbers = index.name is None and index.equals(pd.RangeIndex(len(index)))
     named_ids = lex._layout.id_column is not None
-    if row_numbers and (named_ids or len(index) == len(lex.data)) and not index.isin(ids).all():
+    own = pd.Index(ids, tupleize_cols=False)
+    strange = not index.isin(own).all() and (
+        named_ids or len(index) in (len(lex.data), len(own)) or not own.isin(index).all()
+    )
+    # With ids out of order, it would matter whether these are ids or the numbers of the persons.
+    shuffled = len(index) == len(own) and not index.equals(own)
+    if row_numbers and (strange or shuffled):
         raise MsmodelsError(
             f"{what} is a Series, which is matched by id, but its index holds row numbers. "
             "Index it by id (and name the index), or pass a column name."

@@ -10,6 +10,8 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._matching import by_record
+from msmodels.lexis._records import firsts
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.prediction._graph import Graph
 from msmodels.transitions._parts import SINCE_START, plain
@@ -39,6 +41,8 @@ class Start:
     counts: Mapping[str, Ints]
     #: What stays as it is, as NumPy arrays and Categoricals.
     covariates: Mapping[str, Any]
+    #: The frame or Lexis that was given, to which a Series is matched. Not kept by `take`.
+    given: Any = None
 
     def __len__(self) -> int:
         return len(self.state)
@@ -59,19 +63,27 @@ class Start:
             if value not in self.table:
                 raise unknown(f"column for {name}:", value, self.table.columns)
             value = self.table[value]
-        elif isinstance(value, pd.Series) and not value.index.equals(self.table.index):
-            if not (value.index.is_unique and self.table.index.isin(value.index).all()):
-                raise MsmodelsError(
-                    f"{name} is a Series, so it is matched by label, but its index does not hold "
-                    "each start row (for a Lexis, each id) once. An array is matched by position."
-                )
-            value = value.reindex(self.table.index)
+        elif isinstance(value, pd.Series):
+            value = self._matched(value, name)
         if np.ndim(value) and np.shape(value) != (len(self),):
             raise MsmodelsError(
                 f"{name} must be a number or one for each of the {len(self)} start rows; "
                 f"got shape {np.shape(value)}."
             )
         return np.broadcast_to(_numbers(pd.Series(np.atleast_1d(value)), name), len(self))
+
+    def _matched(self, series: pd.Series, name: str) -> pd.Series:
+        if isinstance(self.given, Lexis):
+            return by_record(self.given, series, name)[firsts(self.given._persons())]
+        index = (self.given if isinstance(self.given, pd.DataFrame) else self.table).index
+        if series.index.equals(index):
+            return series
+        if not (series.index.is_unique and index.isin(series.index).all()):
+            raise MsmodelsError(
+                f"{name} is a Series, so it is matched by label, but its index does not hold "
+                "each start row once. An array is matched by position."
+            )
+        return series.reindex(index)
 
     def labels(self, rows: Any) -> str:
         return some(self.table.index[rows])
@@ -98,6 +110,7 @@ def read_start(graph: Graph, start: Any) -> Start:
         running,
         {name: _count(table, name) for name in graph.counts},
         {name: plain(table[name]) for name in table if name not in fixed | moving},
+        start,
     )
     check_needs(graph, rows)
     return rows
@@ -105,7 +118,7 @@ def read_start(graph: Graph, start: Any) -> Start:
 
 def _as_table(graph: Graph, start: Any) -> pd.DataFrame:
     if isinstance(start, Lexis):
-        first = start.data[np.diff(start._persons(), prepend=-1) > 0]
+        first = start.data[firsts(start._persons())]
         table = first.set_axis(pd.Index(first["lex_id"].array), axis=0)
     elif isinstance(start, pd.DataFrame):
         table = start if start.index.is_unique else start.reset_index(drop=True)
