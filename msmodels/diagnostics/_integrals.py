@@ -8,7 +8,7 @@ import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._quadrature import cut_at, refine
-from msmodels.numerics._ties import count_through
+from msmodels.numerics._ties import count_through, just_before
 from msmodels.prediction._graph import Exit
 from msmodels.transitions._parts import Factor, Frame, Part, Steps
 
@@ -91,7 +91,7 @@ def _integral(exit: Exit, part: Part, stays: Stays, rows: Ints) -> Floats:
 def _over_jumps(
     exit: Exit, factors: Collection[Factor], steps: Steps, stays: Stays, rows: Ints
 ) -> Floats:
-    """Each jump that a record passes, times the factors at that moment."""
+    """Each jump that a record passes, times the factors just before it."""
     start = stays.clocks[steps.timescale][rows]
     first = count_through(steps.times, start)
     passed = count_through(steps.times, start + stays.duration[rows]) - first
@@ -101,7 +101,7 @@ def _over_jumps(
         owner, rank = expand(passed[block])
         if len(owner):
             jump = first[block][owner] + rank
-            after = steps.times[jump] - start[block][owner]
+            after = just_before(steps.times[jump] - start[block][owner])
             sizes = steps.jumps[jump] * _product(exit, factors, stays, rows[block][owner], after)
             total[block] = np.bincount(owner, sizes, minlength=len(block))
     return total

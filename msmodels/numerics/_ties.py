@@ -6,6 +6,13 @@ from numpy.typing import ArrayLike
 from msmodels.numerics._arrays import Floats, Ints
 
 TIE = float(np.sqrt(np.finfo(float).eps))
+#: A lead that is clear of any tie.
+INSTANT = 3 * TIE
+
+
+def just_before(elapsed: Floats) -> Floats:
+    """When to read what multiplies a jump: an event on a step belongs to the time before it."""
+    return np.maximum(elapsed - INSTANT, elapsed / 2)
 
 
 def tolerance(times: ArrayLike) -> Floats:

@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import State
-from msmodels.prediction._graph import Exit, Graph, one_label
+from msmodels.prediction._graph import Graph, one_label
 from msmodels.prediction._model import MultiStateModel
 from msmodels.transitions._transition import Transition, read_states
 
@@ -107,7 +108,7 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
                 target = label[tuple((now | {name: exit.target}).values())]
                 context = {**seen, **exit.context}
                 exits.append(
-                    Exit(label[own], target, exit.parts, context, exit.restarts, exit.raises)
+                    replace(exit, origin=label[own], target=target, context=context, process=name)
                 )
     origins = {exit.origin for exit in exits}
     joint.sort(key=lambda own: label[own] not in origins)

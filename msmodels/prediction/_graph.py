@@ -29,6 +29,10 @@ class Exit:
     #: The clocks that the move restarts, and the counts that it raises.
     restarts: frozenset[str] = frozenset()
     raises: frozenset[str] = frozenset()
+    #: Columns that were fixed covariates when its hazard was fitted.
+    held: frozenset[str] = frozenset()
+    #: In a combined model, the process that moves.
+    process: str | None = None
 
     def __str__(self) -> str:
         return f"{self.origin} -> {self.target}"
@@ -115,6 +119,9 @@ class Graph:
                 f"The fit for {some(lacking)} has no covariance, so its parameters count as known "
                 "and the uncertainty is understated. ms.bootstrap can include it."
             )
+        factors = (f for exit in self.exits for part in exit.parts for f in part.factors)
+        for caveat in dict.fromkeys(filter(None, (factor.caveat() for factor in factors))):
+            warn(caveat)
 
     def thread_safe(self) -> bool:
         """False if a user's own code is called, which may not expect to run twice at once."""
@@ -171,6 +178,7 @@ def build_graph(
                     {name: one_label(state, states) for name, state in context.items()},
                     frozenset(name for name, at in clocks.items() if target in (at or ())),
                     frozenset(name for name, at in counts.items() if target in at),
+                    transition._held,
                 )
             )
     for exit in exits:

@@ -1,16 +1,18 @@
 """Whether the start rows hold all that the transitions within their reach will read."""
 
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown, warn
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Ints
-from msmodels.numerics._ties import TIE
+from msmodels.numerics._ties import TIE, count_before, count_through
+from msmodels.prediction._functions import refuse_shared_rows
 from msmodels.prediction._graph import Exit, Graph
-from msmodels.transitions._parts import SINCE_START, Factor, Frame, Part
+from msmodels.transitions._parts import SINCE_START, Factor, Frame, Part, Steps
 
 if TYPE_CHECKING:
     from msmodels.prediction._start import Start
@@ -18,6 +20,8 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 200_000
 # Of the span of follow-up: a start this little before the first entry misses next to nothing.
 _EARLY = 0.02
+# The chance of two processes moving at once that may be overlooked.
+_COINCIDENCE = 1e-3
 
 
 def check_needs(graph: Graph, start: "Start") -> None:
@@ -37,11 +41,76 @@ def check_needs(graph: Graph, start: "Start") -> None:
             full = clock.union(*((f.columns or frozenset()) - f.optional for f in part.factors))
             for name in sorted(read - set(exit.context)):
                 where = needed.get(name, leads[start.state, origin]) & (name in full)
-                _require(start, exit, name, where)
+                _require(start, exit, name, where, _restart_hint(graph, start, exit, name))
             for factor in part.factors:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
                     _try(start, exit, factor, block, needed, start.state[block] == origin)
             _warn_if_early(start, exit, part, np.flatnonzero(start.state == origin))
+        for name in needed:
+            _check_started(graph, start, exit, name, needed[name])
+        for name in sorted(exit.held & start.clocks.keys()):
+            warn(
+                f"{name!r} was a fixed covariate in the fit of {exit}, but is a clock here, and "
+                "will run. If it is a value at entry, give it a name that is not a clock's."
+            )
+    refuse_shared_rows(graph, start)
+    if graph.processes:
+        _warn_of_coincidences(graph, start)
+
+
+def _restart_hint(graph: Graph, start: "Start", exit: Exit, name: str) -> str:
+    """Starting a forgotten restarting clock at 0 would end the error and give a wrong answer."""
+    if name not in graph.clocks or graph.number[exit.origin] in start.state or graph.processes:
+        return ""
+    return f" If it is the time since entry to that state, say timescales={ {name: exit.origin} }."
+
+
+def _check_started(graph: Graph, start: "Start", exit: Exit, name: str, needed: Bools) -> None:
+    """A hazard may provide for a clock that has not started, but in its own state it has."""
+    inside = np.array([state in (graph.clocks[name] or ()) for state in graph.states])
+    rows = np.flatnonzero(needed & inside[start.state] & np.isnan(start.clocks[name]))
+    if not len(rows):
+        return
+    trial = exit.frame(start.columns(None, rows[:100]), len(rows[:100]), None)
+    factors = (factor for part in exit.parts for factor in part.factors)
+    if not any(_reads(f, trial, name) if f.columns is None else name in f.columns for f in factors):
+        return
+    state = graph.states[start.state[rows[0]]]
+    problem = (
+        f"{exit} needs {name!r}, which is missing in {len(rows):,} start rows "
+        f"({start.labels(rows)}) although they are in {some([state])}, where it runs. "
+    )
+    if name not in start.table:
+        raise MsmodelsError(f"{problem}Give it a value: 0 for those who have just entered.")
+    # The records behind a fit may lack it too, for those who entered before their follow-up.
+    warn(f"{problem}It stays missing, as if it had not started, unless you give it a value.")
+
+
+def _warn_of_coincidences(graph: Graph, start: "Start") -> None:
+    """Jumps at one time act as rivals, which those of two processes are not."""
+    shared = {
+        (exit.process, part.baseline): None
+        for exit in graph.exits
+        for part in exit.parts
+        if isinstance(part.baseline, Steps)
+    }
+    for (first, a), (second, b) in combinations(shared, 2):
+        if first != second and _coincidence(start, a, b) > _COINCIDENCE:
+            warn(
+                f"The hazards of {first!r} and {second!r} jump at the same times. A life makes one "
+                "move at a time, so the chance that both move at once is left out, and joint "
+                "states are miscounted. Give one of them as rates, such as ms.hazards.Piecewise."
+            )
+            return
+
+
+def _coincidence(start: "Start", a: Steps, b: Steps) -> float:
+    """The sum of the products of simultaneous jumps, for the worst of a few start rows."""
+    leads = np.nan_to_num(start.clocks[b.timescale]) - np.nan_to_num(start.clocks[a.timescale])
+    times = a.times + np.unique(leads[:20])[:, None]
+    totals = b.totals()[:, 0]
+    other = totals[count_through(b.times, times)] - totals[count_before(b.times, times)]
+    return float((other @ a.jumps).max())
 
 
 def _warn_if_early(start: "Start", exit: Exit, part: Part, rows: Ints) -> None:
@@ -56,11 +125,11 @@ def _warn_if_early(start: "Start", exit: Exit, part: Part, rows: Ints) -> None:
         warn(exit.unobserved(own, late=False))
 
 
-def _require(start: "Start", exit: Exit, name: str, needed: Bools) -> None:
+def _require(start: "Start", exit: Exit, name: str, needed: Bools, hint: str = "") -> None:
     every = {**start.clocks, **start.counts, **start.covariates}
     if name not in every:
         nearest = unknown("column", name, [k for k in every if k != SINCE_START])
-        raise MsmodelsError(f"{exit} needs {name!r}, which start lacks. {nearest}")
+        raise MsmodelsError(f"{exit} needs {name!r}, which start lacks. {nearest}{hint}")
     missing = needed & np.asarray(pd.isna(every[name]))
     if missing.any():
         raise MsmodelsError(

@@ -12,11 +12,11 @@ import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._quadrature import lobatto
-from msmodels.numerics._ties import TIE
+from msmodels.numerics._ties import INSTANT, TIE, just_before
 from msmodels.prediction._graph import Exit
 from msmodels.prediction._stay import Lines
 from msmodels.transitions._draws import Draws
-from msmodels.transitions._parts import Baseline, Factor
+from msmodels.transitions._parts import Baseline, Factor, Steps
 
 CELLS = 128
 _MOST_TURNS = 500
@@ -52,7 +52,7 @@ class Bound:
     def over(self, lives: Ints, begin: Floats, end: Floats) -> Floats:
         line, offset = self.lines.line[lives], self.lines.offset[lives]
         per_time = CELLS / self.lines.span[line]
-        first = ((offset + begin - TIE) * per_time).clip(0, CELLS - 1).astype(np.intp)
+        first = ((offset + begin - INSTANT - TIE) * per_time).clip(0, CELLS - 1).astype(np.intp)
         last = ((offset + end + TIE) * per_time).clip(0, CELLS - 1).astype(np.intp)
         level = _LEVEL[last - first]
         place = level * self.runs.shape[1] + line * CELLS
@@ -96,7 +96,8 @@ def thin(
             who, wait = lives[inside], level[inside]
             if baseline is not None:
                 wait = baseline.inverse(wait, draws) - clock[who]
-            true = np.prod([one.at(exit, who, wait, draws) for one in bounds], axis=0)
+            read = just_before(wait) if isinstance(baseline, Steps) else wait
+            true = np.prod([one.at(exit, who, read, draws) for one in bounds], axis=0)
             if (true > bound[inside]).any():
                 return None
             kept = generator.random(len(who)) * bound[inside] < true

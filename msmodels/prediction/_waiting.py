@@ -12,7 +12,7 @@ import numpy as np
 
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics._ties import TIE, count_through
+from msmodels.numerics._ties import INSTANT, TIE, count_through, just_before, tolerance
 from msmodels.prediction._graph import Exit
 from msmodels.prediction._inversion import FEW_LINES, jump_wait, smooth_wait
 from msmodels.prediction._stay import Lines, Lives
@@ -28,7 +28,8 @@ _JUMPS_AT_ONCE = 1_000_000
 class ChanceToHazard(Factor):
     """Turns jumps that are chances of leaving into hazards with the same effect.
 
-    Chances that sum to d at one time act as hazards that sum to -log(1 - d).
+    Chances that sum to d at one time act as hazards that sum to -log(1 - d). Like every factor of
+    a jump, it is read just before the jump.
     """
 
     chances: Sequence[tuple[Exit, Part]]
@@ -42,8 +43,9 @@ class ChanceToHazard(Factor):
         for exit, part in self.chances:
             assert part.baseline is not None
             own, x = exit.frame(frame, frame.size, self.columns), frame[part.baseline.timescale]
-            jump = part.baseline.cumulative(x, draws) - part.baseline.cumulative(x - 2 * TIE, draws)
-            total += jump * exit.checked(part.multiplier(own, draws), own)
+            around = x - 2 * tolerance(x), x + INSTANT
+            before, after = (part.baseline.cumulative(edge, draws) for edge in around)
+            total += (after - before) * exit.checked(part.multiplier(own, draws), own)
         if draws is None and total.max() > 1 + 1e-9:
             raise MsmodelsError(
                 f"Jumps out of {exit.origin!r} sum to {total.max():g} at {x[total.argmax()]:g}. "
@@ -181,7 +183,7 @@ class Sampler:
             lines = Lines.of(lives.take(some), whole.columns, limit[some], own)
 
             def along(line: Ints, x: Floats, lines: Lines = lines, firsts: Ints = firsts) -> Floats:
-                frame = lines.frame(exit, line, x)
+                frame = lines.frame(exit, line, x if steps is None else just_before(x))
                 evaluate = moving.rate if steps is None else moving.multiplier
                 with np.errstate(all="ignore"):
                     values = evaluate(frame, self.draws)[:, 0] * scale[firsts][line]

@@ -9,6 +9,8 @@ from msmodels.regression._sample import Sample
 
 #: The mean change of the log rate, between a record's start and its event, that is tolerated.
 MOST_DRIFT = 0.05
+#: The share of a record at which to look for it: a step at the very end is the next record's.
+NEAR_END = 1 - 1e-4
 
 
 def frozen_terms_refusal(
@@ -24,7 +26,7 @@ def frozen_terms_refusal(
     if not moving:
         return None
     rows = np.flatnonzero(sample.event)
-    early, late = sample.at(rows, 0.0), sample.at(rows, 1.0)
+    early, late = sample.at(rows, 0.0), sample.at(rows, NEAR_END)
     change = np.zeros((len(rows), len(solution.params)))
     for term in moving:
         change[:, term.slice] = term.matrix(late, len(rows)) - term.matrix(early, len(rows))

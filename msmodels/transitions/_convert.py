@@ -1,10 +1,13 @@
 """Turn numbers, functions and fits into transitions."""
 
 import importlib
+import inspect
+from collections.abc import Callable, Collection
 from functools import singledispatch
 from numbers import Real
 from typing import Any
 
+from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
 from msmodels.transitions._transition import Function, Number, Transition
 
@@ -20,6 +23,7 @@ _ADAPTERS = {
 @singledispatch
 def _adapt(obj: Any, timescale: str | None = None, **options: Any) -> Transition:
     if callable(obj) and not isinstance(obj, type):
+        _check_options(Function, obj, options)
         return Function(obj, timescale, **options)
     unfitted = " Call .fit() on it first." if callable(getattr(obj, "fit", None)) else ""
     raise MsmodelsError(
@@ -73,7 +77,19 @@ def as_transition(obj: Any, timescale: str | None = None, **options: Any) -> Tra
     owners = [name for home in homes for name in _ADAPTERS if home.startswith(f"{name}.")]
     if owners:
         importlib.import_module(_ADAPTERS[owners[0]])
+    _check_options(_adapt.dispatch(type(obj)), obj, options)
     return _adapt(obj, timescale=timescale, **options)
+
+
+def _check_options(adapter: Callable[..., Any], obj: Any, options: Collection[str]) -> None:
+    if not options:
+        return
+    parameters = list(inspect.signature(adapter).parameters.values())[1:]
+    known = [parameter.name for parameter in parameters]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        for name in options:
+            if name not in known:
+                raise unknown(f"option for a {type(obj).__name__}:", name, known)
 
 
 register = _adapt.register

@@ -14,7 +14,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._columns import level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._quadrature import gauss
-from msmodels.regression._frozen_terms import MOST_DRIFT, mean_drift
+from msmodels.regression._frozen_terms import MOST_DRIFT, NEAR_END, mean_drift
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import Factor, Frame, plain
 
@@ -140,7 +140,7 @@ class Held:
     def refuse_drift(self, estimate: Estimate, clocks: Collection[str], label: str) -> None:
         """Refuse terms that move with the clocks, unless the records were short."""
         width = len(estimate.params)
-        for change, moving in self._changes([1.0], clocks, width):
+        for change, moving in self._changes([NEAR_END], clocks, width):
             cov = np.zeros((width, width)) if estimate.cov is None else estimate.cov
             if (drift := mean_drift(change, estimate.params, cov)) > MOST_DRIFT:
                 raise MsmodelsError(

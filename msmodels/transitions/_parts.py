@@ -36,11 +36,16 @@ class Frame(dict[str, Any]):
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame(dict(self), index=pd.RangeIndex(self.size))
 
+    def take(self, rows: Any) -> "Frame":
+        return Frame({name: values[rows] for name, values in self.items()}, len(rows))
+
 
 def plain(column: pd.Series) -> Any:
     """Numbers, truth values and dates as a NumPy array; labels as a Categorical."""
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        return column.to_numpy()
+        # Narrow integers would wrap around in a function's arithmetic.
+        narrow = column.dtype.kind in "iu" and column.dtype.itemsize < 8
+        return column.to_numpy(dtype=np.int64 if narrow else None)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
     kind = pd.api.types.infer_dtype(column)
@@ -69,6 +74,10 @@ class Factor(ABC):
     def moves(self, clocks: Collection[str]) -> bool:
         """Whether it may change as these clocks advance together."""
         return self.columns is None or not self.columns.isdisjoint(clocks)
+
+    def caveat(self) -> str | None:
+        """What to warn of when parameters are drawn."""
+        return None
 
 
 class Baseline(ABC):

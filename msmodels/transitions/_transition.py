@@ -70,6 +70,8 @@ class Transition(ABC):
     cov: Any = None
     #: Columns that count entries to states, as in ``Layout.counts``.
     _counts: Mapping[str, tuple[State, ...]] = MappingProxyType({})
+    #: Columns that a fit took for fixed covariates, when it knew which were clocks.
+    _held: frozenset[str] = frozenset()
     # Makes NumPy numbers hand ``k * transition`` over to us.
     __array_ufunc__ = None
 
@@ -173,7 +175,7 @@ class Opaque(Factor):
     def _call(transition: Transition, frame: Frame) -> Floats:
         table = frame.to_pandas()
         try:
-            answer = transition.rate(table)
+            answer = _rate_of(transition, table)
         except (KeyError, AttributeError) as error:
             if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
                 raise
@@ -192,6 +194,21 @@ class Opaque(Factor):
                 f"array of shape {rates.shape}."
             )
         return np.broadcast_to(rates.ravel(), frame.size)
+
+
+def _rate_of(transition: Transition, table: pd.DataFrame) -> ArrayLike:
+    """Labels come as categoricals, which are fast. If they are in the way, they come as they are.
+
+    They are in ``frame.sex.map({"F": 1, "M": 2}) * 0.1``, for the mapped values stay categorical.
+    """
+    labels = [name for name, kind in table.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
+    try:
+        # A function may add columns, which its second call must not find.
+        return transition.rate(table.copy(deep=False))
+    except TypeError as error:
+        if not labels or "categor" not in str(error).lower():
+            raise
+    return transition.rate(table.assign(**{name: np.asarray(table[name]) for name in labels}))
 
 
 def _realign(answer: pd.Series, table: pd.DataFrame) -> pd.Series:
@@ -276,7 +293,8 @@ class _Pair(Composed):
         clocks = merge_clocks([left, right])
         unsure = left.timescales is None or right.timescales is None
         self.timescales = None if unsure and not clocks else clocks
-        self._counts = {**left._counts, **right._counts}
+        self._counts = merge_counts([left, right])
+        self._held = left._held | right._held
 
 
 class Sum(_Pair):
@@ -349,3 +367,18 @@ def merge_clocks(
                 )
             clocks[name] = known or restart
     return clocks
+
+
+def merge_counts(
+    transitions: Iterable[Transition], settled: Collection[str] = ()
+) -> dict[str, tuple[State, ...]]:
+    """The counts that transitions bring. They must agree on what each one counts."""
+    counts: dict[str, tuple[State, ...]] = {}
+    for transition in transitions:
+        for name, at in transition._counts.items():
+            if set(counts.setdefault(name, at)) != set(at) and name not in settled:
+                raise MsmodelsError(
+                    f"{name!r} counts entries to {some(counts[name])} in one transition and to "
+                    f"{some(at)} in another. Rename one, or settle it with counts=."
+                )
+    return counts

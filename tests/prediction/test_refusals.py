@@ -46,7 +46,9 @@ AT_50 = {"lex_state": "H", "Age": 50}
         (of(lambda f: np.sqrt(50.5 - f.Age)), AT_50, {}, "H -> D is not finite"),
         (of(lambda f: np.ones(3)), AT_50, {}, "one rate for each of 1 rows"),
         (of(lambda f: np.exp(-f.Age)), AT_50, {"horizon": np.inf}, "never leave 'H'"),
-        (of(lambda f: np.random.default_rng(1).random(len(f))), AT_50, {"horizon": 1e4}, "noisy"),
+        (of(lambda f: np.sin(1e12 * f.Age) ** 2), AT_50, {"horizon": 1e4}, "noisy"),
+        (of(lambda f: np.random.default_rng(1).random(len(f))), AT_50, {}, "nothing but its row"),
+        (of(lambda f: np.exp(f.Age - f.Age.mean())), AT_50, {}, "nothing but its row"),
         (ms.MultiStateModel({"A": {"B": 1}, "B": {"A": 1}}), "A", {"horizon": np.inf}, "absorbing"),
         (
             ms.MultiStateModel({"A": {"A": 1e9}}),

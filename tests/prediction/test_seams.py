@@ -1,0 +1,129 @@
+"""Where records, fits and functions meet a model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import msmodels as ms
+from msmodels.hazards import Cumulative, Gompertz, Piecewise, Weibull
+
+Model = ms.MultiStateModel
+
+
+def deaths(end, died, **columns):
+    table = {"end": end, "to": np.where(died, "D", "H"), **columns}
+    return ms.Lexis(table, {"t": 0}, {"t": "end"}, entry_state="H", exit_state="to")
+
+
+def ill():
+    lex = deaths([2, 3, 4, 5, 6, 7], [1, 1, 0, 1, 1, 0], ill=[1, np.nan, 1, 2, np.nan, 3])
+    return lex.cut("ill", "I", new_timescale="tI")
+
+
+def assert_share(model, start, time, state, expected, n=40_000):
+    share = ms.occupancy(model.simulate(start, time, n=n, rng=1), [time]).prob[state].iloc[0]
+    lives = n * (len(start) if isinstance(start, pd.DataFrame) else 1)
+    assert abs(share - expected) < 4 * np.sqrt(expected * (1 - expected) / lives)
+
+
+@pytest.mark.parametrize("kind", ["fit", "function"])
+def test_a_clock_cannot_be_left_out_in_the_state_where_it_runs(kind):
+    def function(f):
+        return np.where(f.tI < 1, 1.0, 0.1)
+
+    hazard = ms.poisson("np.nan_to_num(tI)", ill()).fit() if kind == "fit" else function
+    model = Model({"H": {"I": 0.1, "D": hazard}, "I": {"D": hazard}}, {"tI": "I"})
+    model.simulate({"lex_state": "H"}, 1, rng=1)
+    with pytest.raises(ms.MsmodelsError, match=r"needs 'tI'.*are in 'I', where it runs"):
+        model.simulate({"lex_state": "I"}, 1, rng=1)
+    with pytest.warns(ms.MsmodelsWarning, match="'tI'.*It stays missing"):
+        model.simulate({"lex_state": "I", "tI": np.nan}, 1, rng=1)
+
+
+def test_a_forgotten_restart_is_suggested():
+    model = Model({"H": {"I": 0.1}, "I": {"D": Weibull(2, 3, timescale="tI")}})
+    with pytest.raises(ms.MsmodelsError, match=r"say timescales={'tI': 'I'}"):
+        model.predict("H", [1])
+
+
+def test_a_model_built_from_another_keeps_its_restarts_and_counts():
+    moves = {"H": {"I": Gompertz(0.1, 0.1, timescale="Age")}, "I": {"D": lambda f: f.tI * f.k}}
+    model = Model(moves, {"tI": "I"}, counts={"k": "I"})
+    for source in (model, model.transitions):
+        again = Model(source)
+        assert again.timescales == {"Age": None, "tI": ("I",)}
+        lives = again.simulate({"lex_state": "H", "Age": 0}, 50, n=5, rng=1).data
+        assert lives.k.tolist() == [0, 1] * 5
+    moves = Model({"H": {"D": 0.1}}).transitions
+    moves["H"]["D"] = lambda f: f.Age
+    with pytest.raises(ms.MsmodelsError, match="which of its columns are clocks"):
+        Model(moves)
+
+
+def test_fits_must_agree_on_what_a_count_counts():
+    a, b = (ms.poisson("1", ill().add_counts({"k": state})).fit() for state in ("I", "H"))
+    with pytest.raises(ms.MsmodelsError, match="'k' counts entries to 'I' in one transition"):
+        Model({"H": {"D": a}, "I": {"D": b}})
+
+
+def test_a_covariate_of_one_fit_that_is_a_clock_of_another_warns():
+    fit = ms.poisson("Age", deaths([1, 2, 3, 4], [1, 1, 0, 1], Age=[60, 50, 55, 70])).fit()
+    other = Model({"H": {"I": Gompertz(1e-3, 0.05, timescale="Age")}})
+    together = Model({"H": {"D": 2 * ms.as_transition(fit), **other.transitions["H"]}})
+    beside = ms.combine({"a": Model({"H": {"D": fit}}), "b": other})
+    for model in (together, beside):
+        with pytest.warns(ms.MsmodelsWarning, match="'Age' was a fixed covariate in the fit"):
+            model.simulate({"lex_state": "H", "a": "H", "b": "H", "Age": 60}, 1, rng=1)
+
+
+def test_processes_that_jump_together_warn():
+    yearly = Model({"a": {"b": Cumulative([61, 62], [0.3, 0.6], timescale="Age")}})
+    by_year = Model({"a": {"b": Cumulative([2001, 2002], [0.4, 0.8], timescale="Per")}})
+    model, start = ms.combine({"x": yearly, "y": by_year}), {"x": "a", "y": "a", "Age": 60}
+    with pytest.warns(ms.MsmodelsWarning, match="'x' and 'y' jump at the same times"):
+        model.predict(start | {"Per": 2000}, [1])
+    apart = model.predict(start | {"Per": 2000.5}, [1]).prob
+    assert_allclose(apart.iloc[0], np.outer([0.7, 0.3], [0.6, 0.4]).ravel())
+
+
+def test_a_function_may_map_labels_and_square_narrow_integers():
+    start = pd.DataFrame({"lex_state": "H", "sex": ["F", "M"], "age": np.int8([100, 50])})
+    model = Model({"H": {"D": lambda f: f.sex.map({"F": 1e-4, "M": 2e-4}) * f.age**2}}, {})
+    assert_allclose(model.predict(start, [1], by="sex").prob["H"], np.exp([-1, -0.5]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("given", [0.1, lambda f: 0.1, "fit"])
+def test_an_unknown_option_is_named(given):
+    given = ms.poisson("1", ill()).fit() if given == "fit" else given
+    with pytest.raises(ms.MsmodelsError, match=r"Unknown option.*Did you mean 'timescale'"):
+        ms.as_transition(given, timescales="t")
+
+
+STEPPING = Model({"H": {"D": Cumulative([1, 2], [0.2, 0.4]) * Piecewise([0, 1], [1, 2])}})
+
+
+def stepping_cox(formula):
+    """Times in whole months, so that events fall on the step. With survival to 2 for x = 1."""
+    counts = [6, 6, 8, 20, 12, 14, 4, 10]
+    end, x = np.repeat([1, 2, 3, 4] * 2, counts), np.repeat([0] * 4 + [1] * 4, counts)
+    z = np.random.default_rng(1).normal(size=80)
+    lex = deaths(end, end < 4, x=x, z=z).split(t=[2])
+    fit = ms.cox(formula, lex, "t", ties="breslow").fit()
+    risk = np.exp(fit.params.iloc[0] * x + fit.params["z"] * z)
+    baseline = 18 / risk.sum() + 20 / risk[end >= 2].sum()
+    return lex, fit, lambda z: np.exp(-baseline * np.exp(fit.params.iloc[0] + fit.params["z"] * z))
+
+
+def test_a_jump_on_a_step_takes_the_factor_before_it():
+    assert_share(STEPPING, "H", 2, "H", 0.8 * 0.6)
+
+
+@pytest.mark.parametrize("formula", ["x + I(x * (t >= 2)) + z", "x:band(t, [2]) + z"])
+def test_a_cox_effect_that_steps_at_tied_events(formula):
+    lex, fit, survival = stepping_cox(formula)
+    model, start = Model({"H": {"D": fit}}), {"lex_state": "H", "t": 0, "x": 1, "z": 0}
+    assert_share(model, start, 2, "H", survival(0))
+    many = pd.DataFrame(start | {"z": np.linspace(-1, 1, 200)})
+    assert_share(model, many, 2, "H", survival(many.z).mean(), n=200)
+    assert_allclose(ms.check_events(fit, lex).estimate, 1)
