@@ -22,7 +22,6 @@ from msmodels.prediction._model import MultiStateModel
 
 #: By default the curves leave out the times at which less than this share is still, or yet, seen.
 _THIN = 0.05
-_MOST_STEPS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,9 +31,9 @@ class OccupancyCheck:
     Attributes
     ----------
     observed : Occupancy
-        The Aalen-Johansen estimate, at the times asked for and at its steps between them.
+        The Aalen-Johansen estimate.
     predicted : Occupancy
-        The model's, at the times asked for.
+        The model's, at the same times.
 
     Examples
     --------
@@ -74,15 +73,14 @@ class OccupancyCheck:
         return pd.DataFrame(columns, index).reset_index()
 
     def _aligned(self, result: Occupancy, table: Any, states: pd.Index) -> Floats:
-        """A result's table at the observed groups, the times asked for and all the states."""
+        """A result's table at the observed groups and all the states."""
         keys = pd.concat([result._groups.keys, self.observed._groups.keys])
         group = distinct((keys[name] for name in keys), len(keys))[0][len(result._groups) :]
         values = table.reindex(columns=states, fill_value=0.0).to_numpy()
         values = values.reshape(len(result._groups), len(result._times), -1)
         # A group that the result lacks is numbered after its own, and gets NaN.
         values = np.concatenate([values, np.full_like(values[:1], np.nan)])
-        at = np.searchsorted(result._times, self.predicted._times)
-        return values[np.minimum(group, len(values) - 1)][:, at].ravel()
+        return values[np.minimum(group, len(values) - 1)].ravel()
 
     def plot(self, **options: Any) -> Any:
         """Draw both, with any bands. The options are those of ``ms.plot.occupancy``.
@@ -177,7 +175,7 @@ def check_occupancy(
         raise MsmodelsError("The curve of twins has no band, so draws= does not apply to it.")
     at, start_time = _times(records, times, start_time, from_entry)
     clock: dict[str, Any] = {"timescale": timescale, "start_time": start_time, "by": by}
-    observed = aalen_johansen(lex, _with_steps(records, at), ci=ci, **clock)
+    observed = aalen_johansen(lex, at, ci=ci, **clock)
     if twins:
         lives = _windows.twins(model, lex, by, horizon, n, rng, executor)
         predicted = aalen_johansen(lives, at, ci=None, **clock)
@@ -211,10 +209,3 @@ def _times(
             "nothing to compare with. End earlier; without timescale=, times count from entry."
         )
     return at, start_time
-
-
-def _with_steps(records: Records, times: Floats) -> Floats:
-    """The times and the transitions among them. Steps drawn on a coarse grid would lag."""
-    events = np.unique(records.end[records.event])
-    events = events[(events > times[0]) & (events < times[-1])]
-    return np.union1d(times, events[:: 1 + len(events) // _MOST_STEPS])

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from msmodels.empirical._arguments import number, position, reporting_times
 from msmodels.empirical._counts import person_groups
 from msmodels.empirical._curve import Curve
-from msmodels.empirical._groups import By, labels, members
+from msmodels.empirical._groups import By, Groups, labels, members
 from msmodels.empirical._increments import Increments, warn_of_thin_spots, weighted
 from msmodels.empirical._intervals import SCALES, level, limits, probability_limits
 from msmodels.empirical._occupancy import RESERVED, Occupancy
@@ -23,6 +23,9 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._ties import merge_ties, tolerance
+
+#: Of one curve in a figure.
+_MOST_STEPS = 1000
 
 
 def aalen_johansen(
@@ -119,14 +122,29 @@ def aalen_johansen(
     warn_of_thin_spots(
         spots, "The curve is unreliable from there on: start later, end earlier or pool groups."
     )
+    return _report(rows, records.states, curves, ci, interval, timescale, at)
 
-    missing = np.full((2, len(at), len(records.states)), np.nan)
+
+def _report(
+    rows: Groups,
+    states: list[Hashable],
+    curves: list[Curve | None],
+    ci: float | None,
+    interval: str,
+    timescale: str | None,
+    at: Floats,
+    steps: bool = False,
+) -> Occupancy:
+    """The curves at some times; for a figure, also at their steps between those times."""
+    if steps:
+        at = np.unique(np.concatenate([at, *(_steps(curve, at) for curve in curves if curve)]))
+    missing = np.full((2, len(at), len(states)), np.nan)
     prob, se = np.stack([curve.at(at) if curve else missing for curve in curves], axis=1)
     lower, upper = probability_limits(prob, se, ci, interval) if ci else (None, None)
     return Occupancy(
         rows,
         at,
-        records.states,
+        states,
         prob,
         method="aalen-johansen",
         integral=partial(_integral, curves, at[-1], ci),
@@ -135,7 +153,13 @@ def aalen_johansen(
         upper=upper,
         ci=ci,
         timescale=timescale,
+        with_steps=partial(_report, rows, states, curves, ci, interval, timescale, at, True),
     )
+
+
+def _steps(curve: Curve, at: Floats) -> Floats:
+    inside = curve.times[(curve.times > at[0]) & (curve.times < at[-1])]
+    return inside[:: 1 + len(inside) // _MOST_STEPS]
 
 
 def _check_options(

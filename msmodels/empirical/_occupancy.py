@@ -74,9 +74,10 @@ class Occupancy(Shown):
         counts: Any = None,
         ci: float | None = None,
         timescale: str | None = None,
+        with_steps: Callable[[], "Occupancy"] | None = None,
     ) -> None:
         self._groups, self._times, self._states = groups, times, list(states)
-        self._integral = integral
+        self._integral, self._with_steps = integral, with_steps
         self._index = groups.index(pd.Index(times, name="time"))
         self.prob = self._table(prob)
         self.se, self.lower, self.upper, self.counts = (
@@ -103,8 +104,8 @@ class Occupancy(Shown):
         Parameters
         ----------
         discount : float
-            A continuous rate: time t after the start counts exp(-discount * t). For 3% a year
-            compounded yearly, pass ``np.log(1.03)``.
+            A continuous rate, below 1: time t after the start counts exp(-discount * t). For 3% a
+            year compounded yearly, pass ``np.log(1.03)``, over 365.25 if the clocks are in days.
         values : mapping, optional
             The worth of a unit of time in each state, such as a quality weight or a cost.
             States that are left out are worth 0.
@@ -138,6 +139,11 @@ class Occupancy(Shown):
         rate = number(discount, "discount")
         if rate < 0:
             raise MsmodelsError(f"discount must be 0 or more, not {discount!r}.")
+        if rate >= 1:
+            raise MsmodelsError(
+                f"discount is a rate per unit of time, such as 0.03, and must be below 1, not "
+                f"{discount!r}. Time in state always runs to the last of times=."
+            )
         if values is not None and not isinstance(values, Mapping | pd.Series):
             raise MsmodelsError("values must map states to numbers, as in {'Well': 1, 'Ill': 0.6}.")
         worth = np.full(len(self._states), float(values is None))

@@ -40,7 +40,7 @@ def occupancy(
 ) -> Any:
     """Draw the probability of each state over time, with a panel for each group.
 
-    Aalen-Johansen estimates are drawn as steps.
+    Aalen-Johansen estimates are drawn with their steps from the first to the last of their times.
 
     Parameters
     ----------
@@ -144,6 +144,9 @@ def _by_group(
     groups: dict[str, dict[Any, _Curves]] = {}
     by = next(iter(results.values()))._groups.names
     for key, result in results.items():
+        steps = result.method == "aalen-johansen"
+        # Steps drawn only at the times asked for would lag behind the curve.
+        result = result._with_steps() if steps and result._with_steps else result
         finite = np.isfinite(result._times)
         style.require_curve(finite.sum())
         tables = [result.prob]
@@ -158,7 +161,7 @@ def _by_group(
                 result._times[finite],
                 prob,
                 np.array(limits) if limits else None,
-                steps=result.method == "aalen-johansen",
+                steps=steps,
             )
     return groups
 

@@ -86,6 +86,11 @@ def _read_table(table: pd.DataFrame, new: Any) -> _Table:
             f"A table of rates needs rows and a column 'estimate'; this has {len(table)} rows "
             f"and {some(table.columns, 8)}."
         )
+    if {"time", "at_risk"} <= set(table):
+        raise MsmodelsError(
+            "This table holds cumulative hazards, not rates. Draw its time and estimate with "
+            "matplotlib's step(..., where='post'), or pass a table from ms.rates."
+        )
     levels = [name for name in table.index.names if name is not None and name not in table]
     if (
         isinstance(new, pd.DataFrame)

@@ -72,10 +72,11 @@ def test_fits_bring_a_band_and_the_figure_shows_both(cohort):
     moves = {"H": ["I", "D"], "I": ["D"]}
     fits = {a: {b: ms.poisson("1", cohort, a, b).fit() for b in moves[a]} for a in moves}
     check = ms.check_occupancy(ms.MultiStateModel(fits), cohort, draws=50, rng=1)
-    assert len(check.predicted.prob) == 51 < len(check.observed.prob)
+    assert len(check.predicted.prob) == len(check.observed.prob) == 51
     assert (check.predicted.lower["I"] < check.predicted.upper["I"]).iloc[1:].all()
     ax = check.plot(ax=Figure().subplots())
     assert [line.get_drawstyle() for line in ax.lines] == ["steps-post"] * 3 + ["default"] * 3
+    assert len(ax.lines[0].get_xdata()) > 51 == len(ax.lines[3].get_xdata())
     assert len(ax.collections) == 6
     assert "predicted" in repr(check)
 

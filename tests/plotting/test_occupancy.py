@@ -23,6 +23,12 @@ def test_stack_follows_the_order_and_colours(four, ax):
     assert legend_colors(ax) == {"Dead": "#000000", "Well": "#0000ff", "Ill": "#ff0000"}
 
 
+def test_aalen_johansen_steps_at_the_events_between_its_times(four, ax):
+    # Of four persons, one falls ill at 2 and one dies at 4.
+    ms.aalen_johansen(four, times=[1, 4.5]).plot(order="Dead", ax=ax)
+    assert_allclose(ax.lines[0].get_xydata(), [(1, 0), (2, 0), (4, 0.25), (4.5, 0.25)])
+
+
 def test_aalen_johansen_is_steps_with_bands_in_a_panel_per_group(cohort):
     result = ms.aalen_johansen(cohort, times=[0, 2, 5], by="sex")
     axes = ms.plot.occupancy(result, order="Ill")
@@ -30,9 +36,10 @@ def test_aalen_johansen_is_steps_with_bands_in_a_panel_per_group(cohort):
     for ax, sex in zip(axes, "FM", strict=True):
         (line,), (band,) = ax.lines, ax.collections
         assert line.get_drawstyle() == "steps-post"
-        assert_allclose(line.get_ydata(), result.prob.loc[sex, "Ill"])
-        # The band is flat up to 2, and only there rises.
-        assert_allclose(band_at(band, 2), (0, result.upper.loc[(sex, 2), "Ill"]))
+        at_two = line.get_ydata()[line.get_xdata() == 2]
+        assert_allclose(at_two, result.prob.loc[(sex, 2), "Ill"])
+        limits = [table.loc[(sex, 2), "Ill"] for table in (result.lower, result.upper)]
+        assert_allclose(band_at(band, 2), limits)
     assert axes[0].get_ylim() == axes[1].get_ylim()
     assert not ms.plot.occupancy(result, intervals=False)[0].collections
 

@@ -115,3 +115,8 @@ def test_bad_input_is_refused_by_name(cohort, fit):
     ]:
         with pytest.raises(ms.MsmodelsError, match=text):
             call()
+
+
+def test_cumulative_hazards_are_not_drawn_as_rates(cohort):
+    with pytest.raises(ms.MsmodelsError, match="cumulative hazards, not rates"):
+        ms.plot.rates(ms.nelson_aalen(cohort.window(t=(1, 5))).to_frame(), x="time")
