@@ -25,6 +25,17 @@ from msmodels.formula._transforms import memorize
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr)
+_FROM_R = {
+    "c": "Write a list, as in [0, 30, 100].",
+    "cluster": 'Use .fit(cov_type="cluster"), which clusters by person.',
+    "factor": "Write C(x).",
+    "ifelse": "Write np.where(condition, a, b).",
+    "offset": "Pass offset= to ms.poisson. The time at risk needs none.",
+    "pspline": "Write Ps(x), in ms.poisson.",
+    "relevel": "Write C(x, Treatment(level)).",
+    "s": "Write Ps(x), in ms.poisson.",
+    "strata": "Pass strata= to ms.cox.",
+}
 
 
 class Compiler(ast.NodeTransformer):
@@ -46,6 +57,8 @@ class Compiler(ast.NodeTransformer):
 
     def compile(self, code: str) -> Expression:
         tree = parse(code)
+        if self.training is not None:
+            _refuse_caret(tree, self.text)
         if not reads(tree, self.available):
             self._value(tree)
             raise MsmodelsError(
@@ -165,7 +178,9 @@ class Compiler(ast.NodeTransformer):
             if callable(names.get(node.id)):
                 return names[node.id]
         error = unknown("function", node.id, ["Ns", "Ps", "C", "I", "band"])
-        if callable(getattr(np, node.id, None)):
+        if node.id in _FROM_R:
+            error = MsmodelsError(f"Unknown function {node.id!r}. {_FROM_R[node.id]}")
+        elif callable(getattr(np, node.id, None)):
             error = MsmodelsError(f"Unknown function {node.id!r}. Did you mean np.{node.id}?")
         raise MsmodelsError(f"In the term {self.text}: {error}")
 
@@ -210,6 +225,15 @@ def parse(code: str) -> ast.expr:
             f"The term {code} is not valid Python. Write a column with an unusual name as "
             'Q("its name").'
         ) from error
+
+
+def _refuse_caret(tree: ast.expr, text: str) -> None:
+    """R's power is Python's exclusive or, which on whole numbers gives nonsense with no error."""
+    if any(isinstance(node, ast.BitXor) for node in ast.walk(tree)):
+        raise MsmodelsError(
+            f"The term {text} has ^, which in Python is not a power. Write I(x ** 2) for a square, "
+            "or != for an exclusive or."
+        )
 
 
 def _bind(table: Any, prefix: str, value: Any) -> ast.Name:

@@ -21,6 +21,19 @@ _WORDING = {
     "state jump": "a change of state with no transition",
     "clocks disagree": "clocks that do not advance together",
 }
+#: The usual causes of some problems, which lie in the call and not in the data.
+_HINTS = {
+    ("state jump",): (
+        "If a column only marks the rows after a move, as from R's tmerge, give all rows one "
+        "entry_state and add the move with .cut()."
+    ),
+    ("state jump", "after absorbing state"): (
+        "For an event that recurs, give the entry state as exit_state, and mark it with event=."
+    ),
+    ("clocks disagree",): (
+        "All clocks need the same unit, and each row needs their values at its own start."
+    ),
+}
 
 
 def check(lex: "Lexis") -> pd.DataFrame:
@@ -38,17 +51,19 @@ def check(lex: "Lexis") -> pd.DataFrame:
 
 def refuse_broken(lex: "Lexis") -> None:
     """Raise if any history cannot be right."""
+    found = {key: rows for key, rows in _problems(lex).items() if key[0] != "gap" and rows.any()}
     lines = [
         f"{counted(rows.sum(), 'record')} with {_WORDING[name]}"
         + (f", on {clock!r}" if name == "clocks disagree" else "")
         + f" ({name_ids(lex.data['lex_id'][rows])})"
-        for (name, clock), rows in _problems(lex).items()
-        if name != "gap" and rows.any()
+        for (name, clock), rows in found.items()
     ]
     if lines:
+        names = {name for name, _ in found}
+        hints = "".join(f" {hint}" for kinds, hint in _HINTS.items() if names & {*kinds})
         raise MsmodelsError(
-            f"The histories cannot be right: {'; '.join(lines)}. Correct the data; to list every "
-            "problem, build with validate=False and call .check()."
+            f"The histories cannot be right: {'; '.join(lines)}.{hints} To list every problem in "
+            "the data, build with validate=False and call .check()."
         )
 
 

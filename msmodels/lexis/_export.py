@@ -48,7 +48,11 @@ def to_start_stop(
     if columns is None:
         columns = [c for c in data if c not in ("lex_id", "lex_dur", "lex_event", timescale)]
     own = {"lex_id": data["lex_id"], "start": start, "stop": stop, "event": event.astype(int)}
-    return _beside(own, data, [lex._columns().named(name).name for name in listed(columns)])
+    table = _beside(own, data, [lex._columns().named(name).name for name in listed(columns)])
+    # A level with no rows, such as an absorbing state, would make the other program's fit singular.
+    for name in table.select_dtypes("category"):
+        table[name] = table[name].cat.remove_unused_categories()
+    return table
 
 
 def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:

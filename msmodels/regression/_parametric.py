@@ -78,6 +78,9 @@ def parametric(
     env = capture()
     law = re.sub(r"[-_ ]", "", str(family).lower())
     law = _SPELLINGS.get(law, law)
+    if law in ("exponential", "gompertz"):
+        term = f" with {timescale!r} as a term" * (law == "gompertz")
+        raise MsmodelsError(f"The {family} model is a Poisson model: use ms.poisson{term}.")
     if law not in ANCILLARY:
         raise unknown("family", family, ANCILLARY)
     require("lifelines", "ms.parametric")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -286,6 +287,15 @@ class HazardResults(LikelihoodModelResults):
         self._fitted.verdict.get()
         self._fitted.curves.get()
         self.model = self._plain.model
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Real | HazardResults) or callable(other):
+            raise MsmodelsError(
+                "To scale a fit's rate or add to it, wrap it first: ms.as_transition(fit) * 2."
+            )
+        return NotImplemented
+
+    __rmul__ = __add__ = __radd__ = __mul__
 
     def __repr__(self) -> str:
         return (
