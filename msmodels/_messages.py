@@ -1,6 +1,7 @@
 """Wording that errors and warnings share."""
 
 import difflib
+import functools
 import importlib
 import inspect
 import os
@@ -14,7 +15,8 @@ import numpy as np
 
 from msmodels.errors import MsmodelsError, MsmodelsWarning
 
-_PACKAGE = os.path.dirname(__file__) + os.sep
+# as_transition dispatches through functools.
+_INSIDE = (os.path.dirname(__file__) + os.sep, functools.__file__)
 _HELD: ContextVar[list[object] | None] = ContextVar("held_warnings", default=None)
 
 
@@ -35,7 +37,7 @@ def warn(message: object) -> None:
         held.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), MsmodelsWarning, stacklevel=level)
 

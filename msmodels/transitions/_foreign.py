@@ -138,12 +138,13 @@ def warn_of_aliased(names: Sequence[Any], label: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Caveat(Factor):
-    """A factor of 1 that warns when parameters are drawn."""
+    """A factor of 1 that carries a warning about intervals."""
 
     message: str
     columns = frozenset[str]()
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        if draws is not None:
-            warn(self.message)
         return np.ones((frame.size, 1))
+
+    def caveat(self) -> str:
+        return self.message

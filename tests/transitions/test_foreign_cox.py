@@ -17,7 +17,6 @@ from tests.transitions.foreign import (
     TIMES_A,
     cohort,
     cumulative,
-    draws_for,
     parts_of,
     quietly,
 )
@@ -125,8 +124,12 @@ def test_clustered_covariances_are_those_of_r():
 
 def test_intervals_without_the_rows_say_that_they_are_approximate():
     transition = wrap(coxph("x + w"))
-    with pytest.warns(ms.MsmodelsWarning, match=r"approximate.*data=frame"):
-        cumulative(transition, [3], draws_for(transition, 2), x=0, w=1)
+    model = ms.MultiStateModel({"H": {"I": transition, "D": 2 * transition}})
+    start = {"lex_state": "H", "x": 0, "w": 1} | dict.fromkeys(model.timescales, 2)
+    model.predict(start, [3])
+    with pytest.warns(ms.MsmodelsWarning, match=r"approximate.*data=frame") as caught:
+        model.predict(start, [3], ci=0.95, draws=200, rng=1)
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize("fit", [phreg, coxph])

@@ -134,8 +134,9 @@ def test_a_robust_fit_uses_its_robust_errors():
     fit = fitted(lifelines.WeibullAFTFitter(), DATA[:40], formula="x", robust=True)
     transition = ms.as_transition(fit, "t")
     assert_allclose(np.sqrt(np.diag(transition.cov)), fit.standard_errors_)
+    model = ms.MultiStateModel({"H": {"D": transition}})
     with pytest.warns(ms.MsmodelsWarning, match="approximate"):
-        cumulative(transition, [1], draws_for(transition, 2), x=0)
+        model.predict({"lex_state": "H", "t": 0, "x": 0}, [1], ci=0.95, draws=20, rng=1)
 
 
 def test_a_weibull_ratio_does_not_overflow():
