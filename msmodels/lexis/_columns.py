@@ -17,6 +17,7 @@ from msmodels.lexis._records import (
     counted,
     firsts,
     frame,
+    latest,
     listed,
     name_ids,
     raw,
@@ -82,17 +83,43 @@ def _varies(lex: "Lexis", values: pd.Series) -> bool:
     return bool((later & ~same).any())
 
 
-def add_counts(lex: "Lexis", specs: Any) -> "Lexis":
+def _states_by_name(lex: "Lexis", specs: Any) -> dict[str, tuple[Any, ...]]:
     if not isinstance(specs, Mapping):
-        raise MsmodelsError("Map each new column to its states, as in {'n_ill': 'Ill'}.")
+        raise MsmodelsError("Map each new column to its states, as in {'name': 'Ill'}.")
     refuse_taken(specs, lex.data)
-    line, states = Timeline.of(lex), lex.states
-    counts = {
+    states = lex.states
+    return {
         name: tuple(states[i] for i in np.flatnonzero(among(states, chosen)))
         for name, chosen in specs.items()
     }
+
+
+def add_counts(lex: "Lexis", specs: Any) -> "Lexis":
+    line, counts = Timeline.of(lex), _states_by_name(lex, specs)
     new = {n: running_total(line.entries(lex.data, s), line.first) for n, s in counts.items()}
     return lex._with(take(lex.data, None, new), counts={**lex._layout.counts, **counts})
+
+
+def add_timescales(lex: "Lexis", specs: Any, at_entry: Any) -> "Lexis":
+    line, clocks = Timeline.of(lex), _states_by_name(lex, specs)
+    given = np.nan if at_entry is None else Columns(lex.data).times(at_entry, "at_entry")
+    if np.any(line.first & (given < 0)):
+        raise MsmodelsError(
+            "at_entry is the time already spent in a state, and cannot be negative."
+        )
+    new = {}
+    for name, states in clocks.items():
+        begun = line.first & lex.data["lex_state"].isin(states).to_numpy()
+        since = np.where(line.entries(lex.data, states), line.gap, np.where(begun, given, np.nan))
+        source = latest(line.first | ~np.isnan(since))
+        new[name] = since[source] + (line.elapsed - line.elapsed[source])
+    layout, data = lex._layout, take(lex.data, None, new)
+    leading = ["lex_id", *layout.timescales, *new]
+    return lex._with(
+        data[[*leading, *(name for name in data if name not in leading)]],
+        timescales={**layout.timescales, **clocks},
+        durations=layout.durations | set(clocks),
+    )
 
 
 def add_bands(lex: "Lexis", specs: Any) -> "Lexis":

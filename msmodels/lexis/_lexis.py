@@ -576,6 +576,28 @@ class Lexis:
         self._refuse_stacked("add_counts")
         return _columns.add_counts(self, counts)
 
+    def add_timescales(self, timescales: Mapping[str, Any], *, at_entry: Any = None) -> "Lexis":
+        """Add clocks of the time since the latest entry to some states.
+
+        Parameters
+        ----------
+        timescales : mapping
+            From the name of a new clock to the state, or list of states, that restart it.
+        at_entry : number, column name or expression, optional
+            For those whose follow-up begins in such a state, the time already spent there; 0 if
+            they had just entered it. By default it is unknown, and the clock missing.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None], "ill": [63, None]}
+        >>> lex = ms.Lexis(table, {"Age": "age"}, None, "years", "Well", "end").cut("ill", "Ill")
+        >>> lex.split(Age=5).add_timescales({"tIll": "Ill"}).data.tIll.tolist()
+        [nan, 0.0, 2.0, nan, nan]
+        """
+        self._refuse_stacked("add_timescales")
+        return _columns.add_timescales(self, timescales, at_entry)
+
     def add_bands(self, bands: Mapping[str, str]) -> "Lexis":
         """Label split records with their bands, for tables. In a formula, use `band`.
 

@@ -62,6 +62,7 @@ class PartitionedLexis(Lexis):
     window = _by_partition(Lexis.window, "ranges")
     relabel = _by_partition(Lexis.relabel)
     add_counts = _by_partition(Lexis.add_counts)
+    add_timescales = _by_partition(Lexis.add_timescales, "at_entry")
     add_bands = _by_partition(Lexis.add_bands)
 
     @wraps(Lexis.split)

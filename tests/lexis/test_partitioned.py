@@ -72,6 +72,7 @@ OPERATIONS = {
     "window": lambda lex: lex.window(Age=(50, 70), tIns=(0, 3)).assign(x="2 * w"),
     "moving column": lambda lex: lex.assign(late="lex_state == 'Ins'", y=lambda d: d.w + 1),
     "pool": lambda lex: lex.relabel({"Ins": "DM", "Dead(Ins)": "Dead"}),
+    "clock": lambda lex: lex.add_timescales({"stay": ["DM", "Ins"]}, at_entry=0),
     "count": lambda lex: lex.add_counts({"n": "Ins"}),
     "overwrite": lambda lex: lex.cut("dooad", "OAD"),
     "stack": lambda lex: lex.stack(),
@@ -96,6 +97,31 @@ def test_states_that_never_share_a_partition_are_in_the_order_of_the_whole(make)
     parts, lex, _ = make(pieces)
     events = {"X": "x", "Y": "y"}
     assert_same(parts.cut_many(events, split_states=True), lex.cut_many(events, split_states=True))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_spells_divided_at_random(make, seed):
+    rng = np.random.default_rng(seed)
+    rows = []
+    for person in range(25):
+        time, state = int(rng.integers(3)), str(rng.choice(["A", "B", "C"]))
+        events = np.where(rng.random(2) < 0.5, rng.integers(0, 9, 2), np.nan)
+        while state in "ABC" and time < 8:
+            end, length = str(rng.choice(["A", "B", "C", "Dead", "Gone"])), int(rng.integers(4))
+            rows.append([person, time, time + length, state, end, *events])
+            time, state = time + length, end
+    table = pd.DataFrame(rows, columns=["id", "a", "b", "s", "end", "x", "y"])
+    edges = np.sort(rng.integers(25, size=4))
+    pieces = [piece for _, piece in table.groupby(np.searchsorted(edges, table.id))]
+    pair = make(pieces, entry_state="s", id="id")[:2]
+    for step in (
+        lambda lex: lex.cut("x", "X", new_timescale="tX", split_states=True, precursor_states="A"),
+        lambda lex: lex.cut("y", "Y", split_states=True),
+        lambda lex: lex.window(t=(1, 7)),
+    ):
+        pair, said = zip(*(with_warnings(step, lex) for lex in pair), strict=True)
+        assert_same(*pair)
+        assert said[0] == said[1]
 
 
 def test_the_commonest_first_state_leads(make):
@@ -222,6 +248,8 @@ def test_a_dask_frame_and_its_columns(pieces):
     parts = ms.Lexis(frame, **CLOCKS, **states, event=frame.dodth.notnull())
     lex = ms.Lexis(table, **CLOCKS, **states, event=table.dodth.notna())
     assert_same(parts.cut(**CUT), lex.cut(**CUT))
+    with pytest.raises(ms.MsmodelsError, match=r"Call \.compute\(\)"):
+        ms.Lexis.from_frame(frame)
 
 
 def test_folders_named_as_values_give_columns(tmp_path):
@@ -332,6 +360,8 @@ def test_files_written_one_at_a_time_are_united(tmp_path):
 def test_nothing_to_read(tmp_path, both):
     with pytest.raises(ms.MsmodelsError, match="holds no Parquet files"):
         ms.Lexis(tmp_path, **SMALL)
+    with pytest.raises(ms.MsmodelsError, match="There is no folder"):
+        ms.Lexis(tmp_path / "misspelt", **SMALL)
     with pytest.raises(ms.MsmodelsError, match="executor= is for"):
         ms.Lexis({"a": [0], "b": 1, "end": "Dead"}, **SMALL, executor=object())
     nobody = both[0].query("Age < 0")
