@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, warn
+from msmodels._messages import held_warnings, some, warn
 from msmodels.empirical._intervals import level
 from msmodels.empirical._records import checked
 from msmodels.errors import MsmodelsError
@@ -47,8 +47,9 @@ def bootstrap(
     -------
     DataFrame
         The columns ``estimate``, ``se``, ``lower`` and ``upper``, with a row for each value. The
-        columns of a frame become the last level of the index. Resamples that msmodels refuses to
-        analyse, or that lack a value, are left out with a warning that counts them.
+        columns of a frame, unless ``estimate`` is the only one, become the last level of the index.
+        Resamples that msmodels refuses to analyse, or that lack a value, are left out with a
+        warning that counts them.
 
     Examples
     --------
@@ -67,8 +68,10 @@ def bootstrap(
     estimate = _as_series(statistic(lex))
     work = _Resample(lex, statistic, estimate.index, seed)
     answers = list(map_chunks(work, range(draws), executor, label="Resampling"))
-    values = np.array([own for own, _ in answers])
-    _report(values, estimate, Counter(refusal for _, refusal in answers if refusal))
+    values = np.array([own for own, _, _ in answers])
+    _report(values, estimate, Counter(refusal for _, refusal, _ in answers if refusal))
+    if cautions := [caution for _, _, caution in answers if caution]:
+        warn(f"{len(cautions):,} of {draws:,} resamples gave warnings, such as: {cautions[0]}")
     table = pd.DataFrame(np.nan, estimate.index, ["estimate", "se", "lower", "upper"])
     table["estimate"] = estimate.to_numpy()
     patterns, pattern = np.unique(~np.isnan(values), axis=1, return_inverse=True)
@@ -86,18 +89,22 @@ class _Resample:
     index: pd.Index
     seed: int
 
-    def __call__(self, draw: int) -> tuple[Floats, str | None]:
-        """One resample's values, or NaN and the reason why it could not be analysed."""
+    def __call__(self, draw: int) -> tuple[Floats, str | None, str | None]:
+        """One resample's values (NaN if it is refused), the refusal, and its first warning."""
         try:
-            values = self.statistic(self.lex.resample(stream(self.seed, draw)))
+            with held_warnings() as cautions:
+                values = self.statistic(self.lex.resample(stream(self.seed, draw)))
         except MsmodelsError as refusal:
-            return np.full(len(self.index), np.nan), str(refusal)
-        return _as_series(values).reindex(self.index).to_numpy(), None
+            return np.full(len(self.index), np.nan), str(refusal), None
+        caution = str(cautions[0]) if cautions else None
+        return _as_series(values).reindex(self.index).to_numpy(), None, caution
 
 
 def _as_series(result: Any) -> pd.Series:
     if not isinstance(result, pd.Series | pd.DataFrame):
         result = pd.DataFrame(result) if np.ndim(result) == 2 else pd.Series(result)
+    if isinstance(result, pd.DataFrame) and list(result.columns) == ["estimate"]:
+        result = result["estimate"]
     if isinstance(result, pd.DataFrame):
         row, column = np.divmod(np.arange(result.size), max(1, result.shape[1]))
         axes = [(result.index, row), (result.columns, column)]

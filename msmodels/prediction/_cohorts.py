@@ -7,7 +7,7 @@ import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._cells import Rule, apply
-from msmodels.numerics._ties import TIE, count_through
+from msmodels.numerics._ties import TIE, count_through, just_before
 from msmodels.prediction._plan import Stay
 from msmodels.prediction._start import Start
 from msmodels.transitions._draws import Draws, Estimate
@@ -117,7 +117,7 @@ class Cohorts:
         """The jumps (marks, draws) of one of the stay's step functions."""
         place, part, steps = self.stay.steps[number]
         sizes = steps.sizes() if self.draws is None else self.draws.sizes(steps)
-        return self._times_factors(sizes[mark], place, part, cohort, duration)
+        return self._times_factors(sizes[mark], place, part, cohort, just_before(duration))
 
     def _times_factors(
         self, base: Floats, place: int, part: Part, cohort: Ints, duration: Floats

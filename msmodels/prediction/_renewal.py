@@ -31,8 +31,8 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
             totals[own[:, None], :, stay.numbers] = values.swapaxes(1, 2)
         return totals, error + problem.aim / 30
     # Each time needs cells of its own, so many times at once would cost their square.
-    count = len(problem.times)
-    for some in np.array_split(np.arange(count), -(-count // _TIMES_AT_ONCE)):
+    count, size = len(problem.times), _TIMES_AT_ONCE * (2 if problem.plan.depth == 1 else 1)
+    for some in np.array_split(np.arange(count), -(-count // size)):
         for own, values, bound in _adapt(replace(problem, times=problem.times[some])):
             totals[np.ix_(own, np.append(some, count))] = values
             error[own] = np.maximum(error[own], bound)

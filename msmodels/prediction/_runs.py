@@ -9,6 +9,7 @@ import numpy as np
 from msmodels._messages import warn
 from msmodels.numerics._arrays import Floats
 from msmodels.prediction._blocks import SAMPLE
+from msmodels.prediction._functions import fingerprint, refuse_changed
 from msmodels.prediction._solve import solved
 from msmodels.prediction._study import Study, Totals
 from msmodels.prediction._tally import SETS, simulated
@@ -43,6 +44,7 @@ class Runs:
     error: float = 0.0
     _kept: dict[tuple[float, tuple[Any, ...]], Totals] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
+    _rates: Floats | None = None
 
     def totals(
         self, discount: float = 0.0, stop_in: tuple[Any, ...] = (), executor: Any = None
@@ -51,6 +53,9 @@ class Runs:
         if (discount, stop_in) in self._kept:
             yield self._kept[discount, stop_in]
             return
+        rates = fingerprint(self.study.graph, self.study.start, self.study.times[-1])
+        self._rates = rates if self._rates is None else self._rates
+        refuse_changed(self._rates, rates)
         study, groups = self.study, range(self.study.group[-1] + 1)
         exits = tuple(exit for exit in study.graph.exits if exit.origin not in stop_in)
         study = replace(study, graph=replace(study.graph, exits=exits))

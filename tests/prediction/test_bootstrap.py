@@ -44,6 +44,13 @@ def test_values_are_matched_by_label_and_missing_ones_are_counted(lex):
     assert result.lower.tolist() == result.upper.tolist() == [40, 39, 38]
 
 
+def test_the_warnings_of_resamples_are_given_once(lex):
+    with pytest.warns(ms.MsmodelsWarning) as caught:
+        result = ms.bootstrap(lex, lambda x: ms.occupancy(x, 30).time_in_state(), draws=5, rng=1)
+    assert len(caught) == 2 and str(caught[1].message).startswith("5 of 5 resamples gave warnings")
+    assert result.index.tolist() == ["A", "D"]
+
+
 def test_refused_resamples_are_counted(lex):
     def needs(count):
         def statistic(x):

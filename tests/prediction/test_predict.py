@@ -206,6 +206,15 @@ def test_any_executor_gives_the_same_result():
                 assert_frame_equal(frame, here, check_exact=True)
 
 
+def test_a_function_that_has_changed_is_not_run_again():
+    rate = 0.1
+    result = ms.MultiStateModel({"A": {"D": lambda f: np.full(len(f), rate)}}, {}).predict("A", 5)
+    rate = 0.2
+    assert result.time_in_state().estimate["A"] == pytest.approx(-np.expm1(-0.5) / 0.1)
+    with pytest.raises(ms.MsmodelsError, match="now gives other rates"):
+        result.time_in_state(discount=0.03)
+
+
 def test_a_result_pickles():
     result = ms.MultiStateModel({1: {2: fitted_rate(9, 90, 1, 2)}}).predict(start_in(1), 5, ci=0.9)
     assert_frame_equal(

@@ -200,6 +200,12 @@ def test_smooth_and_jumping_hazards_together():
     assert_allclose(result.time_in_state().estimate["I"], first, atol=1e-12)
 
 
+def test_a_multiplier_that_steps_at_a_jump_is_read_before_it():
+    hazard = Cumulative([1, 2], [0.2, 0.4]) * Piecewise([0, 1], [1, 2])
+    prob = ms.MultiStateModel({"A": {"D": hazard}}).predict("A", [1, 2]).prob
+    assert_allclose(prob["A"], [0.8, 0.8 * 0.6], atol=1e-12)
+
+
 def test_the_reporting_grid_changes_no_value():
     transitions = {"H": {"I": 0.3}, "I": {"D": Weibull(0.7, 2, timescale="d")}}
     model = ms.MultiStateModel(transitions, {"d": "I"})
@@ -279,7 +285,7 @@ def test_a_hazard_need_only_be_defined_where_lives_are():
     ("exits", "times", "message"),
     [
         ({"D": lambda f: 3 - f["t"]}, 5, "A -> D is negative"),
-        ({"D": lambda f: np.random.default_rng(0).random(len(f))}, 5, "could not be integrated"),
+        ({"D": lambda f: 1 + np.sin(1e9 * f["t"])}, 5, "could not be integrated"),
         ({"D": Cumulative([1], [0.7]), "E": Cumulative([1], [0.6])}, 1, "sum to 1.3"),
         ({"A": 1}, np.inf, "no absorbing state"),
         ({"D": Gompertz(1, -1)}, np.inf, "a share of 0.368 is never absorbed"),
