@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from msmodels._messages import warn
 from msmodels.empirical._arguments import number, position, reporting_times
 from msmodels.empirical._counts import person_groups
 from msmodels.empirical._curve import Curve
@@ -101,6 +102,7 @@ def aalen_johansen(
     records, weight = weighted(lex, Records.of(lex, timescale).of_process(lex, process), weights)
     records = _after(replace(records, event=records.origin != records.target), start_time)
     at = _times(records, times, start_time)
+    _warn_of_restarts(lex, records, timescale)
     several = isinstance(start_state, list)
     groups, group = person_groups(lex, records, by, (*RESERVED, *["from_state"] * several))
     starts = _start_states(start_state, records.states)
@@ -123,6 +125,18 @@ def aalen_johansen(
         spots, "The curve is unreliable from there on: start later, end earlier or pool groups."
     )
     return _report(rows, records.states, curves, ci, interval, timescale, at)
+
+
+def _warn_of_restarts(lex: Lexis, records: Records, timescale: str | None) -> None:
+    """The product of the steps takes one who moves at t to meet the next state's hazards at t."""
+    restarts = (lex._layout.timescales[timescale] or ()) if timescale else ()
+    again = np.array([state in restarts for state in records.states]) & ~records.absorbing
+    if (records.event & again[records.target]).any():
+        warn(
+            f"The clock {timescale!r} starts again at some of these transitions, so the curves "
+            "are not the probabilities of being in each state. Use a clock that runs on, or "
+            f"predict from ms.MultiStateModel(ms.nelson_aalen(lex, {timescale!r}))."
+        )
 
 
 def _report(

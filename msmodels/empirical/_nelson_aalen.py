@@ -17,7 +17,7 @@ from msmodels.empirical._records import Records
 from msmodels.empirical._shown import Shown
 from msmodels.empirical._variance import Jackknife
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import Clocks
+from msmodels.lexis._layout import Layout
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
@@ -92,7 +92,7 @@ class NelsonAalen(Shown):
 
     timescale: str | None
     ci: float
-    _clocks: Clocks
+    _layout: Layout
     _states: list[Hashable]
     _groups: Groups
     #: By origin and destination, as places among the states: one for each group.
@@ -208,8 +208,9 @@ def nelson_aalen(
         for pair, hazard in zip(pairs, _hazards(jumps, pairs, weights is not None), strict=True):
             hazards[pair].append(hazard)
     warn_of_thin_spots(spots, "Increases across such times are unreliable: compare later times.")
-    clocks = {} if timescale is None else {timescale: lex._layout.timescales[timescale]}
-    return NelsonAalen(timescale, ci, clocks, records.states, groups, hazards, uuid.uuid4().hex)
+    return NelsonAalen(
+        timescale, ci, lex._layout, records.states, groups, hazards, uuid.uuid4().hex
+    )
 
 
 def _hazards(jumps: Increments, pairs: list[tuple[int, int]], robust: bool) -> Iterator[Hazard]:

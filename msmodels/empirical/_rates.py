@@ -160,7 +160,9 @@ def rate_table(
     lower, upper = poisson_limits(count, ci)
     scale = per / np.where(exposure > 0, exposure, np.nan)
     limits = {"estimate": count * scale, "lower": lower * scale, "upper": upper * scale}
-    return result.assign(events=count, exposure=exposure, **limits)
+    result = result.assign(events=count, exposure=exposure, **limits)
+    result.attrs["per"] = per
+    return result
 
 
 def _joined(tallies: list[pd.DataFrame]) -> tuple[pd.Index, pd.DataFrame]:

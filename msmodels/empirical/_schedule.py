@@ -116,7 +116,12 @@ def _rates(table: pd.DataFrame, cell: Ints, shape: tuple[int, ...]) -> tuple[Flo
         events, exposure = sums(events), sums(exposure)
         exposure = np.where(exposure > 0, exposure, np.nan)
         return events / exposure, np.sqrt(events) / exposure
-    name = next((name for name in ("estimate", "rate") if name in table), None)
+    name = next((name for name in ("rate", "estimate") if name in table), None)
+    if name == "estimate" and (per := table.attrs.get("per", 1)) != 1:
+        raise MsmodelsError(
+            f"'estimate' was made with per={per:g}, but a life table needs rates per unit of time. "
+            "Put those in a column named 'rate'."
+        )
     if name is None:
         raise MsmodelsError(
             "rates needs the columns 'events' and 'exposure', or else 'estimate' or 'rate'. "

@@ -11,9 +11,11 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._bands import band
 from msmodels.lexis._history import Timeline
 from msmodels.lexis._inputs import Columns, as_frame
+from msmodels.lexis._notices import counting
 from msmodels.lexis._records import (
     RESERVED,
     among,
+    codes,
     counted,
     firsts,
     frame,
@@ -96,6 +98,8 @@ def _states_by_name(lex: "Lexis", specs: Any) -> dict[str, tuple[Any, ...]]:
 
 def add_counts(lex: "Lexis", specs: Any) -> "Lexis":
     line, counts = Timeline.of(lex), _states_by_name(lex, specs)
+    for chosen in counts.values():
+        _warn_of_unseen_entries(lex, line, chosen)
     new = {n: running_total(line.entries(lex.data, s), line.first) for n, s in counts.items()}
     return lex._with(take(lex.data, None, new), counts={**lex._layout.counts, **counts})
 
@@ -120,6 +124,17 @@ def add_timescales(lex: "Lexis", specs: Any, at_entry: Any) -> "Lexis":
         timescales={**layout.timescales, **clocks},
         durations=layout.durations | set(clocks),
     )
+
+
+def _warn_of_unseen_entries(lex: "Lexis", line: Timeline, chosen: Any) -> None:
+    state, before = codes(lex.data, "lex_state"), np.roll(codes(lex.data, "lex_next"), 1)
+    unseen = ~line.first & (state != before) & among(lex.states, list(chosen))[state]
+    if unseen.any():
+        text = (
+            "{count} to a counted state fell in gaps of the follow-up, and cannot be counted "
+            "({ids}). If query or window made the gaps, call add_counts before them."
+        )
+        warn(counting(text, "move", lex.data["lex_id"][unseen]))
 
 
 def add_bands(lex: "Lexis", specs: Any) -> "Lexis":

@@ -1,6 +1,6 @@
 """What a Lexis knows about its records beyond their values."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,3 +33,13 @@ class Layout:
     id_column: Hashable | None = None
     #: How dates written as text are read, if the user said.
     dayfirst: bool | None = None
+
+    def standing_still(self, read: Iterable[str]) -> str | None:
+        """Why a hazard that reads these columns cannot be run forward, if it cannot."""
+        for name in sorted(self.derived.keys() & read):
+            return (
+                f"the column {name!r} changes during follow-up, because it was computed from "
+                f"clocks or states ({self.derived[name]}), but it would stand still in a "
+                "prediction. Write that computation in the formula of a fit."
+            )
+        return None

@@ -118,20 +118,18 @@ class Fitted:
         return [*self.design.names, *self.ancillary]
 
     @property
+    def columns(self) -> frozenset[str]:
+        """The columns that its terms, strata and offset read."""
+        return self.design.columns.union(self.strata, getattr(self.offset, "columns", ()))
+
+    @property
     def rising(self) -> Floats:
         """The undetermined directions in which the likelihood rises for ever."""
         return self.undetermined[:, self.aliased.sum() :]
 
     @property
     def refusal(self) -> str | None:
-        read = self.design.columns.union(self.strata, getattr(self.offset, "columns", ()))
-        for name in sorted(read.intersection(self.layout.derived)):
-            return (
-                f"the column {name!r} changes during follow-up, because it was computed from "
-                f"clocks or states ({self.layout.derived[name]}), but it would stand still in a "
-                "prediction. Write that computation in the formula itself."
-            )
-        return self.verdict.get()[0]
+        return self.layout.standing_still(self.columns) or self.verdict.get()[0]
 
     @property
     def caution(self) -> str | None:

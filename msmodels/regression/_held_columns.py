@@ -1,4 +1,4 @@
-"""Covariates that record a person's moves, which a prediction would hold still."""
+"""Covariates that follow a person's moves or clocks, which a prediction would hold still."""
 
 from collections.abc import Collection
 
@@ -7,10 +7,44 @@ import pandas as pd
 
 from msmodels._messages import some
 from msmodels.lexis._chosen import describe
+from msmodels.numerics._arrays import Floats
 from msmodels.regression._sample import Sample
+
+_RECORDS_TRIED = 200_000
 
 
 def held_caution(sample: Sample, columns: Collection[str]) -> str | None:
+    """A warning of a column that should run, though nothing says how it was made."""
+    return _follows_moves(sample, columns) or _follows_clock(sample, columns)
+
+
+def _follows_clock(sample: Sample, columns: Collection[str]) -> str | None:
+    """In order of its clock, such a column changes far less than along all the persons' lives."""
+    data, layout = sample.data.iloc[:_RECORDS_TRIED], sample.layout
+    same = np.diff(sample.persons[:_RECORDS_TRIED]) == 0
+    for name in sorted(set(columns) - {"lex_state", "lex_target", *layout.timescales}):
+        within = _changes(data[name])[same]
+        if name in layout.counts or np.count_nonzero(within) < 10:
+            continue
+        for clock in layout.timescales:
+            order = np.argsort(data[clock].to_numpy())
+            if _changes(data[name].take(order)).sum() < within.sum() / 5:
+                return (
+                    f"In the fit of {describe(sample.transitions)}, {name!r} follows the clock "
+                    f"{clock!r}, but a prediction holds it at its value in the start row. To let "
+                    f"it run, write it in the formula, as in I({clock} ** 2) or band({clock}, ...)."
+                )
+    return None
+
+
+def _changes(column: pd.Series) -> Floats:
+    """The size of the change from each value to the next; for labels, 1 or 0."""
+    if column.dtype.kind in "fiu":
+        return np.nan_to_num(np.abs(np.diff(column.to_numpy(dtype=float, na_value=np.nan))))
+    return (np.diff(pd.factorize(column)[0]) != 0).astype(float)
+
+
+def _follows_moves(sample: Sample, columns: Collection[str]) -> str | None:
     """A warning of columns that change at transitions and at no other time."""
     layout, state = sample.layout, sample.data["lex_state"].cat.codes.to_numpy()
     same = np.diff(sample.persons) == 0

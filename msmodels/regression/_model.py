@@ -94,7 +94,10 @@ class HazardModel(Labels):
         )
         if "centre" not in fields:
             fields["centre"] = self._typical_row(0.5 if running else 0.0)
-        fields["verdict"] = Later(partial(_verdict, fields["verdict"], sample, self._design))
+        read = self._design.columns.union(
+            fields.get("strata", ()), getattr(fields.get("offset"), "columns", ())
+        )
+        fields["verdict"] = Later(partial(_verdict, fields["verdict"], sample, read))
         return Fitted(
             formula=self.formula,
             design=self._design,
@@ -123,11 +126,11 @@ class HazardModel(Labels):
 
 
 def _verdict(
-    own: Later[tuple[str | None, str | None]], sample: Sample, design: Design
+    own: Later[tuple[str | None, str | None]], sample: Sample, read: frozenset[str]
 ) -> tuple[str | None, str | None]:
     """A family's own refusal and caution, with the caution that all families share."""
     refusal, caution = own.get()
-    return refusal, " ".join(filter(None, [caution, held_caution(sample, design.columns)])) or None
+    return refusal, " ".join(filter(None, [caution, held_caution(sample, read)])) or None
 
 
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:

@@ -17,11 +17,16 @@ class Observed(Composed):
 
     def __init__(self, result: NelsonAalen) -> None:
         self.result = result
-        self.timescales = result._clocks
+        layout, by = result._layout, result._groups.names
+        self.timescales = {k: at for k, at in layout.timescales.items() if k == result.timescale}
+        self._counts = {name: at for name, at in layout.counts.items() if name in by}
+        self._held = frozenset(by)
 
     def _parts(self, place: Place) -> list[Part]:
         result, pair = self.result, self._pair(place)
         names = result._groups.names
+        if refusal := result._layout.standing_still(names):
+            raise MsmodelsError(f"The {self!r} cannot serve as a transition: {refusal}")
         keys = list(result._groups.keys.itertuples(index=False, name=None))
         estimate = Estimate(f"{result._key}{pair}", np.empty(0), np.empty((0, 0)))
         return [

@@ -29,8 +29,7 @@ class OwnFit(Composed):
         self.fitted = fitted
         self.timescales = dict(fitted.layout.timescales)
         self._counts = fitted.layout.counts
-        read = fitted.design.columns.union(fitted.strata, getattr(fitted.offset, "columns", ()))
-        self._held = read.difference(self.timescales)
+        self._held = fitted.columns.difference(self.timescales)
         self.params, self.cov = fitted.params.copy(), fitted.cov.copy()
         self._estimate = Estimate(fitted.key, fitted.params, fitted.cov)
 

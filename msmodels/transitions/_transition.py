@@ -186,7 +186,7 @@ class Opaque(Factor):
             ) from error
         if isinstance(answer, pd.Series) and len(answer) == len(table):
             # A function that sorts or groups hands its rows back in another order.
-            answer = answer if answer.index.equals(table.index) else _realign(answer, table)
+            answer = _realign(answer, transition, table)
         rates = np.asarray(np.nan if answer is None else answer, dtype=float)
         if rates.shape not in ((), (frame.size,), (frame.size, 1)):
             raise MsmodelsError(
@@ -211,11 +211,15 @@ def _rate_of(transition: Transition, table: pd.DataFrame) -> ArrayLike:
     return transition.rate(table.assign(**{name: np.asarray(table[name]) for name in labels}))
 
 
-def _realign(answer: pd.Series, table: pd.DataFrame) -> pd.Series:
-    same_rows = answer.index.is_unique and answer.index.isin(table.index).all()
-    # A lookup such as rates.loc[frame.group] is indexed by label, and is in the rows' order.
-    looked_up = any(answer.index.equals(pd.Index(table[name])) for name in table)
-    return answer.reindex(table.index) if same_rows and not looked_up else answer
+def _realign(answer: pd.Series, transition: Transition, table: pd.DataFrame) -> pd.Series:
+    index = answer.index
+    if index.equals(table.index) or not (index.is_unique and index.isin(table.index).all()):
+        return answer
+    # A lookup such as rates.loc[frame.group] is in the rows' order, and its labels look like
+    # theirs by chance: they do not follow when the rows are numbered otherwise.
+    again = _rate_of(transition, table.set_axis(table.index + len(table)))
+    follows = isinstance(again, pd.Series) and again.index.equals(index + len(table))
+    return answer.reindex(table.index) if follows else answer
 
 
 class Function(Transition):

@@ -117,6 +117,7 @@ def stepping_cox(formula):
 
 def test_a_jump_on_a_step_takes_the_factor_before_it():
     assert_share(STEPPING, "H", 2, "H", 0.8 * 0.6)
+    assert_allclose(STEPPING.predict("H", [1, 2]).prob["H"], [0.8, 0.8 * 0.6])
 
 
 @pytest.mark.parametrize("formula", ["x + I(x * (t >= 2)) + z", "x:band(t, [2]) + z"])
@@ -124,6 +125,62 @@ def test_a_cox_effect_that_steps_at_tied_events(formula):
     lex, fit, survival = stepping_cox(formula)
     model, start = Model({"H": {"D": fit}}), {"lex_state": "H", "t": 0, "x": 1, "z": 0}
     assert_share(model, start, 2, "H", survival(0))
+    assert_allclose(model.predict(start, [2]).prob["H"], survival(0))
     many = pd.DataFrame(start | {"z": np.linspace(-1, 1, 200)})
     assert_share(model, many, 2, "H", survival(many.z).mean(), n=200)
     assert_allclose(ms.check_events(fit, lex).estimate, 1)
+
+
+def test_a_lookup_is_not_mistaken_for_reordered_rows():
+    start, rates = pd.DataFrame({"lex_state": "H", "g": [2, 1]}), pd.Series([0, 100.0])
+    for function in (lambda f: rates.loc[f.g - 1], lambda f: 100.0 * (f.g.sort_values() - 1)):
+        model = Model({"H": {"D": ms.as_transition(function, columns="g")}}, {})
+        assert model.simulate(start, 1, rng=1).data.lex_event.tolist() == [True, False]
+
+
+@pytest.fixture(scope="module")
+def yearly():
+    rng = np.random.default_rng(1)
+    return deaths(rng.uniform(1, 8, 80), rng.random(80) < 0.7).split(t=1)
+
+
+@pytest.mark.parametrize("make", [np.square, lambda t: t >= 3, lambda t: ms.band(t, [2, 4])])
+def test_a_column_made_from_a_clock_by_hand_warns(yearly, make):
+    fit = ms.poisson("x", yearly.assign(x=make(yearly.data.t))).fit()
+    with pytest.warns(ms.MsmodelsWarning, match="'x' follows the clock 't'"):
+        Model({"H": {"D": fit}})
+
+
+def test_a_measurement_that_drifts_with_time_does_not_warn(yearly):
+    data, rng = yearly.data, np.random.default_rng(1)
+    measured = data.t + rng.normal(size=80)[data.lex_id]
+    assert Model({"H": {"D": ms.poisson("x", yearly.assign(x=measured)).fit()}}).states
+
+
+def test_nelson_aalen_groups_do_not_stand_still():
+    lex = deaths([1, 3, 3, 4], [1, 1, 0, 0]).split(t=[2]).add_bands({"b": "t"})
+    with pytest.raises(ms.MsmodelsError, match="'b' changes during follow-up"):
+        Model(ms.nelson_aalen(lex, "t", by="b"))
+    relapses = {"lex_id": [0, 1, 0], "at": [1, 1, 2], "to": "H"}
+    lex = deaths([3] * 4, [0] * 4).add_events(relapses, "at", "to").add_counts({"k": "H"})
+    model = Model({"H": {"H": ms.nelson_aalen(lex.query("k < 2"), by="k")}})
+    lives = model.simulate("H", 2, n=10_000, rng=1)
+    # Half move at 1, and half of those again at 2.
+    assert lives.data.lex_event.sum() / 10_000 == pytest.approx(0.75, abs=4 * 0.83 / 100)
+
+
+def test_cycling_lives_warn_where_their_history_is_lost():
+    model = Model({"H": {"I": 1}, "I": {"H": 1}}, {"stay": ["H", "I"], "t": None})
+    lives = model.simulate({"lex_state": "H", "stay": 0, "t": 0}, 5, n=200, rng=1)
+    with pytest.warns(ms.MsmodelsWarning, match="'stay' starts again"):
+        ms.aalen_johansen(lives, [0.5], "stay")
+    with pytest.warns(ms.MsmodelsWarning, match="call add_counts before"):
+        lives.query("lex_state == 'I'").add_counts({"k": "I"})
+
+
+def test_a_life_table_does_not_take_rates_per_thousand_for_rates(yearly):
+    table = ms.rates(yearly, {"t": [0]}, per=1000).drop(columns=["events", "exposure"])
+    with pytest.raises(ms.MsmodelsError, match="made with per=1000"):
+        ms.life_table(table, "t")
+    halved = ms.life_table(table.assign(rate=table.estimate / 2000), "t").expectancy()
+    assert_allclose(halved.estimate, 2 * yearly.data.lex_dur.sum() / yearly.data.lex_event.sum())
