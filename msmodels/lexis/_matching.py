@@ -32,7 +32,7 @@ def by_record(lex: "Lexis", series: pd.Series, what: str) -> pd.Series:
             aligned = series.reindex(records)
             if (unmoved and not like_ids) or aligned.equals(lex.data.get(series.name)):
                 return aligned
-        if named or like_records or not like_ids:
+        if named or not (like_ids and ids.is_monotonic_increasing):
             raise MsmodelsError(
                 f"{what} is a Series whose index holds row numbers, which could be those of the "
                 "records or of another table. Pass a column name, or index it by id and name the "

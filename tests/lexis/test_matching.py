@@ -36,6 +36,7 @@ def test_weights_and_horizons_reach_their_persons(source, order, cut):
     "lex",
     [
         build(PEOPLE.iloc[[2, 0, 1]]),
+        build(PEOPLE.iloc[[2, 0, 1]]).split(t=2),
         build(PEOPLE.assign(id=[2, 0, 1]), id="id"),
         build(PEOPLE).resample(rng=1),
     ],
