@@ -9,13 +9,14 @@ import pandas as pd
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._records import raw
 
 #: Each column's type, and whether it has any value. One with none says little by its type.
 Found = Mapping[Any, tuple[Any, bool]]
 
 
 def types_of(data: pd.DataFrame) -> Found:
-    return {name: (column.dtype, bool(column.notna().any())) for name, column in data.items()}
+    return {name: (column.dtype, not pd.isna(raw(column)).all()) for name, column in data.items()}
 
 
 def common_types(found: Sequence[Found]) -> dict[Any, Any]:

@@ -28,6 +28,8 @@ def as_frame(table: Any, what: str = "data") -> pd.DataFrame:
             table = pd.DataFrame(table)
         except ValueError as error:
             raise MsmodelsError(f"The columns of {what} do not make a table: {error}") from error
+    if hasattr(table, "__dask_graph__") and not isinstance(table, pd.DataFrame):
+        raise MsmodelsError(f"{what} cannot be partitioned here. Call .compute() on it first.")
     if not isinstance(table, pd.DataFrame):
         raise MsmodelsError(
             f"{what} must be a pandas, Polars or Arrow table, not {type(table).__name__}. "

@@ -31,6 +31,11 @@ def is_dask(data: Any) -> bool:
 
 
 def is_partitioned(data: Any) -> bool:
+    if isinstance(data, str | os.PathLike) and not os.path.exists(os.path.expanduser(data)):
+        raise MsmodelsError(
+            f"There is no folder {os.fspath(data)!r}. data must be a table or a folder of Parquet "
+            "files; ms.read_table reads files."
+        )
     return is_folder(data) or (is_dask(data) and hasattr(data, "columns"))
 
 

@@ -81,6 +81,6 @@ def _check_size(lex: "Lexis", crossings: int) -> None:
     refuse_if_too_large(
         size * (width + _WORKING_BYTES),
         f"Splitting into {size:,} records",
-        "Use wider bands, drop columns that you do not need, or split a part of the persons at "
-        "a time. ms.poisson needs no split.",
+        "Use wider bands, drop columns that you do not need, or give ms.Lexis a folder of smaller "
+        "Parquet files, to work on one at a time. ms.poisson needs no split.",
     )

@@ -47,11 +47,13 @@ def map_chunks(
     threads: bool = False,
     label: str | None = None,
     total: int | None = None,
+    sent: dict[int, Any] | None = None,
 ) -> Generator[Result, None, None]:
     """Yield ``work(task)`` in order, with few results held at a time.
 
     With no executor the work runs here, on the machine's cores if ``threads``. Work with a
-    ``label`` shows a progress bar once it has taken a few seconds.
+    ``label`` shows a progress bar once it has taken a few seconds. Calls with the same tasks may
+    share a dictionary ``sent``, so that a Dask cluster is sent them only once.
     """
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise MsmodelsError(
@@ -63,7 +65,7 @@ def map_chunks(
             executor = stack.enter_context(ThreadPoolExecutor(_cores()))
         results: Iterator[Result] = map(work, tasks)
         if executor is not None:
-            results = _submit_in_order(work, tasks, executor, stack)
+            results = _submit_in_order(work, tasks, executor, sent, stack)
         if label is not None and total != 1:
             results = _with_bar(results, label, total, stack)
         yield from results
@@ -81,21 +83,25 @@ def _with_bar(results: Iterator[Any], label: str, total: int | None, stack: Exit
 
 
 def _submit_in_order(
-    work: Callable[[Any], Any], tasks: Iterable[Any], executor: Any, stack: ExitStack
+    work: Callable[[Any], Any],
+    tasks: Iterable[Any],
+    executor: Any,
+    sent: dict[int, Any] | None,
+    stack: ExitStack,
 ) -> Iterator[Any]:
     pending: deque[Any] = deque()
     stack.callback(lambda: [future.cancel() for future in pending])
     is_dask = hasattr(executor, "nthreads")
     workers = sum(executor.nthreads().values()) if is_dask else getattr(executor, "_max_workers", 0)
-    submit, unpack = _post(work, executor, is_dask)
+    submit, unpack = _post(work, executor, is_dask, sent)
 
     def collect() -> Any:
         answer = pending[0].result()
         pending.popleft()
         return unpack(answer)
 
-    for task in tasks:
-        pending.append(submit(task))
+    for number, task in enumerate(tasks):
+        pending.append(submit(number, task))
         if len(pending) > 2 * (workers or _cores()):
             yield collect()
     while pending:
@@ -103,11 +109,11 @@ def _submit_in_order(
 
 
 def _post(
-    work: Callable[[Any], Any], executor: Any, is_dask: bool
-) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    work: Callable[[Any], Any], executor: Any, is_dask: bool, sent: dict[int, Any] | None
+) -> tuple[Callable[[int, Any], Any], Callable[[Any], Any]]:
     """How to send a task, and how to open its answer."""
     if isinstance(executor, ThreadPoolExecutor):
-        return lambda task: executor.submit(work, task), lambda answer: answer
+        return lambda _, task: executor.submit(work, task), lambda answer: answer
     import cloudpickle
 
     from msmodels.numerics import _elsewhere
@@ -125,7 +131,11 @@ def _post(
 
     shared, caller = packed(work, _SENT_WITH_EACH_TASK), _elsewhere.this_process()
 
-    def submit(task: Any) -> Any:
-        return send(_elsewhere.run, caller, shared, packed(task, _PIECE))
+    def submit(number: int, task: Any) -> Any:
+        if sent is None or not is_dask:
+            return send(_elsewhere.run, caller, shared, packed(task, _PIECE))
+        if number not in sent:
+            sent[number] = packed(task, _SENT_WITH_EACH_TASK)
+        return send(_elsewhere.run, caller, shared, sent[number])
 
     return submit, _elsewhere.unpack

@@ -111,6 +111,7 @@ class Likelihood:
 
     def __init__(self, plan: Plan, chunks: Sequence[Chunk], executor: Any = None) -> None:
         self.plan, self._executor = plan, executor
+        self._sent: dict[int, Any] = {}
         self._for_meshes, for_blocks = _Allowance(), _Allowance()
         self._tasks = [_Task(chunk, allowance=for_blocks) for chunk in chunks]
 
@@ -151,7 +152,9 @@ class Likelihood:
         run = partial(_run, work, self.plan, argument)
         many = len(self._tasks) > 2
         totals: list[Any] = []
-        answers = map_chunks(run, self._tasks, self._executor, threads=many, label="Fitting")
+        answers = map_chunks(
+            run, self._tasks, self._executor, threads=many, label="Fitting", sent=self._sent
+        )
         for (share, laid), task in zip(answers, self._tasks, strict=True):
             totals = [a + b for a, b in zip(totals, share, strict=True)] if totals else list(share)
             if laid is not None:

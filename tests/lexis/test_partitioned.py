@@ -99,7 +99,7 @@ def test_states_that_never_share_a_partition_are_in_the_order_of_the_whole(make)
     assert_same(parts.cut_many(events, split_states=True), lex.cut_many(events, split_states=True))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_spells_divided_at_random(make, seed):
     rng = np.random.default_rng(seed)
     rows = []

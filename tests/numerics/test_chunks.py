@@ -3,6 +3,7 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,12 +29,28 @@ def test_few_tasks_are_taken_ahead_of_their_results():
     assert next(tasks) < 10
 
 
-def test_a_process_pool_takes_a_lambda_and_hands_back_warnings():
-    with (
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-        pytest.warns(ms.MsmodelsWarning, match="task 1"),
-    ):
-        list(map_chunks(lambda task: warnings.warn(f"task {task}", ms.MsmodelsWarning), [1], pool))  # noqa: B028
+def test_a_process_pool_takes_local_functions_and_hands_back_warnings_and_errors():
+    class Local(Exception):
+        pass
+
+    def work(task):
+        if task == 2:
+            raise Local("my own words")
+        warnings.warn(f"task {task}", ms.MsmodelsWarning, stacklevel=1)
+
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        with pytest.warns(ms.MsmodelsWarning, match="task 1"):
+            list(map_chunks(work, [1], pool))
+        with pytest.raises(Local, match="my own words"):
+            list(map_chunks(work, [2], pool))
+
+
+def test_a_worker_in_this_process_leaves_its_warning_filters_alone():
+    """As with a Dask cluster of threads, to which work is pickled all the same."""
+    with ThreadPoolExecutor(1) as pool, warnings.catch_warnings():
+        warnings.simplefilter("error")
+        foreign = SimpleNamespace(submit=pool.submit)
+        assert list(map_chunks(lambda _: warnings.filters[0][0], [1], foreign)) == ["error"]
 
 
 def test_an_interrupt_stops_the_remaining_work_and_its_threads(monkeypatch):

@@ -165,7 +165,9 @@ def test_tasks_that_share_a_worker_keep_their_own_warnings(client):
     assert client.run(state) == before
 
 
-def test_large_work_is_sent_once(client, monkeypatch):
+@pytest.fixture
+def sent(client, monkeypatch):
+    """The bytes in each message to the cluster."""
     sent, submit = [], client.submit
 
     def counting(function, *args, **options):
@@ -174,9 +176,22 @@ def test_large_work_is_sent_once(client, monkeypatch):
         return submit(function, *args, **options)
 
     monkeypatch.setattr(client, "submit", counting)
+    return sent
+
+
+def test_large_work_is_sent_once(client, sent):
     table = np.arange(1_500_000.0)
     assert list(map_chunks(lambda i: table[i], range(10), client)) == list(range(10))
     assert table.nbytes < sum(sent) < 1.01 * table.nbytes
+
+
+def test_the_records_of_a_fit_are_sent_once_for_all_its_passes(client, lex, sent, monkeypatch):
+    monkeypatch.setattr(_poisson, "_CHUNK", {True: 4000, False: 4000})
+    model = ms.poisson("Age + sex", lex.split(Age=1), "DM", "Dead")
+    assert model.fit("cluster", executor=client).bse.equals(model.fit("cluster").bse)
+    chunks = model._records().chunks(4000)
+    assert sum(size > 50_000 for size in sent) == len(chunks) > 1
+    assert len(sent) > 3 * len(chunks)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
@@ -219,7 +234,7 @@ with contextlib.ExitStack() as stack:
         model.simulate("A", 1, n=10**10, path=folder, executor=executor)
     except KeyboardInterrupt:
         ours = [t for t in threading.enumerate() if t.name.startswith("ThreadPoolExecutor")]
-        print("interrupted with", len(ours) if executor is None else 0, "threads")
+        print("interrupted with", len(ours), "threads")
 """
 
 
