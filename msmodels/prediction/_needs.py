@@ -1,6 +1,5 @@
 """Whether the start rows hold all that the transitions within their reach will read."""
 
-from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,19 +8,16 @@ import pandas as pd
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Ints
-from msmodels.numerics._ties import TIE, count_before, count_through
+from msmodels.numerics._ties import TIE
+from msmodels.prediction._doubts import warn_of_doubts
 from msmodels.prediction._functions import refuse_shared_rows
 from msmodels.prediction._graph import Exit, Graph
-from msmodels.transitions._parts import SINCE_START, Factor, Frame, Part, Steps
+from msmodels.transitions._parts import SINCE_START, Factor, Frame
 
 if TYPE_CHECKING:
     from msmodels.prediction._start import Start
 
 _ROWS_AT_ONCE = 200_000
-# Of the span of follow-up: a start this little before the first entry misses next to nothing.
-_EARLY = 0.02
-# The chance of two processes moving at once that may be overlooked.
-_COINCIDENCE = 1e-3
 
 
 def check_needs(graph: Graph, start: "Start") -> None:
@@ -45,17 +41,10 @@ def check_needs(graph: Graph, start: "Start") -> None:
             for factor in part.factors:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
                     _try(start, exit, factor, block, needed, start.state[block] == origin)
-            _warn_if_early(start, exit, part, np.flatnonzero(start.state == origin))
         for name in needed:
             _check_started(graph, start, exit, name, needed[name])
-        for name in sorted(exit.held & start.clocks.keys()):
-            warn(
-                f"{name!r} was a fixed covariate in the fit of {exit}, but is a clock here, and "
-                "will run. If it is a value at entry, give it a name that is not a clock's."
-            )
     refuse_shared_rows(graph, start)
-    if graph.processes:
-        _warn_of_coincidences(graph, start)
+    warn_of_doubts(graph, start)
 
 
 def _restart_hint(graph: Graph, start: "Start", exit: Exit, name: str) -> str:
@@ -84,45 +73,6 @@ def _check_started(graph: Graph, start: "Start", exit: Exit, name: str, needed: 
         raise MsmodelsError(f"{problem}Give it a value: 0 for those who have just entered.")
     # The records behind a fit may lack it too, for those who entered before their follow-up.
     warn(f"{problem}It stays missing, as if it had not started, unless you give it a value.")
-
-
-def _warn_of_coincidences(graph: Graph, start: "Start") -> None:
-    """Jumps at one time act as rivals, which those of two processes are not."""
-    shared = {
-        (exit.process, part.baseline): None
-        for exit in graph.exits
-        for part in exit.parts
-        if isinstance(part.baseline, Steps)
-    }
-    for (first, a), (second, b) in combinations(shared, 2):
-        if first != second and _coincidence(start, a, b) > _COINCIDENCE:
-            warn(
-                f"The hazards of {first!r} and {second!r} jump at the same times. A life makes one "
-                "move at a time, so the chance that both move at once is left out, and joint "
-                "states are miscounted. Give one of them as rates, such as ms.hazards.Piecewise."
-            )
-            return
-
-
-def _coincidence(start: "Start", a: Steps, b: Steps) -> float:
-    """The sum of the products of simultaneous jumps, for the worst of a few start rows."""
-    leads = np.nan_to_num(start.clocks[b.timescale]) - np.nan_to_num(start.clocks[a.timescale])
-    times = a.times + np.unique(leads[:20])[:, None]
-    totals = b.totals()[:, 0]
-    other = totals[count_through(b.times, times)] - totals[count_before(b.times, times)]
-    return float((other @ a.jumps).max())
-
-
-def _warn_if_early(start: "Start", exit: Exit, part: Part, rows: Ints) -> None:
-    """Warn of a start well before anyone was followed, where a baseline has no jumps."""
-    own = part.baseline
-    if own is None or not np.isfinite([own.earliest, own.last]).all():
-        return
-    edge = own.earliest - _EARLY * (own.last - own.earliest)
-    early = rows[start.clocks[own.timescale][rows] < edge]
-    frame = exit.frame(start.columns(part.columns, early), len(early), part.columns)
-    if len(early) and part.multiplier(frame).any():
-        warn(exit.unobserved(own, late=False))
 
 
 def _require(start: "Start", exit: Exit, name: str, needed: Bools, hint: str = "") -> None:

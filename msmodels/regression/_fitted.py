@@ -92,6 +92,8 @@ class Fitted:
     transitions: tuple[tuple[State, State], ...]
     stacked: bool
     statistics: Statistics
+    #: About the least and greatest value of each numeric column that the terms read.
+    ranges: Mapping[str, tuple[float, float]]
     #: Equal keys mean the same fit.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
     link: str = "log"

@@ -109,6 +109,7 @@ class HazardModel(Labels):
             transitions=sample.transitions,
             stacked=sample.stacked,
             statistics=statistics,
+            ranges=sample.ranges(self._design.columns),
             **fields,
         )
 

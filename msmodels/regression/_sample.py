@@ -62,6 +62,18 @@ class Sample:
         persons = int(np.count_nonzero(np.diff(self.persons, prepend=-1)))
         return {"records": self.size, "persons": persons, "exposure": float(self.duration.sum())}
 
+    def ranges(self, columns: Collection[str]) -> dict[str, tuple[float, float]]:
+        """The span of each numeric column, rounded outwards so that it shows nobody's value."""
+        spans = {}
+        for name in sorted(name for name in columns if self.data[name].dtype.kind in "fiu"):
+            values = self.data[name].to_numpy(dtype=float, na_value=np.nan)
+            ends = values + self.duration if name in self.layout.timescales else values
+            low, high = np.fmin.reduce(values), np.fmax.reduce(ends)
+            if np.isfinite([low, high]).all() and low < high:
+                step = 10.0 ** np.floor(np.log10((high - low) / 10))
+                spans[name] = float(np.floor(low / step) * step), float(np.ceil(high / step) * step)
+        return spans
+
     def at(self, rows: Ints, share: Floats | float) -> pd.DataFrame:
         """Some records, with their clocks moved on by a share of their length."""
         frame = self.data.take(rows).reset_index(drop=True)

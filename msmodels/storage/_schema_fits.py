@@ -17,7 +17,7 @@ from msmodels.storage._codec import Kind
 
 _AS_THEY_ARE = """
     formula design params cov aliased undetermined layout transitions stacked statistics key link
-    offset exact timescale strata centre baselines family ancillary
+    offset exact timescale strata centre baselines family ancillary ranges
 """
 
 

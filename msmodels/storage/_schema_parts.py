@@ -81,7 +81,7 @@ _TABULATED = Kind("tabulated term", Tabulated, "name start design table breaks")
 
 KINDS = [
     Kind("part", Part, _part_fields),
-    Kind("estimate", Estimate, "key params cov"),
+    Kind("estimate", Estimate, "key params cov ranges"),
     # Baselines
     Kind(
         "steps",

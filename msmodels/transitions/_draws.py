@@ -1,6 +1,6 @@
 """Estimated parameters, and draws of them that every transition of one fit shares."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -21,6 +21,8 @@ class Estimate:
     key: str
     params: Floats
     cov: Floats | None
+    #: The span of the data behind it, by column, where that is known.
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     def values(self, draws: "Draws | None") -> Floats:
         """The parameters as one column, or one column for each draw."""

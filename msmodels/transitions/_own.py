@@ -31,7 +31,7 @@ class OwnFit(Composed):
         self._counts = fitted.layout.counts
         self._held = fitted.columns.difference(self.timescales)
         self.params, self.cov = fitted.params.copy(), fitted.cov.copy()
-        self._estimate = Estimate(fitted.key, fitted.params, fitted.cov)
+        self._estimate = Estimate(fitted.key, fitted.params, fitted.cov, fitted.ranges)
 
     def __repr__(self) -> str:
         return f"{_KINDS[self.fitted.kind]} fit of {describe(self.fitted.transitions)}"

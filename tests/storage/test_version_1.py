@@ -104,6 +104,7 @@ HAZARDS = {
 
 
 @pytest.mark.parametrize("name", HAZARDS)
+@pytest.mark.filterwarnings("ignore:.age. is 90 in start")  # beyond the knots on purpose
 def test_every_exit_of_a_model(name):
     exits = load(name).transitions["H"]
     assert list(exits) == list(HAZARDS[name])
