@@ -6,6 +6,7 @@ ill, and refitted by Poisson and by Cox regression. The truth is found by scipy'
 
 import sys
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -104,17 +105,21 @@ def intervals(fits, rng):
     return np.array([row[["estimate", "se", "lower", "upper"]] for row in rows])
 
 
+def replicate(seed):
+    """The intervals of one cohort, by each kind of fit."""
+    warnings.simplefilter("ignore", ms.MsmodelsWarning)
+    rng = np.random.default_rng(seed)
+    lex = cohort(rng)
+    return [intervals(fit(lex), rng) for fit in (poisson, cox)]
+
+
 def study(cohorts):
     true = np.array([quantity(truth) for quantity in QUANTITIES.values()])
-    found = {"Poisson": [], "Cox": []}
-    for seed in range(cohorts):
-        rng = np.random.default_rng(seed)
-        lex = cohort(rng)
-        for name, fit in {"Poisson": poisson, "Cox": cox}.items():
-            found[name].append(intervals(fit(lex), rng))
+    with ProcessPoolExecutor() as pool:
+        found = np.array(list(pool.map(replicate, range(cohorts), chunksize=10)))
     table = pd.DataFrame({"Truth": true}, index=list(QUANTITIES)).map("{:.3f}".format)
-    for name, results in found.items():
-        estimate, se, lower, upper = np.transpose(results, (2, 0, 1))
+    for name, results in zip(["Poisson", "Cox"], found.transpose(1, 3, 0, 2), strict=True):
+        estimate, se, lower, upper = results
         covered = ((lower <= true) & (true <= upper)).mean(axis=0)
         table[f"{name}: coverage"] = [f"{100 * share:.1f}%" for share in covered]
         ratios = se.mean(axis=0) / estimate.std(axis=0, ddof=1)
@@ -123,8 +128,7 @@ def study(cohorts):
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ms.MsmodelsWarning)
-    cohorts = int(sys.argv[1]) if len(sys.argv) > 1 else 500
+    cohorts = int(sys.argv[1]) if len(sys.argv) > 1 else 1000
     table = study(cohorts)
     print(
         f"{cohorts:,} synthetic cohorts of {PERSONS:,} persons, {DRAWS} draws each. A coverage has "
