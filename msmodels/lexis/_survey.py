@@ -36,7 +36,7 @@ _MOST_LEVELS = 1000
 class Tally:
     """What adds up over partitions."""
 
-    #: Records, events and risk time: of the follow-up (None), and by reason for being dropped.
+    #: Records, events and risk time: of the follow-up (""), and by reason for being dropped.
     amounts: pd.DataFrame
     #: Persons by their first state.
     starters: Counter[Any]
@@ -46,7 +46,7 @@ class Tally:
     @classmethod
     def of(cls, lex: Lexis) -> "Tally":
         data = lex.data
-        groups = [(None, data), *lex.dropped.groupby("lex_reason", sort=False, observed=True)]
+        groups = [("", data), *lex.dropped.groupby("lex_reason", sort=False, observed=True)]
         amounts = {why: [len(g), g["lex_event"].sum(), g["lex_dur"].sum()] for why, g in groups}
         starters = data["lex_state"][firsts(lex._persons())].value_counts()
         ranges = {c: [data[c].min(), (data[c] + data["lex_dur"]).max()] for c in lex.timescales}

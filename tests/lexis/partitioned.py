@@ -37,7 +37,7 @@ def saved(pieces, folder):
 
 def together(pieces):
     frames = [pd.DataFrame(piece) for piece in pieces]
-    return pd.concat([frame for frame in frames if len(frame)], ignore_index=True)
+    return pd.concat([frame for frame in frames if len(frame)], ignore_index=True).infer_objects()
 
 
 def with_warnings(function, *args, **options):

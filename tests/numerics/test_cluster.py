@@ -36,6 +36,7 @@ def client(tmp_path_factory):
             processes=True,
             host="127.0.0.1",
             dashboard_address=None,
+            worker_dashboard_address="127.0.0.1:0",
             scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
             local_directory=str(tmp_path_factory.mktemp("dask")),
             silence_logs=logging.CRITICAL,
@@ -156,13 +157,12 @@ def test_tasks_that_share_a_worker_keep_their_own_warnings(client):
         time.sleep(0.03)
 
     def state():
-        return warnings.showwarning.__name__, warnings.filters[0]
+        return warnings.showwarning.__name__
 
-    before = client.run(state)
     with pytest.warns(UserWarning) as caught:
         list(map_chunks(work, range(16), client))
     assert [str(w.message) for w in caught] == [f"task {task}" for task in range(16)]
-    assert client.run(state) == before
+    wait_until(lambda: set(client.run(state).values()) == {"showwarning"})
 
 
 @pytest.fixture

@@ -44,6 +44,7 @@ def test_additive_and_parametric_fits_name_their_scale(cohort):
     ax = ms.plot.terms(additive)
     assert (ax.get_ylabel(), ax.get_yscale()) == ("Rate difference", "linear")
     assert_allclose(ax.lines[0].get_ydata(), [0, additive.params.iloc[1]])
+    pytest.importorskip("lifelines")
     weibull = ms.parametric("weibull", "sex", cohort, "t", "Well", "Dead").fit()
     ax = ms.plot.terms(weibull)
     assert ax.get_ylabel() == "Time ratio"

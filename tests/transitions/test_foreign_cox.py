@@ -193,6 +193,7 @@ def test_a_level_without_events_is_not_drawn(fit, empty):
     assert np.diag(transition.cov).max() < 1
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="PHReg cannot fit an empty design on NumPy 1")
 def test_a_fit_without_covariates_is_nelson_aalen():
     expected = np.cumsum([1 / 6 + 1 / 5, 1 / 6 + 1 / 5, 1 / 6 + 1 / 5, 1 / 5, 1 / 4, 1 / 2])
     for fit in phreg("1"), coxph(None, DATA_A[["entry", "exit", "d"]]):
