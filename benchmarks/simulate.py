@@ -89,7 +89,11 @@ def run() -> Iterator[Row]:
     lex = follow_up(register())
     split = lex.split(DMdur=QUARTERS)
     fits, persons = three_fits(split), lex.data.drop_duplicates("lex_id")
-    yield _row("diabetes Poisson fits", fits, 10_000, 300)
+    # A fit is checked when it first joins a model, so each repeat takes new ones.
+    unused = [three_fits(split) for _ in range(5)]
+    seconds = timed(lambda: ms.MultiStateModel(unused.pop()).simulate(START, 12, 5000, 1), 5)
+    peer = r_seconds().get("simulate")
+    yield Row("Simulate 10,000 lives: diabetes Poisson fits", seconds, "simLexis", peer, 300)
     yield _row("diabetes Poisson fits", fits, MILLION, 2000)
     yield _row("the same, from every person", fits, MILLION, None, persons[[*START, "tIns"]])
     yield _row("constant rates", illness_death(0.045, 0.03, 0.07), MILLION, 1000)

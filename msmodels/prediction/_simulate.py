@@ -33,6 +33,7 @@ class Simulation:
 
     graph: Graph
     seed: int
+    rows: int
     lives: int
     max_transitions: int
 
@@ -54,7 +55,7 @@ class Simulation:
             "lex_state": made.state.astype(small),
             "lex_next": np.where(made.exit < 0, made.state, targets[made.exit]).astype(small),
             "lex_event": made.exit >= 0,
-            "lex_source": made.row + batch.first_row,
+            "lex_source": (made.row + batch.first_row).astype(np.min_scalar_type(-self.rows)),
         }
         if draw is not None:
             columns["lex_draw"] = np.full(len(made.life), draw)
@@ -79,14 +80,12 @@ def simulate(
             raise MsmodelsError(f"{name} must be a whole number above 0, not {value!r}.")
     if draws is not None:
         graph.warn_of_unknown_covariance()
-    simulation = Simulation(graph, root_seed(rng), int(counts.sum()), max_transitions)
+    simulation = Simulation(graph, root_seed(rng), len(rows), int(counts.sum()), max_transitions)
     with closing(_run(simulation, rows, horizons, counts, draws, executor)) as pieces:
         if path is not None:
             tables = (as_arrow(as_lexis(graph, rows, piece)) for piece in pieces)
             return Lexis.from_parquet(write_folder(path, tables))
-        kept = list(_within_memory(pieces, rows, simulation.lives * (draws or 1)))
-    # Joining one column at a time frees its pieces before the next is copied.
-    columns = {name: np.concatenate([piece.pop(name) for piece in kept]) for name in list(kept[0])}
+        columns = _gather(pieces, rows, simulation.lives * (draws or 1))
     return as_lexis(graph, rows, columns)
 
 
@@ -109,8 +108,8 @@ def _run(
         warn(message)
 
 
-def _within_memory(pieces: Iterator[Columns], rows: Start, lives: int) -> Iterator[Columns]:
-    """Pass the batches on, unless all of them together would be too large to hold."""
+def _gather(pieces: Iterator[Columns], rows: Start, lives: int) -> Columns:
+    """Copy each batch into its place as it comes, unless the whole would be too large to hold."""
 
     def check(records: float) -> None:
         refuse_if_too_large(
@@ -121,11 +120,21 @@ def _within_memory(pieces: Iterator[Columns], rows: Start, lives: int) -> Iterat
         )
 
     check(lives)
+    columns: Columns = {}
     records = 0
     for piece in pieces:
-        records += len(piece["lex_id"])
-        check(records / (piece["lex_id"][-1] + 1) * lives)
-        yield piece
+        begin, records = records, records + len(piece["lex_id"])
+        expected = records / (piece["lex_id"][-1] + 1) * lives
+        check(expected)
+        room = int(1.02 * expected) + 1
+        columns = columns or {name: np.empty(room, own.dtype) for name, own in piece.items()}
+        for name, column in columns.items():
+            if len(column) < records:
+                column.resize(room, refcheck=False)
+            column[begin:records] = piece[name]
+    for column in columns.values():
+        column.resize(records, refcheck=False)
+    return columns
 
 
 def as_lexis(graph: Graph, rows: Start, columns: Columns) -> Lexis:
@@ -151,7 +160,7 @@ def as_lexis(graph: Graph, rows: Start, columns: Columns) -> Lexis:
 def _spread(column: pd.Series, row: Ints) -> pd.Series:
     # Naming the dtype spares pandas from inspecting millions of objects.
     values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
-    return pd.Series(values.take(row), dtype=column.dtype, copy=False)
+    return pd.Series(values[row], dtype=column.dtype, copy=False)
 
 
 def _horizons(graph: Graph, rows: Start, horizon: Any) -> Floats:

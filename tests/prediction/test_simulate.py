@@ -194,3 +194,11 @@ def test_renaming_states_changes_nothing(labels):
     ours = ms.MultiStateModel(renamed).simulate(labels[0], 10, n=50, rng=1).data
     plain = ms.MultiStateModel(DISABILITY).simulate("H", 10, n=50, rng=1).data
     assert ours.lex_next.tolist() == [name[state] for state in plain.lex_next]
+
+
+def test_later_batches_may_hold_many_more_records_than_the_first():
+    start = pd.DataFrame({"lex_state": ["D"] * 200 + ["H"]})
+    data = ms.MultiStateModel(DISABILITY).simulate(start, np.inf, [500] * 200 + [20_000], 1).data
+    assert data.lex_id.is_monotonic_increasing
+    assert data.groupby("lex_source").lex_id.nunique().tolist() == [500] * 200 + [20_000]
+    assert (data.lex_next == "D").sum() == 120_000
