@@ -10,11 +10,10 @@ from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._chosen import choose_transitions, describe
 from msmodels.lexis._layout import State
-from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import tolerance
 from msmodels.regression._cox import cox
-from msmodels.regression._sample import check_lexis
 
 _ENTRY, _CLOCK = "lex_entry_time", "lex_time"
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis._records import firsts
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import tolerance
@@ -16,8 +16,7 @@ from msmodels.numerics._ties import tolerance
 
 def checked(lex: Any, by_partition: bool = False) -> Lexis:
     """The argument, if it is a Lexis with records: in memory, unless ``by_partition``."""
-    if not isinstance(lex, Lexis):
-        raise MsmodelsError(f"lex must be a Lexis, not a {type(lex).__name__}: see ms.Lexis.")
+    check_lexis(lex)
     if not len(lex if by_partition else lex.data):
         raise MsmodelsError("The Lexis has no records.")
     return lex

@@ -9,7 +9,7 @@ import numpy as np
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._chosen import at_risk_of, choose_transitions
-from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import merge_ties
 
@@ -47,8 +47,7 @@ def event_knots(
     >>> ms.event_knots(lex, "Age", 2), ms.event_knots(lex, "Dur", 2)
     (array([62., 64.]), array([0., 3.]))
     """
-    if not isinstance(lex, Lexis):
-        raise MsmodelsError(f"lex must be a Lexis, not {type(lex).__name__}.")
+    check_lexis(lex)
     if timescale not in lex.timescales:
         raise unknown("timescale", timescale, lex.timescales)
     transitions = choose_transitions(lex._witnesses, from_state, to_state)

@@ -967,3 +967,11 @@ class Lexis:
         if values.dtype.kind in "fiub" and not isinstance(values.dtype, np.dtype):
             return values.to_numpy(dtype=float, na_value=np.nan)
         return values.to_numpy()
+
+
+def check_lexis(lex: object) -> None:
+    if not isinstance(lex, Lexis):
+        raise MsmodelsError(
+            f"lex must be a Lexis, not {type(lex).__name__}. ms.Lexis(data, entry=..., exit=...) "
+            "makes one from a table. In a fit it comes after the formula."
+        )

@@ -10,7 +10,8 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import State
 from msmodels.prediction._graph import Graph, one_label
 from msmodels.prediction._model import MultiStateModel
-from msmodels.transitions._transition import Transition, read_states
+from msmodels.transitions._clocks import read_states
+from msmodels.transitions._transition import Transition
 
 _MOST_STATES = 2000
 

@@ -12,15 +12,15 @@ from msmodels.lexis._layout import Clocks, State
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._chunks import Rng
 from msmodels.prediction._graph import Graph, build_graph
-from msmodels.transitions._convert import as_transition
-from msmodels.transitions._transition import (
+from msmodels.transitions._clocks import (
     ClockSpec,
-    Transition,
     merge_clocks,
     merge_counts,
     read_clocks,
     read_states,
 )
+from msmodels.transitions._convert import as_transition
+from msmodels.transitions._transition import Transition
 
 if TYPE_CHECKING:
     from msmodels.prediction._prediction import Prediction

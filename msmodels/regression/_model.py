@@ -11,12 +11,12 @@ from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design, formula_columns, required_columns
 from msmodels.lexis._chosen import describe
-from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.regression._fitted import Fitted, Later, Statistics
 from msmodels.regression._held_columns import held_caution
 from msmodels.regression._newton import Solution
-from msmodels.regression._sample import Sample, check_lexis
+from msmodels.regression._sample import Sample
 from msmodels.regression._troubles import warn_of_troubles
 
 _OUTCOMES = ("lex_dur", "lex_next", "lex_event")

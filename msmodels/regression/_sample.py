@@ -155,14 +155,6 @@ def with_events(sample: Sample) -> Sample:
     return sample
 
 
-def check_lexis(lex: object) -> None:
-    if not isinstance(lex, Lexis):
-        raise MsmodelsError(
-            f"lex must be a Lexis, not {type(lex).__name__}. The formula comes first, and "
-            "ms.Lexis(data, entry=..., exit=...) makes the records."
-        )
-
-
 def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
     given = pd.Series(lex._values(spec, what=name))
     try:

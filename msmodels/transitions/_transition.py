@@ -2,7 +2,7 @@
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
@@ -17,10 +17,9 @@ from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Clocks, State
 from msmodels.numerics._arrays import Floats
+from msmodels.transitions._clocks import ClockSpec, merge_clocks, merge_counts, read_clocks
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import Baseline, Factor, Frame, Part, Steps
-
-ClockSpec = Mapping[str, Any] | Sequence[str] | str
 
 
 @dataclass(frozen=True)
@@ -335,54 +334,3 @@ def _convert(other: Any) -> Transition:
     from msmodels.transitions._convert import as_transition
 
     return as_transition(other)
-
-
-def read_states(states: Any) -> tuple[State, ...]:
-    """One label or a collection of labels, as a tuple."""
-    one = isinstance(states, str) or not isinstance(states, Iterable)
-    labels: tuple[Hashable, ...] = (states,) if one else tuple(states)
-    return labels
-
-
-def read_clocks(spec: ClockSpec | None) -> dict[str, tuple[State, ...] | None]:
-    """``timescales=`` in its one internal form."""
-    if isinstance(spec, Mapping):
-        clocks = {k: None if v is None else read_states(v) or None for k, v in spec.items()}
-    else:
-        clocks = dict.fromkeys([spec] if isinstance(spec, str) else () if spec is None else spec)
-    for name in clocks:
-        if not isinstance(name, str):
-            raise MsmodelsError(f"A timescale is named by text, not by {name!r}.")
-    return clocks
-
-
-def merge_clocks(
-    transitions: Iterable[Transition], settled: Collection[str] = ()
-) -> dict[str, tuple[State, ...] | None]:
-    """The clocks that transitions bring. Those that know what restarts one must agree."""
-    clocks: dict[str, tuple[State, ...] | None] = {}
-    for transition in transitions:
-        for name, restart in read_clocks(transition.timescales).items():
-            known = clocks.get(name)
-            if known and restart and set(known) != set(restart) and name not in settled:
-                raise MsmodelsError(
-                    f"The clock {name!r} restarts at {some(known)} in one transition and at "
-                    f"{some(restart)} in another. Rename one, or settle it with timescales=."
-                )
-            clocks[name] = known or restart
-    return clocks
-
-
-def merge_counts(
-    transitions: Iterable[Transition], settled: Collection[str] = ()
-) -> dict[str, tuple[State, ...]]:
-    """The counts that transitions bring. They must agree on what each one counts."""
-    counts: dict[str, tuple[State, ...]] = {}
-    for transition in transitions:
-        for name, at in transition._counts.items():
-            if set(counts.setdefault(name, at)) != set(at) and name not in settled:
-                raise MsmodelsError(
-                    f"{name!r} counts entries to {some(counts[name])} in one transition and to "
-                    f"{some(at)} in another. Rename one, or settle it with counts=."
-                )
-    return counts

@@ -6,9 +6,10 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
+from msmodels.transitions._clocks import read_clocks
 from msmodels.transitions._draws import Draws
 from msmodels.transitions._parts import Frame
-from msmodels.transitions._transition import Place, read_clocks
+from msmodels.transitions._transition import Place
 
 # Tied, left-truncated, with entries on event times.
 DATA_A = pd.DataFrame(
