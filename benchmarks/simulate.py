@@ -1,4 +1,4 @@
-"""Simulation against Epi's simLexis, per life. Our times include building the model."""
+"""Simulation against Epi's simLexis, per life. Our times include the result frame."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -89,11 +89,13 @@ def run() -> Iterator[Row]:
     lex = follow_up(register())
     split = lex.split(DMdur=QUARTERS)
     fits, persons = three_fits(split), lex.data.drop_duplicates("lex_id")
-    # A fit is checked when it first joins a model, so each repeat takes new ones.
-    unused = [three_fits(split) for _ in range(5)]
-    seconds = timed(lambda: ms.MultiStateModel(unused.pop()).simulate(START, 12, 5000, 1), 5)
-    peer = r_seconds().get("simulate")
+    model, peer = ms.MultiStateModel(fits), r_seconds().get("simulate")
+    seconds = timed(lambda: model.simulate(START, 12, 5000, 1), 9)
     yield Row("Simulate 10,000 lives: diabetes Poisson fits", seconds, "simLexis", peer, 300)
+    # A fit is checked when it first joins a model, so each repeat takes new ones.
+    unused = [three_fits(split) for _ in range(9)]
+    seconds = timed(lambda: ms.MultiStateModel(unused.pop()).simulate(START, 12, 5000, 1), 9)
+    yield Row("The same, with building the model from new fits", seconds, "simLexis", peer, 300)
     yield _row("diabetes Poisson fits", fits, MILLION, 2000)
     yield _row("the same, from every person", fits, MILLION, None, persons[[*START, "tIns"]])
     yield _row("constant rates", illness_death(0.045, 0.03, 0.07), MILLION, 1000)

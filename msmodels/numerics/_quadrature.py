@@ -43,12 +43,20 @@ def cut_at(
 ) -> tuple[Ints, Floats, Floats]:
     """Cut intervals where ``x + shift`` meets a break: each piece's interval, start and end."""
     first = np.searchsorted(breaks, start + shift, side="right")
-    inside = np.maximum(np.searchsorted(breaks, end + shift, side="left") - first, 0)
-    owner, rank = expand(inside + 1)
-    edges = np.append(breaks, np.inf)
-    right = np.minimum(edges[first[owner] + rank] - shift[owner], end[owner])
-    right = np.where(rank == inside[owner], end[owner], np.maximum(right, start[owner]))
-    return owner, np.where(rank == 0, start[owner], np.roll(right, 1)), right
+    # Most intervals meet no break, and are only copied.
+    cut = np.flatnonzero(np.append(breaks, np.inf)[first] < end + shift)
+    inside = np.searchsorted(breaks, end[cut] + shift[cut], side="left") - first[cut]
+    pieces = np.ones(len(start), dtype=np.intp)
+    pieces[cut] += inside
+    owner = np.repeat(np.arange(len(start)), pieces)
+    left, right = start[owner].astype(float, copy=False), end[owner].astype(float, copy=False)
+    which, rank = expand(inside)
+    cut = cut[which]
+    place = cut + np.arange(len(cut))
+    left[place + 1] = right[place] = (breaks[first[cut] + rank] - shift[cut]).clip(
+        start[cut], end[cut]
+    )
+    return owner, left, right
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,8 @@ def _changes(column: pd.Series) -> Floats:
     """The size of the change from each value to the next; for labels, 1 or 0."""
     if column.dtype.kind in "fiu":
         return np.nan_to_num(np.abs(np.diff(column.to_numpy(dtype=float, na_value=np.nan))))
-    return (np.diff(pd.factorize(column)[0]) != 0).astype(float)
+    coded = isinstance(column.dtype, pd.CategoricalDtype)
+    return (np.diff(column.array.codes if coded else pd.factorize(column)[0]) != 0).astype(float)
 
 
 def _follows_moves(sample: Sample, columns: Collection[str]) -> str | None:

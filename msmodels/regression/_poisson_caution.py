@@ -70,6 +70,6 @@ def _expected(
         return (np.exp(value) if link == "log" else value) * records.weights[owner]
 
     owner, left, right = between_kinks(predictor, records)
-    owner, elapsed, weights = Mesh(owner, left, right - left, np.full(len(owner), 3)).nodes()
+    owner, elapsed, weights = Mesh(owner, left, right - left, np.full(len(owner), 2)).nodes()
     running = np.bincount(owner, rate(owner, elapsed) * weights, len(records)).astype(float)
     return rate(every, np.zeros(len(records))) * records.duration, running
