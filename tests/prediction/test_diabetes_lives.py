@@ -51,3 +51,17 @@ def test_exact_fits_from_diagnosis(diabetes, diabetes_reference):
     expected = diabetes_reference["exact_from_diagnosis"]["occupancy"]
     lives = model.simulate(START[:1].assign(DMdur=0), 1, n=1_000_000, rng=2)
     assert_within_four_errors(ms.occupancy(lives, expected["time"]).prob, expected, 1_000_000)
+
+
+def test_insulin_within_a_year_needs_the_exact_fit(diabetes, diabetes_split, diabetes_reference):
+    expected, k = diabetes_reference["insulin_within_a_year"], diabetes_reference["knots"]
+    before = diabetes.query("lex_state == 'DM'")
+
+    def predicted(lex):
+        model = ms.MultiStateModel({"DM": separate(lex, k)["DM"]})
+        return model.predict(before, 1).prob["Ins"].item()
+
+    assert round(ms.aalen_johansen(before, 1).prob["Ins"].item(), 3) == expected["aalen_johansen"]
+    assert round(predicted(diabetes), 3) == expected["exact_fits"]
+    with pytest.warns(ms.MsmodelsWarning, match="DM -> Ins expects"):
+        assert round(predicted(diabetes_split), 3) == expected["split_fits"]
