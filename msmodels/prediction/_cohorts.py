@@ -45,6 +45,8 @@ class Cohorts:
     row: Ints
     entry: Floats
     horizon: float
+    #: Whether the horizon stands in for infinity.
+    endless: bool
     draws: Anchored | None
     #: Warnings, gathered on the way.
     notes: dict[str, None]

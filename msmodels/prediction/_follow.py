@@ -119,6 +119,9 @@ def follow(
     opaque = any(part.columns is None for _, part in stay.smooth)
     pieces = (16 if cohorts.entry.any() else 64) if opaque else 1
     breaks.append((SINCE_START, np.arange(1, pieces) * cohorts.horizon / pieces))
+    if opaque and cohorts.endless:
+        # Most of a life lies in the first few of those pieces.
+        breaks.append((SINCE_START, cohorts.horizon * np.geomspace(2.0**-10, 0.5, 4 * pieces)))
     edges = edges or (np.empty(0, np.intp), np.empty(0))
     jumps = np.zeros(len(cohorts), np.intp)
     for _, _, steps in stay.steps:

@@ -35,6 +35,8 @@ class Problem:
     draws: Anchored | None = None
     #: How often the grid of entry times may be refined.
     rounds: int = 16
+    #: Whether the last time stands in for infinity.
+    endless: bool = False
     #: Warnings, gathered while solving.
     notes: dict[str, None] = field(default_factory=dict)
 
@@ -45,7 +47,7 @@ class Problem:
 
     def cohorts(self, stay: int, row: Ints, entry: Floats) -> Cohorts:
         own, horizon = self.plan.stays[stay], self.times[-1]
-        return Cohorts(own, self.start, row, entry, horizon, self.draws, self.notes)
+        return Cohorts(own, self.start, row, entry, horizon, self.endless, self.draws, self.notes)
 
 
 class Network:

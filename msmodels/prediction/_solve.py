@@ -90,8 +90,9 @@ class _Work:
         # Where all entries to the last stay are at jumps, a few rows can afford to follow each.
         exact = plan.depth == 1 and not plan.stays[0].smooth and len(start) <= _FEW_ROWS
         aim = _ROUGH_AIM if plan.rough and not exact else _AIM
-        problem = Problem(plan, start, self.times, self.discount, aim)
-        if np.isinf(self.times[-1]):
+        endless = bool(np.isinf(self.times[-1]))
+        problem = Problem(plan, start, self.times, self.discount, aim, endless=endless)
+        if endless:
             # A draw may take longer to end than the estimate does.
             end = horizon(problem) * (1 if number is None else 2)
             problem = replace(problem, times=np.append(self.times[:-1], end))

@@ -294,3 +294,16 @@ def test_a_hazard_need_only_be_defined_where_lives_are():
 def test_hazards_that_cannot_be_solved(exits, times, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         ms.MultiStateModel({"A": exits}, ["t"]).predict({"lex_state": "A", "t": 0}, times)
+
+
+@pytest.mark.parametrize("age", [62, 63, 65, 67, 70])
+def test_a_lifelong_prediction_sees_one_bad_year(age):
+    def rate(f):
+        return 0.02 + 0.5 * f["Age"].between(age, age + 1)
+
+    model = ms.MultiStateModel({"A": {"D": rate}}, ["Age"])
+    result = model.predict({"lex_state": "A", "Age": 60}, [20, np.inf])
+    assert_allclose(result.prob["A"], [np.exp(-0.02 * 20 - 0.5), 0], atol=1e-6)
+    before = np.exp(-0.02 * (age - 60))
+    years = (1 - before) / 0.02 + before * (-np.expm1(-0.52) / 0.52 + np.exp(-0.52) / 0.02)
+    assert_allclose(result.time_in_state().estimate["A"], years, rtol=1e-6)
