@@ -32,6 +32,11 @@ class CombinedModel(MultiStateModel):
     def states_of(self, process: str) -> dict[State, State]:
         """One process's own state in each joint state, as `Lexis.relabel` takes them.
 
+        Parameters
+        ----------
+        process : str
+            A name that was given to `combine`.
+
         Examples
         --------
         >>> import msmodels as ms
@@ -46,7 +51,7 @@ class CombinedModel(MultiStateModel):
 
 def combine(
     models: Mapping[str, MultiStateModel], *, stop: Mapping[str, Any] | None = None
-) -> MultiStateModel:
+) -> CombinedModel:
     """Run processes side by side, each seeing the others' current states as columns.
 
     Parameters
@@ -59,9 +64,9 @@ def combine(
 
     Returns
     -------
-    MultiStateModel
-        Its states are joint ones, such as ``"Ill & enrolled"``. For one process alone, pass
-        ``process=`` to ``predict`` or `occupancy`, or relabel lives with ``states_of(name)``.
+    CombinedModel
+        A `MultiStateModel` on joint states, such as ``"Ill & enrolled"``. For one process alone,
+        pass ``process=`` to ``predict`` or `occupancy`, or relabel lives with ``states_of(name)``.
 
     Examples
     --------

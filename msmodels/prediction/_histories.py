@@ -124,7 +124,7 @@ class _Walk:
         raise MsmodelsError(
             f"A life made more than {self.max_transitions:,} transitions by time {lives.now[0]:g}, "
             f"the last into {some([graph.states[state[0]]])}. Check that the rates and the horizon "
-            "are in the same unit of time; if they are right, raise max_transitions=."
+            "are in the same unit of time; if they are right, raise max_transitions= in simulate."
         )
 
     def _scout(self, lives: Lives, state: Ints) -> None:

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 class _Copy(dict[State, dict[State, Transition]]):
     """A model's transitions, with what it was told: a forgotten restart would go unnoticed."""
 
-    clocks: Clocks | None
-    counts: Mapping[str, tuple[State, ...]]
+    _clocks: Clocks | None
+    _counts: Mapping[str, tuple[State, ...]]
 
 
 class MultiStateModel:
@@ -69,9 +69,9 @@ class MultiStateModel:
     ) -> None:
         transitions = getattr(transitions, "transitions", transitions)
         if isinstance(transitions, _Copy):
-            if transitions.clocks is not None:
-                timescales = {**transitions.clocks, **read_clocks(timescales)}
-            counts = {**transitions.counts, **(counts or {})}
+            if transitions._clocks is not None:
+                timescales = {**transitions._clocks, **read_clocks(timescales)}
+            counts = {**transitions._counts, **(counts or {})}
         self._transitions = _read_transitions(transitions)
         every = [one for targets in self._transitions.values() for one in targets.values()]
         states = {*self._transitions, *(to for each in self._transitions.values() for to in each)}
@@ -99,15 +99,16 @@ class MultiStateModel:
     def transitions(self) -> dict[State, dict[State, Transition]]:
         """A copy of the transitions, to alter and build another model from.
 
-        A model built from it keeps this one's ``timescales=`` and ``counts=``.
+        A model built from it keeps this one's ``timescales=`` and ``counts=``. Alter it in place:
+        a further copy is a plain dict, which needs them again.
         """
         copy = _Copy({origin: dict(targets) for origin, targets in self._transitions.items()})
         every = [one for targets in copy.values() for one in targets.values()]
         clocks, counts = self._graph.clocks, self._graph.counts
         brought = {**merge_clocks(every, clocks), **merge_counts(every, counts)}
         told = {name: at for name, at in clocks.items() if brought.get(name, ()) != at}
-        copy.clocks = told if told or any(one.timescales is None for one in every) else None
-        copy.counts = {name: at for name, at in counts.items() if brought.get(name) != at}
+        copy._clocks = told if told or any(one.timescales is None for one in every) else None
+        copy._counts = {name: at for name, at in counts.items() if brought.get(name) != at}
         return copy
 
     def simulate(

@@ -162,4 +162,4 @@ def _view(graph: Graph, times: Floats, process: str | None) -> View:
     if process not in graph.processes:
         raise unknown("process", process, graph.processes)
     own = graph.processes[process]
-    return View(graph, times, own, list(dict.fromkeys(own.values())))
+    return View(graph, times, own, list(dict.fromkeys(own.values())), process)

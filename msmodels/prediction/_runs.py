@@ -134,6 +134,8 @@ def spread(draws: Floats, ci: float) -> Columns:
         for name, share in {"lower": (1 - ci) / 2, "upper": (1 + ci) / 2}.items():
             whole, part = divmod(float(np.clip((count + 1) * share - 1, 0, count - 1)), 1)
             below, above = ordered[int(whole)], ordered[int(whole) + (part > 0)]
-            limit = np.where(below == above, below, below + part * (above - below))
+            limit = np.where(
+                (below == above) | np.isinf(below), below, below + part * (above - below)
+            )
             columns[name] = np.where(np.isnan(ordered[-1]), np.nan, limit)
     return columns

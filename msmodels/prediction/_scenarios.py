@@ -1,6 +1,7 @@
 """Contrasts between predictions, with intervals from draws that the scenarios share."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -233,4 +234,4 @@ def _aligned(name: Hashable, view: View, first: View) -> View:
             f"Scenario {name!r} and the first differ in the states {some(sorted(odd, key=str))}. "
             "Keep a transition that does not happen at rate 0, or name a process=."
         )
-    return View(view.graph, view.times, view.own, first.states)
+    return replace(view, states=first.states)

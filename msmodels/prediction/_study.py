@@ -66,12 +66,12 @@ class View:
     #: The reported state of each of the graph's.
     own: Mapping[Any, Any]
     states: list[Any]
+    process: str | None = None
 
     @property
     def pairs(self) -> list[tuple[Any, Any]]:
-        """The transitions reported. Of a process's, these are the ones that change its state."""
-        whole = set(self.states) == set(self.graph.states)
-        return [pair for pair in dict.fromkeys(self._moves()) if whole or pair[0] != pair[1]]
+        """The transitions reported. Of a process, only its own."""
+        return list(dict.fromkeys(filter(None, self._moves())))
 
     def prob(self, totals: Totals) -> Floats:
         """(variations, groups, times, states)"""
@@ -98,8 +98,12 @@ class View:
         at_start = totals.initial[..., [self.graph.number[state] for state in inside]].sum(axis=-1)
         return np.clip(at_start[..., None] + totals.moves[:, :, :-1] @ into, 0, 1)
 
-    def _moves(self) -> list[tuple[Any, Any]]:
-        return [(self.own[exit.origin], self.own[exit.target]) for exit in self.graph.exits]
+    def _moves(self) -> list[tuple[Any, Any] | None]:
+        """Each exit as it is reported, or None if another process makes it."""
+        return [
+            (self.own[x.origin], self.own[x.target]) if self.process in (None, x.process) else None
+            for x in self.graph.exits
+        ]
 
     def _change(self) -> Floats:
         """What each exit does to the count in each state."""

@@ -13,6 +13,7 @@ from scipy import stats
 
 import msmodels as ms
 from msmodels.hazards import Weibull
+from msmodels.prediction._runs import spread
 
 Z = stats.norm.ppf(0.975)
 BY_RATE = ms.MultiStateModel({"A": {"D": lambda f: f["rate"]}}, {})
@@ -240,3 +241,21 @@ def test_a_result_pickles():
 def test_bad_arguments(options, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         BY_RATE.predict(PEOPLE, **{"times": 1, **options})
+
+
+def test_the_repeated_events_of_one_process_are_counted():
+    health = ms.MultiStateModel({"W": {"D": 0.1}})
+    visits = ms.MultiStateModel({"x": {"x": 2.0}})
+    model = ms.combine({"health": health, "visits": visits}, stop={"health": "D"})
+    dead = -np.expm1(-1)
+    # Visits go on at rate 2 for the dead / 0.1 years that are lived.
+    expected = {"health": {(10, "W", "D"): dead}, "visits": {(10, "x", "x"): 20 * dead}}
+    for process, counts in expected.items():
+        result = model.predict({"health": "W", "visits": "x"}, 10, process=process)
+        assert result.expected_transitions().estimate.to_dict() == pytest.approx(counts)
+
+
+def test_a_limit_next_to_an_infinite_draw_is_infinite():
+    # The limits lie halfway between the first two draws, and between the last two.
+    limits = spread(np.array([-np.inf, 1, 2, 3, np.inf]), 0.5)
+    assert (limits["lower"], limits["upper"]) == (-np.inf, np.inf)
