@@ -87,7 +87,7 @@ def check_events(
     for banding in bandings:
         table[banding.name] = banding.labels(table[banding.name].to_numpy())
     moves = [hazards[number] for number in table.pop("lex_move")]
-    ends = {"to_state": [m.name for m in moves], "from_state": [m.exit.origin for m in moves]}
+    ends = {"to_state": [m.name for m in moves], "from_state": [m.origin for m in moves]}
     states = labels(dict.fromkeys([*lex.states, *ends["to_state"]]))
     for name, values in ends.items():
         table.insert(0, name, pd.Categorical.from_codes(states.get_indexer(labels(values)), states))
@@ -101,10 +101,10 @@ def _sums(
     hazard: Hazard, lex: Lexis, bandings: list[Banding], by: list[str]
 ) -> Iterator[pd.DataFrame]:
     """Sums by group and bands' lower ends, for one chunk of the records at risk at a time."""
-    at_risk = np.flatnonzero(lex.data["lex_state"].isin([hazard.exit.origin]))
+    at_risk = np.flatnonzero(lex.data["lex_state"].isin([hazard.origin]))
     if not len(at_risk):
         return
-    whole = stays_of(hazard.exit, lex, at_risk)
+    stays = {exit: stays_of(exit, lex, at_risk) for exit in hazard.exits}
     fixed = {b.name: fixed_values(lex, b.name) for b in bandings if b.name not in lex.timescales}
     breaks = {b.name: b.breaks_for(_reach(lex, b.name, fixed)) for b in bandings}
     for rows in chunks(at_risk):
@@ -116,7 +116,9 @@ def _sums(
             table[name] = banding.lower_ends(breaks[name], start)
         keys = list(table)
         table["observed"] = pieces["lex_event"] & pieces["lex_next"].isin(hazard.targets)
-        table["expected"] = expected_events(hazard.exit, _pieces(whole, pieces, source))
+        table["expected"] = sum(
+            expected_events(exit, _pieces(whole, pieces, source)) for exit, whole in stays.items()
+        )
         table["exposure"] = pieces["lex_dur"]
         yield _add_up(table, keys)
 

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 
 from msmodels._messages import some, unknown, warn
-from msmodels.diagnostics._integrals import Stays
+from msmodels.diagnostics._integrals import Stays, still_product
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import State
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import listed, name_ids
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.lexis._records import counted, listed, name_ids
+from msmodels.numerics._arrays import Bools, Ints
 from msmodels.numerics._ties import tolerance
 from msmodels.prediction._graph import Exit, one_label
 from msmodels.prediction._model import MultiStateModel
+from msmodels.transitions._clocks import read_clocks
 from msmodels.transitions._convert import as_transition
-from msmodels.transitions._parts import SINCE_START, Baseline, plain
+from msmodels.transitions._parts import SINCE_START, Baseline, Part, plain
 from msmodels.transitions._transition import Place
 
 # A hazard must not see how its record ends, and its exit supplies the state.
@@ -25,10 +26,16 @@ _HIDDEN = ("lex_id", "lex_dur", "lex_state", "lex_next", "lex_event")
 
 @dataclass(frozen=True)
 class Hazard:
-    """An exit, and the destinations whose events it accounts for: several if a fit pools them."""
+    """Exits from one state whose rates add up, and the destinations whose events they explain."""
 
-    exit: Exit
+    #: Several if the processes of a combined model each return to their own state.
+    exits: list[Exit]
+    #: Several if a fit pools them.
     targets: list[State]
+
+    @property
+    def origin(self) -> State:
+        return self.exits[0].origin
 
     @property
     def name(self) -> State:
@@ -43,8 +50,8 @@ def hazards_of(model: Any, lex: Lexis, from_state: Any, to_state: Any) -> list[H
         found = _of_fit(model, lex)
     else:
         return _of_transition(model, lex, from_state, to_state)
-    origins = _chosen("from_state", from_state, [hazard.exit.origin for hazard in found])
-    found = [hazard for hazard in found if hazard.exit.origin in origins]
+    origins = _chosen("from_state", from_state, [hazard.origin for hazard in found])
+    found = [hazard for hazard in found if hazard.origin in origins]
     targets = _chosen("to_state", to_state, [state for one in found for state in one.targets])
     return [hazard for hazard in found if not set(targets).isdisjoint(hazard.targets)]
 
@@ -59,11 +66,13 @@ def _chosen(kind: str, wanted: Any, known: list[State]) -> list[State]:
 
 def _of_model(model: MultiStateModel, lex: Lexis) -> list[Hazard]:
     _refuse_standing_clocks(model.timescales, lex)
-    exits = {(exit.origin, exit.target): exit for exit in model._graph.exits}
+    exits: dict[tuple[State, State], list[Exit]] = {}
+    for exit in model._graph.exits:
+        exits.setdefault((exit.origin, exit.target), []).append(exit)
     seen = lex.data.loc[lex.data["lex_event"], ["lex_state", "lex_next"]].drop_duplicates()
     for pair in seen.sort_values(list(seen)).itertuples(index=False, name=None):
-        exits.setdefault(pair, Exit(pair[0], pair[1], parts=(), context={}))
-    return [Hazard(exit, [exit.target]) for exit in exits.values()]
+        exits.setdefault(pair, [Exit(pair[0], pair[1], parts=(), context={})])
+    return [Hazard(own, [target]) for (_, target), own in exits.items()]
 
 
 def _of_fit(fit: Any, lex: Lexis) -> list[Hazard]:
@@ -76,7 +85,7 @@ def _of_fit(fit: Any, lex: Lexis) -> list[Hazard]:
     for origin, target in fitted.transitions:
         context = {"lex_state": one_label(origin, states), "lex_target": one_label(target, states)}
         key = (origin, target) if fitted.stacked else origin
-        first = found.get(key, Hazard(Exit(origin, target, parts, context), []))
+        first = found.get(key, Hazard([Exit(origin, target, parts, context)], []))
         found[key] = replace(first, targets=[*first.targets, target])
     return list(found.values())
 
@@ -90,10 +99,10 @@ def _of_transition(given: Any, lex: Lexis, from_state: Any, to_state: Any) -> li
     targets = dict.fromkeys(_chosen("to_state", to_state, lex.states), transition)
     moves = dict.fromkeys(_chosen("from_state", from_state, lex.states), targets)
     # The records hold every clock's values, so what restarts one is of no account here.
-    known = {name for name in lex.timescales if name in (transition.timescales or ())}
+    known = read_clocks(transition.timescales)
     model = MultiStateModel(moves, [name for name in lex.timescales if name not in known])
     _refuse_standing_clocks(model.timescales, lex)
-    return [Hazard(exit, [exit.target]) for exit in model._graph.exits]
+    return [Hazard([exit], [exit.target]) for exit in model._graph.exits]
 
 
 def _refuse_standing_clocks(clocks: Any, lex: Lexis) -> None:
@@ -116,6 +125,7 @@ def stays_of(exit: Exit, lex: Lexis, at_risk: Ints) -> Stays:
         for name in data
         if name not in (*clocks, *_HIDDEN) and any(read is None or name in read for read in reads)
     }
+    stays = Stays(clocks, fixed, data["lex_dur"].to_numpy())
     for part in exit.parts:
         own = [set(factor.columns or ()) for factor in part.factors]
         optional = set().union(*(factor.optional for factor in part.factors))
@@ -123,9 +133,8 @@ def stays_of(exit: Exit, lex: Lexis, at_risk: Ints) -> Stays:
         for name in sorted(set(clock).union(*own) - {*exit.context, SINCE_START}):
             _require(exit, lex, name, at_risk[:0] if name in optional else at_risk)
         if part.baseline:
-            start = clocks[part.baseline.timescale][at_risk]
-            _check_range(exit, part.baseline, start, start + data["lex_dur"].to_numpy()[at_risk])
-    return Stays(clocks, fixed, data["lex_dur"].to_numpy())
+            _check_range(exit, part, part.baseline, stays, at_risk)
+    return stays
 
 
 def _require(exit: Exit, lex: Lexis, name: str, rows: Ints) -> None:
@@ -135,21 +144,34 @@ def _require(exit: Exit, lex: Lexis, name: str, rows: Ints) -> None:
     missing = rows[lex.data[name].isna().to_numpy()[rows]]
     if len(missing):
         raise MsmodelsError(
-            f"{exit} needs {name!r}, which is missing in {len(missing):,} record(s) "
+            f"{exit} needs {name!r}, which is missing in {counted(len(missing), 'record')} "
             f"({name_ids(lex.data['lex_id'].iloc[missing])}). Fill it in, or leave those records "
             "out with lex.query."
         )
 
 
-def _check_range(exit: Exit, baseline: Baseline, start: Floats, end: Floats) -> None:
+def _check_range(exit: Exit, part: Part, baseline: Baseline, stays: Stays, rows: Ints) -> None:
+    def served(outside: Bools) -> Ints:
+        """Each stratum has a range of its own, which does not bind the others' records."""
+        places = np.flatnonzero(outside)
+        return places[still_product(exit, part, stays, rows[places]) > 0] if len(places) else places
+
+    start = stays.clocks[baseline.timescale][rows]
+    end = start + stays.duration[rows]
     clock = "time since entry" if baseline.timescale == SINCE_START else baseline.timescale
     if start.min() < baseline.first - tolerance(baseline.first):
         raise MsmodelsError(
             f"The hazard of {exit} begins at {clock} {baseline.first:g}, but follow-up at "
             f"{np.min(start):g}. Extend it, or restrict the records with lex.window."
         )
-    if end.max() > baseline.last + tolerance(baseline.last):
+    if len(early := served(start < baseline.earliest - tolerance(baseline.earliest))):
+        warn(
+            f"The hazard of {exit} is known from {clock} {baseline.earliest:g}, but follow-up "
+            f"begins at {start[early].min():g}: nothing is expected in between. Restrict it with "
+            "lex.window."
+        )
+    if len(late := served(end > baseline.last + tolerance(baseline.last))):
         warn(
             f"The hazard of {exit} is known up to {clock} {baseline.last:g}, but follow-up runs to "
-            f"{np.max(end):g}: nothing is expected in between. Restrict it with lex.window."
+            f"{end[late].max():g}: nothing is expected in between. Restrict it with lex.window."
         )

@@ -36,15 +36,19 @@ def expected_events(exit: Exit, stays: Stays) -> Floats:
     total = np.zeros(len(stays.duration))
     for part in exit.parts:
         moving = tuple(factor for factor in part.factors if factor.moves(stays.clocks))
-        still = [factor for factor in part.factors if not factor.moves(stays.clocks)]
         for start in range(0, len(total), _RECORDS_AT_ONCE):
             rows = np.arange(start, min(start + _RECORDS_AT_ONCE, len(total)))
-            scale = _product(exit, still, stays, rows, stays.duration[rows] / 2)
-            # A part may be switched off for most rows, as the strata of a Cox fit are.
+            scale = still_product(exit, part, stays, rows)
             rows, scale = rows[scale > 0], scale[scale > 0]
             if len(rows):
                 total[rows] += scale * _integral(exit, Part(moving, part.baseline), stays, rows)
     return total
+
+
+def still_product(exit: Exit, part: Part, stays: Stays, rows: Ints) -> Floats:
+    """The product of the factors that stand still. It is 0 outside a part's own stratum."""
+    still = [factor for factor in part.factors if not factor.moves(stays.clocks)]
+    return _product(exit, still, stays, rows, stays.duration[rows] / 2)
 
 
 def _product(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._chosen import choose_transitions, describe
 from msmodels.lexis._layout import State
@@ -65,10 +64,8 @@ def markov_test(
     [('I', 'D')]
     """
     check_lexis(lex)
-    if timescale is not None and timescale not in lex.timescales:
-        raise unknown("timescale", timescale, lex.timescales)
+    clock = _CLOCK if timescale is None else lex._clock(timescale)
     lex._refuse_stacked("ms.markov_test")
-    clock = timescale or _CLOCK
     now = lex._elapsed() if timescale is None else lex.data[clock].to_numpy(dtype=float)
     entry = _entry_times(lex, now)
     layout = replace(lex._layout, timescales={clock: None, **lex._layout.timescales})

@@ -54,8 +54,8 @@ def smr(
     Returns
     -------
     DataFrame
-        A row for each group: ``observed``, ``expected``, ``exposure``, and their ratio in
-        ``estimate``, with ``lower`` and ``upper``.
+        A row for each group: ``observed``, ``expected``, ``exposure``, and observed over
+        expected in ``estimate``, ``lower`` and ``upper``.
 
     Examples
     --------

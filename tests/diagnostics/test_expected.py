@@ -175,6 +175,30 @@ def test_follow_up_past_a_cox_baseline_warns():
         ms.check_events(fit, records([(0, 12, "H", "D", 1)]))
 
 
+def test_follow_up_before_a_cox_baseline_warns():
+    fit = ms.cox("x", records(DATA_C).window(t=(1, 8)), "t").fit()
+    with pytest.warns(ms.MsmodelsWarning, match="known from t 1, but follow-up begins at 0"):
+        ms.check_events(fit, records(DATA_C))
+
+
+def test_each_stratum_answers_only_for_its_own_records():
+    # x = 1 is followed from 0 to 7, and x = 0 from 0 to 8.
+    lex = records(DATA_C)
+    fit = ms.cox("1", lex, "t", strata="x").fit()
+    assert_allclose(ms.check_events(fit, lex, by="x")["expected"], [1, 3])
+    with pytest.warns(ms.MsmodelsWarning, match=r"up to t 7, but follow-up runs to 7\.5"):
+        ms.check_events(fit, records([(0, 7.5, "H", "D", 1), (0, 8, "H", "H", 0)]))
+
+
+def test_returns_of_two_combined_processes_add_up():
+    falls, visits = ms.MultiStateModel({"A": {"A": 0.2}}), ms.MultiStateModel({"B": {"B": 0.5}})
+    model = ms.combine({"falls": falls, "visits": visits})
+    lives = model.simulate("A & B", 10, n=20, rng=1)
+    table = ms.check_events(model, lives)
+    assert table["observed"].tolist() == [lives.data["lex_event"].sum()]
+    assert_allclose(table["expected"], (0.2 + 0.5) * 10 * 20)
+
+
 def test_bad_input_is_refused_by_name():
     lex = records(DATA_C)
     fit = ms.cox("x", lex, "t").fit()
