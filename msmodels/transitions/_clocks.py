@@ -20,6 +20,13 @@ def read_states(states: Any) -> tuple[State, ...]:
     return labels
 
 
+def read_clock(timescale: Any) -> str | None:
+    """``timescale=``, checked."""
+    if not isinstance(timescale, str | None):
+        raise MsmodelsError(f"timescale must be the name of one clock, not {timescale!r}.")
+    return timescale
+
+
 def read_clocks(spec: ClockSpec | None) -> dict[str, tuple[State, ...] | None]:
     """``timescales=`` in its one internal form."""
     if isinstance(spec, Mapping):

@@ -9,6 +9,7 @@ from typing import Any
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
+from msmodels.transitions._clocks import read_clocks
 from msmodels.transitions._transition import Function, Number, Transition
 
 # Adapters register themselves on import, which waits until their library's objects are met.
@@ -39,7 +40,7 @@ def _(obj: Real, timescale: str | None = None) -> Transition:
 
 @_adapt.register
 def _(obj: Transition, timescale: str | None = None) -> Transition:
-    if timescale is not None and timescale not in (obj.timescales or ()):
+    if timescale not in (None, *read_clocks(obj.timescales)):
         raise MsmodelsError(f"{obj!r} is a transition already; its clock cannot be changed.")
     return obj
 
@@ -54,13 +55,20 @@ def as_transition(obj: Any, timescale: str | None = None, **options: Any) -> Tra
     Parameters
     ----------
     obj : object
-        One of our fits, a statsmodels or lifelines fit, a constant rate, or a function from a
-        frame of current clocks, state and covariates to rates.
+        One of our fits, a result of `nelson_aalen`, a statsmodels or lifelines fit, a constant
+        rate, or a function from a frame of current clocks, state and covariates to rates.
     timescale : str, optional
         The clock of a model that has one time axis.
     **options
         Passed to the adapter. A function takes ``columns``, all the columns that it reads, and
-        ``breaks``, by clock the values at which it steps.
+        ``breaks``, by clock the values at which it steps. A lifelines Cox fit takes ``data``,
+        the frame that it was fitted to. A statsmodels fit takes ``data`` too, and:
+
+        - ``offset``: the part of the log rate from an offset other than person-time, as a
+          number, a column name or a function of the frame.
+        - ``columns``: for a fit of arrays, a name for each column but the constant.
+        - ``strata``: for ``PHReg``, the name of the strata column.
+        - ``context``: the variables and functions that a formulaic formula names.
 
     Returns
     -------

@@ -16,14 +16,14 @@ class Observed(Composed):
     """The hazard that an estimate holds for the transition on which it is placed."""
 
     def __init__(self, result: NelsonAalen) -> None:
-        self.result = result
+        self._result = result
         layout, by = result._layout, result._groups.names
         self.timescales = {k: at for k, at in layout.timescales.items() if k == result.timescale}
         self._counts = {name: at for name, at in layout.counts.items() if name in by}
         self._held = frozenset(by)
 
     def _parts(self, place: Place) -> list[Part]:
-        result, pair = self.result, self._pair(place)
+        result, pair = self._result, self._pair(place)
         names = result._groups.names
         if refusal := result._layout.standing_still(names):
             raise MsmodelsError(f"The {self!r} cannot serve as a transition: {refusal}")
@@ -48,8 +48,8 @@ class Observed(Composed):
         ]
 
     def _pair(self, place: Place) -> tuple[int, int]:
-        states = self.result._states
-        pairs = {(states[a], states[b]): (a, b) for a, b in self.result._hazards}
+        states = self._result._states
+        pairs = {(states[a], states[b]): (a, b) for a, b in self._result._hazards}
         if place.origin is None:
             return next(iter(pairs.values()))
         if (place.origin, place.target) not in pairs:
@@ -60,7 +60,7 @@ class Observed(Composed):
         return pairs[place.origin, place.target]
 
     def __repr__(self) -> str:
-        return f"Nelson-Aalen on {self.result.timescale or 'time since the start'}"
+        return f"Nelson-Aalen on {self._result.timescale or 'time since the start'}"
 
 
 @register(NelsonAalen)

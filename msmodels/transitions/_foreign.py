@@ -12,6 +12,7 @@ from scipy import linalg
 from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
+from msmodels.transitions._clocks import read_clock
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import SINCE_START, Factor, Frame, Part
 from msmodels.transitions._transition import Composed, Place
@@ -40,9 +41,7 @@ class Foreign(Composed):
         duration: str | None = None,
         extras: Sequence[Factor] = (),
     ) -> None:
-        if not isinstance(timescale, str | None):
-            raise MsmodelsError(f"timescale must be the name of one clock, not {timescale!r}.")
-        self._label, self._build, self._timescale = label, build, timescale
+        self._label, self._build, self._timescale = label, build, read_clock(timescale)
         self._one_clock, self._duration, self._extras = one_clock, duration, tuple(extras)
         self.timescales = [timescale] if timescale else None if reads_columns else ()
         index = pd.Index(names)

@@ -11,6 +11,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 from msmodels.transitions._baselines import Bands, Growth, Power
+from msmodels.transitions._clocks import read_clock
 from msmodels.transitions._parts import SINCE_START, Part, Steps
 from msmodels.transitions._transition import Composed, Place, Scalar
 
@@ -21,9 +22,7 @@ class _Given(Composed):
     _arguments: tuple[str, ...]
 
     def _run_on(self, timescale: str | None) -> None:
-        if not isinstance(timescale, str | None):
-            raise MsmodelsError(f"timescale must be the name of one clock, not {timescale!r}.")
-        self.timescale = timescale
+        self.timescale = read_clock(timescale)
         self.timescales = () if timescale is None else (timescale,)
 
     @property

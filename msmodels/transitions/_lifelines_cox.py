@@ -166,7 +166,16 @@ class LifelinesCox:
         slopes, last = np.zeros((len(times), len(self.params))), float(rows["stop"].max())
         earliest = float(rows["start"].min())
         self.baselines = [CoxBaseline((), times, jumps, jumps**2 / counts, slopes, last, earliest)]
+        self.held = self._held_at_means()
         self._caveat("the")
+
+    def _held_at_means(self) -> Held:
+        """The terms of numeric columns whose means the fit keeps, over its events' rows."""
+        means, rows = self.fit._norm_mean.to_frame().T, self.fit.start_stop_and_events
+        terms = [t for t in self.terms if t.columns <= set(means) and not getattr(t, "levels", ())]
+        lengths = (rows["stop"] - rows["start"])[rows["event"]].to_numpy(dtype=float)
+        lengths = lengths[spread(len(lengths))]
+        return Held(terms, take(means, terms, np.zeros(len(lengths), dtype=np.intp)), lengths)
 
     def _caveat(self, which: str) -> None:
         self.extras.append(

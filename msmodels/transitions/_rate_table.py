@@ -45,6 +45,11 @@ class RateTable(Composed):
     ----------
     frame : DataFrame
         A copy of the columns in use, named as the clocks, the covariates and ``rate_column``.
+        For other rates, make a new table.
+    timescales, by : list of str
+        The clocks and the covariates.
+    rate_column : str
+    per : float
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """The one interface between hazards and prediction, with its sums and products."""
 
+import copy
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
@@ -78,6 +79,17 @@ class Transition(ABC):
     def rate(self, frame: pd.DataFrame) -> ArrayLike:
         """The rate for each row of a frame of current clocks, state and covariates.
 
+        Parameters
+        ----------
+        frame : DataFrame
+            In a model it has ``lex_state``, ``lex_target`` and ``lex_time`` (the time since the
+            start) too. A row's rate must depend on that row alone.
+
+        Returns
+        -------
+        array-like
+            One finite rate for each row, not negative.
+
         Examples
         --------
         >>> import pandas as pd, msmodels as ms
@@ -87,6 +99,17 @@ class Transition(ABC):
 
     def with_params(self, params: Floats) -> "Transition":
         """The same transition with other parameter values: by default, a shallow copy.
+
+        It is for subclasses. Wrapped fits, given hazards, sums and products refuse it.
+
+        Parameters
+        ----------
+        params : ndarray
+            One value for each of ``params``.
+
+        Returns
+        -------
+        Transition
 
         Examples
         --------
@@ -98,8 +121,6 @@ class Transition(ABC):
         >>> Level().with_params(np.array([0.0])).rate(pd.DataFrame(index=[0]))
         array([1.])
         """
-        import copy
-
         other = copy.copy(self)
         other.params = params
         return other

@@ -223,6 +223,16 @@ def test_rows_without_length_are_reported():
     assert_allclose(cumulative(transition, TIMES_A, x=0), EFRON_A[1], atol=1e-6)
 
 
+@pytest.mark.parametrize("formula", ["Age + g", None])
+def test_a_time_varying_fit_without_its_rows_cannot_gain_a_clock(formula):
+    data = cohort(100).assign(Age=lambda f: 60 + 5 * f.x)
+    data = data if formula else data[["entry", "exit", "d", "Age"]]
+    transition = wrap(varying(formula, data))
+    ms.MultiStateModel({"H": {"D": transition}})
+    with pytest.raises(ms.MsmodelsError, match="'Age' moves with the model's clocks"):
+        ms.MultiStateModel({"H": {"D": transition}}, ["Age"])
+
+
 @pytest.mark.parametrize("fit", [phreg, coxph])
 def test_a_covariate_held_at_entry_cannot_become_a_clock(fit):
     data = cohort(100).assign(Age=lambda f: 60 + 5 * f.x, t=lambda f: f.entry)

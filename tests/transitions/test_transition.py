@@ -44,6 +44,19 @@ def test_two_jumping_hazards_have_no_product():
         ms.MultiStateModel({"H": {"D": steps * steps}})
 
 
+def test_part_of_a_clocks_name_is_not_that_clock():
+    class Ageing(ms.Transition):
+        timescales = "Age"
+
+        def rate(self, frame):
+            return frame["Age"]
+
+    ageing = Ageing()
+    assert ms.as_transition(ageing, "Age") is ageing
+    with pytest.raises(ms.MsmodelsError, match="its clock cannot be changed"):
+        ms.as_transition(ageing, "A")
+
+
 def test_another_library_registers_its_type():
     class Theirs:
         level = 0.25
