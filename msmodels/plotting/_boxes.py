@@ -15,6 +15,7 @@ from msmodels._messages import some
 from msmodels.empirical._arguments import number
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import firsts, lasts
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.plotting import _style as style
 from msmodels.plotting._placement import place
@@ -117,8 +118,8 @@ def _of_records(lex: Lexis, show: Collection[str], per: float, digits: int | Non
     origin = data["lex_state"].cat.codes.to_numpy(dtype=np.intp)
     target = data["lex_next"].cat.codes.to_numpy(dtype=np.intp)
     persons = lex._persons()
-    begin = np.bincount(origin[np.diff(persons, prepend=-1) > 0], minlength=count)
-    end = np.bincount(target[np.diff(persons, append=len(persons)) > 0], minlength=count)
+    begin = np.bincount(origin[firsts(persons)], minlength=count)
+    end = np.bincount(target[lasts(persons)], minlength=count)
     exposure = np.bincount(origin, data["lex_dur"].to_numpy(), minlength=count)
     moves = (origin * count + target)[data["lex_event"].to_numpy()]
     events = np.bincount(moves, minlength=count**2).reshape(count, count)

@@ -42,7 +42,7 @@ def lexis_diagram(
         The clocks. By default the first two. With only one clock, y lists the persons.
     grid : bool, number or dict
         A band width for both clocks, or a width or the breaks for each by name. By default the
-        breaks at which the records were split, or else round numbers.
+        breaks at which the records were split, or else round numbers. False hides the grid.
     events : bool
         Mark each transition with the colour and symbol of the state entered.
     colors, labels : dict, optional

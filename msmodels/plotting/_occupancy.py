@@ -49,7 +49,8 @@ def occupancy(
     kind : {"stacked", "lines", "outlines"}, optional
         ``"lines"`` gives each state a curve, with a dash pattern for each result.
         ``"outlines"`` draws the borders of the stack, with a colour for each result. The default
-        is ``"stacked"`` for one result without intervals, and otherwise ``"lines"``.
+        is ``"stacked"`` for one result without intervals, and otherwise ``"lines"``; with
+        ``line_above``, it is ``"stacked"`` for one result and ``"outlines"`` for several.
     order : list, optional
         The states to draw, from the bottom of the stack. It does not change their colours.
     colors : dict or list, optional

@@ -163,6 +163,13 @@ def _evaluate(
     if reference is not None:
         first, second = paired(rows, as_frame(reference, "reference"))
         cover = np.broadcast_to(cover, len(first))
+        if (beyond := cover & ~_covered(fit, second)).any():
+            raise MsmodelsError(
+                f"The fit for {some(first['lex_state'][beyond].unique())} does not start in "
+                f"{some(second['lex_state'][beyond].unique())}, which reference has as lex_state. "
+                "A ratio is taken within one fit: fit those states together, with lex_state as a "
+                "term, or leave it out of reference."
+            )
         result, rows = fit.contrast(first[cover], second[cover], ci=ci), first
     elif fit._fitted.kind == "cox":
         raise MsmodelsError("A Cox fit has no rate, only ratios: give reference=.")

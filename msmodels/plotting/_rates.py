@@ -84,6 +84,11 @@ def rates(
         raise MsmodelsError("Rates and ratios cannot share an axis: draw them in two calls.")
     if len({one.scale == "labels" for one in series}) > 1:
         raise MsmodelsError(f"{x!r} holds numbers in one source and labels in another.")
+    if log and not any(
+        (one.table.filter(["estimate", "upper"]) > 0).any(axis=None) for one in series
+    ):
+        names = some(dict.fromkeys(one.source or "the table" for one in series))
+        raise MsmodelsError(f"No rate in {names} is above 0: use log=False.")
     looks, keys = _looks(series, colors)
     (axes,) = style.panels(ax)
     _draw(axes, series, looks, intervals, log)
@@ -170,8 +175,3 @@ def _draw(ax: Axes, series: list[Series], looks: list[Any], intervals: bool, log
         style.points(ax, at, estimate, limits, color=color, marker=style.marker(pattern))
     if names:
         style.categories(ax, names)
-    if log and not any(
-        (one.table.filter(["estimate", "upper"]) > 0).any(axis=None) for one in series
-    ):
-        sources = some(dict.fromkeys(one.source or "the table" for one in series))
-        raise MsmodelsError(f"No rate in {sources} is above 0: use log=False.")

@@ -14,6 +14,7 @@ from msmodels._messages import unknown
 from msmodels.empirical._groups import By, Groups, members
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import counted, firsts, lasts
 from msmodels.numerics._arrays import Ints
 from msmodels.plotting import _style as style
 
@@ -115,7 +116,7 @@ def _paths_table(source: Any, by: By) -> pd.DataFrame:
 def _row_names(table: pd.DataFrame, top: int, names: dict[Hashable, str]) -> list[str]:
     rows = [" → ".join(names[state] for state in path) for path in table["path"].iloc[:top]]
     rest = len(table) - len(rows)
-    others = [f"{rest:,} other path{'s' * (rest > 1)}"] if rest else []
+    others = [counted(rest, "other path")] if rest else []
     return [style.wrap(row, 42) for row in rows] + others
 
 
@@ -173,13 +174,13 @@ def _shares(ax: Axes, table: pd.DataFrame, top: int) -> None:
 def _lives(lex: Any, by: By, colors: style.Colors, labels: style.Labels, ax: Any) -> Any:
     data, persons = style.records(lex), lex._persons()
     palette, names = style.state_colors(lex.states, colors), style.state_labels(lex.states, labels)
-    groups, codes = Groups.of(data[np.diff(persons, prepend=-1) > 0], by)
+    groups, codes = Groups.of(data[firsts(persons)], by)
     state, after = (data[name].cat.codes.to_numpy() for name in ("lex_state", "lex_next"))
     start = lex._elapsed()
     end = start + data["lex_dur"].to_numpy()
     # A life that ends in an absorbing state stays in it to the right edge.
     final = np.isin(after, [lex.states.index(s) for s in lex._absorbing])
-    final &= np.diff(persons, append=len(persons)) > 0
+    final &= lasts(persons)
     order = _life_order(lex, end)
     owner, state = np.append(persons, persons[final]), np.append(state, after[final])
     start, end = np.append(start, end[final]), np.append(end, np.full(final.sum(), end.max()))
@@ -203,12 +204,12 @@ def _life_order(lex: Lexis, end: np.ndarray, depth: int = 6) -> Ints:
     data, persons = lex.data, lex._persons()
     event = data["lex_event"].to_numpy()
     keys = np.full((depth + 1, persons[-1] + 1), -1)
-    keys[0] = data["lex_state"].cat.codes.to_numpy()[np.diff(persons, prepend=-1) > 0]
+    keys[0] = data["lex_state"].cat.codes.to_numpy()[firsts(persons)]
     who = persons[event]
     rank = np.arange(len(who)) - np.searchsorted(who, who)
     early = rank < depth
     keys[1 + rank[early], who[early]] = data["lex_next"].cat.codes.to_numpy()[event][early]
-    when = end[np.diff(persons, append=len(persons)) > 0]
+    when = end[lasts(persons)]
     when[who[rank == 0]] = end[event][rank == 0]
     return np.lexsort((-when, *keys[::-1]))
 

@@ -16,6 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 from msmodels._messages import some, unknown
 from msmodels.empirical._records import checked
 from msmodels.errors import MsmodelsError
+from msmodels.lexis._records import listed
 from msmodels.numerics._arrays import Floats
 
 #: From Okabe and Ito's and Paul Tol's sets. Any two stay apart without red or green vision.
@@ -45,19 +46,19 @@ def mix(color: Any, other: Any, share: float) -> str:
 
 
 def assign_colors(
-    keys: Sequence[Hashable], colors: Colors, kind: str, listed: Sequence[Hashable] | None = None
+    keys: Sequence[Hashable], colors: Colors, kind: str, order: Sequence[Hashable] | None = None
 ) -> dict[Any, Any]:
-    """The palette in the order of the keys, overridden by a mapping or by a list for ``listed``."""
+    """The palette in the order of the keys, overridden by a mapping or by a list for ``order``."""
     chosen = {key: _nth_color(i) for i, key in enumerate(keys)}
     if colors is None:
         return chosen
     if not isinstance(colors, Mapping):
-        listed = keys if listed is None else listed
-        if isinstance(colors, str) or len(colors) != len(listed):
+        order = keys if order is None else order
+        if isinstance(colors, str) or len(colors) != len(order):
             raise MsmodelsError(
-                f"colors must be a dict, or a list with one colour for each {kind}: {some(listed)}."
+                f"colors must be a dict, or a list with one colour for each {kind}: {some(order)}."
             )
-        colors = dict(zip(listed, colors, strict=True))
+        colors = dict(zip(order, colors, strict=True))
     wrong = [color for color in colors.values() if not is_color_like(color)]
     if wrong:
         raise MsmodelsError(f"colors holds {some(wrong)}, which matplotlib does not know.")
@@ -65,10 +66,10 @@ def assign_colors(
 
 
 def state_colors(
-    states: Sequence[Hashable], colors: Colors, listed: Sequence[Hashable] | None = None
+    states: Sequence[Hashable], colors: Colors, order: Sequence[Hashable] | None = None
 ) -> dict[Any, Any]:
     """Colours go by sorted label, so that records, models and results agree in any order."""
-    return assign_colors(sorted(states, key=_natural), colors, "state", listed or states)
+    return assign_colors(sorted(states, key=_natural), colors, "state", order or states)
 
 
 def state_labels(states: Iterable[Hashable], labels: Labels) -> dict[Any, str]:
@@ -109,9 +110,7 @@ def choose(kind: str, wanted: Any, known: Sequence[Any]) -> list[Any]:
     """The labels asked for (one, or a list), checked; by default all."""
     if wanted is None:
         return list(known)
-    single = isinstance(wanted, str) or not isinstance(wanted, Iterable)
-    single = single or (isinstance(wanted, tuple) and wanted in known)
-    chosen = [wanted] if single else list(wanted)
+    chosen = listed(wanted, known)
     for label in chosen:
         if label not in known:
             raise unknown(kind, label, known)

@@ -36,7 +36,8 @@ def terms(
         The variables to draw: columns, or expressions such as ``"Age - DMdur"``. By default all.
     reference : dict, optional
         Reference values, by column. By default the first level, or the median at the events.
-        In an interaction of two numbers, the other one is held there.
+        In an interaction of two numbers, the other one is held there. An expression of several
+        columns always has its default reference.
     ci : float
         The level of the bands.
     ax : Axes, or one for each variable, optional

@@ -53,6 +53,16 @@ def test_ratios_of_poisson_and_cox_fits(cohort, fit):
         assert ax.get_ylabel() == "Rate ratio" and list(ax.lines[1].get_ydata()) == [1, 1]
 
 
+def test_a_ratio_between_states_needs_one_fit_of_both(cohort, fit):
+    separate = [ms.poisson("Age", cohort, state, "Dead").fit() for state in ("Well", "Ill")]
+    new, well = profiles(Age=AGES, lex_state=["Ill"], sex=["F"]), {"lex_state": "Well"}
+    with pytest.raises(ms.MsmodelsError, match="fit for 'Ill' does not start in 'Well'"):
+        ms.plot.rates(separate, new, reference=well)
+    rates = [fit.predict_rate(rows)["estimate"] for rows in (new, new.assign(**well))]
+    ax = ms.plot.rates(fit, new, reference=well)
+    assert_allclose(ax.lines[0].get_ydata(), rates[0] / rates[1])
+
+
 def test_a_table_of_predictions_takes_its_columns_from_new(fit):
     new = profiles(Age=AGES, sex=["F"], lex_state=["Ill"])
     table = fit.predict_rate(new)
