@@ -23,7 +23,6 @@ from msmodels.numerics._arrays import Bools
 
 def known_names() -> dict[str, Any]:
     """The names that compiled code may use besides its own placeholders."""
-
     return {"np": np, "pd": pd, "abs": abs, "band": band}
 
 
@@ -87,6 +86,8 @@ class Expression:
             inputs[key], missing = column.read(data)
             if column.name in self.required and missing.any():
                 complete = ~missing if complete is None else complete & ~missing
+            elif inputs[key].dtype.kind == "b" and missing.any():
+                inputs[key] = self._with_gaps(inputs[key], missing)
         if complete is not None:
             if not complete.any():
                 return np.empty(0), complete
@@ -96,6 +97,12 @@ class Expression:
         if self._wants_series:
             inputs = {key: pd.Series(values, copy=True) for key, values in inputs.items()}
         return self._run(inputs), complete
+
+    def _with_gaps(self, truths: Bools, missing: Bools) -> Any:
+        """Truth values in a type that can show ``fillna`` or ``np.isnan`` which are missing."""
+        if self._wants_series:
+            return pd.arrays.BooleanArray(truths, missing)
+        return np.where(missing, np.nan, truths)
 
     def _run(self, inputs: dict[str, Any]) -> Any:
         try:

@@ -15,6 +15,11 @@ _HANDLE_MISSING = {
     *("nan_to_num", "isnan", "isfinite", "fmax", "fmin"),
     *("fillna", "isna", "notna", "isnull", "notnull"),
 }
+#: Calls that, like a comparison, give an ordinary answer for a missing value.
+_HIDE_MISSING = {
+    *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "digitize", "where", "select"),
+    *("logical_and", "logical_or", "logical_not", "startswith", "endswith", "contains"),
+}
 _CLIPS = {"minimum", "maximum", "fmin", "fmax", "clip"}
 _BENDS_AT_ZERO = {"abs", "absolute", "fabs", "sign", "heaviside"}
 _BINS = {"band", "cut", "digitize"}
@@ -81,7 +86,8 @@ def needs(node: ast.AST, available: Collection[str]) -> set[str]:
 
 
 def _hides_missing(node: ast.AST) -> bool:
-    return any(isinstance(part, ast.Compare) for part in ast.walk(node))
+    tests = ast.Compare | ast.BitAnd | ast.BitOr | ast.Invert
+    return any(isinstance(part, tests) or called(part) in _HIDE_MISSING for part in ast.walk(node))
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ def encode(value: Any) -> Any:
     """Strict JSON: anything but a finite scalar becomes ``{"type": ..., "value": ...}``."""
     if isinstance(value, np.datetime64 | datetime.date):
         return {"type": "date", "value": pd.Timestamp(value).isoformat()}
-    if isinstance(value, np.generic):
+    if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
         return {"type": "float", "value": repr(value)}
@@ -30,9 +30,10 @@ def encode(value: Any) -> Any:
 def _content(value: Any) -> tuple[str, Any]:
     if type(value) in _SEQUENCES.values() or isinstance(value, range):
         return type(value).__name__.replace("range", "list"), value
-    if isinstance(value, dict):
+    # A dict would come back without its default, and an array of dates as whole numbers.
+    if isinstance(value, dict) and not hasattr(value, "__missing__"):
         return "dict", value.items()
-    if isinstance(value, np.ndarray | pd.Index):
+    if isinstance(value, np.ndarray | pd.Index) and value.dtype.kind not in "mM":
         return "array", [value.shape, np.asarray(value).ravel().tolist()]
     if isinstance(value, pd.Series):
         return "series", [value.index.tolist(), value.tolist()]
@@ -42,7 +43,7 @@ def _content(value: Any) -> tuple[str, Any]:
         return "type", [value.__name__]
     raise MsmodelsError(
         f"A formula's value of type {type(value).__name__} cannot be stored. Use numbers, text, "
-        "lists, dicts or arrays, or move it into a function of your own."
+        "lists, plain dicts or arrays of them, or move it into a function of your own."
     )
 
 

@@ -2,6 +2,7 @@ import json
 import pickle
 import subprocess
 import sys
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import msmodels as ms
 from msmodels import Ns
 from msmodels.formula._design import Design, formula_columns, required_columns
 from msmodels.formula._env import capture
+from msmodels.formula._values import encode
 
 KNOTS = [45, 55, 65, 75]
 
@@ -192,6 +194,48 @@ def test_a_formula_may_say_what_missing_means(data):
     assert required_columns("np.where(smoker, Age > 60, 0)", data) == ["smoker", "Age"]
     new = {"Dur": [np.nan, 2], "Age": [np.nan, np.nan], "smoker": [False, True]}
     assert_array_equal(build(formula, data).matrix(new, 2), [[0, 0], [2, np.nan]])
+
+
+@pytest.mark.parametrize(
+    "test", ["sex.isin(['M'])", "Age.between(50, 60)", "Age.gt(60)", "np.digitize(Age, [60])"]
+)
+def test_a_test_in_a_branch_does_not_answer_for_a_missing_value(test, data):
+    new = {"smoker": [True], "sex": [None], "Age": [np.nan]}
+    assert np.isnan(build(f"0 + np.where(smoker, {test}, 0)", data).matrix(new, 1)).all()
+
+
+@pytest.mark.parametrize("dtype", ["boolean", object])
+@pytest.mark.parametrize(
+    ("formula", "expected"),
+    [
+        ("flag.fillna(True)", [1, 0, 1]),
+        ("flag.fillna(False)", [1, 0, 0]),
+        ("flag.isna()", [0, 0, 1]),
+        ("pd.isna(flag)", [0, 0, 1]),
+        ("np.nan_to_num(flag)", [1, 0, 0]),
+        ("np.where(np.isnan(flag), 0.5, flag)", [1, 0, 0.5]),
+        ("np.where(x > 0, flag, 0)", [1, 0, np.nan]),
+        ("np.where(x > 0, ~flag, 0)", [0, 1, np.nan]),
+    ],
+)
+def test_a_missing_truth_value_is_not_false(formula, expected, dtype):
+    frame = pd.DataFrame({"flag": pd.Series([True, False, None], dtype=dtype), "x": 1.0})
+    design = build(formula, frame)
+    assert_array_equal(design.matrix(frame, 3)[:, -1], expected)
+    assert_array_equal(design.matrix(frame.iloc[:2], 2)[:, -1], expected[:2])
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        np.array(["2001-01-01"], dtype="datetime64[ns]"),
+        np.timedelta64(5, "ns"),
+        defaultdict(float, {"M": 1.0}),
+    ],
+)
+def test_a_value_that_would_come_back_changed_is_not_stored(value):
+    with pytest.raises(ms.MsmodelsError, match="cannot be stored"):
+        encode(value)
 
 
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow", "object"])
