@@ -10,7 +10,7 @@ from msmodels.formula._columns import Column, Data, fetch
 from msmodels.formula._expression import Expression
 from msmodels.formula._spline import as_numbers
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._ties import tolerance
+from msmodels.numerics._ties import TIE, tolerance
 
 _QUANTILES = 2521  # 2520 has every divisor up to 10, so the usual quantiles are among them.
 _VISITS = 16
@@ -51,7 +51,9 @@ class Training:
         if "lex_id" not in self.data:
             return start
         ids = np.asarray(fetch(self.data, "lex_id"))[rows]
-        return start[np.append(True, (ids[1:] != ids[:-1]) | (start[1:] != start[:-1]))]
+        # A difference of clocks, such as the age at entry, is steady only up to rounding.
+        same = np.isclose(start[1:], start[:-1], 0, TIE if self._clocks_of(expression) else 0)
+        return start[np.append(True, (ids[1:] != ids[:-1]) | ~same)]
 
     def visited(self, expression: Expression) -> Iterator[Data]:
         """Rows on which a categorical factor shows all its levels."""

@@ -153,6 +153,12 @@ def test_splitting_and_shuffling_change_nothing(lex, formula):
     assert pieces.llf == pytest.approx(whole.llf, abs=1e-5)
 
 
+@pytest.mark.parametrize("formula", ["Ns(Age - Dur, df=3)", "center(Per - Age)"])
+def test_the_rounding_of_a_split_moves_no_knot_or_mean(lex, formula):
+    pieces = ms.poisson(formula, lex.split(Dur=0.3), exact=True).fit()
+    assert_allclose(pieces.params, ms.poisson(formula, lex).fit().params, atol=1e-9)
+
+
 def test_an_offset_moves_with_the_clocks(lex):
     plain, shifted = (ms.poisson("Age", lex, offset=o).fit() for o in (None, "0.2 * Age"))
     assert_allclose(shifted.params, plain.params - [0, 0.2], atol=1e-7)
