@@ -15,9 +15,9 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.regression._comparable import Candidate, Piece, describe_outcome
 from msmodels.regression._fitted import Fitted
+from msmodels.regression._poisson_records import GOLDEN
 
 _FEWEST_MOMENTS, _MOST_MOMENTS = 2_000, 20_000
-_GOLDEN = (5**0.5 - 1) / 2
 _TOLERANCE = 1e-7
 _WITHIN = {
     "exponential": ("weibull", "gengamma"),
@@ -76,11 +76,12 @@ def _forms_differ(small: Candidate, large: Candidate) -> str | None:
             form = "exponential"
         if _form(outer) not in (form, *_WITHIN.get(form, ())):
             return f"for {where}, one is {form} and the other {_form(outer)}"
-        if inner.family is not None:
-            if inner.timescale != outer.timescale:
-                return f"for {where}, they run on {inner.timescale!r} and {outer.timescale!r}"
-            if shapes.setdefault(outer.key, inner.key) != inner.key:
-                return "it gives several transitions their own sigma, which the large one shares"
+        if inner.family is not None and inner.timescale != outer.timescale:
+            return f"for {where}, they run on {inner.timescale!r} and {outer.timescale!r}"
+        # Constant rates all have a sigma of 1.
+        shape = form if inner.family is None else inner.key
+        if outer.family is not None and shapes.setdefault(outer.key, shape) != shape:
+            return "it gives several transitions their own sigma, which the large one shares"
     return None
 
 
@@ -106,7 +107,7 @@ def _spread(piece: Piece) -> _Moments:
     chosen = [part[:: 1 + len(part) // _MOST_MOMENTS] for part in (rows, rows[sample.event[rows]])]
     rows = np.concatenate(chosen)
     rows = np.resize(rows, max(len(rows), _FEWEST_MOMENTS * bool(len(rows))))
-    return _Moments(rows, 0.01 + 0.98 * (_GOLDEN * np.arange(len(rows)) % 1))
+    return _Moments(rows, 0.01 + 0.98 * (GOLDEN * np.arange(len(rows)) % 1))
 
 
 def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:

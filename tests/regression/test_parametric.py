@@ -115,6 +115,15 @@ def test_its_likelihood_is_that_of_the_exact_poisson_fit():
         ms.lr_test(ms.parametric("lognormal", "1", lex, "age", "H", "D").fit(), fit)
 
 
+def test_a_shared_sigma_does_not_contain_a_free_one_beside_a_constant_rate():
+    lex = illness()
+    large = ms.parametric("weibull", "lex_state * (g + x + age0)", lex, "t").fit()
+    well, ill = (ms.poisson("1", lex, state, "D").fit() for state in "HI")
+    assert ms.lr_test([well, ill], large)["df"] == 9 - 2
+    with pytest.raises(ms.MsmodelsError, match="their own sigma"):
+        ms.lr_test([ms.parametric("weibull", "1", lex, "t", "H", "D").fit(), ill], large)
+
+
 def test_troubles_are_named():
     with pytest.warns(ms.MsmodelsWarning, match=r"'I\(2 \* x\)' is aliased"):
         fit = ms.parametric("weibull", "x + I(2 * x) + g", lexis(FIRST), "t").fit()
