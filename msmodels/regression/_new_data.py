@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from msmodels._messages import some
+from msmodels.empirical._intervals import level
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.numerics._arrays import Floats
@@ -108,6 +109,4 @@ def exp_interval(log_estimate: Any, se: Any, index: pd.Index, ci: float) -> pd.D
 
 
 def normal_quantile(ci: float) -> float:
-    if not (isinstance(ci, float) and 0 < ci < 1):
-        raise MsmodelsError(f"ci must be a level between 0 and 1, such as 0.95, not {ci!r}.")
-    return float(special.ndtri(0.5 + ci / 2))
+    return float(special.ndtri(0.5 + level(ci) / 2))

@@ -1,8 +1,7 @@
 """The known part of a Poisson model's predictor, kept so that prediction can put it back."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -61,13 +60,3 @@ class Offset:
         if self.constant is None:
             raise MsmodelsError(UNKNOWN_OFFSET)
         return np.full(size, self.constant)
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"design": self.design and self.design.to_dict(), "constant": self.constant}
-
-    @classmethod
-    def from_dict(
-        cls, stored: Mapping[str, Any], functions: Mapping[str, Any] | None = None
-    ) -> "Offset":
-        design = stored["design"] and Design.from_dict(stored["design"], functions)
-        return cls(design, stored["constant"])

@@ -40,8 +40,12 @@ class HazardResults(LikelihoodModelResults):
         The number of parameters estimated, the intercept apart.
     nobs, n_events : int
         The numbers of records and of events.
+    df_resid : float
+        The records less the parameters estimated.
     converged : bool
+        Whether the search reached the maximum.
     cov_type : str
+        ``"nonrobust"`` or ``"cluster"``. A weighted fit has the latter.
 
     Examples
     --------
@@ -116,6 +120,8 @@ class HazardResults(LikelihoodModelResults):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald limits for the parameters, in columns 0 and 1."""
+        if not (isinstance(alpha, Real) and 0 < alpha < 1):
+            raise MsmodelsError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
         margin = normal_quantile(1 - alpha) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
@@ -237,6 +243,15 @@ class HazardResults(LikelihoodModelResults):
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The fit as statsmodels' tables, which print as text, HTML or LaTeX.
 
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the limits, as in statsmodels.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
         Examples
         --------
         >>> import msmodels as ms
@@ -260,6 +275,11 @@ class HazardResults(LikelihoodModelResults):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a model file with no records in it, for :func:`msmodels.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
 
         Examples
         --------

@@ -29,10 +29,7 @@ def refuse_ids(columns: Collection[str], id_column: Hashable | None = None) -> N
 
 
 def _fit_fields(fit: Fitted) -> dict[str, Any]:
-    refuse_ids(
-        fit.design.columns.union(fit.strata, fit.offset.columns if fit.offset else ()),
-        fit.layout.id_column,
-    )
+    refuse_ids(fit.columns, fit.layout.id_column)
     refusal, caution = fit.verdict.get()
     fields = {name: getattr(fit, name) for name in _AS_THEY_ARE.split()}
     return {"model": fit.kind, **fields, "refusal": refusal, "caution": caution}

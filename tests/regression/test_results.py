@@ -49,6 +49,7 @@ def test_ratios_and_contrasts(fit):
     ("call", "message"),
     [
         (lambda f: f.rate_ratios(ci=95), "ci must be a level"),
+        (lambda f: f.conf_int(5), "alpha must be between 0 and 1, such as 0.05, not 5"),
         (lambda f: f.contrast({"x": [1, 2, 3]}, {"x": [0, 1]}), "3 rows and reference 2"),
         (lambda f: f.contrast({"X": 1}, {"X": 0}), "needs the column 'g', 'x'"),
         (lambda f: f.contrast({"x": 1}, {"x": 0, "g": "a"}), "needs the column 'g'"),
