@@ -11,6 +11,7 @@ from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._bands import read_breaks
 from msmodels.lexis._build import assemble, conclude
+from msmodels.lexis._expressions import LONGEST_SPAN
 from msmodels.lexis._inputs import Columns, as_frame, read_ids
 from msmodels.lexis._records import among, counted, firsts, lasts, listed, name_ids, raw, take
 from msmodels.numerics._arrays import Floats, Ints, distinct, expand
@@ -138,9 +139,9 @@ def from_paths(
         raise MsmodelsError(
             f"Paths are one per person, but {name_ids(ids[pd.Index(ids).duplicated()])} repeat."
         )
-    labels, person, rank, state = _stays(columns, names["path"], separator)
+    labels, person, rank, state = _stays(columns, names["sequence"], separator)
     starts = _starts(columns, names, np.bincount(person, minlength=len(ids)))[person, rank]
-    ends = columns.times(names["end"], "end")[person]
+    ends = columns.times(names["exit"], "exit")[person]
     _check_order(starts, np.where(lasts(person), ends, np.roll(starts, -1)), ids[person])
     if within == "drop":
         real = firsts(person) | firsts(state)
@@ -179,19 +180,18 @@ def _stays(columns: Columns, name: Any, separator: str | None) -> tuple[list, In
 
 def _starts(columns: Columns, names: Mapping[str, Any], n_stays: Ints) -> Floats:
     """The time at which each stay starts, persons by stays."""
-    chosen = names["times"]
+    chosen = names["prefix"]
     if isinstance(chosen, str):
         found = [re.fullmatch(re.escape(chosen) + r"(\d+)", str(c)) for c in columns.data.columns]
         chosen = [match[0] for match in sorted(filter(None, found), key=lambda m: int(m[1]))]
-    starts = np.column_stack(
-        [columns.times(names["start"], "start"), *(columns.times(c, "times") for c in chosen)]
-    )
+    entry = columns.times(names["entry"], "entry")
+    starts = np.column_stack([entry, *(columns.times(c, "A transition") for c in chosen)])
     needed = np.arange(1, starts.shape[1]) < n_stays[:, None]
     wrong = (np.isnan(starts[:, 1:]) == needed).any(axis=1) | (n_stays > starts.shape[1])
     if wrong.any():
         raise MsmodelsError(
             f"In {counted(wrong.sum(), 'row')} ({name_ids(columns.ids[wrong])}) the path does not "
-            f"have one transition for each time in the columns {some(chosen) or 'of times='}."
+            f"have one transition for each time in the columns {some(chosen) or 'of prefix='}."
         )
     return starts
 
@@ -199,7 +199,7 @@ def _starts(columns: Columns, names: Mapping[str, Any], n_stays: Ints) -> Floats
 def _check_order(starts: Floats, ends: Floats, ids: Any) -> None:
     if (ends < starts).any():
         raise MsmodelsError(
-            f"The start, transitions and end are not in order of time for "
+            "The entry, transitions and exit are not in order of time for "
             f"{name_ids(ids[ends < starts])}. Correct the dates."
         )
 
@@ -215,9 +215,16 @@ def _clocks(
         )
     if unit not in (None, *_UNITS):
         raise unknown("unit", unit, _UNITS)
+    birth = None if born is None or unit == "age" else columns.times(born, "born")[person]
+    # Time spans, which also count as dated, can be ages.
+    if columns.dated and (unit == "cmc" or (unit == "age" and (ends > LONGEST_SPAN).any())):
+        raise MsmodelsError(
+            f"unit={unit!r} is for numbers, but some of the times are dates. If all are dates, "
+            "leave unit= out; otherwise convert them to one unit first."
+        )
     if unit == "age":
         return {"Age": starts}, None, ends - starts
     steps = 12 if unit == "cmc" else 1
-    clocks = {} if born is None else {"Age": (starts - columns.times(born, "born")[person]) / steps}
+    clocks = {} if birth is None else {"Age": (starts - birth) / steps}
     clocks["Per"] = 1900 + (starts - 1) / 12 if unit == "cmc" else starts
     return clocks, None, (ends - starts) / steps

@@ -1,4 +1,4 @@
-"""The Lexis class. Each method hands its work to one module of this room."""
+"""The Lexis class. Each method hands its work to one module of this folder."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -172,10 +172,10 @@ class Lexis:
         *,
         unit: str | None = None,
         within: str = "keep",
-        path: str = "path",
-        times: str | list[str] = "Tr",
-        start: Any = "start",
-        end: Any = "end",
+        sequence: str = "path",
+        prefix: str | list[str] = "Tr",
+        entry: Any = "start",
+        exit: Any = "end",
         born: Any = "born",
         id: str | None = None,
         separator: str | None = None,
@@ -194,14 +194,17 @@ class Lexis:
             Century month codes, calendar years or ages. Dates and calendar years need none.
         within : {"keep", "drop"}
             Whether a move within a state, as in ``"NJJ"``, is a transition or is ignored.
-        path : column name
-            The sequence of states, one letter each unless `separator` parts them.
-        times : str or list
-            The columns with the times of the transitions, or what precedes their numbers.
-        start, end, born : column name or expression
+        sequence : column name
+            The states passed through, one letter each unless `separator` parts them.
+        prefix : str or list
+            What precedes the numbers of the columns with the times of the transitions, as in
+            ``Tr1``, ``Tr2``; or a list of those columns, in order.
+        entry, exit, born : column name or expression
             The limits of observation, and birth. With ``born=None`` there is no age.
         id : column name, optional
             By default ``ID`` or ``id``, or else the index.
+        separator : str, optional
+            What stands between the states, such as ``"-"`` in ``"Single-Married"``.
         states, zero_length, validate, dayfirst : optional
             As in `Lexis`.
 
@@ -212,7 +215,8 @@ class Lexis:
         >>> ms.Lexis.from_paths(wide, unit="cmc").data.lex_dur.tolist()
         [20.0, 20.0, 10.0]
         """
-        names = {"path": path, "times": times, "start": start, "end": end, "born": born, "id": id}
+        names = {"sequence": sequence, "prefix": prefix, "entry": entry, "exit": exit}
+        names |= {"born": born, "id": id}
         rules = {"zero_length": zero_length, "validate": validate}
         return _import.from_paths(
             cls, data, names, unit, within, separator, states, dayfirst, **rules
@@ -835,7 +839,11 @@ class Lexis:
     def to_parquet(self, path: Any) -> None:
         """Write the records with their clocks, states, counts and breaks, but without `dropped`.
 
-        A partitioned Lexis writes a new folder, with one file for each partition.
+        Parameters
+        ----------
+        path : str or path
+            The file, which is replaced if it exists. A partitioned Lexis writes a new folder,
+            with one file for each partition.
 
         Examples
         --------

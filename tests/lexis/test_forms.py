@@ -51,13 +51,30 @@ def test_paths_in_century_months_keep_or_drop_moves_within_a_state():
 def test_paths_of_words_with_dates_or_ages():
     wide = {"path": ["Single - Married"], "born": "1950-01-01", "start": "1970-01-01"}
     wide |= {"wed": "1974-01-01", "end": "1982-01-01"}
-    data = ms.Lexis.from_paths(wide, separator="-", times=["wed"]).data
+    data = ms.Lexis.from_paths(wide, separator="-", prefix=["wed"]).data
     assert data[["Age", "lex_dur", "lex_state"]].values.tolist() == [
         [20, 4, "Single"],
         [24, 8, "Married"],
     ]
     ages = ms.Lexis.from_paths({"path": ["AB"], "start": 20, "Tr1": 24, "end": 32}, unit="age")
     assert ages.data[ages.timescales].values.tolist() == [[20], [24]]
+
+
+def test_paths_in_columns_of_other_names():
+    wide = {"moves": ["ABA"], "first": 20, "at2": 27, "at1": 24, "last": 32}
+    names = {"sequence": "moves", "entry": "first", "exit": "last", "unit": "age"}
+    assert ms.Lexis.from_paths(wide, prefix="at", **names).data.lex_dur.tolist() == [4, 3, 5]
+    with pytest.raises(ms.MsmodelsError, match="columns of prefix="):
+        ms.Lexis.from_paths(wide, **names)
+
+
+def test_dates_in_paths_are_not_taken_for_months_or_ages():
+    dated = {"path": ["A"], "born": "1950-01-01", "start": "1970-01-01", "end": "1982-01-01"}
+    for wide, unit in ((dated, "cmc"), (dated, "age"), (WIDE.assign(born="1930-01-01"), "cmc")):
+        with pytest.raises(ms.MsmodelsError, match="some of the times are dates"):
+            ms.Lexis.from_paths(wide, unit=unit)
+    spans = {"path": ["A"], "start": pd.Timedelta(days=1461), "end": pd.Timedelta(days=2922)}
+    assert ms.Lexis.from_paths(spans, unit="age").data.lex_dur.tolist() == [4]
 
 
 @pytest.mark.parametrize(
