@@ -154,8 +154,16 @@ def _check_agreement(table: pd.DataFrame, events: Floats, exposure: Floats) -> N
         given = pd.to_numeric(table[name], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         known = (events > 0) & (exposure > 0) & np.isfinite(given)
         per = given[known] * exposure[known] / events[known]
-        if len(per) and (np.ptp(per) > 0.01 * per.max() or per.max() < 0.99):
+        if len(per) and (np.ptp(per) > 0.01 * per.max() or not _is_unit(per.max(), table)):
             raise MsmodelsError(
                 f"The column {name!r} is not events / exposure. Drop it to use the counts, or "
                 "drop 'events' and 'exposure' to use it as the rate per unit of time."
             )
+
+
+def _is_unit(factor: float, table: pd.DataFrame) -> bool:
+    """Whether rates may have been multiplied by this only to be shown."""
+    if "per" not in table.attrs:
+        return factor >= 0.99
+    units = np.append(10.0 ** np.arange(10), table.attrs["per"])
+    return bool(np.isclose(factor, units, rtol=0.01, atol=0).any())

@@ -50,15 +50,20 @@ def assign(lex: "Lexis", specs: Mapping[str, Any]) -> "Lexis":
             values, used = columns.aligned(spec(lex.data.copy()), name), _names_in(spec)
         else:
             values, used = columns.values(spec, name), columns.used
-        moving = {*layout.timescales, *layout.counts, *layout.derived, "lex_state", "lex_target"}
         derived = {key: how for key, how in layout.derived.items() if key != name}
-        if (sources := moving & set(used)) and _varies(lex, values):
+        if (sources := _moving(lex) & set(used)) and _varies(lex, values):
             derived[name] = (
                 spec if isinstance(spec, str) else f"a function of {some(sorted(sources))}"
             )
         data = take(lex.data, None, {name: raw(values).copy()})
         lex = lex._with(data, derived=derived)._of_persons(lex._persons())
     return lex
+
+
+def _moving(lex: "Lexis") -> set[str]:
+    """The columns that change as a life goes on, and so make derived what comes from them."""
+    layout = lex._layout
+    return {*layout.timescales, *layout.counts, *layout.derived, "lex_state", "lex_target"}
 
 
 def refuse_kept(lex: "Lexis", name: Any) -> None:
@@ -106,7 +111,7 @@ def add_counts(lex: "Lexis", specs: Any) -> "Lexis":
 
 def add_timescales(lex: "Lexis", specs: Any, at_entry: Any) -> "Lexis":
     line, clocks = Timeline.of(lex), _states_by_name(lex, specs)
-    given = np.nan if at_entry is None else Columns(lex.data).times(at_entry, "at_entry")
+    given = np.nan if at_entry is None else lex._columns().times(at_entry, "at_entry")
     if np.any(line.first & (given < 0)):
         raise MsmodelsError(
             "at_entry is the time already spent in a state, and cannot be negative."
@@ -174,7 +179,7 @@ def merge(lex: "Lexis", table: Any, on: Any) -> "Lexis":
         )
     new = {n: pd.api.extensions.take(raw(table[n]), rows, allow_fill=True) for n in added}
     derived = dict(lex._layout.derived)
-    if moving := [key for key in keys if key in (*derived, *lex.timescales, "lex_state")]:
+    if moving := [key for key in keys if key in _moving(lex)]:
         varying = [name for name, column in frame(new).items() if _varies(lex, column)]
         derived |= dict.fromkeys(varying, f"a look-up by {some(moving)}")
     return lex._with(take(lex.data, None, new), derived=derived)

@@ -48,7 +48,7 @@ _DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44)
 
 
 def callers_variables() -> Mapping[str, Any]:
-    """The variables of the nearest caller outside this room."""
+    """The variables of the nearest caller outside this package."""
     frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("msmodels."):
         if frame.f_code.co_filename.startswith("<doctest"):
@@ -207,7 +207,8 @@ class Expression:
             )
 
     def _compare(self, a: Any, op: ast.cmpop, b: Any) -> Any:
-        if isinstance(b, list) or isinstance(op, ast.In | ast.NotIn):
+        equality = isinstance(op, ast.Eq | ast.NotEq)
+        if (equality and isinstance(b, list)) or isinstance(op, ast.In | ast.NotIn):
             self._check_labels(a, b)
             _refuse_text_against_number(a, b)
             found = a.isin(b)
@@ -215,7 +216,7 @@ class Expression:
         self._check_labels(a, [b])
         self._check_labels(b, [a])
         a, b = self._years(a), self._years(b)
-        if isinstance(op, ast.Eq | ast.NotEq):
+        if equality:
             _refuse_text_against_number(a, b)
         return _COMPARISONS[type(op)](a, b)
 

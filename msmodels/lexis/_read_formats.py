@@ -66,8 +66,13 @@ def read_parquet(file: Path, options: ReadOptions) -> pd.DataFrame:
     frame = pd.read_parquet(file)
     for name, column in frame.items():
         kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
-        if kind in ("date", "decimal"):
-            frame[name] = column.astype("M8[us]" if kind == "date" else float)
+        if kind == "date":
+            frame[name] = column.astype("M8[us]")
+        elif kind == "decimal":
+            numbers = column.astype(float)
+            # Databases export long ids as decimals, which floats would round into each other.
+            long = (numbers.abs() >= 2**53).any()
+            frame[name] = column.map("{:f}".format, na_action="ignore") if long else numbers
     return frame
 
 

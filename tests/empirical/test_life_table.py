@@ -108,3 +108,13 @@ def test_a_hole_warns():
 def test_bad_input(table, options, text):
     with pytest.raises(ms.MsmodelsError, match=text):
         ms.life_table(table, "age", **options)
+
+
+@pytest.mark.parametrize(("per", "factor"), [(1, 1.2), (1000, 0.5), (365.25, 2)])
+def test_scaled_rates_beside_their_counts_are_refused(per, factor):
+    rates = ms.rates(random_lexis(0), {"t": [0]}, per=per)
+    expected = ms.life_table(rates, "t").expectancy()
+    shown = rates.assign(rate=100 * rates.estimate / per)
+    assert_allclose(ms.life_table(shown, "t").expectancy(), expected)
+    with pytest.raises(ms.MsmodelsError, match="'estimate' is not events / exposure"):
+        ms.life_table(rates.assign(estimate=factor * rates.estimate), "t")

@@ -56,6 +56,13 @@ def test_bad_conditions_are_refused(lex, condition, message):
         lex.assign(code="'1'").query(condition)
 
 
+def test_an_inequality_with_a_list_compares_record_by_record():
+    lex, limits = spells((1, 1, 9, "H>D"), (2, 5, 9, "H>D")), [2, 3]  # noqa: F841
+    assert lex.query("t > @limits").data.lex_id.tolist() == [2]
+    with pytest.raises(ms.MsmodelsError, match="Cannot compute"):
+        lex.query("t > [2, 3, 4]")
+
+
 def test_text_digits_are_not_repeated_or_joined_in_place_of_arithmetic(lex):
     for expression in ("code * 2", "code + code"):
         with pytest.raises(ms.MsmodelsError, match="numbers stored as text"):
@@ -101,6 +108,13 @@ def test_merge_on_bands_and_a_covariate():
     merged = lex.merge(table, ["year", "sex"])
     assert merged.data.rate.tolist() == [1, 3]
     assert "rate" in merged._layout.derived
+
+
+def test_a_look_up_by_a_count_cannot_stand_still_in_a_prediction(lex):
+    merged = lex.merge({"n_I": range(20), "score": range(20)}, "n_I")
+    fit = ms.poisson("score", merged, "I", "D").fit()
+    with pytest.raises(ms.MsmodelsError, match="'score' changes during follow-up"):
+        ms.MultiStateModel({"I": {"D": fit}})
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,15 @@ def test_parquet(tmp_path):
         ms.read_table(tmp_path / "data.parquet").fillna({"state": "?"}),
         PLAIN.fillna({"state": "?"}),
     )
+
+
+def test_long_decimal_ids_in_parquet_keep_their_digits(tmp_path):
+    pytest.importorskip("pyarrow")
+    ids = ["100000000000000001", "100000000000000002"]
+    table = pd.DataFrame({"id": map(Decimal, ids), "bmi": [Decimal("22.5"), None]})
+    table.to_parquet(tmp_path / "data.parquet")
+    expected = pd.DataFrame({"id": ids, "bmi": [22.5, np.nan]})
+    assert_frame_equal(ms.read_table(tmp_path / "data.parquet"), expected)
 
 
 @pytest.mark.parametrize("version", [114, 118])

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import msmodels as ms
@@ -28,6 +29,12 @@ def test_a_clock_restarts_at_entries_and_runs_through_gaps(states, at_entry, exp
     np.testing.assert_array_equal(lex.data.c, expected)
     assert lex.data.columns[:4].tolist() == ["lex_id", "t", "c", "lex_dur"]
     assert lex.check().problem.tolist() == ["gap"]
+
+
+def test_a_series_of_times_at_entry_is_matched_by_id():
+    lex = ms.Lexis({"id": [1, 0]}, {"t": 0}, None, 5, "I", "I", id="id")
+    spent = pd.Series([10, 11], pd.Index([0, 1], name="id"))
+    assert lex.add_timescales({"c": "I"}, at_entry=spent).data.c.tolist() == [11, 10]
 
 
 def test_a_fit_brings_the_restart_to_a_model():
