@@ -46,7 +46,7 @@ def load(name: str, *, download: bool = False, mirror: str | None = None) -> pd.
 
     Examples
     --------
-    >>> import numpy as np, msmodels as ms
+    >>> import msmodels as ms
     >>> try:
     ...     dm = ms.datasets.load("DMlate")
     ... except ms.MsmodelsError:  # not on this machine

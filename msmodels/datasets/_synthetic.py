@@ -35,6 +35,7 @@ def synthetic_register(n: int = 10_000, rng: Rng = None) -> pd.DataFrame:
     n : int
         The number of persons.
     rng : int or numpy.random.Generator, optional
+        The source of randomness.
 
     Returns
     -------

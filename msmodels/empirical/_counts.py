@@ -24,10 +24,7 @@ from msmodels.numerics._ties import count_before, count_through, merge_ties, tol
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """Who arrives in and leaves each cell (a group and a state), and when.
-
-    Counts and person-time are sums over persons, so those of chunks of lives add up.
-    """
+    """Who arrives in and leaves each cell (a group and a state), and when."""
 
     shape: tuple[int, int]
     #: Times and cells of entries to follow-up, and of censorings.
@@ -73,12 +70,6 @@ class Moves:
         change += tally(self.to_cell, moved) - tally(self.from_cell, moved)
         change -= tally(self.lost_cell, count_through(times, self.lost))
         return change.reshape(*self.shape, width).cumsum(axis=2)[..., :-1].swapaxes(1, 2)
-
-    def person_time(self, until: float, discount: float = 0.0) -> Floats:
-        """Time in each state through ``until``, discounted to time 0: groups by states."""
-        time, cell, change = self._changes()
-        spent = change * discounted_length(np.minimum(time, until), until, discount)
-        return np.bincount(cell, spent, np.prod(self.shape)).reshape(self.shape).astype(float)
 
     def share_time(self, until: float, discount: float) -> Floats:
         """The area under each share from the group's first entry, discounted to that entry.

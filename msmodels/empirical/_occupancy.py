@@ -20,11 +20,6 @@ RESERVED = ("time", "state", "estimate", "se", "lower", "upper", "count")
 Integral = Callable[[float, Floats], Mapping[str, Floats]]
 
 
-def valued(time: Floats, values: Floats) -> Floats:
-    """``time @ values``, in which endless time in a state of no value is worth 0."""
-    return (np.where(values != 0, time[..., None], 0.0) * values).sum(axis=-2)
-
-
 class Occupancy(Shown):
     """The probability of being in each state, by time and group.
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import State
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import listed
 from msmodels.numerics._arrays import Bools, Ints
 
 
@@ -50,8 +50,7 @@ def _states(lex: Lexis, given: Any) -> list[State] | None:
     if given is None:
         return None
     states = lex.states
-    several = pd.api.types.is_list_like(given) and not (type(given) is tuple and given in states)
-    labels = list(given) if several else [given]
+    labels = listed(given, states)
     if not labels:
         raise MsmodelsError("from_state and to_state each need at least one state, or None.")
     for label in labels:

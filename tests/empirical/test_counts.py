@@ -4,8 +4,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import msmodels as ms
-from msmodels.empirical._counts import Moves
-from msmodels.empirical._records import Records
 from tests.empirical.cases import random_lexis, spells
 
 ROWS = [(1, 0, 1, "H>I"), (1, 1, 3, "I>D"), (2, 0, 4, "H>H"), (3, 0, 4, "H>I"), (3, 4, 6, "I>I")]
@@ -59,15 +57,11 @@ def test_counts_follow_their_definition_and_survive_reshaping(seed):
 @censored
 def test_chunks_of_lives_add_up():
     def sums(lex):
-        records = Records.of(lex)
-        moves = Moves.of(records, np.zeros(len(records), dtype=np.intp), 1)
-        return np.vstack(
-            [moves.counts(np.arange(9.0))[0], moves.person_time(99, 0)[:, :2].sum() * np.ones(3)]
-        )
+        return ms.occupancy(lex, range(9)).counts
 
     lex = random_lexis(0)
     assert_allclose(sums(lex.query("g == 'a'")) + sums(lex.query("g == 'b'")), sums(lex))
-    assert_allclose(sums(lex)[-1], lex.data["lex_dur"].sum())
+    assert sums(lex).loc[0].sum() == lex.data["lex_id"].nunique()
 
 
 def test_groups_keep_missing_values_and_category_order():

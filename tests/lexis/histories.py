@@ -1,4 +1,4 @@
-"""Small and random follow-up for the tests of this room."""
+"""Small and random follow-up for the tests of this folder."""
 
 import numpy as np
 import pandas as pd
