@@ -9,7 +9,7 @@ import pandas as pd
 from msmodels.diagnostics._hazards import Hazard, hazards_of, stays_of
 from msmodels.diagnostics._integrals import Stays, expected_events
 from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
-from msmodels.empirical._groups import By, Groups, by_columns, labels
+from msmodels.empirical._groups import By, add_up, by_columns, labels
 from msmodels.empirical._intervals import level, poisson_limits
 from msmodels.empirical._records import unstacked
 from msmodels.errors import MsmodelsError
@@ -83,7 +83,7 @@ def check_events(
     ]
     if not parts:
         raise MsmodelsError("No record is in a state from which these transitions start.")
-    table = _add_up(pd.concat(parts, ignore_index=True), ["lex_move", *names, *banded])
+    table = add_up(pd.concat(parts, ignore_index=True), ["lex_move", *names, *banded], _SUMS)
     for banding in bandings:
         table[banding.name] = banding.labels(table[banding.name].to_numpy())
     moves = [hazards[number] for number in table.pop("lex_move")]
@@ -120,7 +120,7 @@ def _sums(
             expected_events(exit, _pieces(whole, pieces, source)) for exit, whole in stays.items()
         )
         table["exposure"] = pieces["lex_dur"]
-        yield _add_up(table, keys)
+        yield add_up(table, keys, _SUMS)
 
 
 def _reach(lex: Lexis, name: str, fixed: Mapping[str, Floats]) -> Floats:
@@ -138,9 +138,3 @@ def _pieces(whole: Stays, pieces: pd.DataFrame, source: Ints) -> Stays:
         for name, values in whole.clocks.items()
     }
     return Stays(clocks, {name: values[source] for name, values in whole.fixed.items()}, duration)
-
-
-def _add_up(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    cells, cell = Groups.of(table, keys)
-    sums = table[list(_SUMS)].groupby(cell).sum().reset_index(drop=True)
-    return pd.concat([cells.keys, sums], axis=1)

@@ -87,6 +87,13 @@ class Groups:
         return f" for {', '.join(parts)}" if parts else ""
 
 
+def add_up(table: pd.DataFrame, keys: list[str], columns: Sequence[str]) -> pd.DataFrame:
+    """One row for each combination of the keys that occurs, with the sums of some columns."""
+    cells, cell = Groups.of(table, keys)
+    sums = table[list(columns)].groupby(cell).sum().reset_index(drop=True)
+    return pd.concat([cells.keys, sums], axis=1)
+
+
 def members(codes: Ints, count: int) -> list[Ints]:
     """The rows of each of ``count`` groups, in their own order."""
     ends = np.cumsum(np.bincount(codes, minlength=count))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from msmodels.empirical._arguments import number
 from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
-from msmodels.empirical._groups import By, Groups, by_columns, labels
+from msmodels.empirical._groups import By, Groups, add_up, by_columns, labels
 from msmodels.empirical._intervals import level, poisson_limits
 from msmodels.empirical._records import Records, checked
 from msmodels.errors import MsmodelsError
@@ -92,7 +92,7 @@ def tally(lex: Lexis, bandings: list[Banding], by: By) -> pd.DataFrame:
         table[name] = pd.Categorical.from_codes(table[name], labels(lex.states))
     keys = groups.keys.take(table.pop("lex_group")).reset_index(drop=True)
     table = pd.concat([table.iloc[:, :2], keys, table.iloc[:, 2:]], axis=1)
-    return _add_up(table)
+    return add_up(table, list(table.columns[:-2]), ["events", "exposure"])
 
 
 def _sums(
@@ -123,12 +123,6 @@ def _sums(
             "exposure": np.bincount(cell, length) * float(not counting),
         }
         yield pd.DataFrame({name: column[first] for name, column in keys.items()} | sums)
-
-
-def _add_up(table: pd.DataFrame) -> pd.DataFrame:
-    cells, cell = Groups.of(table, list(table.columns[:-2]))
-    sums = table[["events", "exposure"]].groupby(cell).sum().reset_index(drop=True)
-    return pd.concat([cells.keys, sums], axis=1)
 
 
 def rate_table(

@@ -142,15 +142,21 @@ def _stochastic(step: Floats) -> Floats:
     return step
 
 
+def reachable(moves: Bools) -> Bools:
+    """Which states lead to which by any number of the moves (..., S, S), each to itself too."""
+    reach = moves | np.eye(moves.shape[-1], dtype=bool)
+    for _ in range(moves.shape[-1].bit_length()):
+        reach = reach @ reach
+    return reach
+
+
 def time_without_end(rates: Floats, discount: float = 0.0) -> Floats:
     """The time in each state when the rates (..., S, S) hold for ever.
 
     Undiscounted, it is infinite in the states that can be reached and are never left for good.
     """
     flow, identity = generator(rates), np.eye(rates.shape[-1])
-    reach = (flow > 0) | (identity > 0)
-    for _ in range(rates.shape[-1].bit_length()):
-        reach = reach @ reach
+    reach = reachable(flow > 0)
     if discount > 0:
         return np.where(reach, np.linalg.inv(discount * identity - flow), 0.0)
     passing = np.count_nonzero(reach & ~reach.swapaxes(-1, -2), axis=-1) > 0

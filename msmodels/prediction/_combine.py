@@ -8,9 +8,9 @@ from typing import Any
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import State
+from msmodels.lexis._records import listed
 from msmodels.prediction._graph import Graph, one_label
 from msmodels.prediction._model import MultiStateModel
-from msmodels.transitions._clocks import read_states
 from msmodels.transitions._transition import Transition
 
 _MOST_STATES = 2000
@@ -21,7 +21,7 @@ class CombinedModel(MultiStateModel):
 
     def __init__(self, models: Mapping[str, MultiStateModel], stop: Mapping[str, Any]) -> None:
         self._models = dict(models)
-        self._stop = {name: read_states(states) for name, states in stop.items()}
+        self._stop = {name: tuple(listed(states)) for name, states in stop.items()}
         self._transitions = {}
         self._graph = _joint_graph({k: model._graph for k, model in models.items()}, self._stop)
 
@@ -89,7 +89,7 @@ def combine(
     for name, states in (stop or {}).items():
         if name not in models:
             raise unknown("process", name, models)
-        for state in set(read_states(states)) - set(models[name].states):
+        for state in set(listed(states)) - set(models[name].states):
             raise unknown(f"state of {name}:", state, models[name].states)
     return CombinedModel(models, stop or {})
 

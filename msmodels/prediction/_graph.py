@@ -12,6 +12,7 @@ from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Clocks, State
 from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._product import reachable
 from msmodels.transitions._draws import Estimate
 from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Part
 from msmodels.transitions._transition import Opaque, Place, Transition
@@ -130,13 +131,11 @@ class Graph:
 
     def reach(self, without: str | None = None) -> Bools:
         """Which states lead to which, each to itself too, without restarting a given clock."""
-        leads = np.eye(len(self.states), dtype=bool)
+        moves = np.zeros((len(self.states), len(self.states)), dtype=bool)
         for exit in self.exits:
             if without not in exit.restarts:
-                leads[self.number[exit.origin], self.number[exit.target]] = True
-        for _ in range(len(self.states).bit_length()):
-            leads = leads @ leads
-        return leads
+                moves[self.number[exit.origin], self.number[exit.target]] = True
+        return reachable(moves)
 
     def require_absorption(self, starts: Collection[int]) -> None:
         """Refuse an endless horizon where some lives can never end."""

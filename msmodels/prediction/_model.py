@@ -10,6 +10,7 @@ from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import Clocks, State
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._records import listed
 from msmodels.numerics._chunks import Rng
 from msmodels.prediction._graph import Graph, build_graph
 from msmodels.transitions._clocks import (
@@ -17,7 +18,6 @@ from msmodels.transitions._clocks import (
     merge_clocks,
     merge_counts,
     read_clocks,
-    read_states,
 )
 from msmodels.transitions._convert import as_transition
 from msmodels.transitions._transition import Transition
@@ -76,7 +76,7 @@ class MultiStateModel:
         every = [one for targets in self._transitions.values() for one in targets.values()]
         states = {*self._transitions, *(to for each in self._transitions.values() for to in each)}
         clocks = _settle_clocks(every, timescales)
-        given = {name: read_states(at) for name, at in (counts or {}).items()}
+        given = {name: tuple(listed(at)) for name, at in (counts or {}).items()}
         for name, at in (*read_clocks(timescales).items(), *given.items()):
             for state in set(at or ()) - states:
                 raise unknown(f"state for {name!r}:", state, sorted(states, key=str))

@@ -170,7 +170,7 @@ class CoxModel(HazardModel):
             timescale=self._timescale,
             strata=self._strata,
             centre=likelihood.centre,
-            curves=Later.known(likelihood.baselines(solution.params, labels)),
+            baselines=likelihood.baselines(solution.params, labels),
             verdict=Later(lambda: (frozen_terms_refusal(sample, self._design, solution), None)),
         )
         return CoxResults(fitted, self)

@@ -110,7 +110,7 @@ class Fitted:
     strata: tuple[str, ...] = ()
     #: A typical row of the design. The Cox baselines belong to it.
     centre: Floats
-    curves: Later[tuple[CoxBaseline, ...]] = field(default_factory=lambda: Later.known(()))
+    baselines: tuple[CoxBaseline, ...] = ()
     #: The law of a parametric fit, and its parameters that follow the design's coefficients.
     family: str | None = None
     ancillary: tuple[str, ...] = ()
@@ -136,10 +136,6 @@ class Fitted:
     @property
     def caution(self) -> str | None:
         return self.verdict.get()[1]
-
-    @property
-    def baselines(self) -> tuple[CoxBaseline, ...]:
-        return self.curves.get()
 
     def determines(self, rows: Floats) -> Bools:
         """Whether the data give each ``row @ params`` a finite estimate."""

@@ -11,7 +11,8 @@ from msmodels.regression._poisson_mesh import Mesh, between_kinks
 from msmodels.regression._poisson_predictor import Predictor
 from msmodels.regression._poisson_records import Records, spread
 
-_LIMIT = 0.05
+#: The share by which events expected in continuous time may miss those observed.
+MOST_MISS = 0.05
 _FIRST_SAMPLE, _LARGEST_SAMPLE = 2000, 1_000_000
 
 
@@ -25,7 +26,7 @@ def frozen_caution(
         ratio = _ratio(predictor, link, np.append(params, 1.0), records)
     except MsmodelsError:  # A record runs into a level in which none starts.
         ratio = np.nan
-    if abs(ratio - 1) <= _LIMIT:
+    if abs(ratio - 1) <= MOST_MISS:
         return None
     observed = records.weights[records.event].sum()
     finding = (
@@ -54,7 +55,7 @@ def _ratio(predictor: Predictor, link: str, coef: Floats, records: Records) -> f
             ratio = float(running.sum() / frozen.sum())
             se = np.linalg.norm(running - ratio * frozen) / frozen.sum()
         miss = abs(ratio - 1)
-        clear = miss + 4 * se < _LIMIT or (miss - 4 * se > _LIMIT and se < 0.1 * miss)
+        clear = miss + 4 * se < MOST_MISS or (miss - 4 * se > MOST_MISS and se < 0.1 * miss)
         if clear or not np.isfinite(ratio) or size >= min(len(records), _LARGEST_SAMPLE):
             return ratio
         size *= 5

@@ -305,7 +305,6 @@ class HazardResults(LikelihoodModelResults):
     def remove_data(self) -> None:
         """Let go of the records. The fit still predicts, but can no longer be compared."""
         self._fitted.verdict.get()
-        self._fitted.curves.get()
         self.model = self._plain.model
 
     def __mul__(self, other: Any) -> Any:

@@ -35,12 +35,11 @@ def _fit_fields(fit: Fitted) -> dict[str, Any]:
     return {"model": fit.kind, **fields, "refusal": refusal, "caution": caution}
 
 
-def _fit(*, model: str, baselines: Any, refusal: Any, caution: Any, **fields: Any) -> Fitted:
-    verdict, curves = Later.known((refusal, caution)), Later.known(baselines)
-    fit = Fitted(kind=model, verdict=verdict, curves=curves, **fields)
+def _fit(*, model: str, refusal: Any, caution: Any, **fields: Any) -> Fitted:
+    fit = Fitted(kind=model, verdict=Later.known((refusal, caution)), **fields)
     size, width = len(fit.names), len(fit.design.names)
     shapes = [(fit.params, (size,)), (fit.cov, (size, size)), (fit.centre, (width,))]
-    for curve in baselines:
+    for curve in fit.baselines:
         steps = len(curve.times)
         shapes += [
             (curve.jumps, (steps,)),

@@ -1,23 +1,17 @@
 """The clocks and counts that users declare and that transitions bring."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._layout import State
+from msmodels.lexis._records import listed
 
 if TYPE_CHECKING:
     from msmodels.transitions._transition import Transition
 
 ClockSpec = Mapping[str, Any] | Sequence[str] | str
-
-
-def read_states(states: Any) -> tuple[State, ...]:
-    """One label or a collection of labels, as a tuple."""
-    one = isinstance(states, str) or not isinstance(states, Iterable)
-    labels: tuple[Hashable, ...] = (states,) if one else tuple(states)
-    return labels
 
 
 def read_clock(timescale: Any) -> str | None:
@@ -30,7 +24,7 @@ def read_clock(timescale: Any) -> str | None:
 def read_clocks(spec: ClockSpec | None) -> dict[str, tuple[State, ...] | None]:
     """``timescales=`` in its one internal form."""
     if isinstance(spec, Mapping):
-        clocks = {k: None if v is None else read_states(v) or None for k, v in spec.items()}
+        clocks = {k: None if v is None else tuple(listed(v)) or None for k, v in spec.items()}
     else:
         clocks = dict.fromkeys([spec] if isinstance(spec, str) else () if spec is None else spec)
     for name in clocks:

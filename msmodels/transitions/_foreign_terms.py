@@ -15,11 +15,11 @@ from msmodels.formula._columns import level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._quadrature import gauss
 from msmodels.regression._frozen_terms import MOST_DRIFT, NEAR_END, mean_drift
+from msmodels.regression._poisson_caution import MOST_MISS
 from msmodels.transitions._draws import Draws, Estimate
 from msmodels.transitions._parts import Factor, Frame, plain
 
 _SAMPLE = 2000
-_MOST_MISS = 0.05
 
 
 class BaseTerm(ABC):
@@ -157,7 +157,7 @@ class Held:
         changes = list(self._changes(nodes.tolist(), clocks, len(params)))
         with np.errstate(over="ignore"):
             ratios = [np.exp(change @ params).mean() for change, _ in changes]
-        if changes and abs(miss := weights @ ratios - 1) > _MOST_MISS:
+        if changes and abs(miss := weights @ ratios - 1) > MOST_MISS:
             warn(
                 f"The {label} fit held {changes[-1][1]} constant over each row, but prediction "
                 f"lets the clocks run. If they were read at each row's start, the expected events "

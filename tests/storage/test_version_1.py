@@ -138,7 +138,7 @@ def test_the_files_hold_every_kind_of_record():
 def test_no_field_of_a_stored_class_is_forgotten():
     stored = {record["kind"]: set(record) for record in records()}
     otherwise = {
-        "fit": {"verdict", "curves"},
+        "fit": {"verdict"},
         "clocks": {"absorbing", "processes", "id_column", "dayfirst"},
         "log spline": {"first"},
         "term": {"name", "slice", "products"},
