@@ -6,7 +6,7 @@ the file never names a class or a module.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,19 +25,25 @@ _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 class Kind:
     """One kind of record. Its name and field names are the format, and may never change.
 
-    ``fields`` is a function from an object to its fields or, where the attributes have the same
-    names, those names. ``build`` takes the fields as keywords; by default it is the class.
+    ``fields`` is a function from an object to its fields, or their names. ``build`` takes the
+    fields as keywords; by default it is the class. ``attributes`` maps a field to the attribute
+    and keyword that hold it, where the code's name is not the file's.
     """
 
     name: str
     cls: type
     fields: str | Callable[[Any], Mapping[str, Any]]
     build: Callable[..., Any] | None = None
+    attributes: Mapping[str, str] = field(default_factory=dict)
 
     def take_apart(self, obj: Any) -> Mapping[str, Any]:
         if callable(self.fields):
             return self.fields(obj)
-        return {name: getattr(obj, name) for name in self.fields.split()}
+        return {name: getattr(obj, self.attributes.get(name, name)) for name in self.fields.split()}
+
+    def put_together(self, fields: Mapping[str, Any]) -> Any:
+        keywords = {self.attributes.get(name, name): value for name, value in fields.items()}
+        return (self.build or self.cls)(**keywords)
 
 
 class Writer:
@@ -125,7 +131,7 @@ class Reader:
             )
         kind = self._kinds[record["kind"]]
         fields = {name: self._read(value) for name, value in record.items() if name != "kind"}
-        return (kind.build or kind.cls)(**fields)
+        return kind.put_together(fields)
 
     def _read(self, stored: Any) -> Any:
         match stored:

@@ -13,7 +13,7 @@ import msmodels as ms
 from msmodels.storage._archive import unpack
 from msmodels.storage._schema import SCHEMA
 
-from .make_files import FUNCTIONS
+from .make_files import FUNCTIONS, MAKERS, make
 
 FOLDER = Path(__file__).parent / "version_1"
 ROW = {"time": 0.0, "g": "b", "x": 0.0, "age": 70.0}
@@ -135,6 +135,18 @@ def test_the_files_hold_every_kind_of_record():
     assert {record["kind"] for record in records()} == {"design", *(kind.name for kind in SCHEMA)}
 
 
+def fields_by_kind(path):
+    return {(record["kind"], *sorted(record)) for record in unpack(path.read_bytes())[0]["records"]}
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_new_files_have_the_kinds_and_fields_of_the_first_release(maker, tmp_path):
+    if maker.__name__ in ("parametric", "from_lifelines"):
+        pytest.importorskip("lifelines")
+    make(maker).save(tmp_path / "new.msm")
+    assert fields_by_kind(tmp_path / "new.msm") == fields_by_kind(FOLDER / f"{maker.__name__}.msm")
+
+
 def test_no_field_of_a_stored_class_is_forgotten():
     stored = {record["kind"]: set(record) for record in records()}
     otherwise = {
@@ -146,4 +158,5 @@ def test_no_field_of_a_stored_class_is_forgotten():
     for kind in SCHEMA:
         if dataclasses.is_dataclass(kind.cls):
             fields = {field.name for field in dataclasses.fields(kind.cls) if field.init}
-            assert fields - stored[kind.name] == otherwise.get(kind.name, set()), kind.name
+            written = {kind.attributes.get(name, name) for name in stored[kind.name]}
+            assert fields - written == otherwise.get(kind.name, set()), kind.name
