@@ -4,7 +4,7 @@ They count as known in intervals. ``hazard * k`` scales one and ``a + b`` adds t
 ``timescale``, a hazard runs on the time since the start of the prediction.
 """
 
-from msmodels.transitions._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
-from msmodels.transitions._rate_table import RateTable
+from msmodels.transitions.forms._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
+from msmodels.transitions.forms._rate_table import RateTable
 
 __all__ = ["Constant", "Cumulative", "Gompertz", "Piecewise", "RateTable", "Weibull"]

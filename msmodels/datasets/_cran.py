@@ -16,7 +16,7 @@ from msmodels._atomic import write_atomically
 from msmodels._messages import require
 from msmodels.datasets._catalogue import VERSIONS, Dataset
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._read_r import r_object
+from msmodels.inputs.files._r import r_object
 
 _MIRROR = "https://cloud.r-project.org"
 _MAX_BYTES = 100 * 2**20

@@ -12,7 +12,7 @@ from msmodels._messages import unknown
 from msmodels.datasets import _cran
 from msmodels.datasets._catalogue import CATALOGUE, Dataset
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._read import read_table
+from msmodels.inputs.files._read_table import read_table
 
 _EXPORT = """
 a <- commandArgs(TRUE); found <- new.env()

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._chunks import Rng, root_seed, stream
+from msmodels.numerics.parallel._chunks import Rng, root_seed, stream
 from msmodels.prediction._model import MultiStateModel
 
 _OPENS, _CLOSES = 1995.0, 2010.0

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from msmodels.diagnostics._hazards import Hazard, hazards_of, stays_of
-from msmodels.diagnostics._integrals import Stays, expected_events
 from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
-from msmodels.empirical._groups import By, add_up, by_columns, labels
-from msmodels.empirical._intervals import level, poisson_limits
-from msmodels.empirical._records import unstacked
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import unstacked
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics.inference._intervals import level, poisson_limits
+from msmodels.reporting._groups import By, add_up, by_columns, labels
+from msmodels.transitions._expected_events import Stays, expected_events
 
 _SUMS = ("observed", "expected", "exposure")
 _COLUMNS = ("from_state", "to_state", *_SUMS, "estimate", "lower", "upper")

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from msmodels._messages import some, unknown, warn
-from msmodels.diagnostics._integrals import Stays, still_product
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import State
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import counted, listed, name_ids
+from msmodels.lexis.records._frame import counted, listed, name_ids
+from msmodels.lexis.records._layout import State
 from msmodels.numerics._arrays import Bools, Ints
 from msmodels.numerics._ties import tolerance
-from msmodels.prediction._graph import Exit, one_label
 from msmodels.prediction._model import MultiStateModel
-from msmodels.transitions._clocks import read_clocks
+from msmodels.prediction.setup._graph import Exit, one_label
+from msmodels.timescales._declarations import read_clocks
 from msmodels.transitions._convert import as_transition
+from msmodels.transitions._expected_events import Stays, still_product
 from msmodels.transitions._parts import SINCE_START, Baseline, Part, plain
 from msmodels.transitions._transition import Place
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._chosen import choose_transitions, describe
-from msmodels.lexis._layout import State
 from msmodels.lexis._lexis import Lexis, check_lexis
+from msmodels.lexis.records._layout import State
+from msmodels.lexis.records._selection import choose_transitions, describe
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import tolerance
-from msmodels.regression._cox import cox
+from msmodels.regression.cox._model import cox
 
 _ENTRY, _CLOCK = "lex_entry_time", "lex_time"
 

@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 
 from msmodels.diagnostics import _windows
 from msmodels.empirical._aalen_johansen import aalen_johansen
-from msmodels.empirical._arguments import number, reporting_times
-from msmodels.empirical._groups import By, labels
-from msmodels.empirical._intervals import level
-from msmodels.empirical._occupancy import Occupancy
-from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import number, reporting_times
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats, distinct
-from msmodels.numerics._chunks import Rng
+from msmodels.numerics.inference._intervals import level
+from msmodels.numerics.parallel._chunks import Rng
 from msmodels.prediction._model import MultiStateModel
+from msmodels.reporting._groups import By, labels
+from msmodels.reporting._occupancy import Occupancy
 
 #: By default the curves leave out the times at which less than this share is still, or yet, seen.
 _THIN = 0.05

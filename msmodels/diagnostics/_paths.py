@@ -7,13 +7,13 @@ import pandas as pd
 from scipy.special import betaincinv
 
 from msmodels.diagnostics._windows import comparable, twins
-from msmodels.empirical._groups import By, Groups, by_columns
-from msmodels.empirical._intervals import level
 from msmodels.empirical._paths import paths
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, distinct
-from msmodels.numerics._chunks import Rng
+from msmodels.numerics.inference._intervals import level
+from msmodels.numerics.parallel._chunks import Rng
 from msmodels.prediction._model import MultiStateModel
+from msmodels.reporting._groups import By, Groups, by_columns
 
 _COLUMNS = ("path", "observed", "expected", "estimate", "lower", "upper")
 

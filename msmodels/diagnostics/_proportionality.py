@@ -12,9 +12,9 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._risk_sets import event_risk_sets
 from msmodels.numerics._ties import count_before
-from msmodels.regression._comparable import model_of
-from msmodels.regression._model import cluster_meat
-from msmodels.regression._newton import independent_columns
+from msmodels.numerics.inference._newton import independent_columns
+from msmodels.regression.base._model import cluster_meat
+from msmodels.regression.comparison._comparable import model_of
 
 _TRANSFORMS = ("km", "identity", "log")
 

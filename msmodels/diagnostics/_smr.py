@@ -8,15 +8,15 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.empirical._bands import chunks, split_rows
-from msmodels.empirical._groups import By, Groups
-from msmodels.empirical._intervals import level, poisson_limits
 from msmodels.empirical._rates import COLUMNS as RATE_COLUMNS
-from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import among, counted, name_ids
+from msmodels.lexis.records._arrays import Records
+from msmodels.lexis.records._frame import among, counted, name_ids
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.transitions._rate_table import RateTable
+from msmodels.numerics.inference._intervals import level, poisson_limits
+from msmodels.reporting._groups import By, Groups
+from msmodels.transitions.forms._rate_table import RateTable
 
 _COLUMNS = ("observed", "expected", "exposure", "estimate", "lower", "upper")
 

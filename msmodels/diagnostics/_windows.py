@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown, warn
-from msmodels.empirical._groups import By, Groups, members
-from msmodels.empirical._records import Records, unstacked
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records, unstacked
 from msmodels.numerics._arrays import Bools, Floats, Ints
-from msmodels.numerics._chunks import Rng, root_seed, stream
 from msmodels.numerics._ties import TIE, count_before, count_through, merge_ties
+from msmodels.numerics.parallel._chunks import Rng, root_seed, stream
 from msmodels.prediction._model import MultiStateModel
+from msmodels.reporting._groups import By, Groups, members
 
 
 def comparable(model: Any, lex: Any) -> Lexis:

@@ -12,18 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
-from msmodels.empirical._arguments import number, position, reporting_times
-from msmodels.empirical._counts import person_groups
 from msmodels.empirical._curve import Curve
-from msmodels.empirical._groups import By, Groups, labels, members
+from msmodels.empirical._head_counts import person_groups
 from msmodels.empirical._increments import Increments, warn_of_thin_spots, weighted
-from msmodels.empirical._intervals import SCALES, level, limits, probability_limits
-from msmodels.empirical._occupancy import RESERVED, Occupancy
-from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import number, position, reporting_times
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._ties import merge_ties, tolerance
+from msmodels.numerics.inference._intervals import SCALES, level, limits, probability_limits
+from msmodels.reporting._groups import By, Groups, labels, members
+from msmodels.reporting._occupancy import RESERVED, Occupancy
 
 #: Of one curve in a figure.
 _MOST_STEPS = 1000

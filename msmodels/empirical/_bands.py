@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels.empirical._arguments import number, position
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._bands import read_breaks
+from msmodels.inputs._arguments import number, position
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, tolerance
+from msmodels.timescales._bands import read_breaks
 
 _RECORDS_AT_A_TIME = 100_000
 

@@ -7,7 +7,7 @@ import numpy as np
 from msmodels.empirical._increments import Increments
 from msmodels.empirical._variance import Greenwood, Jackknife
 from msmodels.numerics._arrays import Bools, Floats
-from msmodels.numerics._product import discounted_length, generator, jump_matrix, propagate
+from msmodels.numerics._product_integral import discounted_length, generator, jump_matrix, propagate
 from msmodels.numerics._ties import count_through
 
 

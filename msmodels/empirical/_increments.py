@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from msmodels._messages import warn
-from msmodels.empirical._records import Records
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import counted, name_ids
+from msmodels.lexis.records._arrays import Records
+from msmodels.lexis.records._frame import counted, name_ids
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._risk_sets import RiskSets, event_risk_sets
 from msmodels.numerics._ties import count_before, count_through, tolerance

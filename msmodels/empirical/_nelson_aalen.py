@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msmodels.empirical._arguments import reporting_times
-from msmodels.empirical._groups import By, Groups, labels, members
 from msmodels.empirical._increments import Increments, warn_of_thin_spots, weighted
-from msmodels.empirical._intervals import level, limits
-from msmodels.empirical._records import Records
-from msmodels.empirical._shown import Shown
 from msmodels.empirical._variance import Jackknife
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import Layout
+from msmodels.inputs._arguments import reporting_times
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records
+from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
+from msmodels.numerics.inference._intervals import level, limits
+from msmodels.reporting._display import Shown
+from msmodels.reporting._groups import By, Groups, labels, members
 
 _COLUMNS = (
     "from_state",

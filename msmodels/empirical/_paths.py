@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from msmodels.empirical._counts import person_groups
-from msmodels.empirical._groups import By, labels, members
-from msmodels.empirical._records import Records, clock_values
+from msmodels.empirical._head_counts import person_groups
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records, clock_values
 from msmodels.numerics._arrays import Floats, Ints, distinct, expand
+from msmodels.reporting._groups import By, labels, members
 
 
 def paths(

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels.empirical._arguments import number
 from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
-from msmodels.empirical._groups import By, Groups, add_up, by_columns, labels
-from msmodels.empirical._intervals import level, poisson_limits
-from msmodels.empirical._records import Records, checked
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import number
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records, checked
 from msmodels.numerics._arrays import Floats, Ints, distinct
+from msmodels.numerics.inference._intervals import level, poisson_limits
+from msmodels.reporting._groups import By, Groups, add_up, by_columns, labels
 
 COLUMNS = ("from_state", "to_state", "events", "exposure", "estimate", "lower", "upper")
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msmodels.empirical._groups import members
 from msmodels.numerics._arrays import Floats, Ints, expand
-from msmodels.numerics._product import Spans, propagate_moments
+from msmodels.numerics._product_integral import Spans, propagate_moments
+from msmodels.reporting._groups import members
 
 
 @dataclass(frozen=True, eq=False)

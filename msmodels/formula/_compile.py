@@ -15,13 +15,13 @@ import patsy.builtins
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.formula._columns import Column
 from msmodels.formula._expression import Expression, known_names
-from msmodels.formula._ns import Ns, Observed, PatsyNs, fit_ns
-from msmodels.formula._ps import Ps, fit_ps
 from msmodels.formula._syntax import called, column_of, operands, reads
 from msmodels.formula._training import Training
 from msmodels.formula._transforms import memorize
+from msmodels.formula.splines._natural import Ns, Observed, PatsyNs, fit_ns
+from msmodels.formula.splines._penalised import Ps, fit_ps
+from msmodels.inputs._columns import Column
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr)

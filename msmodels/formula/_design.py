@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from msmodels.formula._columns import Data
 from msmodels.formula._expression import Expression
 from msmodels.formula._factor import Factor
 from msmodels.formula._parse import adopt_terms, build_terms
@@ -20,6 +19,7 @@ from msmodels.formula._parse import required_columns as required_columns
 from msmodels.formula._term import Term
 from msmodels.formula._training import Training
 from msmodels.formula._values import decode, encode
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 
 

@@ -12,13 +12,13 @@ import pandas as pd
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.formula._columns import Column, Data
-from msmodels.formula._spline import Spline
 from msmodels.formula._syntax import Reader, needs, reads
 from msmodels.formula._transforms import dump_transform, load_transform
 from msmodels.formula._values import decode, encode
-from msmodels.lexis._bands import band
+from msmodels.formula.splines._basis import Spline
+from msmodels.inputs._columns import Column, Data
 from msmodels.numerics._arrays import Bools
+from msmodels.timescales._bands import band
 
 
 def known_names() -> dict[str, Any]:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.formula._columns import Data, fetch, in_order, kind_of, labelled, level_codes, plain
 from msmodels.formula._expression import Expression
 from msmodels.formula._syntax import called
 from msmodels.formula._training import Training
+from msmodels.inputs._columns import Data, fetch, in_order, kind_of, labelled, level_codes, plain
 from msmodels.numerics._arrays import Floats, Ints
 
 _MOST_LEVELS = 2000

@@ -11,12 +11,12 @@ import patsy
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.formula._columns import Column, Data
 from msmodels.formula._compile import Compiler, parse
 from msmodels.formula._factor import Factor, check_rows_apart, learn_factor
 from msmodels.formula._syntax import called, needs, reads
 from msmodels.formula._term import Product, Term
 from msmodels.formula._training import Training
+from msmodels.inputs._columns import Column, Data
 
 #: Calls whose options are left out of a term's name.
 _SHORTENED = {"Ns", "Ps", "C", "bs", "cr", "cc", "band", "cut"}

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from msmodels.formula._columns import Data
 from msmodels.formula._factor import Factor
 from msmodels.formula._syntax import Kink
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 
 #: Factors to multiply, each with its contrast matrix (levels by columns) if it has levels.

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from msmodels.formula._columns import Column, Data, fetch
 from msmodels.formula._expression import Expression
-from msmodels.formula._spline import as_numbers
+from msmodels.formula.splines._basis import as_numbers
+from msmodels.inputs._columns import Column, Data, fetch
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 

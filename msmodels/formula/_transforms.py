@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from msmodels.errors import MsmodelsError
-from msmodels.formula._spline import Spline
 from msmodels.formula._values import decode, encode
+from msmodels.formula.splines._basis import Spline
 from msmodels.numerics._arrays import Floats
 
 PATSY_TRANSFORMS = ("center", "standardize", "bs", "cr", "cc", "te")

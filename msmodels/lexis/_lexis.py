@@ -9,30 +9,28 @@ import pandas as pd
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis import (
-    _build,
-    _check,
+from msmodels.inputs._table import Columns
+from msmodels.lexis.construct import _check, _from_table, _other_forms
+from msmodels.lexis.construct._states import check_label
+from msmodels.lexis.operations import (
     _columns,
     _copies,
     _covariates,
     _cut,
     _export,
-    _import,
     _parquet,
     _relabel,
-    _sources,
     _split,
     _summary,
     _window,
 )
-from msmodels.lexis._events import Rules
-from msmodels.lexis._inputs import Columns
-from msmodels.lexis._layout import Layout, State
-from msmodels.lexis._matching import by_record
-from msmodels.lexis._records import codes, firsts, latest, raw
-from msmodels.lexis._states import check_label
+from msmodels.lexis.operations._events import Rules
+from msmodels.lexis.partitions import _sources
+from msmodels.lexis.records._frame import codes, firsts, latest, raw
+from msmodels.lexis.records._layout import Layout, State
+from msmodels.lexis.records._matching import by_record
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics._chunks import Rng
+from msmodels.numerics.parallel._chunks import Rng
 
 _REQUIRED: Any = type("Required", (), {"__repr__": lambda self: "<required>"})()
 
@@ -118,8 +116,8 @@ class Lexis:
             )
         times, course = (entry, exit, duration), (entry_state, exit_state, states, censored, event)
         if _sources.is_partitioned(data):
-            from msmodels.lexis._partitioned import PartitionedLexis
-            from msmodels.lexis._partitioned_build import build
+            from msmodels.lexis.partitions._construct import build
+            from msmodels.lexis.partitions._operations import PartitionedLexis
 
             whole = build(data, times, course, id, dayfirst, (zero_length, validate), executor)
             # Not through __new__, whose signature would hide this one from help() and editors.
@@ -127,8 +125,8 @@ class Lexis:
             vars(self).update(vars(PartitionedLexis._of(whole)))
             return
         _sources.refuse_executor(executor)
-        records = _build.assemble(type(self), data, times, course, id, dayfirst)
-        vars(self).update(vars(_build.conclude(records, zero_length, validate)))
+        records = _from_table.assemble(type(self), data, times, course, id, dayfirst)
+        vars(self).update(vars(_from_table.conclude(records, zero_length, validate)))
 
     @classmethod
     def from_frame(
@@ -163,7 +161,7 @@ class Lexis:
         ['Age']
         """
         rules = {"zero_length": zero_length, "validate": validate}
-        return _import.from_frame(cls, data, timescales, states, breaks, **rules)
+        return _other_forms.from_frame(cls, data, timescales, states, breaks, **rules)
 
     @classmethod
     def from_paths(
@@ -218,7 +216,7 @@ class Lexis:
         names = {"sequence": sequence, "prefix": prefix, "entry": entry, "exit": exit}
         names |= {"born": born, "id": id}
         rules = {"zero_length": zero_length, "validate": validate}
-        return _import.from_paths(
+        return _other_forms.from_paths(
             cls, data, names, unit, within, separator, states, dayfirst, **rules
         )
 
@@ -253,7 +251,7 @@ class Lexis:
         ['Dead']
         """
         rules = {"zero_length": zero_length, "validate": validate}
-        return _import.from_long(cls, data, timescales, states, **rules)
+        return _other_forms.from_long(cls, data, timescales, states, **rules)
 
     @classmethod
     def from_parquet(cls, path: Any, *, executor: Any = None) -> "Lexis":
@@ -278,8 +276,8 @@ class Lexis:
         {'Age': array([55.])}
         """
         if _sources.is_folder(path):
-            from msmodels.lexis._partitioned import PartitionedLexis
-            from msmodels.lexis._partitioned_build import from_folder
+            from msmodels.lexis.partitions._construct import from_folder
+            from msmodels.lexis.partitions._operations import PartitionedLexis
 
             return PartitionedLexis._of(from_folder(path, executor))
         _sources.refuse_executor(executor)

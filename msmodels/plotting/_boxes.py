@@ -12,10 +12,10 @@ from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
 
 from msmodels._messages import some
-from msmodels.empirical._arguments import number
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import number
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import firsts, lasts
+from msmodels.lexis.records._frame import firsts, lasts
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.plotting import _style as style
 from msmodels.plotting._placement import place

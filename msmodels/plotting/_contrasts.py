@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from msmodels._messages import unknown
-from msmodels.empirical._groups import Groups, members
 from msmodels.errors import MsmodelsError
 from msmodels.plotting import _style as style
+from msmodels.reporting._groups import Groups, members
 
 if TYPE_CHECKING:
     from msmodels.prediction._scenarios import Comparison

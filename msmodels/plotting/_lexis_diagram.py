@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from msmodels._messages import unknown
-from msmodels.empirical._arguments import number, reporting_times
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import number, reporting_times
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _style as style

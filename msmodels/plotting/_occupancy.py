@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from msmodels._messages import some, unknown
-from msmodels.empirical._occupancy import Occupancy
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _style as style
+from msmodels.reporting._occupancy import Occupancy
 
 _KINDS = ("stacked", "lines", "outlines")
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown
-from msmodels.empirical._groups import By, Groups, by_columns, members
 from msmodels.errors import MsmodelsError
 from msmodels.plotting import _style as style
+from msmodels.reporting._groups import By, Groups, by_columns, members
 
 _MOVE = ["from_state", "to_state"]
 _LIMITS = ["estimate", "lower", "upper"]
@@ -108,7 +108,7 @@ def _read_table(table: pd.DataFrame, new: Any) -> _Table:
 
 def _predict(fits: list[Any], new: Any, reference: Any, per: float, ci: float) -> pd.DataFrame:
     """The new rows with their rates, from each fit that covers them."""
-    from msmodels.regression._new_data import as_frame
+    from msmodels.regression.base._new_data import as_frame
 
     if not fits or not all(hasattr(fit, "contrast") and hasattr(fit, "_fitted") for fit in fits):
         raise MsmodelsError(
@@ -158,7 +158,7 @@ def _covered(fit: Any, rows: pd.DataFrame) -> Any:
 def _evaluate(
     fit: Any, rows: pd.DataFrame, cover: Any, reference: Any, per: float, ci: float
 ) -> pd.DataFrame:
-    from msmodels.regression._new_data import as_frame, paired
+    from msmodels.regression.base._new_data import as_frame, paired
 
     if reference is not None:
         first, second = paired(rows, as_frame(reference, "reference"))

@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from msmodels._messages import some
-from msmodels.empirical._arguments import number
-from msmodels.empirical._groups import By
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import number
 from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _style as style
 from msmodels.plotting._rate_tables import Series, rate_series
+from msmodels.reporting._groups import By
 
 _MOST_DASHES, _MOST_KEYS = 5, 28
 

@@ -11,12 +11,12 @@ from matplotlib.patches import Patch, Polygon
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from msmodels._messages import unknown
-from msmodels.empirical._groups import By, Groups, members
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import counted, firsts, lasts
+from msmodels.lexis.records._frame import counted, firsts, lasts
 from msmodels.numerics._arrays import Ints
 from msmodels.plotting import _style as style
+from msmodels.reporting._groups import By, Groups, members
 
 _KINDS = ("paths", "lives")
 _HALF = 0.32

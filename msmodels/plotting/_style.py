@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from msmodels._messages import some, unknown
-from msmodels.empirical._records import checked
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._records import listed
+from msmodels.lexis.records._arrays import checked
+from msmodels.lexis.records._frame import listed
 from msmodels.numerics._arrays import Floats
 
 #: From Okabe and Ito's and Paul Tol's sets. Any two stay apart without red or green vision.

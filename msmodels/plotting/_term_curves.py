@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown, warn
-from msmodels.empirical._groups import Groups
 from msmodels.formula._factor import Factor
 from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _style as style
-from msmodels.regression._fitted import Fitted
-from msmodels.regression._new_data import design_rows
-from msmodels.regression._sample import Sample
+from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._new_data import design_rows
+from msmodels.regression.base._sample import Sample
+from msmodels.reporting._groups import Groups
 
 _POINTS = 201
 #: The share of the records left out at each end, where a few would set the whole scale.

@@ -56,7 +56,7 @@ def terms(
     ('Age', 'Rate ratio')
     """
     from msmodels.plotting._term_curves import effects
-    from msmodels.regression._new_data import normal_quantile
+    from msmodels.regression.base._new_data import normal_quantile
 
     fitted, sample = (
         getattr(fit, "_fitted", None),

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import held_warnings, some, warn
-from msmodels.empirical._intervals import level
-from msmodels.empirical._records import checked
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import checked
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._chunks import Rng, map_chunks, root_seed, stream
+from msmodels.numerics.inference._intervals import level
+from msmodels.numerics.parallel._chunks import Rng, map_chunks, root_seed, stream
 from msmodels.prediction._predict import check_draws
 from msmodels.prediction._runs import spread
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import State
-from msmodels.lexis._records import listed
-from msmodels.prediction._graph import Graph, one_label
+from msmodels.lexis.records._frame import listed
+from msmodels.lexis.records._layout import State
 from msmodels.prediction._model import MultiStateModel
+from msmodels.prediction.setup._graph import Graph, one_label
 from msmodels.transitions._transition import Transition
 
 _MOST_STATES = 2000

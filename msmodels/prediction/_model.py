@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import Clocks, State
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis._records import listed
-from msmodels.numerics._chunks import Rng
-from msmodels.prediction._graph import Graph, build_graph
-from msmodels.transitions._clocks import (
+from msmodels.lexis.records._frame import listed
+from msmodels.lexis.records._layout import Clocks, State
+from msmodels.numerics.parallel._chunks import Rng
+from msmodels.prediction.setup._graph import Graph, build_graph
+from msmodels.timescales._declarations import (
     ClockSpec,
     merge_clocks,
     merge_counts,
@@ -23,7 +23,7 @@ from msmodels.transitions._convert import as_transition
 from msmodels.transitions._transition import Transition
 
 if TYPE_CHECKING:
-    from msmodels.prediction._prediction import Prediction
+    from msmodels.prediction._results import Prediction
 
 
 class _Copy(dict[State, dict[State, Transition]]):
@@ -160,7 +160,7 @@ class MultiStateModel:
         >>> print(round(lives.data.lex_event.mean(), 1))
         0.4
         """
-        from msmodels.prediction._simulate import simulate
+        from msmodels.prediction.simulator._simulate import simulate
 
         options = rng, executor, draws, max_transitions, path
         return simulate(self._graph, start, horizon, n, *options)

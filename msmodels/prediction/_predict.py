@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown
-from msmodels.empirical._arguments import reporting_times
-from msmodels.empirical._groups import By, Groups
-from msmodels.empirical._intervals import level
-from msmodels.empirical._occupancy import RESERVED
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import reporting_times
 from msmodels.numerics._arrays import Floats, Ints, distinct
-from msmodels.numerics._chunks import Rng, root_seed
-from msmodels.prediction._graph import Graph
-from msmodels.prediction._plan import Unsolvable
-from msmodels.prediction._prediction import Prediction
+from msmodels.numerics.inference._intervals import level
+from msmodels.numerics.parallel._chunks import Rng, root_seed
+from msmodels.prediction._results import Prediction
 from msmodels.prediction._runs import Runs, groups_at_once
-from msmodels.prediction._solve import draws_at_once, plans_for
-from msmodels.prediction._start import Start, read_start
-from msmodels.prediction._study import Study, View
+from msmodels.prediction.setup._graph import Graph
+from msmodels.prediction.setup._start import Start, read_start
+from msmodels.prediction.setup._study import Study, View
+from msmodels.prediction.solver._plan import Unsolvable
+from msmodels.prediction.solver._solve import draws_at_once, plans_for
+from msmodels.reporting._groups import By, Groups
+from msmodels.reporting._occupancy import RESERVED
 
 _METHODS = ("auto", "solve", "simulate")
 _LIVES_IN_A_GROUP = 100_000

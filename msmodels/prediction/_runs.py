@@ -8,11 +8,11 @@ import numpy as np
 
 from msmodels._messages import warn
 from msmodels.numerics._arrays import Floats
-from msmodels.prediction._blocks import SAMPLE
-from msmodels.prediction._functions import fingerprint, refuse_changed
-from msmodels.prediction._solve import solved
-from msmodels.prediction._study import Study, Totals
-from msmodels.prediction._tally import SETS, simulated
+from msmodels.prediction.setup._function_checks import fingerprint, refuse_changed
+from msmodels.prediction.setup._study import Study, Totals
+from msmodels.prediction.simulator._tally import SETS, simulated
+from msmodels.prediction.solver._rows import SAMPLE
+from msmodels.prediction.solver._solve import solved
 
 _NUMBERS_AT_ONCE = 8_000_000
 _RUNS_KEPT = 3

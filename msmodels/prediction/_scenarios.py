@@ -9,15 +9,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
-from msmodels.empirical._groups import By, labels
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._chunks import Rng
+from msmodels.numerics.parallel._chunks import Rng
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction._predict import Population, Request, prepare
-from msmodels.prediction._prediction import Prediction, as_frame
+from msmodels.prediction._results import Prediction, as_frame
 from msmodels.prediction._runs import Columns, joined
-from msmodels.prediction._study import View, with_infinity
+from msmodels.prediction.setup._study import View, with_infinity
+from msmodels.reporting._groups import By, labels
 
 _CONTRASTS = ("difference", "ratio")
 

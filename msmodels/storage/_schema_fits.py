@@ -7,12 +7,12 @@ import numpy as np
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import Layout
-from msmodels.regression._cox_results import CoxResults
-from msmodels.regression._fitted import CoxBaseline, Fitted, Later, Statistics
-from msmodels.regression._offset import Offset
-from msmodels.regression._parametric_results import ParametricResults
-from msmodels.regression._poisson_results import PoissonResults
+from msmodels.formula._offset import Offset
+from msmodels.lexis.records._layout import Layout
+from msmodels.regression.base._fitted import CoxBaseline, Fitted, Later, Statistics
+from msmodels.regression.cox._results import CoxResults
+from msmodels.regression.parametric._results import ParametricResults
+from msmodels.regression.poisson._results import PoissonResults
 from msmodels.storage._codec import Kind
 
 _AS_THEY_ARE = """

@@ -8,20 +8,17 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some
+from msmodels.adapters._external import Foreign
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import Clocks, State
+from msmodels.lexis.records._layout import Clocks, State
 from msmodels.prediction._combine import CombinedModel, combine
-from msmodels.prediction._graph import build_graph
 from msmodels.prediction._model import MultiStateModel
+from msmodels.prediction.setup._graph import build_graph
+from msmodels.regression.base._transition import OwnFit
 from msmodels.storage._codec import Kind, Writer
 from msmodels.storage._functions import Named
 from msmodels.storage._schema_fits import refuse_ids
-from msmodels.transitions._empirical import Observed
-from msmodels.transitions._foreign import Foreign
-from msmodels.transitions._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
-from msmodels.transitions._own import OwnFit
 from msmodels.transitions._parts import Part
-from msmodels.transitions._rate_table import RateTable
 from msmodels.transitions._transition import (
     Composed,
     Function,
@@ -31,6 +28,9 @@ from msmodels.transitions._transition import (
     Sum,
     Transition,
 )
+from msmodels.transitions.forms._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
+from msmodels.transitions.forms._nelson_aalen import Observed
+from msmodels.transitions.forms._rate_table import RateTable
 
 _MOST_PIECES = 100_000
 

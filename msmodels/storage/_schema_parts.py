@@ -5,18 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from msmodels.adapters._external import Caveat
+from msmodels.adapters._formulaic import FormulaicTerm
+from msmodels.adapters._statsmodels import _ExpOffset
+from msmodels.adapters._statsmodels_design import Smooth
+from msmodels.adapters._terms import Column, Seen
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
+from msmodels.numerics.inference._draws import Estimate
+from msmodels.regression.base._transition import Additive
 from msmodels.storage._codec import Kind
 from msmodels.storage._functions import Named
 from msmodels.storage._tabulated import Tabulated, tabulate
-from msmodels.transitions._baselines import Bands
-from msmodels.transitions._draws import Estimate
-from msmodels.transitions._foreign import Caveat
-from msmodels.transitions._foreign_terms import Column, Seen
-from msmodels.transitions._formulaic import FormulaicTerm
-from msmodels.transitions._lifetime import (
+from msmodels.transitions._parts import Part, Steps
+from msmodels.transitions._transition import Scalar
+from msmodels.transitions.forms._baselines import Bands
+from msmodels.transitions.forms._linear import ExpTerms, InStratum
+from msmodels.transitions.forms._parametric import (
     Lifetime,
     LifetimeBaseline,
     LifetimeRate,
@@ -24,13 +30,7 @@ from msmodels.transitions._lifetime import (
     WeibullRatio,
     _One,
 )
-from msmodels.transitions._linear import ExpTerms, InStratum
-from msmodels.transitions._own import Additive
-from msmodels.transitions._parts import Part, Steps
-from msmodels.transitions._spline_baseline import LogSpline
-from msmodels.transitions._statsmodels import _ExpOffset
-from msmodels.transitions._statsmodels_design import Smooth
-from msmodels.transitions._transition import Scalar
+from msmodels.transitions.forms._spline_baseline import LogSpline
 
 
 def _part_fields(part: Part) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from msmodels.adapters._formulaic import FormulaicTerm
+from msmodels.adapters._terms import BaseTerm
 from msmodels.errors import MsmodelsError
 from msmodels.formula._compile import Compiler
 from msmodels.formula._design import Design
@@ -18,8 +20,6 @@ from msmodels.formula._factor import Factor
 from msmodels.formula._syntax import called
 from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats
-from msmodels.transitions._foreign_terms import BaseTerm
-from msmodels.transitions._formulaic import FormulaicTerm
 
 _NAMES = {"np": np, "log": np.log, "log2": np.log2, "log10": np.log10, "exp": np.exp}
 _STATEFUL = {"bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize", "lag", "hashed"}

@@ -9,15 +9,15 @@ from typing import Any
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.transitions._clocks import read_clocks
+from msmodels.timescales._declarations import read_clocks
 from msmodels.transitions._transition import Function, Number, Transition
 
 # Adapters register themselves on import, which waits until their library's objects are met.
 _ADAPTERS = {
-    "msmodels.regression": "msmodels.transitions._own",
-    "msmodels.empirical": "msmodels.transitions._empirical",
-    "statsmodels": "msmodels.transitions._statsmodels",
-    "lifelines": "msmodels.transitions._lifelines",
+    "msmodels.regression": "msmodels.regression.base._transition",
+    "msmodels.empirical": "msmodels.transitions.forms._nelson_aalen",
+    "statsmodels": "msmodels.adapters._statsmodels",
+    "lifelines": "msmodels.adapters._lifelines",
 }
 
 

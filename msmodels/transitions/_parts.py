@@ -16,7 +16,7 @@ import pandas as pd
 
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
-from msmodels.transitions._draws import Draws, Estimate
+from msmodels.numerics.inference._draws import Draws, Estimate
 
 #: The clock of hazards that name none: time since the start of the prediction.
 SINCE_START = "lex_time"

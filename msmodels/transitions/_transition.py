@@ -16,10 +16,10 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._layout import Clocks, State
+from msmodels.lexis.records._layout import Clocks, State
 from msmodels.numerics._arrays import Floats
-from msmodels.transitions._clocks import ClockSpec, merge_clocks, merge_counts, read_clocks
-from msmodels.transitions._draws import Draws, Estimate
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.timescales._declarations import ClockSpec, merge_clocks, merge_counts, read_clocks
 from msmodels.transitions._parts import Baseline, Factor, Frame, Part, Steps
 
 

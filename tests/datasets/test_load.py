@@ -18,7 +18,7 @@ import msmodels as ms
 from msmodels.datasets import _cran
 from msmodels.datasets._catalogue import CATALOGUE, VERSIONS, Dataset, fingerprint
 
-RDA = Path(__file__).parents[1] / "lexis" / "files" / "several.RData"
+RDA = Path(__file__).parents[1] / "inputs" / "files" / "samples" / "several.RData"
 COHORT = pd.DataFrame(
     {
         "id": ["007", "7", "012"],

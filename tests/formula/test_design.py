@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import msmodels as ms
 from msmodels import Ns
 from msmodels.formula._design import Design, formula_columns, required_columns
-from msmodels.formula._env import capture
 from msmodels.formula._values import encode
+from msmodels.inputs._caller import capture
 
 KNOTS = [45, 55, 65, 75]
 

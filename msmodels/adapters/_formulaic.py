@@ -1,0 +1,135 @@
+"""The terms of a formula that formulaic coded, for lifelines and statsmodels.
+
+formulaic does the evaluation. It would drop rows with missing values and code an unseen level
+as the reference, so both are dealt with before it is called.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from msmodels._messages import some
+from msmodels.adapters._terms import BaseTerm, numbers, straight_beyond
+from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import level_codes
+from msmodels.numerics._arrays import Floats, distinct
+
+_QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)""")
+_NUMBER = r"-?\d+(?:\.\d*)?"
+
+
+def formulaic_terms(
+    spec: Any, names: Sequence[str], start: int = 0, context: Mapping[str, Any] | None = None
+) -> list["FormulaicTerm"]:
+    """The terms behind the columns ``names``, whose coefficients begin at ``start``."""
+    terms = []
+    for row in spec.structure:
+        if row.columns and row.columns[0] in names:
+            first = start + list(names).index(row.columns[0])
+            own = slice(first, first + len(row.columns))
+            terms.append(FormulaicTerm(spec, row.term, own, context or {}))
+    return terms
+
+
+class FormulaicTerm(BaseTerm):
+    def __init__(self, spec: Any, term: Any, own: slice, context: Mapping[str, Any]) -> None:
+        self.name, self.slice = str(term), own
+        self._spec = spec.subset([term]).update(na_action="ignore", output="numpy")
+        variables = spec.term_variables[term]
+        codes = [factor.expr for factor in term.factors]
+        self.columns = frozenset(
+            [_column(v, codes) for v in variables if v.source == "data"]
+            + [name for code in codes for _, name in _QUOTED.findall(code)]
+        )
+        outside = {v.split(".")[0] for v in variables if v.source == "context"} - {"np"}
+        if absent := outside - set(context):
+            raise MsmodelsError(
+                f"The term {self.name} uses {some(sorted(absent))}, which a formulaic fit does "
+                "not keep. Pass the values, as in ms.as_transition(fit, context={'knots': knots})."
+            )
+        self._context = {name: context[name] for name in outside}
+        states = {code: spec.encoder_state.get(code, (None, {}))[1] for code in codes}
+        #: Of each categorical factor, by its code.
+        self.levels = {k: list(v["categories"]) for k, v in states.items() if "categories" in v}
+        self._only_levels = len(self.levels) == len(codes)
+        self.breaks = {name: at for name in self.columns if len(at := self._breaks(name, codes))}
+        self._natural = self._natural_spline(codes)
+
+    def _natural_spline(self, codes: Sequence[str]) -> CubicSpline | None:
+        """``cr(x)`` is fixed by its values at the knots, which saves formulaic's 4 ms a call."""
+        found = re.fullmatch(r"cr\((\w+)(?:,[^()]*)?\)", self.name)
+        if len(codes) > 1 or not found or self.columns != {found[1]} or "extrap" in self.name:
+            return None
+        knots = self.breaks.get(found[1], ())
+        if len(knots) < 2:
+            return None
+        return CubicSpline(
+            knots, self._evaluate(pd.DataFrame({found[1]: knots})), bc_type="natural"
+        )
+
+    def matrix(self, data: Any, size: int) -> Floats:
+        if not self.columns:
+            return np.ones((size, 1))
+        if self.columns == {self.name} and not self.levels:
+            return numbers(data, self.name)[:, None]
+        if self._natural is not None:
+            (name,) = self.columns
+            return straight_beyond(self._natural, numbers(data, name), *self._natural.x[[0, -1]])
+        table = pd.DataFrame({name: self._prepared(data[name], name) for name in self.columns})
+        if self._only_levels:
+            codes, first = distinct([table[name] for name in table], size)
+            return self._evaluate(table.iloc[first])[codes]
+        return self._evaluate(table)
+
+    def _prepared(self, values: Any, name: str) -> Any:
+        if name in self.levels:
+            codes = level_codes(values, self.levels[name], f"Column {name!r}")
+            return pd.Categorical.from_codes(codes, self.levels[name])
+        return np.asarray(values)
+
+    def _evaluate(self, table: pd.DataFrame) -> Floats:
+        from formulaic.errors import FormulaicError
+
+        out = np.full((len(table), self.slice.stop - self.slice.start), np.nan)
+        complete = table.notna().all(axis=1).to_numpy()
+        if complete.any():
+            rows = table[complete].reset_index(drop=True)
+            try:
+                self._check_levels(rows)
+                out[complete] = self._spec.get_model_matrix(rows, context=self._context)
+            except FormulaicError as error:
+                raise MsmodelsError(
+                    f"The term {self.name} fails on these rows: {error} If it is a spline that "
+                    "ends at its outer knots, fit with cr(), which goes on as a line."
+                ) from error
+        return out
+
+    def _check_levels(self, rows: pd.DataFrame) -> None:
+        """Refuse an unseen level of a computed factor, such as C(x)."""
+        for code in self.levels.keys() - self.columns:
+            factor = next(f for f in self._spec.formula[0].factors if f.expr == code)
+            materializer = self._spec.get_materializer(rows, context=self._context)
+            values = materializer._evaluate_factor(factor, self._spec, set()).values.__wrapped__
+            codes = level_codes(np.asarray(values), self.levels[code], f"The term {code}")
+            if (codes < 0).any():
+                raise MsmodelsError(f"The term {code} has no level for some of these rows.")
+
+    def _breaks(self, name: str, codes: Sequence[str]) -> Floats:
+        """The knots of splines of a column, and the numbers that it is compared with."""
+        found: list[float] = []
+        word = re.escape(name)
+        for code in codes:
+            found += map(float, re.findall(rf"(?:^|\(){word} [<>]=? ({_NUMBER})\)", code))
+            if re.match(rf"(cr|cs|bs)\({word}[,)]", code):
+                found += list(self._spec.transform_state.get(code, {}).get("knots", ()))
+        return np.unique(found)
+
+
+def _column(variable: str, codes: Sequence[str]) -> str:
+    """The column in a variable such as ``age.clip``, unless the dot is part of its name."""
+    whole = any(code == variable or f"`{variable}`" in code for code in codes)
+    return str(variable) if whole else variable.split(".")[0]

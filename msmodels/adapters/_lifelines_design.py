@@ -1,0 +1,114 @@
+"""Recover the terms of a lifelines regression, which keeps its formulas but not its rows."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.adapters._external import without_infinite
+from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
+from msmodels.adapters._terms import (
+    Column,
+    Held,
+    Seen,
+    check_rows_apart,
+    matrix_of,
+    spread,
+    take,
+)
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.transitions._parts import Frame
+
+
+def terms_by_parameter(fit: Any, label: str) -> dict[str, list[Any]]:
+    """Each parameter's terms, with slices into all the coefficients."""
+    index = fit.params_.index
+    found: dict[str, list[Any]] = {}
+    for parameter, spec in fit.regressors.mappings.items():
+        own = np.arange(len(index))
+        if index.nlevels > 1:
+            own = own[index.get_level_values(0) == parameter]
+        names, start = index.get_level_values(-1)[own].tolist(), int(own[0]) if len(own) else 0
+        if isinstance(spec, list):
+            columns = [None if name == "Intercept" else str(name) for name in names]
+            found[parameter] = [Column(name, start + i) for i, name in enumerate(columns)]
+        else:
+            found[parameter] = formulaic_terms(spec, names, start)
+            for term in found[parameter]:
+                _probe(term, fit, label)
+    return found
+
+
+def _probe(term: FormulaicTerm, fit: Any, label: str) -> None:
+    """Look for dependence on other rows, on made-up rows around a typical one."""
+    centre = getattr(fit, "_central_values", pd.DataFrame())
+    for name in sorted(term.columns - term.levels.keys()):
+        rows = {c: np.repeat(_typical(centre, c, term), 4) for c in term.columns}
+        if rows[name].dtype.kind not in "fiu":
+            continue
+        rows[name] = rows[name] + np.array([-0.002, -0.001, 0.001, 0.003])
+        evaluated = False
+        # Made-up values may be no levels of C(x), or lie outside a spline's knots.
+        with suppress(MsmodelsError), np.errstate(all="ignore"):
+            evaluated = bool(np.isfinite(term.matrix(rows, 4)).all())
+        if evaluated:
+            with np.errstate(all="ignore"):
+                check_rows_apart(term, Frame(rows, 4), label)
+
+
+def _typical(centre: pd.DataFrame, name: str, term: FormulaicTerm) -> Any:
+    if name in term.levels:
+        return np.array(term.levels[name][:1], dtype=object)
+    return centre[name].to_numpy()[:1] if name in centre else np.ones(1)
+
+
+def typical_rows(fit: Any, terms: Sequence[Any], size: int) -> Frame | None:
+    """Copies of the fit's central row, if it has kept one with all that the terms read."""
+    centre = getattr(fit, "_central_values", None)
+    if centre is None or any(name not in centre for term in terms for name in term.columns):
+        return None
+    return take(centre, terms, np.zeros(size, dtype=np.intp))
+
+
+def typical_held(fit: Any, terms: Sequence[Any], start: Any) -> Held | None:
+    """The central row, over the lengths of the fit's records."""
+    if not hasattr(fit, "durations"):
+        return None
+    lengths = np.asarray(fit.durations, float) - (0 if start is None else np.asarray(start, float))
+    lengths = lengths[np.asarray(fit.event_observed, dtype=bool)]
+    lengths = lengths[spread(len(lengths), 200)]
+    rows = typical_rows(fit, terms, len(lengths))
+    return None if rows is None else Held(terms, rows, lengths)
+
+
+def steady(fit: Any, terms: Sequence[Any], cov: Any, naive: Any, label: str) -> Floats | None:
+    """The covariance without levels that have no events, seen by switching each indicator."""
+    rows, width = typical_rows(fit, terms, 1), len(fit.params_)
+    if rows is None:
+        return cov  # type: ignore[no-any-return]
+    indicator = np.isin(matrix_of(terms, rows, width)[0], (0, 1)) & (fit._norm_std.to_numpy() < 0.6)
+    return without_infinite(cov, naive, np.eye(width)[indicator], list(fit.params_.index), label)
+
+
+def empty_levels(fit: Any, terms: Sequence[Any]) -> list[Seen]:
+    """Guards for categories without rows, whose columns lifelines gives a coefficient of 0."""
+    guards = []
+    for term in terms:
+        empty = fit.params_.to_numpy()[term.slice] == 0
+        if empty.any() and term.name in getattr(term, "levels", ()):
+            levels = np.array(term.levels[term.name], dtype=object)
+            seen = ~term.matrix({term.name: levels}, len(levels))[:, empty].any(axis=1)
+            guards.append(Seen(term.name, levels[seen].tolist()))
+    return guards
+
+
+def with_errors(cov: Floats | None, errors: Any) -> Floats | None:
+    """The covariance rescaled to other standard errors."""
+    if cov is None:
+        return None
+    own = np.sqrt(np.diag(cov))
+    ratio = np.divide(np.asarray(errors, float), own, out=np.zeros(len(own)), where=own > 0)
+    return cov * np.outer(ratio, ratio) if np.isfinite(ratio).all() else None

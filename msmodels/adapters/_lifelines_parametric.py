@@ -1,0 +1,253 @@
+"""lifelines' parametric fits as transitions.
+
+The built-in laws are evaluated by our own formulas, row by row and for many draws at once. Any
+other fitter is evaluated by its own hazard function.
+"""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import warn
+from msmodels.adapters._external import Caveat, Foreign, estimate_of, usable
+from msmodels.adapters._lifelines_design import (
+    empty_levels,
+    steady,
+    terms_by_parameter,
+    typical_held,
+    typical_rows,
+    with_errors,
+)
+from msmodels.adapters._terms import Column, Held, columns_of, matrix_of
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.transitions._parts import Baseline, Factor, Frame, Part
+from msmodels.transitions._transition import Place
+from msmodels.transitions.forms._baselines import Bands, from_first
+from msmodels.transitions.forms._linear import term_factors
+from msmodels.transitions.forms._parametric import Lifetime, Linear
+from msmodels.transitions.forms._spline_baseline import LogSpline
+
+Maker = Callable[[str], Part]
+
+#: By the class that defines the hazard: the law, and the parameters that give its location, log
+#: spread and shape, each with its sign.
+_REGRESSIONS = {
+    "WeibullAFTFitter": ("weibull", {"lambda_": 1, "rho_": -1}),
+    "LogNormalAFTFitter": ("lognormal", {"mu_": 1, "sigma_": 1}),
+    "LogLogisticAFTFitter": ("loglogistic", {"alpha_": 1, "beta_": -1}),
+    "GeneralizedGammaRegressionFitter": ("gengamma", {"mu_": 1, "sigma_": 1, "lambda_": 1}),
+}
+#: The same in the fitter's order, and which parameters are positive and so are drawn as logs.
+_UNIVARIATE = {
+    "ExponentialFitter": ("weibull", [1], [True]),
+    "WeibullFitter": ("weibull", [1, -1], [True, True]),
+    "LogNormalFitter": ("lognormal", [1, 1], [False, True]),
+    "LogLogisticFitter": ("loglogistic", [1, -1], [True, True]),
+    "GeneralizedGammaFitter": ("gengamma", [1, 1, 1], [False, False, False]),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class _Core:
+    """Called, it gives the parts."""
+
+    label: str
+    make: Maker
+    estimate: Estimate
+    held: Held | None = None
+
+    def __call__(self, timescale: str, place: Place) -> list[Part]:
+        if self.held is not None:
+            self.held.refuse_drift(self.estimate, place.clocks, self.label)
+        return [self.make(timescale)]
+
+
+def _law(fit: Any) -> str:
+    """The lifelines class that defines the hazard, or "" if a user's subclass does."""
+    owner = next(kind for kind in type(fit).__mro__ if "_cumulative_hazard" in vars(kind))
+    return owner.__name__ if owner.__module__.startswith("lifelines.") else ""
+
+
+def from_univariate(fit: Any, label: str, timescale: str | None) -> Foreign:
+    params, cov = np.array(fit._fitted_parameters_, dtype=float), usable(fit.variance_matrix_)
+    _check_maximum(cov, label)
+    law = _law(fit)
+    make: Maker
+    if law in _UNIVARIATE:
+        family, signs, positive = _UNIVARIATE[law]
+        estimate = _as_logs(params, cov, np.array(positive))
+        make = Lifetime(family, estimate, *map(Linear.parameter, range(3), signs)).part
+    elif law == "PiecewiseExponentialFitter":
+        estimate = _as_logs(params, cov, np.ones(len(params), dtype=bool))
+        make = partial(
+            _proportional, (), partial(_bands, fit.breakpoints, estimate, -np.eye(len(params)))
+        )
+    elif law == "SplineFitter":
+        estimate = estimate_of(params, cov)
+        factors = term_factors([Column(None, 0)], estimate, np.zeros(len(params)), ())
+        spline = _spline(fit.knot_locations, estimate, np.arange(1, len(params)), label)
+        make = partial(_proportional, factors, spline)
+    else:
+        estimate = estimate_of(params, cov)
+        make = partial(_by_fitter, copy.copy(fit), estimate, None)
+    names, core = fit._fitted_parameter_names, _Core(label, make, estimate)
+    return Foreign(label, core, timescale, names=names, params=params, cov=cov, reads_columns=False)
+
+
+def _check_maximum(cov: Floats | None, label: str) -> None:
+    if cov is None:
+        warn(
+            f"The {label} fit has negative or undefined variances, so it has not reached a "
+            "maximum and predictions from it cannot be relied on. Simplify it, or give it another "
+            "initial_point."
+        )
+
+
+def _as_logs(params: Floats, cov: Floats | None, positive: Any) -> Estimate:
+    """By the delta method, so that no draw is negative."""
+    scale = np.where(positive, params, 1.0)
+    logs = np.where(positive, np.log(scale), params)
+    return estimate_of(logs, None if cov is None else cov / np.outer(scale, scale))
+
+
+def from_regression(fit: Any, label: str, timescale: str | None) -> Foreign:
+    if fit.strata is not None:
+        raise MsmodelsError(
+            f"In the {label} fit, lifelines makes all strata share the level of the spline or "
+            "piecewise baseline, so no stratum has its own hazard. Use the default baseline, or "
+            "leave out strata= and make that column a covariate."
+        )
+    by_parameter = terms_by_parameter(fit, label)
+    terms = [term for own in by_parameter.values() for term in own]
+    params, naive = fit.params_.to_numpy(dtype=float), _covariance(fit)
+    _check_maximum(naive, label)
+    cov = with_errors(naive, fit.standard_errors_) if fit.robust else naive
+    cov = steady(fit, terms, cov, naive, label)
+    estimate = estimate_of(params, cov)
+    extras: list[Factor] = [*empty_levels(fit, terms)]
+    if fit.robust:
+        extras.append(
+            Caveat(
+                f"Intervals from the {label} fit are approximate: it keeps its robust standard "
+                "errors, but only the model-based correlations. ms.parametric keeps both."
+            )
+        )
+    make = _regression(fit, by_parameter, estimate, label)
+    return Foreign(
+        label,
+        _Core(label, make, estimate, typical_held(fit, terms, fit.entry)),
+        timescale,
+        names=fit.params_.index,
+        params=params,
+        cov=cov,
+        duration=getattr(fit, "duration_col", None),
+        extras=extras,
+    )
+
+
+def _covariance(fit: Any) -> Floats | None:
+    """The model-based covariance, in the order of the coefficients.
+
+    lifelines takes the Hessian with its parameters sorted by name, but labels it in the order of
+    the regressors. The two differ for the generalized gamma, and for ten knots or bands and more.
+    """
+    parameters = fit.params_.index.get_level_values(0).to_numpy(dtype=str)
+    order = np.argsort(np.argsort(parameters, kind="stable"))
+    scale = np.outer(fit._norm_std, fit._norm_std)
+    return usable((fit.variance_matrix_.to_numpy() * scale)[np.ix_(order, order)] / scale)
+
+
+def _regression(fit: Any, terms: Mapping[str, list[Any]], estimate: Estimate, label: str) -> Maker:
+    law, width = _law(fit), len(estimate.params)
+    varying = [term for own in terms.values() for term in own if term.columns]
+    row = typical_rows(fit, varying, 1)
+    centre = np.zeros(width) if row is None else np.nan_to_num(matrix_of(varying, row, width)[0])
+    if law in _REGRESSIONS:
+        family, signs = _REGRESSIONS[law]
+        predictors = (Linear(terms[name], sign=sign) for name, sign in signs.items())
+        return partial(Lifetime(family, estimate, *predictors).part, centre=centre)
+    if law != "ParametricCoxModelFitter":
+        return partial(_by_fitter, copy.copy(fit), estimate, terms)
+    factors = term_factors(terms["beta_"], estimate, centre, ())
+    names = [name for name in fit._fitted_parameter_names if name != "beta_"]
+    positions = np.array([terms[name][0].slice.start for name in names])
+    if hasattr(fit, "n_baseline_knots"):
+        return partial(_proportional, factors, _spline(fit.knots, estimate, positions, label))
+    slopes = np.vstack([np.zeros(width), np.eye(width)[positions]])
+    return partial(_proportional, factors, partial(_bands, fit.breakpoints, estimate, slopes))
+
+
+def _proportional(
+    factors: tuple[Factor, ...], baseline: Callable[[str], Baseline], timescale: str
+) -> Part:
+    return Part(factors, baseline(timescale))
+
+
+def _bands(breakpoints: Any, estimate: Estimate, slopes: Floats, timescale: str) -> Bands:
+    rates, breaks = np.exp(slopes @ estimate.params), np.append(0.0, breakpoints)
+    return Bands(timescale, rates, breaks, estimate=estimate, slopes=slopes)
+
+
+def _spline(
+    knots: Any, estimate: Estimate, positions: Ints, label: str
+) -> Callable[[str], LogSpline]:
+    knots = np.array(knots, dtype=float)
+    if knots[0] <= 0 or (np.diff(knots) < 0).any():
+        raise MsmodelsError(f"The knots of the {label} fit must be above 0, and increase.")
+    make = partial(LogSpline, knots=knots, estimate=estimate, positions=positions)
+    if len(falls := make("").falls_at()):
+        raise MsmodelsError(
+            f"The spline of the {label} fit gives a negative hazard between the times "
+            f"{falls[0]:g} and {falls[-1]:g}. Fit it with fewer knots."
+        )
+    return make
+
+
+def _by_fitter(
+    fit: Any, estimate: Estimate, terms: Mapping[str, Sequence[Any]] | None, timescale: str
+) -> Part:
+    return Part((_FitterRate(fit, estimate, terms, timescale),))
+
+
+class _FitterRate(Factor):
+    """The hazard as the fitter computes it. A univariate fitter has no ``terms``."""
+
+    def __init__(
+        self,
+        fit: Any,
+        estimate: Estimate,
+        terms: Mapping[str, Sequence[Any]] | None,
+        timescale: str,
+    ) -> None:
+        self.fit, self.terms, self.timescale = fit, terms, timescale
+        self.estimate: Estimate = estimate
+        self._all = [term for own in (terms or {}).values() for term in own]
+        self.columns = columns_of(self._all) | {timescale}
+        self.breaks = {timescale: np.array(getattr(fit, "breakpoints", ()), dtype=float)}
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        # lifelines' derivatives are halved at a break, and undefined at 0.
+        time = np.nextafter(
+            np.maximum(from_first(frame[self.timescale], self.timescale), 1e-20), np.inf
+        )
+        versions = self.estimate.values(draws).T
+        if self.terms is None:
+            rates = [self.fit._hazard(params, time) for params in versions]
+        else:
+            matrix = matrix_of(self._all, frame, len(self.estimate.params))
+            places = {
+                name: slice(min(t.slice.start for t in own), max(t.slice.stop for t in own))
+                for name, own in self.terms.items()
+            }
+            design = {name: matrix[:, own] for name, own in places.items()}
+            rates = [
+                self.fit._hazard({name: params[own] for name, own in places.items()}, time, design)
+                for params in versions
+            ]
+        return np.where(np.isnan(time)[:, None], np.nan, np.column_stack(rates))

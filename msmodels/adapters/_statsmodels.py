@@ -1,0 +1,298 @@
+"""statsmodels' count models and PHReg as transitions.
+
+Their own ``predict`` is never called: it depends on the formula engine selected now, misplaces
+rows with missing values, and for PHReg lags one event behind.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Results
+from statsmodels.base.wrapper import ResultsWrapper
+
+from msmodels._messages import some, warn
+from msmodels.adapters._cox import CoxCore, CoxRows, cox_estimate
+from msmodels.adapters._external import (
+    Foreign,
+    estimate_of,
+    usable,
+    warn_of_aliased,
+    without_infinite,
+)
+from msmodels.adapters._statsmodels_design import Recovered, recover
+from msmodels.adapters._terms import Held, Seen, numbers, spread, take, unused_levels
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.numerics.inference._newton import independent_columns
+from msmodels.regression.base._transition import Additive
+from msmodels.transitions._convert import register
+from msmodels.transitions._parts import Factor, Frame, Part
+from msmodels.transitions._transition import Function, Opaque, Place, Scalar
+from msmodels.transitions.forms._given import read_number
+from msmodels.transitions.forms._linear import term_factors
+
+Offset = float | str | Callable[[pd.DataFrame], Any] | None
+
+_DISCRETE = {"Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"}
+_SAMPLE = 4000
+
+
+@register(Results)
+@register(ResultsWrapper)
+def _from_results(
+    obj: Any,
+    timescale: str | None = None,
+    *,
+    offset: Offset = None,
+    strata: str | None = None,
+    columns: Sequence[str] | None = None,
+    data: pd.DataFrame | None = None,
+    context: Mapping[str, Any] | None = None,
+) -> Foreign:
+    # statsmodels 0.14's wrapper can lose the coefficients as it labels them.
+    obj = getattr(obj, "_results", obj)
+    model, label = obj.model, f"statsmodels {type(obj.model).__name__}"
+    if "PHReg" in _kinds(model):
+        if model.endog is None or model.exog is None:
+            raise MsmodelsError(
+                f"The {label} fit lacks the rows from which its baseline is rebuilt. Wrap it "
+                "before remove_data()."
+            )
+        design = recover(model, label, data, columns, context)
+        return _from_cox(obj, design, label, timescale, offset, strata)
+    if strata is not None:
+        raise MsmodelsError(f"strata= is for PHReg; the {label} fit has no baselines.")
+    additive = _is_additive(model, label)
+    design = recover(model, label, data, columns, context)
+    return _from_counts(obj, design, label, timescale, offset, additive)
+
+
+def _kinds(obj: Any) -> set[str]:
+    """Classes are told by name, so that statsmodels' many modules need not be imported."""
+    return {kind.__name__ for kind in type(obj).__mro__ if kind.__module__.startswith("statsm")}
+
+
+def _is_additive(model: Any, label: str) -> bool:
+    """Whether the link is the identity, not the log. Any other model is refused."""
+    if _kinds(model) & _DISCRETE:
+        return False
+    what = label
+    if "GLM" in _kinds(model):
+        family, link = model.family, model.family.link
+        if _kinds(family) & _DISCRETE and _kinds(link) & {"Log", "Identity"}:
+            return "Identity" in _kinds(link)
+        what = f"{label} with the {type(family).__name__} family and {type(link).__name__} link"
+    raise MsmodelsError(
+        f"A {what} does not give a rate of events in time, so it cannot serve as a transition. "
+        "Fit the events with family=sm.families.Poisson() and exposure=person_time, or use "
+        "ms.poisson."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _CountCore:
+    """A model of counts per person-time. Called, it gives the parts."""
+
+    label: str
+    terms: Sequence[Any]
+    estimate: Estimate
+    centre: Floats
+    held: Held | None
+    additive: bool
+
+    def __call__(self, timescale: str, place: Place) -> list[Part]:
+        if self.additive:
+            return [Part((Additive(self.terms, self.estimate),))]
+        if self.held is not None and place.origin is not None:
+            self.held.warn_of_miss(self.estimate.params, place.clocks, self.label)
+        return [Part(term_factors(self.terms, self.estimate, self.centre, place.clocks))]
+
+
+def _from_counts(
+    fit: Any, design: Recovered, label: str, timescale: str | None, offset: Offset, additive: bool
+) -> Foreign:
+    width = design.matrix.shape[1]
+    names = list(fit.model.exog_names)[:width]
+    params = np.array(fit.params, dtype=float)[:width]
+    _check_estimates(fit, params, label)
+    guards = unused_levels(design.table, design.terms)
+    cov, naive = _covariances(fit, width)
+    if not hasattr(fit.model, "smoother"):  # a penalty settles what the rows do not
+        _warn_of_aliased(design, guards, names, label)
+    if not additive:
+        cov = without_infinite(cov, naive, design.matrix, names, label)
+    log_time, known = _split_offset(fit.model, offset, additive, label)
+    held = None if log_time is None else _held(fit.model, design, params, log_time)
+    centre = design.matrix.mean(axis=0)
+    return Foreign(
+        label,
+        _CountCore(label, design.terms, estimate_of(params, cov), centre, held, additive),
+        timescale,
+        names=names,
+        params=params,
+        cov=cov,
+        one_clock=False,
+        extras=[*guards, *known],
+    )
+
+
+def _check_estimates(fit: Any, params: Floats, label: str) -> None:
+    if not np.isfinite(params).all():
+        raise MsmodelsError(f"The {label} fit failed: its coefficients are not finite.")
+    # fit_constrained reports on a fit of no iterations, and keeps the real one.
+    fit = getattr(fit, "results_constrained", fit)
+    converged = (getattr(fit, "mle_retvals", None) or {}).get("converged", True)
+    if not (converged and getattr(fit, "converged", True)):
+        warn(f"The {label} fit did not converge, so predictions from it cannot be relied on.")
+
+
+def _covariances(fit: Any, width: int) -> tuple[Floats | None, Floats | None]:
+    """The covariance that the fit reports, clustered or not, and the model-based one."""
+    try:
+        reported = np.asarray(fit.cov_params())
+    except (AttributeError, ValueError):  # regularized, or with a singular Hessian
+        return None, None
+    naive = getattr(fit, "cov_naive", None)
+    naive = getattr(fit, "normalized_cov_params", None) if naive is None else naive
+    naive = reported if naive is None else np.asarray(naive)
+    return usable(reported[:width, :width]), usable(naive[:width, :width])
+
+
+def _warn_of_aliased(design: Recovered, guards: list[Seen], names: list[str], label: str) -> None:
+    aliased = ~independent_columns(design.matrix.T @ design.matrix)
+    for term in design.terms:
+        # A category without rows does no harm: its guard refuses it.
+        if any(guard.name in term.columns for guard in guards):
+            aliased[term.slice] = False
+    if aliased.any():
+        warn_of_aliased(np.array(names)[aliased].tolist(), label)
+
+
+def _split_offset(
+    model: Any, given: Offset, additive: bool, label: str
+) -> tuple[Floats | None, list[Factor]]:
+    """Each row's log person-time if that is known, and the factors for the rest of the offset."""
+    exposure, offset = getattr(model, "exposure", None), getattr(model, "offset", None)
+    if additive:
+        if offset is not None or given is not None:
+            raise MsmodelsError(
+                f"With the identity link, the {label} fit must be of events / time, with "
+                "var_weights=time and no offset. Add a known rate as transition + rate."
+            )
+        return None, []
+    if model.exog is None:
+        both = getattr(model, "_has_offset", False) and getattr(model, "_has_exposure", False)
+        return None, _offset_factors(given, np.full(1, np.nan) if both else None, label)
+    if exposure is not None:
+        return exposure, _offset_factors(given, offset, label)
+    weights = getattr(model, "var_weights", None)
+    if offset is None and given is None and (weights is None or (weights == 1).all()):
+        warn(
+            f"The {label} fit has no exposure or offset, so each row counts as one unit of "
+            "person-time. If that is so, pass offset=0 to ms.as_transition; if not, fit again "
+            "with exposure=person_time."
+        )
+    return offset if given is None else None, _offset_factors(given, None, label)
+
+
+def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Factor]:
+    """The multiplier for an offset that is not person-time. ``fitted`` has its values, if any."""
+    if given is None and fitted is not None:
+        if not np.ptp(fitted) == 0:
+            raise MsmodelsError(
+                f"The {label} fit has an offset that is not person-time, and does not record what "
+                "it meant. Pass ms.as_transition(fit, offset=...): a column name, a function of "
+                "the frame or a number, on the log scale. For reference rates, pass offset=0 and "
+                "multiply the result by their ms.hazards.RateTable."
+            )
+        given = float(np.ravel(fitted)[0])
+    if given is None or isinstance(given, Real):
+        return [Scalar(float(np.exp(read_number(given, "offset"))))] if given else []
+    if not (isinstance(given, str) or callable(given)):
+        raise MsmodelsError(
+            f"offset must be a column name, a function of the frame or a number, not a "
+            f"{type(given).__name__}."
+        )
+    return [_ExpOffset(given)]
+
+
+class _ExpOffset(Factor):
+    def __init__(self, source: str | Callable[[pd.DataFrame], Any]) -> None:
+        self.source = source if isinstance(source, str) else Opaque(Function(source))
+        self.columns = frozenset([source]) if isinstance(source, str) else None
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        if isinstance(self.source, str):
+            return np.exp(numbers(frame, self.source))[:, None]
+        return np.exp(self.source.values(frame))
+
+
+def _held(model: Any, design: Recovered, params: Floats, log_time: Floats) -> Held | None:
+    """Rows chosen in proportion to their expected events, unless they are groups of persons."""
+    if not np.isin(model.endog, (0, 1)).all():
+        return None
+    log_time = np.broadcast_to(log_time, len(design.matrix))
+    linear = design.matrix @ params + log_time
+    totals = np.cumsum(np.exp(linear - linear.max()))
+    rows = np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
+    return Held(design.terms, take(design.table, design.terms, rows), np.exp(log_time[rows]))
+
+
+def _from_cox(
+    fit: Any, design: Recovered, label: str, timescale: str | None, offset: Offset, strata: Any
+) -> Foreign:
+    model, names = fit.model, list(fit.model.exog_names)
+    known = _offset_factors(offset, model.offset, label)
+    rows = CoxRows(
+        model.entry,
+        model.endog,
+        model.status,
+        design.matrix,
+        strata=_strata(model, design.table, strata, label),
+        offset=model.offset,
+        clusters=model.groups,
+        ties=model.ties,
+    )
+    params, cov = np.array(fit.params, dtype=float), None
+    if hasattr(fit, "normalized_cov_params"):  # a regularized fit is left as it is
+        params, cov = rows.refit(params, names, label)
+    baselines = rows.baselines(params)
+    events = np.flatnonzero(model.status)
+    events = events[spread(len(events))]
+    lengths = (model.endog - (0 if model.entry is None else model.entry))[events]
+    held = Held(design.terms, take(design.table, design.terms, events), lengths)
+    estimate, centre = cox_estimate(params, cov, baselines), rows.likelihood.centre
+    return Foreign(
+        label,
+        CoxCore(label, design.terms, estimate, centre, baselines, rows.strata, held),
+        timescale,
+        names=names,
+        params=params,
+        cov=cov,
+        duration=model.endog_names,
+        extras=[*unused_levels(design.table, design.terms), *known],
+    )
+
+
+def _strata(model: Any, table: pd.DataFrame, name: Any, label: str) -> pd.DataFrame | None:
+    """PHReg keeps its strata's values, but not the name of their column."""
+    if model.strata is None:
+        if name is not None:
+            raise MsmodelsError(f"strata={name!r} was given, but the {label} fit has no strata.")
+        return None
+    values = model.strata.astype(object)
+    if name is None:
+        alike = [c for c in table if table[c].iloc[:20].tolist() == values[:20].tolist()]
+        alike = [c for c in alike if table[c].tolist() == values.tolist()]
+        name = alike[0] if len(alike) == 1 else None
+    if not isinstance(name, str):
+        raise MsmodelsError(
+            f"The {label} fit has the strata {some(pd.unique(values))}, but not the name of their "
+            "column. Give it: ms.as_transition(fit, strata=name)."
+        )
+    return pd.DataFrame({name: model.strata})

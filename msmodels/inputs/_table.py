@@ -1,0 +1,234 @@
+"""From what users pass (a table; a column name, expression, array or number) to arrays."""
+
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.inputs import _date_text
+from msmodels.inputs._dates import date_columns_as_years, holds_dates
+from msmodels.inputs._query import Expression
+from msmodels.lexis.records._frame import counted, name_ids, raw
+from msmodels.numerics._arrays import Bools, Floats
+
+
+def as_frame(table: Any, what: str = "data") -> pd.DataFrame:
+    """A pandas frame from a pandas, Polars or Arrow table, or a mapping of columns."""
+    if hasattr(table, "collect_schema") and hasattr(table, "collect"):  # a lazy Polars frame
+        table = table.collect()
+    if not isinstance(table, pd.DataFrame) and hasattr(table, "to_pandas"):
+        table = table.to_pandas()
+    elif isinstance(table, Mapping):
+        try:
+            table = pd.DataFrame(table)
+        except ValueError as error:
+            raise MsmodelsError(f"The columns of {what} do not make a table: {error}") from error
+    if hasattr(table, "__dask_graph__") and not isinstance(table, pd.DataFrame):
+        raise MsmodelsError(f"{what} cannot be partitioned here. Call .compute() on it first.")
+    if not isinstance(table, pd.DataFrame):
+        raise MsmodelsError(
+            f"{what} must be a pandas, Polars or Arrow table, not {type(table).__name__}. "
+            "ms.read_table reads files."
+        )
+    if table.columns.has_duplicates:
+        repeated = some(table.columns[table.columns.duplicated()])
+        raise MsmodelsError(f"Column names of {what} repeat: {repeated}. Rename them.")
+    return table
+
+
+class Columns:
+    """Reads values for the rows of one table. ``used`` gathers the columns that were read."""
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        dayfirst: bool | None = None,
+        ids: Any = None,
+        beside: pd.DataFrame | None = None,
+        match: Callable[[pd.Series, str], pd.Series] | None = None,
+    ) -> None:
+        self.data, self.dayfirst, self.ids = data, dayfirst, ids
+        # Where the table's own index is not the one that a user's Series would have.
+        self._match = match
+        # Another file may order days and months differently, but its times share our zone.
+        self._tables = [data] if beside is None else [beside, data]
+        self.used: set[Hashable] = set()
+        #: Which of the times read were dates or time spans, and so are in years.
+        self.dated: set[str] = set()
+
+    def named(self, name: Any) -> pd.Series:
+        if not isinstance(name, Hashable) or name not in self.data.columns:
+            raise unknown("column", name, self.data.columns)
+        self.used.add(name)
+        return self.data[name]
+
+    def values(self, spec: Any, what: str = "values") -> pd.Series:
+        """One value per row, from a column name, an expression, an array or a single value."""
+        if isinstance(spec, pd.Series) and self._match is not None:
+            return self._match(spec, what)
+        if not isinstance(spec, str):
+            return self.aligned(spec, what)
+        if spec in self.data.columns:
+            return self.named(spec)
+        expression = Expression(spec, self.data, self.years)
+        result = expression.evaluate()
+        self.used |= expression.columns
+        return self.aligned(result, what)
+
+    def aligned(self, values: Any, what: str) -> pd.Series:
+        """An array by position, a Series by its index, or one value for all rows."""
+        index = self.data.index
+        if hasattr(values, "to_pandas"):
+            values = pd.Series(values.to_pandas()).array
+        if isinstance(values, pd.Series):
+            if values.index.equals(index):
+                return values
+            if values.index.is_unique and index.is_unique and index.isin(values.index).all():
+                return values.reindex(index)
+            raise MsmodelsError(
+                f"The index of the Series given as {what} does not match the table's. "
+                "To match by position, pass its .to_numpy()."
+            )
+        if isinstance(values, np.ndarray) and values.ndim == 0:
+            values = values[()]
+        if not pd.api.types.is_list_like(values):
+            return pd.Series([values]).repeat(len(index)).set_axis(index)
+        if isinstance(values, Mapping | set) or getattr(values, "ndim", 1) != 1:
+            raise MsmodelsError(f"{what} must be a column name, an array or a single value.")
+        if len(values) != len(index):
+            raise MsmodelsError(f"{what} has {len(values):,} values for {len(index):,} rows.")
+        return pd.Series(values, index=index)
+
+    def times(self, spec: Any, what: str) -> Floats:
+        """One number per row, NaN where missing. Dates become decimal years."""
+        if isinstance(spec, str) and spec not in self.data.columns and is_date(spec):
+            self.dated.add(what)
+            return np.full(len(self.data), self.years(spec))  # not 2000 minus 1 minus 31
+        label = f"{what} ({spec!r})" if isinstance(spec, str) else what
+        values = self.values(spec, what)
+        if (years := self.years(values)) is not values:
+            self.dated.add(what)
+        return as_numbers(years, label, self.ids)
+
+    def flags(self, spec: Any, what: str) -> Bools:
+        """One truth value per row, from booleans or 0 and 1."""
+        values = self.values(spec, what)
+        wrong = ~values.isin([0, 1]) if values.dtype.kind != "b" else values.isna()
+        if wrong.any():
+            raise MsmodelsError(
+                f"{what} must be true or false (or 1 or 0), but in {counted(wrong.sum(), 'row')} "
+                f'it is {some(values[wrong].unique())}. Give a condition, such as "status == 2".'
+            )
+        return values.to_numpy(dtype=bool)
+
+    def years(self, value: Any) -> Any:
+        """Dates as decimal years and time spans as years; anything else is returned as it is."""
+        if isinstance(value, int | float) or not _may_hold_times(value):
+            return value
+        name = getattr(value, "name", None) or "given"
+        column = pd.Series(value if pd.api.types.is_list_like(value) else [value])
+        dayfirst = self.dayfirst
+        if dayfirst is None and _is_text(column):
+            dayfirst = self._settle(name, column)
+        zoned = self._zoned if isinstance(column.dtype, pd.DatetimeTZDtype) else {}
+        return date_columns_as_years({**zoned, name: value}, dayfirst)[name]
+
+    def _settle(self, name: Any, column: pd.Series) -> bool | None:
+        """Day first or not, by the evidence of all the table's date columns together."""
+        label = f"column {name!r}"
+        own = {label: _taken_apart(column, label)}
+        if not own[label].either_way.any():
+            return None
+        others = {key: parts for key, parts in self._written.items() if key != label}
+        return _date_text.settle_dayfirst({**own, **others})
+
+    @cached_property
+    def _written(self) -> dict[str, Any]:
+        found = {}
+        for name, column in self.data.items():
+            if _is_text(column) and _may_hold_times(column):
+                with suppress(MsmodelsError):  # its faults matter only if it is used
+                    found[f"column {name!r}"] = _taken_apart(column, f"column {name!r}")
+        return found
+
+    @cached_property
+    def _zoned(self) -> dict[Any, pd.Series]:
+        """The columns with a time zone, the first of which sets the zone for all."""
+        return {
+            (i, name): column
+            for i, table in enumerate(self._tables)
+            for name, column in table.items()
+            if isinstance(column.dtype, pd.DatetimeTZDtype)
+        }
+
+
+def is_date(text: str) -> bool:
+    return _date_text.looks_like_date(text)
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
+
+
+def _may_hold_times(value: Any) -> bool:
+    """Judged from the first few distinct values, so that a column of names costs little."""
+    if getattr(getattr(value, "dtype", None), "kind", "O") in "fiub":
+        return False
+    column = pd.Series(value if pd.api.types.is_list_like(value) else [value])
+    if column.dtype.kind in "Mm":
+        return True
+    sample = pd.Series(column.dropna().unique()[:100])
+    return holds_dates(sample) or sample.dtype.kind == "m"
+
+
+def _taken_apart(column: pd.Series, label: str) -> Any:
+    return _date_text.take_apart([*map(str, column.dropna().unique()), ""], label)
+
+
+def as_numbers(values: Any, what: str, ids: Any = None) -> Floats:
+    """Floats, NaN where missing. Text is refused, with its place."""
+    column = pd.Series(values)
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    column = column.astype(object)
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    given = column.notna().to_numpy()
+    kind = pd.api.types.infer_dtype(column[given])
+    wrong = given if kind == "boolean" else given & np.isnan(numbers)
+    if wrong.any():
+        place = f" ({name_ids(ids[wrong])})" if ids is not None else ""
+        raise MsmodelsError(
+            f"{what} has text or other values where a time should be, in "
+            f"{counted(wrong.sum(), 'row')}{place}: {some(column[wrong].unique())}. "
+            "Correct them or make them missing."
+        )
+    if kind == "string" and given.any():
+        raise MsmodelsError(
+            f"{what} holds numbers stored as text ({some(column[given].head(3))}). Convert it "
+            "with pd.to_numeric, or with ms.decimal_year if these are dates."
+        )
+    return numbers
+
+
+def read_ids(columns: Columns, id: Any) -> Any:
+    """The ids given; else the index, or row numbers if that cannot serve."""
+    index = columns.data.index
+    if id is None:
+        usable = index.nlevels == 1 and index.is_unique and not index.hasnans
+        return raw(index.to_series()) if usable else np.arange(len(index))
+    if isinstance(id, str) and id not in columns.data.columns and id in index.names:
+        ids = index.get_level_values(id).to_series()
+    else:
+        ids = columns.aligned(id, "id") if pd.api.types.is_list_like(id) else columns.named(id)
+    if ids.hasnans:
+        rows = np.flatnonzero(ids.isna())
+        raise MsmodelsError(
+            f"id is missing in {counted(len(rows), 'row')} (at positions {some(rows)}). "
+            "Give every row an id."
+        )
+    return raw(ids)

@@ -1,0 +1,170 @@
+"""Reading a table from a file of any common kind."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import zipfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.inputs.files import _formats as formats
+from msmodels.inputs.files._cells import table_from_cells
+from msmodels.inputs.files._checks import check_columns
+from msmodels.inputs.files._delimited import read_delimited
+from msmodels.inputs.files._options import ReadOptions
+from msmodels.inputs.files._r import read_r
+
+_Reader = Callable[[Path, ReadOptions], pd.DataFrame]
+_UNPACK: dict[str, Callable[[bytes], bytes]] = {
+    ".gz": gzip.decompress,
+    ".bz2": bz2.decompress,
+    ".xz": lzma.decompress,
+}
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    table: str | None = None,
+    encoding: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+    dayfirst: bool | None = None,
+    text: str | Iterable[str] = (),
+    na_values: str | Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, xlsx, Parquet, Stata, SAS, SPSS or R data file.
+
+    The encoding, separator, decimal mark, header line and order of day and month are found from
+    the content. The options are for files that leave them in doubt.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. Text files may be compressed (.gz, .bz2, .xz, .zip).
+    table : str, optional
+        The sheet of a workbook, the object in an R file, or the file in a zip archive.
+    encoding : str, optional
+        Such as ``"cp1250"``.
+    sep : str, optional
+        The character between fields.
+    decimal : {".", ","}, optional
+        The decimal mark. The other one may group thousands.
+    header : int, optional
+        The line that holds the column names, counted from 1 as in an editor.
+    dayfirst : bool, optional
+        Whether 04/05/1988 is in May. Dates that stay ambiguous are left as text.
+    text : str or list of str
+        Columns of a text file or sheet to keep as text.
+    na_values : str or list of str, optional
+        What stands for a missing value besides an empty cell, in place of the usual marks.
+
+    Returns
+    -------
+    DataFrame
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, msmodels as ms
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "cohort.csv")
+    ...     _ = path.write_text("Cohort\\n\\nid;born;bmi\\n007;25.12.1931;22,5\\n012;4.5.1988;NA")
+    ...     ms.read_table(path)
+        id       born   bmi
+    0  007 1931-12-25  22.5
+    1  012 1988-05-04   NaN
+    """
+    marks = None if na_values is None else frozenset(map(str, _listed(na_values)))
+    options = ReadOptions(table, encoding, sep, decimal, header, dayfirst, _listed(text), marks)
+    file = _existing(path)
+    try:
+        frame = _reader(file)(file, options)
+    except MsmodelsError as error:
+        raise MsmodelsError(f"Cannot read {file.name}. {error}") from None
+    except (MemoryError, PermissionError, Warning):
+        raise
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise MsmodelsError(
+            f"Cannot read {file.name}: it is damaged, or is not the kind of file that its name "
+            f"says ({type(error).__name__}: {error}). Save it again."
+        ) from error
+    check_columns(frame)
+    return frame
+
+
+def _listed(names: str | Iterable[str]) -> tuple[str, ...]:
+    return tuple(names) if pd.api.types.is_list_like(names) else (str(names),)
+
+
+def _existing(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise MsmodelsError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    file = Path(path).expanduser()
+    if file.is_dir() and not any(file.glob("*.parquet")):
+        raise MsmodelsError(f"{file} is a folder. Give the path of a file in it.")
+    if not file.parent.is_dir():
+        raise MsmodelsError(f"Cannot read {file}: the folder {file.parent} does not exist.")
+    if not file.exists():
+        others = sorted(other.name for other in file.parent.iterdir())
+        raise MsmodelsError(f"{file} does not exist. {unknown('file', file.name, others)}")
+    return file
+
+
+def _reader(file: Path) -> _Reader:
+    """Go by the first bytes where they tell, since files are often misnamed; else by the name."""
+    if file.is_dir():
+        return formats.read_parquet
+    with file.open("rb") as stream:
+        start = stream.read(32)
+    if not start:
+        raise MsmodelsError("The file is empty.")
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise MsmodelsError(
+            "It is an old .xls workbook, or has a password. Save it as .xlsx or CSV without one."
+        )
+    for marks, reader in _BY_CONTENT:
+        if start.startswith(marks):
+            return reader
+    return _BY_SUFFIX.get(file.suffix.lower(), _read_text)
+
+
+def _read_text(file: Path, options: ReadOptions) -> pd.DataFrame:
+    unpack = _UNPACK.get(file.suffix.lower(), bytes)
+    return read_delimited(unpack(file.read_bytes()), options)
+
+
+def _read_zip(file: Path, options: ReadOptions) -> pd.DataFrame:
+    with zipfile.ZipFile(file) as archive:
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if "xl/workbook.xml" in names:
+            cells = formats.sheet_cells(io.BytesIO(file.read_bytes()), options.table)
+            return table_from_cells(cells, options)
+        if "mimetype" in names or "[Content_Types].xml" in names:
+            raise MsmodelsError(
+                f"This kind of document is not read ({some(names, 2)}). Save it as .xlsx or CSV."
+            )
+        return read_delimited(archive.read(options.choose("file", names)), options)
+
+
+_BY_CONTENT: list[tuple[tuple[bytes, ...], _Reader]] = [
+    ((b"PK\x03\x04",), _read_zip),
+    ((b"PAR1\x15",), formats.read_parquet),
+    ((b"<stata_dta>",), formats.read_stata),
+    ((b"$FL2", b"$FL3"), formats.read_spss),
+    ((b"HEADER RECORD*******LIB",), formats.read_sas_transport),
+]
+_BY_SUFFIX: dict[str, _Reader] = {
+    **dict.fromkeys([".parquet", ".pq"], formats.read_parquet),
+    **dict.fromkeys([".sav", ".zsav"], formats.read_spss),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
+    ".dta": formats.read_stata,
+    ".sas7bdat": formats.read_sas,
+    ".xpt": formats.read_sas_transport,
+}

@@ -1,0 +1,216 @@
+"""The states of the input: which they are, their order, and which exits are censorings."""
+
+import difflib
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown, warn
+from msmodels.errors import MsmodelsError
+from msmodels.inputs._table import Columns
+from msmodels.lexis.records._frame import counted, listed, name_ids, state_columns
+from msmodels.lexis.records._layout import State
+from msmodels.numerics._arrays import Bools, Ints
+
+_SAYS_CENSORED = {"", "cens", "censor", "censored", "censoring"}
+_CODE_WORDS = {"yes", "no", "y", "n", "true", "false", "alive"}
+
+
+def read_states(
+    columns: Columns, entry: Any, exit: Any, states: Any, censored: Any, event: Any, first: Bools
+) -> dict[str, Any]:
+    """The three state columns. ``first`` marks the row with which each person begins."""
+    declared = None if states is None else declared_order(states, [])
+    start, origins = read_labels(columns, entry, "entry_state", declared or [])
+    end, exits = read_labels(columns, exit, "exit_state", declared or [])
+    if (start < 0).any():
+        raise MsmodelsError(
+            f"entry_state is missing in {counted((start < 0).sum(), 'row')} "
+            f"({name_ids(columns.ids[start < 0])}). If a state is called 'NA' or 'None', read "
+            "the file with ms.read_table or keep_default_na=False."
+        )
+    _check_lone_labels(columns, entry, exit, origins, exits, declared or [], event is not None)
+    labels = list(dict.fromkeys([*origins, *exits]))
+    codes = [] if censored is None else _censoring_codes(censored, labels)
+    end = np.array([*(-1 if e in codes else labels.index(e) for e in exits), -1])[end]
+    moved = (end >= 0) & (end != start)
+    if event is not None:
+        moved = _given_events(columns, event, end)
+    elif censored is None:
+        _refuse_bare_codes([e for e in exits if e not in [*origins, *(declared or [])]], moved)
+    end = np.where(moved, end, start)
+    starters = np.bincount(start[first], minlength=len(labels))
+    categories = given_categories(columns, entry, exit)
+    order = state_order(labels, start, end, starters, declared, categories)
+    warn_if_alike(order)
+    place = np.array([order.index(label) if label in order else -1 for label in labels], dtype=int)
+    return state_columns(order, place[start], place[end], moved)
+
+
+def read_labels(
+    columns: Columns, spec: Any, what: str, known: list[State]
+) -> tuple[Ints, list[State]]:
+    """Each row's place (-1 if missing) in a list of labels, from a column, array or one label."""
+    if _is_lone(columns, spec, known):
+        if pd.isna(spec):
+            return np.full(len(columns.data), -1), []
+        return np.zeros(len(columns.data), dtype=np.intp), [_plain(spec)]
+    values = columns.named(spec) if isinstance(spec, str) else columns.aligned(spec, what)
+    codes, labels = pd.factorize(values)
+    return codes, [_plain(label) for label in labels]
+
+
+def check_label(label: Any) -> State:
+    if not isinstance(label, Hashable) or (pd.api.types.is_scalar(label) and pd.isna(label)):
+        raise MsmodelsError(f"A state must be one label, not {label!r}.")
+    return _plain(label)
+
+
+def declared_order(states: Any, used: Iterable[State], remedy: str = "") -> list[State]:
+    """The declared states, which must include the used ones."""
+    declared = [check_label(state) for state in listed(states)]
+    if len(set(declared)) < len(declared):
+        raise MsmodelsError(f"states lists a state twice: {some(declared, 12)}.")
+    for label in used:
+        if label not in declared:
+            raise MsmodelsError(f"{unknown('state', label, declared)} Add it to states={remedy}.")
+    return declared
+
+
+def warn_if_alike(states: list[State]) -> None:
+    groups = defaultdict(list)
+    for state in states:
+        groups[_folded(state)].append(state)
+    for group in groups.values():
+        if len(group) > 1:
+            warn(
+                f"The states {some(group)} differ only by case, spaces or type, and are kept "
+                "apart. If they are one state, correct the labels."
+            )
+
+
+def _is_lone(columns: Columns, spec: Any, known: list[State]) -> bool:
+    if isinstance(spec, str):
+        return spec in known or spec not in columns.data.columns
+    return not pd.api.types.is_list_like(spec) or (isinstance(spec, tuple) and spec in known)
+
+
+def _plain(label: Any) -> State:
+    """Codes are read as floats once one is missing; they are still the same codes."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def _folded(label: State) -> str:
+    return "".join(str(label).casefold().split())
+
+
+def refuse_misspelt(columns: Columns, label: Any, what: str, states: list[State]) -> None:
+    """Refuse a new label that is nearly the name of an unused column of text."""
+    if _is_lone(columns, label, []) and label not in states:
+        near = _near_column(columns, label)
+        if near is not None and near not in columns.used and columns.data[near].dtype.kind in "OU":
+            raise MsmodelsError(
+                f"{what}={label!r} is not a column. Did you mean the column {near!r}? If it is a "
+                "state, leave that column out of the table."
+            )
+
+
+def _near_column(columns: Columns, label: Any) -> Any:
+    names = {_folded(name): name for name in columns.data.columns}
+    close = difflib.get_close_matches(_folded(label), names, n=1, cutoff=0.75)
+    return names[close[0]] if close and isinstance(label, str) else None
+
+
+def _check_lone_labels(
+    columns: Columns,
+    entry: Any,
+    exit: Any,
+    origins: list[State],
+    exits: list[State],
+    declared: list[State],
+    has_event: bool,
+) -> None:
+    """A misspelt column name would otherwise become a state."""
+    if _is_lone(columns, exit, declared) and exits and exit not in [*origins, *declared]:
+        near = _near_column(columns, exit)
+        if not has_event or (near is not None and _folded(near) != _folded(exit)):
+            raise MsmodelsError(
+                f"exit_state={exit!r} is not a column, the entry state or one of states=."
+                + (f" Did you mean the column {near!r}?" if near is not None else "")
+                + " If it is a state, list it in states=."
+            )
+    if _is_lone(columns, entry, declared) and entry not in [*exits, *declared]:
+        near = _near_column(columns, entry)
+        if near is not None and near != str(exit) and _holds_text_of(columns.data[near], exits):
+            raise MsmodelsError(
+                f"entry_state={entry!r} is not a column. Did you mean {near!r}? "
+                "If it is a state, list it in states=."
+            )
+
+
+def _holds_text_of(column: pd.Series, labels: list[State]) -> bool:
+    return column.dtype.kind in "OU" and bool(column.astype(object).isin(labels).any())
+
+
+def _censoring_codes(censored: Any, labels: list[State]) -> list[State]:
+    codes = listed(censored, labels)
+    for code in codes:
+        if code not in labels and _folded(code) in map(_folded, labels):
+            raise unknown("censoring code", code, labels)
+    return codes
+
+
+def _given_events(columns: Columns, event: Any, end: Ints) -> Bools:
+    moved = columns.flags(event, "event")
+    wrong = moved & (end < 0)
+    if wrong.any():
+        raise MsmodelsError(
+            f"event is true but exit_state is missing or censored in {counted(wrong.sum(), 'row')} "
+            f"({name_ids(columns.ids[wrong])}). Give the state to which the event leads."
+        )
+    return moved
+
+
+def _refuse_bare_codes(strangers: list[State], moved: Bools) -> None:
+    """Refuse exit labels that are status codes, or that plainly stand for censoring."""
+    words = [_folded(label) for label in strangers]
+    codes = any(word.isdigit() or word in _CODE_WORDS for word in words)
+    if (codes and moved.all()) or {"0", "false", *_SAYS_CENSORED} & set(words):
+        raise MsmodelsError(
+            f"exit_state holds the codes {some(strangers)}, and nothing says which is censoring. "
+            "Pass censored= (such as censored=0), or censored=[] if all are states."
+        )
+
+
+def given_categories(columns: Columns, *specs: Any) -> list[State]:
+    values = [columns.data.get(spec) if isinstance(spec, str) else spec for spec in specs]
+    kinds = [getattr(value, "dtype", None) for value in values]
+    return [c for kind in kinds if isinstance(kind, pd.CategoricalDtype) for c in kind.categories]
+
+
+def state_order(
+    labels: list[State],
+    start: Ints,
+    end: Ints,
+    starters: Ints,
+    declared: list[State] | None,
+    categories: list[State],
+) -> list[State]:
+    """As declared; else starting states (commonest first), later ones, absorbing ones."""
+    rank = np.full(len(labels), 3)
+    rank[end], rank[start] = 2, 1
+    rank -= starters
+    used = {label: rank[i] for i, label in enumerate(labels) if rank[i] < 3}
+    if declared is not None:
+        return declared_order(declared, used, ", or to censored=")
+    if all(isinstance(label, int | float) for label in used):
+        ordered = sorted(used)  # type: ignore[type-var]
+    else:
+        ordered = sorted(used, key=lambda label: (used[label], str(label)))
+    if all(label in categories for label in used):
+        return sorted(ordered, key=categories.index)
+    return ordered

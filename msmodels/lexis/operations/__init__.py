@@ -1,0 +1,1 @@
+"""From records to records, or to a table."""

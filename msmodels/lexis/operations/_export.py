@@ -1,0 +1,98 @@
+"""Records in the forms that other programs take."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import warn
+from msmodels.errors import MsmodelsError
+from msmodels.lexis.construct._other_forms import EPI_NAMES
+from msmodels.lexis.operations._copies import possible, stack
+from msmodels.lexis.records._frame import (
+    RESERVED,
+    among,
+    codes,
+    counted,
+    frame,
+    listed,
+    name_ids,
+    spare_name,
+    take,
+)
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._ties import merge_ties
+
+if TYPE_CHECKING:
+    from msmodels.lexis._lexis import Lexis
+
+
+def to_frame(lex: "Lexis") -> pd.DataFrame:
+    data = lex.data
+    within = data["lex_event"].to_numpy() & (codes(data, "lex_state") == codes(data, "lex_next"))
+    return data.drop(columns=[] if within.any() else "lex_event").rename(columns=EPI_NAMES)
+
+
+def to_start_stop(
+    lex: "Lexis", timescale: str, from_state: Any, to_state: Any, columns: Any
+) -> pd.DataFrame:
+    states, state = lex.states, codes(lex.data, "lex_state")
+    at_risk = among(states, states if from_state is None else from_state)[state]
+    ends = among(states, list(lex._absorbing) if to_state is None else to_state)
+    if not ends.any():
+        raise MsmodelsError("No state is absorbing. Name the event's state in to_state=.")
+    data = take(lex.data, np.flatnonzero(at_risk & (lex.data["lex_dur"].to_numpy() > 0)))
+    start, stop = _interval(data, timescale)
+    event = data["lex_event"].to_numpy() & ends[codes(data, "lex_next")]
+    if columns is None:
+        columns = [c for c in data if c not in ("lex_id", "lex_dur", "lex_event", timescale)]
+    own = {"lex_id": data["lex_id"], "start": start, "stop": stop, "event": event.astype(int)}
+    table = _beside(own, data, [lex._columns().named(name).name for name in listed(columns)])
+    # A level with no rows, such as an absorbing state, would make the other program's fit singular.
+    for name in table.select_dtypes("category"):
+        table[name] = table[name].cat.remove_unused_categories()
+    return table
+
+
+def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:
+    matrix, data = possible(lex, transitions), stack(lex, transitions).data
+    idle = matrix.sum(axis=1)[codes(lex.data, "lex_state")] == 0
+    if idle.any():
+        warn(
+            f"The long form leaves out {counted(idle.sum(), 'record')} in states with no "
+            f"transition ({name_ids(lex.data['lex_id'][idle])}). Name their exits in transitions=."
+        )
+    origin, target = codes(data, "lex_state").astype(int), codes(data, "lex_target").astype(int)
+    start, stop = _interval(data, timescale)
+    own = {
+        "id": data["lex_id"],
+        "from": origin + 1,
+        "to": target + 1,
+        "trans": np.cumsum(matrix).reshape(matrix.shape)[origin, target],
+        "Tstart": start,
+        "Tstop": stop,
+        "time": stop - start,
+        "status": data["lex_event"].to_numpy().astype(int),
+    }
+    skipped = [*RESERVED, timescale, *(["id"] if lex._layout.id_column == "id" else [])]
+    return _beside(own, data, [name for name in data.columns if name not in skipped])
+
+
+def _interval(data: pd.DataFrame, timescale: str) -> tuple[Floats, Floats]:
+    """Starts and stops with ties made exact, because other programs compare times exactly."""
+    start = data[timescale].to_numpy()
+    if (missing := np.isnan(start)).any():
+        raise MsmodelsError(
+            f"{timescale!r} is missing in {counted(missing.sum(), 'record')} "
+            f"({name_ids(data['lex_id'][missing])}). Choose the states in which it runs."
+        )
+    stop = start + data["lex_dur"].to_numpy()
+    times, place = merge_ties(np.concatenate([start, stop]))
+    tied_start, tied_stop = np.split(times[place], 2)
+    return tied_start, np.where(tied_stop > tied_start, tied_stop, stop)
+
+
+def _beside(own: Mapping[str, Any], data: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
+    taken = [*own, *data.columns]
+    return frame({**own, **{spare_name(n, taken) if n in own else n: data[n] for n in names}})

@@ -1,0 +1,1 @@
+"""The same operations, one partition at a time."""

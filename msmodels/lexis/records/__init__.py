@@ -1,0 +1,1 @@
+"""Follow-up as a value, and as arrays."""

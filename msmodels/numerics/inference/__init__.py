@@ -1,0 +1,1 @@
+"""Maximum likelihood, covariances, parameter draws and confidence limits."""

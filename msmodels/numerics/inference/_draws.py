@@ -1,0 +1,66 @@
+"""Estimated parameters, and draws of them that every transition of one fit shares."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics.parallel._chunks import stream
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The parameters of one fit. Equal keys mean the same fit, which is drawn once.
+
+    A parameter that must not be drawn (aliased, or without events) has variance 0. ``cov`` is
+    None for a fit that has no covariance: it counts as known, and intervals warn.
+    """
+
+    key: str
+    params: Floats
+    cov: Floats | None
+    #: The span of the data behind it, by column, where that is known.
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    def values(self, draws: "Draws | None") -> Floats:
+        """The parameters as one column, or one column for each draw."""
+        return self.params[:, None] if draws is None else draws.of(self)
+
+
+@dataclass(eq=False)
+class Draws:
+    """One block of draws. Fits are numbered as they appear, so a seed always means the same."""
+
+    seed: int
+    block: int
+    size: int
+    order: dict[str, int]
+    _made: dict[str, Floats] = field(default_factory=dict)
+
+    @classmethod
+    def over(cls, estimates: Iterable[Estimate], seed: int, block: int, size: int) -> Self:
+        keys = dict.fromkeys(estimate.key for estimate in estimates)
+        return cls(seed, block, size, {key: i for i, key in enumerate(keys)})
+
+    def generator(self, estimate: Estimate, purpose: int) -> np.random.Generator:
+        """A fresh copy of one of a fit's streams. Purpose 0 is for its parameters."""
+        return stream(self.seed, self.block, self.order[estimate.key], purpose)
+
+    def of(self, estimate: Estimate) -> Floats:
+        """Normal draws, parameters by draws."""
+        if estimate.cov is None:
+            return estimate.params[:, None]
+        if estimate.key not in self._made:
+            noise = self.generator(estimate, 0).standard_normal((self.size, len(estimate.params)))
+            self._made[estimate.key] = estimate.params[:, None] + _root(estimate.cov) @ noise.T
+        return self._made[estimate.key]
+
+
+def _root(cov: Floats) -> Floats:
+    """A square root that allows singular matrices and does not hang on eigenvector signs."""
+    scale = np.sqrt(np.diag(cov))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(safe, safe))
+    return scale[:, None] * ((vectors * np.sqrt(values.clip(0))) @ vectors.T)

@@ -1,0 +1,1 @@
+"""Seeded chunks of work, the workers that run them, and limits on memory."""

@@ -1,0 +1,1 @@
+"""The model's graph, and checked start rows."""

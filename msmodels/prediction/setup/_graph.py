@@ -1,0 +1,187 @@
+"""A model's states and exits, in the one form that the simulator and the solver read."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown, warn
+from msmodels.errors import MsmodelsError
+from msmodels.lexis.records._layout import Clocks, State
+from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._product_integral import reachable
+from msmodels.numerics.inference._draws import Estimate
+from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Part
+from msmodels.transitions._transition import Opaque, Place, Transition
+
+
+@dataclass(frozen=True, eq=False)
+class Exit:
+    """One way out of a state."""
+
+    origin: State
+    target: State
+    parts: tuple[Part, ...]
+    #: Columns that the move itself fixes, such as ``lex_state``: a Categorical of one value each.
+    context: Mapping[str, pd.Categorical]
+    #: The clocks that the move restarts, and the counts that it raises.
+    restarts: frozenset[str] = frozenset()
+    raises: frozenset[str] = frozenset()
+    #: Columns that were fixed covariates when its hazard was fitted.
+    held: frozenset[str] = frozenset()
+    #: In a combined model, the process that moves.
+    process: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.origin} -> {self.target}"
+
+    def frame(self, columns: Mapping[str, Any], size: int, read: Collection[str] | None) -> Frame:
+        """The columns, with those of the context that are read (all of them, for None)."""
+        frame = Frame(columns, size)
+        for name, value in self.context.items():
+            if read is None or name in read:
+                codes = np.full(size, value.codes[0])
+                frame[name] = pd.Categorical.from_codes(codes, dtype=value.dtype, validate=False)
+        return frame
+
+    def checked(self, values: Floats, frame: Frame) -> Floats:
+        """The values of a rate or factor, unless one is negative or not finite."""
+        if values.size == 0 or (values.min() >= 0 and values.max() < np.inf):
+            return values
+        place = tuple(np.argwhere(~((values >= 0) & (values < np.inf)))[0])
+        kind = "negative" if values[place] < 0 else "not finite"
+        row = [f"{k}={some([v[place[0]]])}" for k, v in frame.items() if k not in self.context]
+        raise MsmodelsError(
+            f"The rate of {self} is {kind} ({values[place]:g}) at {', '.join(row) or 'the start'}. "
+            "A rate must be finite and at least 0 wherever a life can be; mend the transition or "
+            "shorten the horizon."
+        )
+
+    def too_early(self, baseline: Baseline, needed: float) -> MsmodelsError:
+        return MsmodelsError(
+            f"The hazard of {self} begins at {_reading(baseline, baseline.first)}, but is needed "
+            f"from {needed:g}. Start later, or give the hazard from an earlier time."
+        )
+
+    def unobserved(self, baseline: Baseline, late: bool) -> str:
+        """The warning for going outside the follow-up behind a baseline."""
+        side, edge = ("past", baseline.last) if late else ("before", baseline.earliest)
+        return (
+            f"The baseline of {self} is needed {side} {_reading(baseline, edge)}, where the "
+            f"follow-up behind it {'ends' if late else 'begins'}. The data say nothing there; stay "
+            "within them, or use a model that extrapolates."
+        )
+
+
+def _reading(baseline: Baseline, value: float) -> str:
+    return f"{'time' if baseline.timescale == SINCE_START else baseline.timescale} = {value:g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Graph:
+    """States, transient ones first, and the exits between them."""
+
+    states: tuple[State, ...]
+    exits: tuple[Exit, ...]
+    #: The named clocks. ``SINCE_START`` runs besides them. Exits say what restarts each.
+    clocks: Clocks
+    counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
+    #: For a combined model: each process's own state in each joint state.
+    processes: Mapping[str, Mapping[State, State]] = field(default_factory=dict)
+
+    @cached_property
+    def number(self) -> dict[State, int]:
+        return {state: i for i, state in enumerate(self.states)}
+
+    @cached_property
+    def absorbing(self) -> tuple[State, ...]:
+        origins = {exit.origin for exit in self.exits}
+        return tuple(state for state in self.states if state not in origins)
+
+    def leaving(self, state: State) -> list[Exit]:
+        return [exit for exit in self.exits if exit.origin == state]
+
+    def estimates(self) -> Iterator[Estimate]:
+        for exit in self.exits:
+            for part in exit.parts:
+                yield from part.estimates()
+
+    def warn_of_unknown_covariance(self) -> None:
+        lacking = [
+            str(exit)
+            for exit in self.exits
+            if any(one.cov is None for part in exit.parts for one in part.estimates())
+        ]
+        if lacking:
+            warn(
+                f"The fit for {some(lacking)} has no covariance, so its parameters count as known "
+                "and the uncertainty is understated. ms.bootstrap can include it."
+            )
+        factors = (f for exit in self.exits for part in exit.parts for f in part.factors)
+        for caveat in dict.fromkeys(filter(None, (factor.caveat() for factor in factors))):
+            warn(caveat)
+
+    def thread_safe(self) -> bool:
+        """False if a user's own code is called, which may not expect to run twice at once."""
+        factors = (f for exit in self.exits for part in exit.parts for f in part.factors)
+        return not any(isinstance(factor, Opaque) for factor in factors)
+
+    def reach(self, without: str | None = None) -> Bools:
+        """Which states lead to which, each to itself too, without restarting a given clock."""
+        moves = np.zeros((len(self.states), len(self.states)), dtype=bool)
+        for exit in self.exits:
+            if without not in exit.restarts:
+                moves[self.number[exit.origin], self.number[exit.target]] = True
+        return reachable(moves)
+
+    def require_absorption(self, starts: Collection[int]) -> None:
+        """Refuse an endless horizon where some lives can never end."""
+        leads = self.reach()
+        ends = leads[:, [self.number[state] for state in self.absorbing]].any(axis=1)
+        trapped = np.flatnonzero(leads[list(starts)].any(axis=0) & ~ends)
+        if len(trapped):
+            raise MsmodelsError(
+                "An infinite horizon needs absorption to be certain, but no absorbing state can be "
+                f"reached from {some(self.states[i] for i in trapped)}. Give a finite horizon."
+            )
+
+
+def one_label(state: State, states: Collection[State]) -> pd.Categorical:
+    labels = list(states)
+    index = pd.Index(labels, tupleize_cols=False)
+    return pd.Categorical.from_codes([labels.index(state)], categories=index)
+
+
+def build_graph(
+    transitions: Mapping[State, Mapping[State, Transition]],
+    clocks: Clocks,
+    counts: Mapping[str, tuple[State, ...]],
+) -> Graph:
+    """Place each transition, which may refuse or warn, and note what each move restarts."""
+    transient = [origin for origin, targets in transitions.items() if targets]
+    targets = [target for targets in transitions.values() for target in targets]
+    states = tuple(dict.fromkeys([*transient, *targets, *transitions]))
+    exits = []
+    for origin in transient:
+        for target, transition in transitions[origin].items():
+            parts = tuple(transition._parts(Place(origin, target, clocks)))
+            context = {"lex_state": origin, "lex_target": target}
+            exits.append(
+                Exit(
+                    origin,
+                    target,
+                    parts,
+                    {name: one_label(state, states) for name, state in context.items()},
+                    frozenset(name for name, at in clocks.items() if target in (at or ())),
+                    frozenset(name for name, at in counts.items() if target in at),
+                    transition._held,
+                )
+            )
+    for exit in exits:
+        for part in exit.parts:
+            if part.baseline and part.baseline.timescale not in (*clocks, SINCE_START):
+                raise unknown(f"clock of {exit}:", part.baseline.timescale, clocks)
+    return Graph(states, tuple(exits), clocks, counts)

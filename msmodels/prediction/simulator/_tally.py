@@ -1,0 +1,105 @@
+"""Predictions from simulated lives, which are counted batch by batch and never kept."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._collocation import sum_by
+from msmodels.numerics._product_integral import discounted_length
+from msmodels.numerics._ties import count_before
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.numerics.parallel._chunks import map_chunks, stream
+from msmodels.prediction.setup._graph import Graph
+from msmodels.prediction.setup._study import Study, Totals
+from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
+
+#: The lives are dealt out to this many sets, whose differences show the simulation error.
+SETS = 100
+
+
+@dataclass(frozen=True)
+class _Task:
+    draw: int | None
+    batch: Batch
+    #: For each of the batch's rows: its group, and the weight of one of its lives.
+    group: Ints
+    weight: Floats
+
+
+@dataclass(frozen=True)
+class _Work:
+    graph: Graph
+    times: Floats
+    discount: float
+    estimates: tuple[Estimate, ...]
+    seed: int
+    first_group: int
+
+    def __call__(self, task: _Task) -> tuple[int | None, int, Floats, tuple[str, ...]]:
+        """The draw, the first group, the sums (sets, groups, flattened totals), and warnings."""
+        graph, batch, draw = self.graph, task.batch, task.draw
+        draws = None if draw is None else Draws.over(self.estimates, self.seed, draw, 1)
+        place = (self.first_group, 0 if draw is None else 1 + draw, batch.number)
+        made = run_batch(graph, batch, stream(self.seed + 1, *place), draws)
+        sets, groups = SETS if draw is None else 2, task.group[-1] - task.group[0] + 1
+        states, exits, slots = len(graph.states), len(graph.exits), len(self.times) + 1
+        width = states + slots * exits
+        cell = (made.life + batch.first_life) % sets * groups + task.group[made.row] - task.group[0]
+        cell, weight = cell * width, task.weight[made.row]
+        first, moved = np.diff(made.life, prepend=-1) > 0, np.flatnonzero(made.exit >= 0)
+        when = np.minimum((made.time + made.dur)[moved], self.times[-1])
+        # However soon a life moves, it has not done so at time 0.
+        slot = np.maximum(count_before(self.times, when), self.times[0] == 0)
+        column = cell[moved] + states + made.exit[moved]
+        places = [
+            cell[first] + made.state[first],
+            column + slot * exits,
+            column + (slots - 1) * exits,
+        ]
+        timed = weight[moved] * discounted_length(0.0, when, self.discount)
+        amounts = np.concatenate([weight[first], weight[moved], timed])
+        sums = sum_by(np.concatenate(places), amounts, sets * groups * width)
+        return draw, task.group[0], sums.reshape(sets, groups, width), made.cautions
+
+
+def simulated(study: Study, groups: range, discount: float, executor: Any) -> Totals:
+    """The totals of some groups.
+
+    The variations are the estimate, the estimate moved by each set's deviation, each draw, and
+    each draw from half of its lives.
+    """
+    graph, rows, draws = study.graph, study.rows(groups), study.draws
+    start, horizon = study.start.take(rows), np.full(len(rows), study.times[-1])
+    group, n = study.group[rows] - groups.start, study.n[rows]
+    n_drawn = 2 * -(-n // 20)
+
+    def tasks() -> Iterator[_Task]:
+        for draw in [None, *range(draws)]:
+            lives = n if draw is None else n_drawn
+            weight = study.weight[rows] / lives
+            for batch in batches(start, horizon, lives):
+                own = slice(batch.first_row, batch.first_row + len(batch.n))
+                yield _Task(draw, batch, group[own], weight[own])
+
+    states, slots = len(graph.states), len(study.times) + 1
+    sums = np.zeros((1 + SETS + 2 * draws, len(groups), states + slots * len(graph.exits)))
+    work = _Work(graph, study.times, discount, study.estimates, study.seed, groups.start)
+    total = int(-(-n.sum() // LIVES_AT_ONCE) + draws * -(-n_drawn.sum() // LIVES_AT_ONCE))
+    threads, notes = total > 1 and graph.thread_safe(), dict[str, None]()
+    answers = map_chunks(work, tasks(), executor, threads=threads, label="Simulating", total=total)
+    for draw, first, sets, met in answers:
+        notes |= dict.fromkeys(met)
+        own = sums[:, first : first + sets.shape[1]]
+        own[0 if draw is None else 1 + SETS + draw] += sets.sum(axis=0)
+        if draw is None:
+            own[1 : 1 + SETS] += sets
+        else:
+            own[1 + SETS + draws + draw] += 2 * sets[0]
+    sets = sums[1 : 1 + SETS]
+    sets += (1 - sets[..., :states].sum(axis=-1, keepdims=True)) * sums[0]
+    moves = sums[..., states:].reshape(*sums.shape[:2], slots, -1)
+    moves[:, :, :-1] = moves[:, :, :-1].cumsum(axis=2)
+    return Totals(sums[..., :states], moves, notes=tuple(notes))

@@ -1,0 +1,1 @@
+"""State probabilities without simulation."""

@@ -1,0 +1,177 @@
+"""Cohorts, each the lives of one start row that enter a stay at one time, and their hazards."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats, Ints, expand
+from msmodels.numerics._collocation import Rule, apply
+from msmodels.numerics._ties import TIE, count_through, just_before
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.prediction.setup._start import Start
+from msmodels.prediction.solver._plan import Stay
+from msmodels.transitions._parts import Factor, Part, Steps
+
+# Hazards are cut off here, long after they have left nobody, so that their sums stay finite.
+_HUGE = 1e100
+
+
+@dataclass(eq=False)
+class Anchored(Draws):
+    """Draws whose first column is the estimate, to show what a coarser solution does to it."""
+
+    _sizes: dict[Steps, Floats] = field(default_factory=dict)
+
+    def of(self, estimate: Estimate) -> Floats:
+        values = super().of(estimate)
+        if estimate.cov is not None:
+            values[:, 0] = estimate.params
+        return values
+
+    def sizes(self, steps: Steps) -> Floats:
+        if steps not in self._sizes:
+            self._sizes[steps] = np.array(steps.sizes(self))
+            self._sizes[steps][:, 0] = steps.jumps
+        return self._sizes[steps]
+
+
+@dataclass(frozen=True, eq=False)
+class Cohorts:
+    """Cohorts of one stay, followed to a common horizon. Durations count from their entry."""
+
+    stay: Stay
+    start: Start
+    row: Ints
+    entry: Floats
+    horizon: float
+    #: Whether the horizon stands in for infinity.
+    endless: bool
+    draws: Anchored | None
+    #: Warnings, gathered on the way.
+    notes: dict[str, None]
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, which: Ints | slice) -> "Cohorts":
+        return replace(self, row=self.row[which], entry=self.entry[which])
+
+    @property
+    def columns(self) -> int:
+        """The length of the axis of draws."""
+        return 1 if self.draws is None else self.draws.size
+
+    @property
+    def weight(self) -> int:
+        """Roughly what a cell costs, against one of a single state without draws."""
+        return max(1, self.stay.states**2 // 2) * max(1, self.columns // 4)
+
+    @cached_property
+    def clocks(self) -> dict[str, Floats]:
+        """The clocks at entry."""
+        return {
+            name: np.zeros(len(self)) if name in self.stay.fresh else at[self.row] + self.entry
+            for name, at in self.start.clocks.items()
+        }
+
+    @cached_property
+    def length(self) -> Floats:
+        return self.horizon - self.entry
+
+    def span(self, clock: str, marks: Floats) -> tuple[Ints, Ints]:
+        """For each cohort, the first of the marks that a clock passes, and how many it does."""
+        at = self.clocks[clock]
+        first = count_through(marks, at)
+        return first, count_through(marks, at + self.length) - first
+
+    def passing(self, clock: str, marks: Floats) -> tuple[Ints, Floats, Ints]:
+        """Each time that a clock passes a mark: the cohort, its duration, and the mark."""
+        first, count = self.span(clock, marks)
+        cohort, rank = expand(count)
+        mark = first[cohort] + rank
+        duration = marks[mark] - self.clocks[clock][cohort]
+        return cohort, np.minimum(duration, self.length[cohort]), mark
+
+    def rates(self, rule: Rule, cohort: Ints, left: Floats, width: Floats) -> Floats:
+        """The smooth rates at the nodes of cells, times the width: (nodes, cells, exits, draws)."""
+        duration = left + rule.nodes[:, None] * width
+        # Factors are read just inside the cell, on the right side of a step or pole at its edge.
+        inset = 1e-7 * width
+        if self.stay.breaks:
+            inset = np.maximum(inset, np.minimum(4 * TIE, 0.01 * width))
+        inside = duration.copy()
+        inside[0] += inset
+        inside[-1] -= inset
+        rates = np.zeros((*duration.shape, len(self.stay.exits), self.columns))
+        for place, part in self.stay.smooth:
+            base = width[:, None]
+            if part.baseline is not None:
+                # The slope of the integral keeps a cell's total right even beside a pole.
+                clock = self.clocks[part.baseline.timescale][cohort] + duration
+                total = part.baseline.cumulative(clock.ravel(), self.draws).clip(-_HUGE, _HUGE)
+                total = total.reshape(*clock.shape, -1)
+                base = apply(rule.derivative, total - total[0])
+            rates[:, :, place] += self._times_factors(base, place, part, cohort, inside)
+        return rates
+
+    def jumps(self, number: int, cohort: Ints, duration: Floats, mark: Ints) -> Floats:
+        """The jumps (marks, draws) of one of the stay's step functions."""
+        place, part, steps = self.stay.steps[number]
+        sizes = steps.sizes() if self.draws is None else self.draws.sizes(steps)
+        return self._times_factors(sizes[mark], place, part, cohort, just_before(duration))
+
+    def _times_factors(
+        self, base: Floats, place: int, part: Part, cohort: Ints, duration: Floats
+    ) -> Floats:
+        product = base * self._steady(place, part)[cohort]
+        for factor in part.factors:
+            if factor.moves(self.clocks):
+                values = self._values(place, factor, cohort, duration)
+                with np.errstate(over="ignore", invalid="ignore"):
+                    product = product * values.reshape(*duration.shape, -1)
+        return np.fmin(product, _HUGE, out=product)
+
+    def _steady(self, place: int, part: Part) -> Floats:
+        """For each cohort, the product of the factors that stay as they are."""
+        if (place, part) not in self._steadies:
+            product = np.ones((len(self), 1))
+            for factor in part.factors:
+                if not factor.moves(self.clocks):
+                    everyone = np.arange(len(self))
+                    product = product * self._values(place, factor, everyone, np.zeros(len(self)))
+            self._steadies[place, part] = product
+        return self._steadies[place, part]
+
+    @cached_property
+    def _steadies(self) -> dict[tuple[int, Part], Floats]:
+        return {}
+
+    def _values(self, place: int, factor: Factor, cohort: Ints, duration: Floats) -> Floats:
+        exit, read = self.stay.exits[place], factor.columns
+        fixed = {*self.start.covariates, *self.start.counts}
+        wanted = ({*fixed, *self.clocks} if read is None else read) - self.stay.unread[place]
+        columns = {
+            k: (at[cohort] + duration).ravel() for k, at in self.clocks.items() if k in wanted
+        }
+        if wanted & fixed:
+            rows = np.broadcast_to(self.row[cohort], duration.shape).ravel()
+            columns |= self.start.columns(wanted & fixed, rows)
+        frame = exit.frame(columns, duration.size, read)
+        return exit.checked(factor.values(frame, self.draws), frame)
+
+    def check_range(self, cohort: Ints, left: Floats, width: Floats, present: Floats) -> None:
+        """Refuse lives before a baseline begins, and note lives past the end of its data."""
+        for place, part in self.stay.parts():
+            if (own := part.baseline) is None:
+                continue
+            exit, clock = self.stay.exits[place], self.clocks[own.timescale]
+            if own.first - TIE <= clock.min() and (clock + self.length).max() <= own.last + TIE:
+                continue
+            at_risk = present[:, self.stay.origins[place]] > 1e-9
+            at_risk &= self._steady(place, part)[cohort, 0] > 0
+            begin = (clock[cohort] + left)[at_risk]
+            if (begin < own.first - TIE).any():
+                raise exit.too_early(own, begin.min())
+            if (begin + width[at_risk] > own.last + TIE).any():
+                self.notes[exit.unobserved(own, late=True)] = None

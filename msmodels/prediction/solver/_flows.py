@@ -1,0 +1,213 @@
+"""Follow cohorts through a stay, on cells that are divided until the flows out are polynomials."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats, Ints, expand
+from msmodels.numerics._collocation import (
+    Rule,
+    apply,
+    rule,
+    sum_by,
+)
+from msmodels.numerics._product_integral import discounted_length
+from msmodels.numerics._ties import count_before, tolerance
+from msmodels.prediction.solver._cohorts import Cohorts
+from msmodels.prediction.solver._propagate import carry_many, carry_one, leaps_at
+from msmodels.transitions._parts import SINCE_START
+
+_CELLS_AT_ONCE = 30_000
+_MOST_ROUNDS = 100
+_MOST_CELLS = 100_000
+# A cell's hazard that leaves nobody.
+_BURST = 30
+# Jumps this many make the cells so short that a few nodes do.
+_MANY_JUMPS = 200
+# Where a cell is cut: in two, in four, or towards a pole or a burst at its start.
+_CUTS = np.array([[0, 1 / 2, 1, 1, 1], [0, 1 / 4, 1 / 2, 3 / 4, 1], [0, 1 / 64, 1 / 16, 1 / 4, 1]])
+
+Marks = tuple[Ints, Floats]
+
+
+@dataclass(frozen=True)
+class Flows:
+    """What leaves some cohorts by each exit, in cells ordered by cohort and time."""
+
+    cohort: Ints
+    #: In time since the start of the prediction.
+    left: Floats
+    width: Floats
+    #: Densities over each cell taken as [0, 1]: (nodes, cells, exits, draws).
+    smooth: Floats | None
+    #: At each cell's end: (cells, exits, draws).
+    jumps: Floats | None
+
+    def take(self, cells: Ints | slice) -> "Flows":
+        return Flows(
+            self.cohort[cells],
+            self.left[cells],
+            self.width[cells],
+            None if self.smooth is None else np.ascontiguousarray(self.smooth[:, cells]),
+            None if self.jumps is None else self.jumps[cells],
+        )
+
+    def totals(self, times: Floats, discount: float) -> tuple[Ints, Floats]:
+        """The cohorts, and their totals (cohorts, times + 1, exits, draws).
+
+        These are the flows up to each time, and last the sums of the discounted times of leaving.
+        """
+        new = np.diff(self.cohort, prepend=-1) > 0
+        cohorts, slots = self.cohort[new], len(times) + 1
+        base, right = (np.cumsum(new) - 1) * slots, self.left + self.width
+        places, amounts, timed, inside = [], [], [], None
+        if self.jumps is not None:
+            places.append(base + count_before(times, right))
+            amounts.append(self.jumps)
+            timed.append(self.jumps * discounted_length(0.0, right, discount)[:, None, None])
+        if self.smooth is not None:
+            own = rule(len(self.smooth))
+            first, stop = (np.searchsorted(times, at, side="right") for at in (self.left, right))
+            places.append(base + stop)
+            amounts.append(apply(own.weights, self.smooth))
+            at = discounted_length(0.0, self.left + own.nodes[:, None] * self.width, discount)
+            timed.append(np.einsum("kc,kced->ced", own.weights[:, None] * at, self.smooth))
+            cell, rank = expand(stop - first)
+            time = first[cell] + rank
+            weights = own.partial(np.minimum((times[time] - self.left[cell]) / self.width[cell], 1))
+            inside = np.einsum("kc,kced->ced", weights, self.smooth.take(cell, axis=1))
+        totals = sum_by(np.concatenate(places), np.concatenate(amounts), len(cohorts) * slots)
+        shaped = totals.reshape(len(cohorts), slots, *totals.shape[1:])
+        np.cumsum(shaped, axis=1, out=shaped)
+        if inside is not None:
+            totals += sum_by(base[cell] + time, inside, len(totals))
+        shaped[:, -1] = np.add.reduceat(sum(timed[1:], timed[0]), np.flatnonzero(new))
+        return cohorts, shaped
+
+
+@dataclass(frozen=True)
+class _Cells:
+    """Cells in order of cohort and duration, with their hazards."""
+
+    cohort: Ints
+    left: Floats
+    width: Floats
+    rates: Floats | None
+    leaps: Floats | None
+
+    def take(self, cells: Ints) -> "_Cells":
+        rates = None if self.rates is None else self.rates.take(cells, axis=1)
+        leaps = None if self.leaps is None else self.leaps[cells]
+        return _Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, leaps)
+
+
+def follow(
+    cohorts: Cohorts, aim: float, discount: float, edges: Marks | None = None
+) -> Iterator[Flows]:
+    """The flows of all the cohorts, a few at a time, with an error near ``aim`` in each cell.
+
+    ``edges`` are cohorts, in order, and durations at which their cells must end.
+    """
+    stay = cohorts.stay
+    breaks = [(name, at) for name, at in stay.breaks.items() if name in cohorts.clocks]
+    if discount:
+        breaks.append((SINCE_START, np.arange(2, 21, 2) / discount))
+    # A function declares no steps, so it is looked at in many places.
+    opaque = any(part.columns is None for _, part in stay.smooth)
+    pieces = (16 if cohorts.entry.any() else 64) if opaque else 1
+    breaks.append((SINCE_START, np.arange(1, pieces) * cohorts.horizon / pieces))
+    if opaque and cohorts.endless:
+        # Most of a life lies in the first few of those pieces.
+        breaks.append((SINCE_START, cohorts.horizon * np.geomspace(2.0**-10, 0.5, 4 * pieces)))
+    edges = edges or (np.empty(0, np.intp), np.empty(0))
+    jumps = np.zeros(len(cohorts), np.intp)
+    for _, _, steps in stay.steps:
+        jumps += cohorts.span(steps.timescale, steps.times)[1]
+    own = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
+    cells = 4 + jumps + np.bincount(edges[0], minlength=len(cohorts))
+    cells += sum(cohorts.span(name, at)[1] for name, at in breaks)
+    work = np.cumsum(cells) * cohorts.weight // _CELLS_AT_ONCE
+    bounds = np.append(np.flatnonzero(np.diff(work, prepend=-1)), len(cohorts))
+    for first, stop in pairwise(bounds):
+        some = cohorts.take(slice(first, stop))
+        mine = slice(*np.searchsorted(edges[0], [first, stop]))
+        marks = [some.passing(name, at)[:2] for name, at in breaks]
+        marks.append((edges[0][mine] - first, edges[1][mine]))
+        for flows in _refine(some, own, aim, _first_cells(some, marks)):
+            yield replace(flows, cohort=flows.cohort + first)
+
+
+def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
+    """Cells that end at the marks and jumps."""
+    jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.stay.steps]
+    every = [*(jump[:2] for jump in jumps), *marks, (np.arange(len(cohorts)), cohorts.length)]
+    cohort, end = (np.concatenate(column) for column in zip(*every, strict=True))
+    order = np.argsort(cohort + 1j * end, kind="stable")
+    cohort, end = cohort[order], end[order]
+    opens = np.diff(cohort, prepend=-1) > 0
+    new = opens | (np.diff(end, prepend=0.0) > tolerance(end))
+    cell = np.empty(len(order), np.intp)
+    cell[order] = np.cumsum(new) - 1
+    cohort, end = cohort[new], end[new]
+    left = np.where(opens[new], 0.0, np.roll(end, 1))
+    leaps = leaps_at(cohorts, jumps, cell, len(end)) if jumps else None
+    return _Cells(cohort, left, end - left, None, leaps)
+
+
+def _refine(cohorts: Cohorts, own: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
+    stay = cohorts.stay
+    carry = carry_one if max(stay.targets) < 0 else carry_many
+    if stay.smooth:
+        cells = replace(cells, rates=cohorts.rates(own, cells.cohort, cells.left, cells.width))
+    most, waiting = 4 * len(cells.cohort) + 1000 + _MOST_CELLS // cohorts.weight, [(cells, 0)]
+    while waiting:
+        cells, rounds = waiting.pop()
+        cohort, left, width = cells.cohort, cells.left, cells.width
+        first = np.flatnonzero(np.diff(cohort, prepend=-1))
+        present, smooth, jumps, error = carry(stay, first, cells.rates, cells.leaps)
+        flows = Flows(cohort, cohorts.entry[cohort] + left, width, smooth, jumps)
+        rough = ~(error <= aim) & (width > 1e-14 * left)
+        if cells.rates is not None and len(
+            brief := np.flatnonzero(rough & (width < 1e-10 * flows.left))
+        ):
+            # Where all leave within an instant, it does not matter when.
+            rough[brief] = cells.rates[0, brief].max(axis=(1, 2)) < _BURST
+        unfinished = np.bincount(cohort, rough)[cohort] > 0
+        if not unfinished.all():
+            done = np.flatnonzero(~unfinished) if rough.any() else slice(None)
+            cohorts.check_range(cohort[done], left[done], width[done], present[done])
+            yield flows.take(done)
+        if not rough.any():
+            continue
+        if rounds == _MOST_ROUNDS or np.bincount(cohort).max() > most:
+            raise MsmodelsError(
+                f"The rates out of {stay.exits[0].origin!r} and on could not be integrated near "
+                f"time {flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate "
+                "must be a fixed function of each row, and not of chance or of the other rows."
+            )
+        # Cohorts that have grown large go on in smaller company.
+        sizes = np.bincount(cohort, unfinished + 3.0 * rough)
+        company = (np.cumsum(sizes) * cohorts.weight // (2 * _CELLS_AT_ONCE))[cohort]
+        for number in np.unique(company[rough]):
+            some = np.flatnonzero(unfinished & (company == number))
+            finer = _divide(cohorts, own, cells.take(some), rough[some], error[some] > 300 * aim)
+            waiting.append((finer, rounds + 1))
+
+
+def _divide(cohorts: Cohorts, own: Rule, cells: _Cells, rough: Bools, far_off: Bools) -> _Cells:
+    assert cells.rates is not None
+    total = np.abs(cells.rates[:2, ..., 0]).sum(axis=2)
+    kind = np.where((total[0] > 2.5 * total[1]) | (total[0] > _BURST), 2, far_off)
+    parent, rank = expand(np.where(rough, np.where(kind == 0, 2, 4), 1))
+    new, cells = np.flatnonzero(rough[parent]), cells.take(parent)
+    begin, end = (_CUTS[kind[parent[new]], rank[new] + side] for side in (0, 1))
+    cells.left[new] += begin * cells.width[new]
+    cells.width[new] *= end - begin
+    assert cells.rates is not None
+    cells.rates[:, new] = cohorts.rates(own, cells.cohort[new], cells.left[new], cells.width[new])
+    if cells.leaps is not None:
+        cells.leaps[new[end < 1]] = 0.0
+    return cells

@@ -1,0 +1,193 @@
+"""What the solver can follow: a model as stays, within which every clock is known.
+
+A model in which no hazard reads a restarted clock is one stay in all its transient states.
+Otherwise each state is a stay, and lives in it differ by when they entered.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats
+from msmodels.prediction.setup._graph import Exit, Graph
+from msmodels.prediction.setup._start import Start
+from msmodels.transitions._parts import Factor, Part, Steps
+
+
+class Unsolvable(Exception):
+    """The model remembers more than the time of entry to the current state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Stay:
+    """States that are followed together. Lives enter by the first."""
+
+    states: int
+    exits: tuple[Exit, ...]
+    #: For each exit: its place among the graph's, its origin, and its target or -1 if outside.
+    numbers: list[int]
+    origins: list[int]
+    targets: list[int]
+    #: For each exit, the columns that restart or count and that it does not read.
+    unread: tuple[frozenset[str], ...]
+    #: The clocks that are 0 at entry.
+    fresh: frozenset[str] = frozenset()
+    #: For each exit that leads into another stay, the number of that stay.
+    onward: tuple[tuple[int, int], ...] = ()
+
+    def parts(self) -> Iterator[tuple[int, Part]]:
+        return ((place, part) for place, exit in enumerate(self.exits) for part in exit.parts)
+
+    @cached_property
+    def steps(self) -> list[tuple[int, Part, Steps]]:
+        return [(i, p, p.baseline) for i, p in self.parts() if isinstance(p.baseline, Steps)]
+
+    @cached_property
+    def smooth(self) -> list[tuple[int, Part]]:
+        return [(i, part) for i, part in self.parts() if not isinstance(part.baseline, Steps)]
+
+    @cached_property
+    def breaks(self) -> dict[str, Floats]:
+        """By clock, where a smooth rate is known to step or bend, or a baseline to begin or end."""
+        marks = [item for _, part in self.smooth for item in part.breaks()]
+        bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
+        marks += [(own.timescale, np.array([own.first, own.last])) for own in bases]
+        found: dict[str, Floats] = {}
+        for name, at in marks:
+            if len(at := at[np.isfinite(at)]):
+                found[name] = np.union1d(found.get(name, at), at)
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The stays of lives that start in one state. The first is the stay they start in."""
+
+    stays: tuple[Stay, ...]
+    #: The number of exits in the graph.
+    exits: int
+
+    @cached_property
+    def jumps(self) -> bool:
+        return any(stay.steps for stay in self.stays)
+
+    @cached_property
+    def rough(self) -> bool:
+        """Whether entry times matter, and an estimated staircase makes their effect jagged."""
+        steps = (steps for stay in self.stays for _, _, steps in stay.steps)
+        return self.depth != 0 and any(one.estimate is not None for one in steps)
+
+    def in_origin(self, moves: Floats) -> Floats:
+        """From the moves (..., exits) made so far, the share that is in each exit's origin."""
+        exits = {n: x for stay in self.stays for n, x in zip(stay.numbers, stay.exits, strict=True)}
+        change, initial = np.zeros((self.exits, self.exits)), np.zeros(self.exits)
+        for number, exit in exits.items():
+            initial[number] = exit.origin == self.stays[0].exits[0].origin
+            for made, move in exits.items():
+                change[made, number] = int(move.target == exit.origin) - (
+                    move.origin == exit.origin
+                )
+        return initial + moves @ change
+
+    @cached_property
+    def depth(self) -> int | None:
+        """The most moves between stays in one life, or None if there is no limit."""
+        now = {0}
+        for moves in range(len(self.stays)):
+            now = {to for stay in now for _, to in self.stays[stay].onward}
+            if not now:
+                return moves
+        return None
+
+
+def plan_stays(graph: Graph, start: Start, state: int) -> Plan:
+    """The plan for the rows that start in one state, or `Unsolvable` with the reason."""
+    changing = frozenset[str]().union(*(exit.restarts | exit.raises for exit in graph.exits))
+    leads = graph.reach()[state]
+    reached = [exit for exit in graph.exits if leads[graph.number[exit.origin]]]
+    example = start.take(np.flatnonzero(start.state == state)[:20])
+    reads = {exit: _read(exit, changing, example) for exit in reached}
+    first = graph.states[state]
+    _refuse_memory(graph, reads)
+
+    def stay(states: list[object], fresh: frozenset[str] = frozenset()) -> Stay:
+        exits = tuple(exit for exit in reached if exit.origin in states)
+        return Stay(
+            len(states),
+            exits,
+            [graph.exits.index(exit) for exit in exits],
+            [states.index(exit.origin) for exit in exits],
+            [states.index(exit.target) if exit.target in states else -1 for exit in exits],
+            tuple(changing - reads[exit] for exit in exits),
+            fresh,
+        )
+
+    def entry(exit: Exit) -> tuple[object, frozenset[str]]:
+        read = frozenset[str]().union(*(reads[on] for on in graph.leaving(exit.target)))
+        return exit.target, exit.restarts & read
+
+    entries = list(dict.fromkeys(entry(x) for x in reached if x.target not in graph.absorbing))
+    if not any(fresh for _, fresh in entries):
+        together = dict.fromkeys([first, *(exit.origin for exit in reached)])
+        return Plan((stay(list(together)),), len(graph.exits))
+    stays = []
+    for own, fresh in [(first, frozenset[str]()), *entries]:
+        one = stay([own], fresh)
+        moves = [(i, x) for i, x in enumerate(one.exits) if x.target not in graph.absorbing]
+        onward = tuple((i, 1 + entries.index(entry(exit))) for i, exit in moves)
+        stays.append(replace(one, targets=[-1] * len(one.exits), onward=onward))
+    return Plan(tuple(stays), len(graph.exits))
+
+
+def _refuse_memory(graph: Graph, reads: dict[Exit, frozenset[str]]) -> None:
+    leads = graph.reach()
+
+    def is_after(exit: Exit, earlier: Exit) -> bool:
+        return bool(leads[graph.number[earlier.target], graph.number[exit.origin]])
+
+    for exit, names in reads.items():
+        for name in sorted(names):
+            if any(name in other.raises and is_after(exit, other) for other in reads):
+                raise Unsolvable(f"{exit} reads the count {name!r} of past events")
+            # The clock runs on through a move that does not restart it.
+            for move in reads:
+                carried = move.target == exit.origin and name not in move.restarts
+                if carried and any(name in x.restarts and is_after(move, x) for x in reads):
+                    raise Unsolvable(
+                        f"{exit} reads the clock {name!r}, which restarted before the move {move}"
+                    )
+
+
+def _read(exit: Exit, names: frozenset[str], example: Start) -> frozenset[str]:
+    """Which of the names the exit reads."""
+    read: set[str] = set()
+    for part in exit.parts:
+        read.update([part.baseline.timescale] if part.baseline else [])
+        for factor in part.factors:
+            known = factor.columns
+            read.update(_probe(exit, factor, names, example) if known is None else known)
+    return names & read
+
+
+def _probe(exit: Exit, factor: Factor, names: Collection[str], example: Start) -> Iterator[str]:
+    """The names without which a function fails or gives other values.
+
+    The others are kept from it while solving, so that it cannot read a wrong value unnoticed.
+    """
+
+    def values(columns: dict[str, Floats]) -> Floats | None:
+        try:
+            with np.errstate(all="ignore"):
+                return factor.values(exit.frame(columns, len(example), None))
+        except Exception:
+            return None
+
+    columns = example.columns(None, np.arange(len(example)))
+    columns |= {name: np.ones(len(example), columns[name].dtype) for name in names}
+    for name in names:
+        without = values({key: column for key, column in columns.items() if key != name})
+        tried = (values(columns | {name: columns[name] * size}) for size in (0, 1, 1000))
+        if without is None or not all(np.array_equal(without, other) for other in tried):  # type: ignore[arg-type]
+            yield name

@@ -1,0 +1,85 @@
+"""Solve for some rows: refine their grids of entry times until the error is small enough."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics._collocation import rule
+from msmodels.prediction.solver._entry_grid import EntryGrid
+from msmodels.prediction.solver._flows import follow
+from msmodels.prediction.solver._network import Known, Network, Problem
+
+_TIMES_AT_ONCE = 20
+_NUMBERS_AT_ONCE = 4_000_000
+# The most that one row may take: links bound the memory, and cells the time.
+_MOST_LINKS, _MOST_CELLS = 6_000_000, 20_000_000
+
+
+def solve(problem: Problem) -> tuple[Floats, Floats]:
+    """Each row's totals (rows, times + 1, exits, draws), and a bound on their error."""
+    rows = np.arange(len(problem.start))
+    totals, error = np.zeros((len(rows), *problem.shape)), np.zeros(len(rows))
+    stay = problem.plan.stays[0]
+    if not stay.exits or problem.times[-1] == 0:
+        return totals, error
+    if not stay.onward:
+        cohorts = problem.cohorts(0, rows, np.zeros(len(rows)))
+        for flows in follow(cohorts, problem.aim / 300, problem.discount):
+            own, values = flows.totals(problem.times, problem.discount)
+            totals[own[:, None], :, stay.numbers] = values.swapaxes(1, 2)
+        return totals, error + problem.aim / 30
+    # Each time needs cells of its own, so many times at once would cost their square.
+    count, size = len(problem.times), _TIMES_AT_ONCE * (2 if problem.plan.depth == 1 else 1)
+    for some in np.array_split(np.arange(count), -(-count // size)):
+        for own, values, bound in _adapt(replace(problem, times=problem.times[some])):
+            totals[np.ix_(own, np.append(some, count))] = values
+            error[own] = np.maximum(error[own], bound)
+    # Following the cohorts adds a little to the error from sharing entries among them.
+    return totals, np.maximum(error, problem.aim / 3)
+
+
+def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
+    """Refine each row's grid for the estimate. Yield rows, their totals and their errors."""
+    alone, own = replace(problem, draws=None), rule(7 if problem.draws is None else 4)
+    grid = EntryGrid.first(np.arange(len(problem.start)), problem.times, problem.plan.jumps, own)
+    waiting = [(some, 0, Known()) for some in _in_batches(alone, grid)]
+    while waiting:
+        grid, done, known = waiting.pop()
+        network = Network(alone, grid, known)
+        error, rough, kind = network.errors()
+        again = np.zeros(len(grid.rows), bool)
+        if rough.any() and done < problem.rounds:
+            finer = _finer(network, rough, kind, problem.shape[2])
+            again, known = np.isin(grid.rows, finer.rows), network.reusable()
+            waiting += [(some, done + 1, known) for some in _in_batches(alone, finer)]
+        if problem.draws is None:
+            yield grid.rows[~again], network.totals()[~again], error[~again]
+        else:
+            for some in _in_batches(problem, grid.of_rows(grid.rows[~again])):
+                yield some.rows, Network(problem, some, {}).totals(), np.zeros(1)
+
+
+def _finer(network: Network, rough: Bools, kind: Ints, columns: int) -> EntryGrid:
+    """A finer grid for the rows that need one and can afford it, if only by halving cells."""
+    grid, (links, cells) = network.grid, network.work()
+    chosen, left = [], np.ones(len(grid.rows), bool)
+    for finer in (grid.divided(rough, kind, network.suspects()), grid.divided(rough, 0 * kind, [])):
+        growth = finer.sizes / grid.sizes
+        linked = links * growth ** (1 if network.problem.plan.depth == 1 else 2) * columns
+        fits = left & (growth > 1) & (linked < _MOST_LINKS) & (cells * growth < _MOST_CELLS)
+        chosen.append(finer.of_rows(grid.rows[fits]).points)
+        left &= ~fits
+    return replace(grid, points=np.sort(np.concatenate(chosen)))
+
+
+def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
+    if not len(grid.points):
+        return
+    nodes = grid.sizes * grid.stride * (len(problem.plan.stays) - 1)
+    slots, exits, columns = problem.shape
+    numbers = nodes * columns * (slots * exits + (0 if problem.plan.depth == 1 else 2 * nodes))
+    batch = np.cumsum(numbers) // _NUMBERS_AT_ONCE
+    for points in np.split(grid.points, grid.firsts[np.flatnonzero(np.diff(batch)) + 1]):
+        yield replace(grid, points=points)

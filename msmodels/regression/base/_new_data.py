@@ -1,0 +1,112 @@
+"""The rows that a fit is asked to predict for, and the tables that it answers with."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from msmodels._messages import some
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics.inference._intervals import level
+
+
+def as_frame(rows: Any, name: str = "new") -> pd.DataFrame:
+    """A frame from a frame, one of its rows, or a dict in which single values serve all rows."""
+    if isinstance(rows, pd.DataFrame):
+        return rows
+    if isinstance(rows, pd.Series):
+        return pd.DataFrame([rows.to_dict()], index=[0 if rows.name is None else rows.name])
+    if not isinstance(rows, Mapping):
+        raise MsmodelsError(
+            f"{name} must be a DataFrame or a dict of columns, not {type(rows).__name__}."
+        )
+    several = any(pd.api.types.is_list_like(value) for value in rows.values())
+    try:
+        return pd.DataFrame(dict(rows), index=None if several else pd.RangeIndex(1))
+    except ValueError as error:
+        raise MsmodelsError(f"The columns of {name} do not make a table: {error}.") from error
+
+
+def require_columns(frame: pd.DataFrame, needed: Iterable[str]) -> None:
+    if absent := sorted(set(needed) - set(frame.columns)):
+        raise MsmodelsError(
+            f"The fit needs the column {some(absent, 12)}, which the new rows lack. They have: "
+            f"{some(frame.columns, 12) or 'no columns'}."
+        )
+
+
+def design_rows(design: Design, frame: pd.DataFrame, terms: Iterable[Any] | None = None) -> Floats:
+    """The design at new rows, with 0 in the columns of any terms left out."""
+    terms = list(design.terms if terms is None else terms)
+    require_columns(frame, (name for term in terms for name in term.columns))
+    rows, data = np.zeros((len(frame), len(design.names))), frame.reset_index(drop=True)
+    for term in terms:
+        rows[:, term.slice] = term.matrix(data, len(frame))
+    return rows
+
+
+def paired(new: pd.DataFrame, reference: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Two frames with the same index and columns; the reference is as ``new`` where silent."""
+    if len(new) == 1 and len(reference) != 1:
+        new = new.iloc[np.zeros(len(reference), dtype=int)].set_axis(reference.index)
+    elif len(reference) == 1:
+        reference = reference.iloc[np.zeros(len(new), dtype=int)]
+    elif len(new) != len(reference):
+        raise MsmodelsError(
+            f"new has {len(new):,} rows and reference {len(reference):,}. Give one reference "
+            "row, or one for each new row."
+        )
+    require_columns(new, reference.columns)
+    second = new.copy()
+    for name in reference.columns:
+        second[name] = reference[name].array
+    return new, second
+
+
+def as_times(times: ArrayLike) -> Floats:
+    try:
+        values = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise MsmodelsError(f"times must be numbers, but {error}.") from error
+    if values.ndim > 1 or np.isnan(values).any():
+        raise MsmodelsError("times must be one list of numbers, with none missing.")
+    return values
+
+
+def check_per(per: float) -> None:
+    if not (isinstance(per, Real) and 0 < per < np.inf):
+        raise MsmodelsError(f"per must be a positive number, such as 1000, not {per!r}.")
+
+
+def hazard_table(
+    estimate: Floats, se: Floats, rows: pd.Index, times: Floats, ci: float
+) -> pd.DataFrame:
+    """Cumulative hazards (rows by times) as a long table, with limits from the log scale."""
+    own = rows.repeat(len(times))
+    index = pd.MultiIndex.from_arrays(
+        [*map(own.get_level_values, range(own.nlevels)), np.tile(times, len(rows))],
+        names=[*rows.names, "time"],
+    )
+    estimate, se = estimate.ravel(), se.ravel()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        table = exp_interval(np.log(estimate), np.where(se == 0, 0, se / estimate), index, ci)
+    table.insert(1, "se", se)
+    return table.assign(estimate=estimate)
+
+
+def exp_interval(log_estimate: Any, se: Any, index: pd.Index, ci: float) -> pd.DataFrame:
+    """Estimates and limits from the log scale."""
+    centre, margin = np.asarray(log_estimate), normal_quantile(ci) * np.asarray(se)
+    with np.errstate(over="ignore"):
+        values = np.exp([centre, centre - margin, centre + margin])
+    return pd.DataFrame(values.T, index, ["estimate", "lower", "upper"])
+
+
+def normal_quantile(ci: float) -> float:
+    return float(special.ndtri(0.5 + level(ci) / 2))

@@ -1,0 +1,323 @@
+"""The statsmodels results object that all our fits return."""
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from msmodels.errors import MsmodelsError
+from msmodels.lexis.records._selection import describe
+from msmodels.numerics._arrays import Floats
+from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._model import Labels
+from msmodels.regression.base._new_data import (
+    as_frame,
+    design_rows,
+    exp_interval,
+    normal_quantile,
+    paired,
+)
+from msmodels.regression.base._summary import summarise
+
+
+class HazardResults(LikelihoodModelResults):
+    """A fitted hazard model: statsmodels' results, labelled by term.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : pandas.Series
+        An aliased coefficient is 0. It and an infinite one have NaN for the rest.
+    llf, aic, bic : float
+        BIC counts events, not records.
+    df_model : float
+        The number of parameters estimated, the intercept apart.
+    nobs, n_events : int
+        The numbers of records and of events.
+    df_resid : float
+        The records less the parameters estimated.
+    converged : bool
+        Whether the search reached the maximum.
+    cov_type : str
+        ``"nonrobust"`` or ``"cluster"``. A weighted fit has the latter.
+
+    Examples
+    --------
+    >>> import msmodels as ms, pandas as pd
+    >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": ["D", "D", "D", "H"], "x": [0, 1, 1, 0]})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+    >>> ms.cox("x", lex, "time", ties="breslow").fit().params.round(4)
+    x    0.6931
+    dtype: float64
+    """
+
+    _title = "Hazard regression"
+
+    def __init__(self, fitted: Fitted, model: Labels | None = None) -> None:
+        """A fit read from a file has no model behind it."""
+        names, facts = fitted.names, fitted.statistics
+        labels = Labels(fitted.formula, names, describe(fitted.transitions))
+        super().__init__(model or labels, pd.Series(fitted.params, names, copy=True), fitted.cov)
+        self._fitted = fitted
+        # As in R, a huge variance keeps a test of an infinite estimate from seeming significant.
+        unsure = fitted.cov + 1e8 * fitted.rising @ fitted.rising.T
+        self._plain = LikelihoodModelResults(labels, fitted.params, unsure)
+        self.nobs, self.n_events = facts.records, facts.events
+        self.converged, self.cov_type = facts.converged, facts.cov_type
+        self.df_model = facts.df - ("Intercept" in names)
+        self.df_resid = self._plain.df_resid = facts.records - facts.df
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood; for a Cox fit, the partial one."""
+        return self._fitted.statistics.llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return -2 * self.llf + 2 * self._fitted.statistics.df
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, with the events as the sample size."""
+        return -2 * self.llf + float(np.log(self.n_events)) * self._fitted.statistics.df
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return pd.Series(np.where(self._estimated, self._errors, np.nan), self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The Wald statistics."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, from the normal distribution."""
+        return 2 * special.ndtr(-self.tvalues.abs())
+
+    @property
+    def _errors(self) -> Floats:
+        return np.sqrt(np.diag(self._fitted.cov).clip(0))
+
+    @property
+    def _estimated(self) -> Any:
+        # As in R, the columns that determine an aliased one keep their errors.
+        return ~(self._fitted.aliased | self._fitted.rising.any(axis=1))
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the parameters, or of combinations of them as in statsmodels."""
+        if args or kwargs:
+            return self._plain.cov_params(*args, **kwargs)
+        return pd.DataFrame(self._fitted.cov, self.params.index, self.params.index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald limits for the parameters, in columns 0 and 1."""
+        if not (isinstance(alpha, Real) and 0 < alpha < 1):
+            raise MsmodelsError(f"alpha must be between 0 and 1, such as 0.05, not {alpha!r}.")
+        margin = normal_quantile(1 - alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
+        """Test each linear hypothesis, such as ``"sex[T.M] = 0"``, as in statsmodels."""
+        return self._plain.t_test(r_matrix, *args, **kwargs)
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
+        """Test linear hypotheses jointly, as in statsmodels."""
+        return self._plain.wald_test(r_matrix, *args, **{"scalar": True, **kwargs})
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula, all its columns together, as in statsmodels."""
+        identity = np.eye(len(self.params))
+        estimated = self._estimated
+        terms = {t.name: identity[t.slice][estimated[t.slice]] for t in self._fitted.design.terms}
+        tests = [(name, rows) for name, rows in terms.items() if len(rows) != 1 or not skip_single]
+        for part in combine_terms or ():
+            rows = [rows for name, rows in terms.items() if part in name]
+            tests.append((part, np.vstack([identity[:0], *rows])))
+        tests += extra_constraints or ()
+        table = pd.DataFrame(
+            [self._joint_test(rows) for _, rows in tests],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def _joint_test(self, rows: Any) -> tuple[float, float, int]:
+        if not len(rows):
+            return np.nan, np.nan, 0
+        test = self.wald_test(rows)
+        return float(test.statistic), float(test.pvalue), int(test.df_denom)
+
+    def rate_ratios(self, *, ci: float = 0.95) -> pd.DataFrame:
+        """The exponentiated coefficients. The intercept's is a rate.
+
+        Parameters
+        ----------
+        ci : float
+            The level of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper`` for each coefficient.
+
+        Examples
+        --------
+        >>> import msmodels as ms, pandas as pd
+        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.cox("x", lex, "time", ties="breslow").fit().rate_ratios().round(2)
+           estimate  lower  upper
+        x       2.0   0.18  22.06
+        """
+        if self._fitted.link != "log":
+            raise MsmodelsError(
+                "The coefficients of an additive model are differences of rates, not log ratios. "
+                "See params and conf_int(), or contrast() for the ratio of two rates."
+            )
+        return exp_interval(self.params.mask(self._fitted.aliased), self.bse, self.params.index, ci)
+
+    def contrast(
+        self,
+        new: pd.DataFrame | Mapping[str, Any],
+        reference: pd.DataFrame | Mapping[str, Any],
+        *,
+        ci: float = 0.95,
+    ) -> pd.DataFrame:
+        """The ratio of the rate at ``new`` to the rate at ``reference``.
+
+        Parameters
+        ----------
+        new, reference : pandas.DataFrame or dict
+            Clocks and covariates. Rows are paired in order, and a single row serves for all.
+            A column that ``reference`` lacks is as in ``new``. One that both lack is the same
+            in both, which is allowed where it cancels.
+        ci : float
+            The level of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper``, on the index of ``new``.
+
+        Examples
+        --------
+        >>> import msmodels as ms, pandas as pd
+        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> fit = ms.cox("x", lex, "time", ties="breslow").fit()
+        >>> fit.contrast({"x": [0, 1]}, {"x": 0}).round(2)
+           estimate  lower  upper
+        0       1.0   1.00   1.00
+        1       2.0   0.18  22.06
+        """
+        first, second = paired(as_frame(new, "new"), as_frame(reference, "reference"))
+        log_ratio, gradient = self._log_ratio(first, second)
+        return exp_interval(log_ratio, self._fitted.standard_errors(gradient), first.index, ci)
+
+    def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
+        """The log ratio of rates, and its gradient in the parameters, for a log-linear model."""
+        design = self._fitted.design
+        changed = {name for name in new.columns if not new[name].equals(reference[name])}
+        terms = [t for t in design.terms if t.columns & changed or t.columns <= set(new.columns)]
+        read = design.columns.union(getattr(self._fitted.offset, "columns", ()))
+        if changed - read or not any(term.columns for term in terms):
+            terms = list(design.terms)  # a column may be misspelt, so none is taken to cancel
+        rows = design_rows(design, new, terms) - design_rows(design, reference, terms)
+        return rows @ self._fitted.params, rows
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The fit as statsmodels' tables, which print as text, HTML or LaTeX.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the limits, as in statsmodels.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> "Intercept" in ms.poisson("1", lex).fit().summary().as_text()
+        True
+        """
+        return summarise(self, self._title, self._details(), alpha)
+
+    def _details(self) -> list[tuple[str, str]]:
+        """The lines of the summary that belong to one family of models."""
+        return []
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """Refused, because statsmodels' ``predict`` gives counts or rates by turns."""
+        raise MsmodelsError(
+            "Use predict_rate(new) for rates, cumulative_hazard(new, times) for a Cox fit, or "
+            "ms.MultiStateModel(...).predict for probabilities."
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to a model file with no records in it, for :func:`msmodels.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. One that exists is replaced.
+
+        Examples
+        --------
+        >>> import tempfile, msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     ms.poisson("1", lex).fit().save(f"{folder}/fit.msm")
+        ...     ms.load(f"{folder}/fit.msm").params.round(3).tolist()
+        [-1.099]
+        """
+        from msmodels.storage._save import save
+
+        save(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], **options: Any) -> Any:
+        """Read what :meth:`save` wrote, as :func:`msmodels.load` does."""
+        from msmodels.storage._load import load
+
+        return load(path, **options)
+
+    def remove_data(self) -> None:
+        """Let go of the records. The fit still predicts, but can no longer be compared."""
+        self._fitted.verdict.get()
+        self.model = self._plain.model
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, Real | HazardResults) or callable(other):
+            raise MsmodelsError(
+                "To scale a fit's rate or add to it, wrap it first: ms.as_transition(fit) * 2."
+            )
+        return NotImplemented
+
+    __rmul__ = __add__ = __radd__ = __mul__
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__} of {self.model.endog_names} ~ {self.model.formula}: "
+            f"{self.n_events:,} events, log-likelihood {self.llf:.2f}>"
+        )

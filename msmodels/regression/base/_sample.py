@@ -1,0 +1,197 @@
+"""The records and events that one fit models."""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.formula._training import Training
+from msmodels.inputs._columns import code_text
+from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._layout import Layout, State
+from msmodels.lexis.records._selection import at_risk_of, choose_transitions, describe
+from msmodels.numerics._arrays import Bools, Floats, Ints
+
+_ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """A copy of the records at risk, with the clocks, the states and the columns in use."""
+
+    data: pd.DataFrame
+    event: Bools
+    weights: Floats | None
+    #: Each record's person, as a number that does not decrease.
+    persons: Ints
+    #: Other numbers that the fit asked for, such as an offset.
+    values: Mapping[str, Floats]
+    transitions: tuple[tuple[State, State], ...]
+    stacked: bool
+    layout: Layout
+    #: How many records were left out for missing values.
+    dropped: int
+    #: All the columns of the Lexis, to suggest in place of a misspelt one.
+    available: tuple[str, ...] = ()
+    #: The categorical columns that were text in the Lexis.
+    text: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.event)
+
+    @property
+    def duration(self) -> Floats:
+        return self.data["lex_dur"].to_numpy(dtype=float)
+
+    @property
+    def unit(self) -> float:
+        """The typical weight of an event."""
+        return 1.0 if self.weights is None else float(self.weights[self.event].mean())
+
+    @property
+    def training(self) -> Callable[..., Training]:
+        """How a design learns from these records."""
+        return Training
+
+    def totals(self) -> Mapping[str, Any]:
+        persons = int(np.count_nonzero(np.diff(self.persons, prepend=-1)))
+        return {"records": self.size, "persons": persons, "exposure": float(self.duration.sum())}
+
+    def ranges(self, columns: Collection[str]) -> dict[str, tuple[float, float]]:
+        """The span of each numeric column, rounded outwards so that it shows nobody's value."""
+        spans = {}
+        for name in sorted(name for name in columns if self.data[name].dtype.kind in "fiu"):
+            values = self.data[name].to_numpy(dtype=float, na_value=np.nan)
+            ends = values + self.duration if name in self.layout.timescales else values
+            low, high = np.fmin.reduce(values), np.fmax.reduce(ends)
+            if np.isfinite([low, high]).all() and low < high:
+                step = 10.0 ** np.floor(np.log10((high - low) / 10))
+                spans[name] = float(np.floor(low / step) * step), float(np.ceil(high / step) * step)
+        return spans
+
+    def at(self, rows: Ints, share: Floats | float) -> pd.DataFrame:
+        """Some records, with their clocks moved on by a share of their length."""
+        frame = self.data.take(rows).reset_index(drop=True)
+        elapsed = self.duration[rows] * share
+        for clock in self.layout.timescales:
+            frame[clock] = frame[clock].to_numpy(dtype=float) + elapsed
+        return frame
+
+    def at_events(self) -> pd.DataFrame:
+        """The records that end in a modelled event, with their clocks at that moment."""
+        return self.at(np.flatnonzero(self.event), 1.0)
+
+    def ids(self, records: Bools | Ints) -> str:
+        """The first few persons among these records, for a message."""
+        return some(self.data["lex_id"].iloc[records].unique())
+
+
+def select(lex: Lexis, from_state: Any, to_state: Any, **options: Any) -> Sample:
+    """Choose the records of a fit. The options are those of `at_risk`."""
+    return with_events(at_risk(lex, choose_transitions(lex, from_state, to_state), **options))
+
+
+def at_risk(
+    lex: Lexis,
+    transitions: tuple[tuple[State, State], ...],
+    *,
+    columns: Iterable[str],
+    optional: Collection[str] = (),
+    weights: Any = None,
+    values: Mapping[str, Any] | None = None,
+    missing: str = "raise",
+) -> Sample:
+    """The records at risk of some transitions.
+
+    The ``optional`` ones among its columns may have missing values. ``values`` are given as
+    weights are, and come back by name.
+    """
+    if missing not in ("raise", "drop"):
+        raise unknown("value of missing", missing, ("raise", "drop"))
+    chosen, event = at_risk_of(lex, transitions)
+    rows = np.flatnonzero(chosen)
+    used = list(dict.fromkeys(columns))
+    stacked = lex._stacked
+    names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
+    data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
+    text = code_text(data, [name for name in used if name != "lex_id"])
+    asked = {"weights": weights, **(values or {})}
+    numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
+    needed = {name: data[name] for name in used if name not in optional}
+    complete = _complete({**needed, **numbers}, data, missing, lex.timescales)
+    keep = complete
+    if weights is not None:
+        _check_weights(numbers["weights"], data)
+        keep = complete & (numbers["weights"] > 0)
+    if not keep.all():
+        rows, data = rows[keep], data[keep].reset_index(drop=True)
+        numbers = {name: column[keep] for name, column in numbers.items()}
+    return Sample(
+        data=data,
+        event=event[rows],
+        weights=numbers.pop("weights", None),
+        persons=lex._persons()[rows],
+        values=numbers,
+        transitions=transitions,
+        stacked=stacked,
+        layout=lex._layout,
+        dropped=int((~complete).sum()),
+        available=tuple(lex.data.columns),
+        text=text,
+    )
+
+
+def with_events(sample: Sample) -> Sample:
+    if not sample.event.any():
+        raise MsmodelsError(
+            f"No events of {describe(sample.transitions)} are left once records with missing "
+            "values or no weight are dropped, so there is nothing to fit."
+        )
+    return sample
+
+
+def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
+    given = pd.Series(lex._values(spec, what=name))
+    try:
+        return given.to_numpy(dtype=float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise MsmodelsError(f"{name} must be numbers, but {error}.") from error
+
+
+def _complete(
+    columns: Mapping[str, Any], data: pd.DataFrame, missing: str, clocks: Collection[str]
+) -> Bools:
+    gaps = {name: np.asarray(pd.isna(column)) for name, column in columns.items()}
+    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
+    incomplete = np.zeros(len(data), dtype=bool)
+    for gap in gaps.values():
+        incomplete |= gap
+    if gaps and missing == "raise":
+        counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items())
+        remedy = 'Fill them in, or pass missing="drop" to leave those records out.'
+        if late := [name for name in gaps if name in clocks]:
+            remedy = (
+                f"The clock {late[0]!r} has not started there. Keep to the states in which it runs "
+                f"with from_state=, or write np.nan_to_num({late[0]}) in a term to count it as 0. "
+                'With missing="drop" those records are left out.'
+            )
+        raise MsmodelsError(
+            f"Values are missing: {counts} of {len(data):,} records (in state "
+            f"{some(data['lex_state'][incomplete].unique())}; ids "
+            f"{some(data['lex_id'][incomplete].unique())}). {remedy}"
+        )
+    return ~incomplete
+
+
+def _check_weights(weights: Floats, data: pd.DataFrame) -> None:
+    bad = (weights < 0) | np.isinf(weights)
+    if bad.any():
+        raise MsmodelsError(
+            f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
+            f"{some(data['lex_id'][bad].unique())})."
+        )

@@ -1,0 +1,1 @@
+"""Comparing fits by their likelihoods."""

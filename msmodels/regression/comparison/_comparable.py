@@ -1,0 +1,200 @@
+"""Whether models made of one or several fits have likelihoods that can be compared."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msmodels.errors import MsmodelsError
+from msmodels.lexis.records._layout import State
+from msmodels.lexis.records._selection import describe
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._model import HazardModel
+from msmodels.regression.base._results import HazardResults
+from msmodels.regression.base._sample import Sample
+from msmodels.regression.poisson._subsample import Digest
+
+#: An origin, and the destinations that count as its event.
+Outcome = tuple[State, frozenset[State]]
+
+_CONTINUOUS = "a continuous-time likelihood (exact Poisson or parametric)"
+_SPLIT = "the likelihood of a split Poisson fit"
+_PARTIAL = "a Cox partial likelihood"
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The records with which one fit models one outcome."""
+
+    fitted: Fitted
+    model: Any
+    rows: Ints
+
+    @property
+    def sample(self) -> Sample:
+        return self.model._sample
+
+    @property
+    def likelihood(self) -> str:
+        if self.fitted.kind == "cox":
+            return _PARTIAL
+        return _CONTINUOUS if self.fitted.exact or self.fitted.kind == "parametric" else _SPLIT
+
+    def follow_up(self) -> Floats:
+        """Sums that tell follow-up apart, whatever its order, ids and splitting."""
+        sample, rows = self.sample, self.rows
+        weights = 1.0 if sample.weights is None else sample.weights[rows]
+        time = np.bincount(sample.persons[rows], sample.duration[rows] * weights)
+        events = np.bincount(sample.persons[rows], sample.event[rows] * weights)
+        return np.array([events.sum(), time.sum(), time @ time, time @ events])
+
+    def splitting(self) -> Floats:
+        """A split fit's likelihood holds the log length of each record with an event."""
+        duration = self.sample.duration[self.rows]
+        return np.array([len(duration), duration[self.sample.event[self.rows]].sum()])
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One model in a comparison."""
+
+    name: Hashable
+    fits: Sequence[HazardResults]
+    pieces: dict[Outcome, Piece]
+
+    @classmethod
+    def of(cls, name: Hashable, given: Any) -> "Candidate":
+        fits = list(given) if isinstance(given, list | tuple) else [given]
+        if not fits:
+            raise MsmodelsError(f"The model {name!r} is an empty list of fits.")
+        pieces: dict[Outcome, Piece] = {}
+        covered: set[tuple[State, State]] = set()
+        for fit in fits:
+            sample = model_of(fit, f"The model {name!r}")._sample
+            if twice := covered.intersection(sample.transitions):
+                raise MsmodelsError(
+                    f"The model {name!r} has more than one fit of {describe(tuple(twice))}. A "
+                    "list is one model, with each transition in it once."
+                )
+            covered.update(sample.transitions)
+            for outcome, rows in _outcomes(sample).items():
+                pieces[outcome] = Piece(fit._fitted, fit.model, rows)
+        return cls(name, fits, pieces)
+
+    @property
+    def llf(self) -> float:
+        return sum(fit.llf for fit in self.fits)
+
+    @property
+    def df(self) -> float:
+        return sum(fit._fitted.statistics.df for fit in self.fits)
+
+    @property
+    def events(self) -> int:
+        return sum(fit.n_events for fit in self.fits)
+
+    @property
+    def weighted(self) -> bool:
+        return any(fit._fitted.statistics.weighted for fit in self.fits)
+
+    @property
+    def penalised(self) -> bool:
+        return self.df != sum((~fit._fitted.aliased).sum() for fit in self.fits)
+
+    def risk_sets(self) -> float:
+        """The partial likelihood with no terms, which only the risk sets and ties decide."""
+        return sum(fit.model._null_llf() for fit in self.fits if fit._fitted.kind == "cox")
+
+
+def model_of(fit: Any, subject: str) -> Any:
+    """The model behind one of our results, with its records."""
+    if not isinstance(fit, HazardResults):
+        unfitted = " Call .fit() on it first." if isinstance(fit, HazardModel) else ""
+        raise MsmodelsError(
+            f"{subject} must be a result of ms.poisson, ms.cox or ms.parametric, not a "
+            f"{type(fit).__name__}.{unfitted}"
+        )
+    if not isinstance(getattr(fit.model, "_sample", None), Sample):
+        raise MsmodelsError(
+            f"{subject} does not hold its records, which this needs. Fit it again to a Lexis."
+        )
+    if isinstance(fit.model._sample, Digest):
+        raise MsmodelsError(
+            f"{subject} was fitted to partitioned follow-up, and this needs the records to check "
+            "that fits are comparable. Use each fit's llf and aic or wald_test_terms(), or fit to "
+            "lex.collect()."
+        )
+    return fit.model
+
+
+def _outcomes(sample: Sample) -> dict[Outcome, Ints]:
+    def rows(column: str, state: State) -> Any:
+        return sample.data[column].isin([state]).to_numpy()
+
+    if sample.stacked:
+        return {
+            (a, frozenset([b])): np.flatnonzero(rows("lex_state", a) & rows("lex_target", b))
+            for a, b in sample.transitions
+        }
+    return {
+        (origin, frozenset(b for a, b in sample.transitions if a == origin)): np.flatnonzero(
+            rows("lex_state", origin)
+        )
+        for origin in dict.fromkeys(a for a, _ in sample.transitions)
+    }
+
+
+def describe_outcome(outcome: Outcome) -> str:
+    return f"{outcome[0]} -> {' or '.join(sorted(map(str, outcome[1])))}"
+
+
+def require_comparable(models: Sequence[Candidate]) -> None:
+    first = models[0]
+    for other in models[1:]:
+        if reason := _difference(first, other):
+            raise MsmodelsError(
+                f"The likelihoods of {first.name!r} and {other.name!r} are not comparable: {reason}"
+            )
+
+
+def _difference(first: Candidate, second: Candidate) -> str | None:
+    if first.pieces.keys() != second.pieces.keys():
+        one, other = (", ".join(map(describe_outcome, m.pieces)) for m in (first, second))
+        return (
+            f"they model different transitions ({one}; against {other}), and so different "
+            "records or events. Give each model as a list of fits that cover the same transitions."
+        )
+    for outcome, piece in first.pieces.items():
+        if reason := _piece_difference(piece, second.pieces[outcome]):
+            return f"for {describe_outcome(outcome)}, {reason}"
+    if not np.isclose(first.risk_sets(), second.risk_sets(), rtol=1e-10):
+        return (
+            "their risk sets differ. Cox fits need the same timescale, strata and method for "
+            "ties; separate fits of two states match one fit with strata='lex_state'."
+        )
+    return None
+
+
+def _piece_difference(one: Piece, other: Piece) -> str | None:
+    if one.likelihood != other.likelihood:
+        remedy = (
+            "Compare their predictions instead."
+            if _PARTIAL in (one.likelihood, other.likelihood)
+            else "Fit the Poisson model with exact=True."
+        )
+        return f"one has {one.likelihood}, and the other {other.likelihood}. {remedy}"
+    a, b = one.follow_up(), other.follow_up()
+    if not np.allclose(a, b, rtol=1e-9, atol=0):
+        return (
+            f"they were fitted to different records or weights ({a[0]:,.6g} events in "
+            f"{a[1]:,.6g} time at risk; against {b[0]:,.6g} in {b[1]:,.6g}). Fit both to one "
+            "Lexis, with any records that have missing values taken out first."
+        )
+    if one.likelihood == _SPLIT and not np.allclose(one.splitting(), other.splitting(), 1e-9, 0):
+        return (
+            "they were fitted to different records, split in different ways. Fit both to one "
+            "split Lexis, or with exact=True."
+        )
+    return None

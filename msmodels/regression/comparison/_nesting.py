@@ -1,0 +1,183 @@
+"""Whether one model contains another.
+
+Both designs are evaluated at the same moments of the same persons' follow-up. The models nest
+if the large design spans every column of the small one there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from msmodels._messages import some
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
+from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.comparison._comparable import Candidate, Piece, describe_outcome
+from msmodels.regression.poisson._records import GOLDEN
+
+_FEWEST_MOMENTS, _MOST_MOMENTS = 2_000, 20_000
+_TOLERANCE = 1e-7
+_WITHIN = {
+    "exponential": ("weibull", "gengamma"),
+    "weibull": ("gengamma",),
+    "lognormal": ("gengamma",),
+}
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """Moments of follow-up: records of a fit's sample, and shares of their lengths."""
+
+    rows: Ints
+    shares: Floats
+
+
+def why_not_nested(small: Candidate, large: Candidate) -> str | None:
+    """The reason, or None if they nest. The models must be comparable."""
+    if reason := _forms_differ(small, large):
+        return reason
+    inner, outer, baselines = [], [], []
+    for outcome, piece in small.pieces.items():
+        other = large.pieces[outcome]
+        here, there = _common_moments(piece, other)
+        own, own_offset = _predictors(small, piece, here)
+        wide, wide_offset = _predictors(large, other, there)
+        inner.append(np.column_stack([own, own_offset - wide_offset]))
+        outer.append(wide)
+        baselines.append(_baseline_numbers(large, other, there))
+    outside = _outside_span(np.vstack(inner), np.vstack(outer), np.concatenate(baselines))
+    if not outside.any():
+        return None
+    names = [*(name for fit in small.fits for name in _term_of_each_column(fit._fitted)), "offset"]
+    terms = list(dict.fromkeys(names[i] for i in np.flatnonzero(outside)))
+    splines = any("Ns(" in term or "Ps(" in term for term in terms)
+    advice = " (splines with different knots do not nest: pass the same knots=)" * splines
+    return f"no combination of the large model's terms gives {some(terms)}{advice}"
+
+
+def _term_of_each_column(fitted: Fitted) -> list[str]:
+    return [term.name for term in fitted.design.terms for _ in fitted.design.names[term.slice]]
+
+
+def _form(fitted: Fitted) -> str:
+    if fitted.family is not None:
+        return fitted.family
+    return "Cox" if fitted.kind == "cox" else f"Poisson with the {fitted.link} link"
+
+
+def _forms_differ(small: Candidate, large: Candidate) -> str | None:
+    shapes: dict[str, str] = {}
+    for outcome, piece in small.pieces.items():
+        inner, outer = piece.fitted, large.pieces[outcome].fitted
+        where, form = describe_outcome(outcome), _form(inner)
+        if outer.family is not None and _is_exponential(inner):
+            form = "exponential"
+        if _form(outer) not in (form, *_WITHIN.get(form, ())):
+            return f"for {where}, one is {form} and the other {_form(outer)}"
+        if inner.family is not None and inner.timescale != outer.timescale:
+            return f"for {where}, they run on {inner.timescale!r} and {outer.timescale!r}"
+        # Constant rates all have a sigma of 1.
+        shape = form if inner.family is None else inner.key
+        if outer.family is not None and shapes.setdefault(outer.key, shape) != shape:
+            return "it gives several transitions their own sigma, which the large one shares"
+    return None
+
+
+def _is_exponential(fitted: Fitted) -> bool:
+    clocks = tuple(fitted.layout.timescales)
+    steady = not any(term.moves(clocks) for term in fitted.design.terms)
+    return fitted.kind == "poisson" and fitted.link == "log" and fitted.offset is None and steady
+
+
+def _common_moments(one: Piece, other: Piece) -> tuple[_Moments, _Moments]:
+    own, theirs = _spread(one), _spread(other)
+    there, here = _find(own, one, other), _find(theirs, other, one)
+    return (
+        _Moments(np.r_[own.rows, here.rows], np.r_[own.shares, here.shares]),
+        _Moments(np.r_[there.rows, theirs.rows], np.r_[there.shares, theirs.shares]),
+    )
+
+
+def _spread(piece: Piece) -> _Moments:
+    """Moments all over the follow-up, and in the records with events."""
+    sample = piece.sample
+    rows = piece.rows[sample.duration[piece.rows] > 1e-7 * sample.duration.max()]
+    chosen = [part[:: 1 + len(part) // _MOST_MOMENTS] for part in (rows, rows[sample.event[rows]])]
+    rows = np.concatenate(chosen)
+    rows = np.resize(rows, max(len(rows), _FEWEST_MOMENTS * bool(len(rows))))
+    return _Moments(rows, 0.01 + 0.98 * (GOLDEN * np.arange(len(rows)) % 1))
+
+
+def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:
+    """The same moments among another fit's records, which may be split or ordered otherwise."""
+    here, there = source.sample, target.sample
+    clocks = [
+        name
+        for name, restart in here.layout.timescales.items()
+        if restart is None and name in there.layout.timescales
+    ]
+    unmatched = MsmodelsError(
+        "The two models' records cannot be matched by id and time, so their nesting cannot be "
+        "checked. Fit both to the same Lexis."
+    )
+    if not clocks:
+        raise unmatched
+    codes, ids = pd.factorize(there.data["lex_id"].iloc[target.rows])
+    starts = there.data[clocks[0]].to_numpy(dtype=float)
+    records = pd.DataFrame({"id": codes, "time": starts[target.rows], "row": target.rows})
+    frame = here.at(moments.rows, moments.shares)
+    wanted = pd.DataFrame({"id": ids.get_indexer(frame["lex_id"]), "time": frame[clocks[0]]})
+    wanted = wanted.sort_values("time")
+    found = pd.merge_asof(wanted, records.sort_values("time"), on="time", by="id")
+    found = found.set_axis(wanted.index).sort_index()
+    if found["row"].isna().any():
+        raise unmatched
+    rows = found["row"].to_numpy(dtype=np.intp)
+    shares = (found["time"].to_numpy() - starts[rows]) / there.duration[rows]
+    if (shares > 1 + 1e-3).any():
+        raise unmatched
+    return _Moments(rows, shares)
+
+
+def _predictors(model: Candidate, piece: Piece, moments: _Moments) -> tuple[Floats, Floats]:
+    """The whole model's design and offset at these moments; other fits' columns are 0."""
+    fitted, size = piece.fitted, len(moments.rows)
+    frame = piece.sample.at(moments.rows, moments.shares if fitted.exact else 0.0)
+    blocks = [
+        fitted.design.matrix(frame, size)
+        if fit._fitted is fitted
+        else np.zeros((size, len(fit._fitted.design.names)))
+        for fit in model.fits
+    ]
+    if fitted.offset is None:
+        return np.hstack(blocks), np.zeros(size)
+    if fitted.offset.known:
+        return np.hstack(blocks), fitted.offset.values(frame, size)
+    return np.hstack(blocks), piece.sample.values["offset"][moments.rows]
+
+
+def _baseline_numbers(model: Candidate, piece: Piece, moments: _Moments) -> Ints:
+    """Which Cox baseline each moment belongs to, or -1."""
+    if piece.fitted.kind != "cox":
+        return np.full(len(moments.rows), -1)
+    number = [fit._fitted for fit in model.fits].index(piece.fitted)
+    columns = [piece.sample.data[name] for name in piece.fitted.strata]
+    return distinct(columns, piece.sample.size)[0][moments.rows] * len(model.fits) + number
+
+
+def _outside_span(inner: Floats, outer: Floats, baselines: Ints) -> Bools:
+    """Which inner columns the outer ones do not span. A Cox baseline absorbs any constant."""
+    both = np.hstack([outer, inner])
+    sizes = np.linalg.norm(both, axis=0)
+    both /= np.where(sizes > 0, sizes, 1.0)
+    _, first, place = np.unique(baselines, return_index=True, return_inverse=True)
+    both -= both[first[place]] * (baselines >= 0)[:, None]
+    reduced = np.asarray(np.linalg.qr(both, mode="r"))
+    outer, inner = reduced[:, : outer.shape[1]], reduced[:, outer.shape[1] :]
+    if outer.size:
+        vectors, values, _ = linalg.svd(outer, full_matrices=False)
+        basis = vectors[:, values > 1e-11]
+        inner = inner - basis @ (basis.T @ inner)
+    return np.linalg.norm(inner, axis=0) > _TOLERANCE

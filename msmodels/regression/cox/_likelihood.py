@@ -1,0 +1,164 @@
+"""Cox's partial likelihood on arrays: derivatives, residuals and baseline hazards.
+
+Every sum is vectorised over records and event times. lifelines scans all records at each event
+time and ignores entry in its baseline; statsmodels' PHReg takes risk sets as [entry, exit], and
+so counts split records twice.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmodels._messages import unknown
+from msmodels.numerics._arrays import Bools, Floats, Ints, expand
+from msmodels.numerics._risk_sets import event_risk_sets
+from msmodels.numerics.inference._newton import Evaluation
+from msmodels.regression.base._fitted import CoxBaseline
+
+TIES = ("efron", "breslow")
+# Rows of a cross-product that stay in the processor's cache together.
+_BLOCK = 4096
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The risk sets at one value of the coefficients, as each event in turn sees them."""
+
+    linear: Floats
+    #: Each record's weight times its relative hazard.
+    risk: Floats
+    #: For each event: the risk set's total, its mean design row, and the step in the baseline.
+    total: Floats
+    mean: Floats
+    step: Floats
+
+
+class PartialLikelihood:
+    """Records on (start, end] with a design ``matrix``; ``strata`` numbers them from 0."""
+
+    def __init__(
+        self,
+        start: Floats,
+        end: Floats,
+        event: Bools,
+        matrix: Floats,
+        *,
+        strata: Ints | None = None,
+        weights: Floats | None = None,
+        offset: Floats | None = None,
+        ties: str = "efron",
+    ) -> None:
+        if ties not in TIES:
+            raise unknown("method for ties", ties, TIES)
+        self.times, self.time_strata, self.sets = event_risk_sets(start, end, event, strata)
+        self.start, self.end, self.strata = start, end, strata
+        self.weights, self.offset = weights, offset
+        # Centring keeps exp() in range, and the information from cancelling.
+        self.centre = matrix[event].mean(axis=0)
+        self.matrix = np.subtract(matrix, self.centre, order="C")
+        events = np.flatnonzero(event)
+        self.events = events[np.argsort(self.sets.stop[events], kind="stable")]
+        self._counts = np.bincount(self.sets.stop[self.events] - 1)
+        self._firsts = np.cumsum(self._counts) - self._counts
+        self.place, rank = expand(self._counts)
+        # Efron: the j-th of d tied events sees the risk set less j/d of all of them.
+        self._gone = rank / self._counts[self.place] * (ties == "efron")
+        self._own = np.ones(len(events)) if weights is None else weights[self.events]
+        self._shared = self._tied_mean(self._own)
+        self._at_events = self.matrix[self.events]
+        self._latest: dict[bytes, _Sums] = {}
+
+    def __call__(self, params: Floats) -> Evaluation:
+        sums = self._sums(params)
+        llf = self._own @ sums.linear[self.events] - self._shared @ np.log(sums.total)
+        return float(llf), *self._derivatives(sums, np.ones(len(self.events)))
+
+    def derivatives(self, params: Floats, emphasis: Floats) -> tuple[Floats, Floats]:
+        """The score and information, with each event time's part multiplied by ``emphasis``."""
+        return self._derivatives(self._sums(params), emphasis[self.place])
+
+    def squares(self, params: Floats) -> Floats:
+        """The size of the sums that the information's diagonal is a difference of."""
+        sums = self._sums(params)
+        expected = sums.risk * self._while_at_risk(sums.step)
+        return np.einsum("i,ij,ij->j", expected, self.matrix, self.matrix)
+
+    def scores(self, params: Floats, emphasis: Floats | None = None) -> Floats:
+        """Each record's part of the score: its weighted score residuals."""
+        sums = self._sums(params)
+        factor = 1.0 if emphasis is None else emphasis[self.place]
+        step, own = factor * sums.step, factor * self._own
+        scores = self._while_at_risk(step[:, None] * sums.mean)
+        scores -= self.matrix * self._while_at_risk(step)[:, None]
+        scores *= sums.risk[:, None]
+        scores[self.events] += own[:, None] * (self._at_events - self._tied_mean(sums.mean))
+        return scores
+
+    @np.errstate(over="ignore")  # only a fit that ran away, and has warned, overflows
+    def baselines(
+        self, params: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
+    ) -> tuple[CoxBaseline, ...]:
+        """The cumulative hazard at ``centre`` (and offset 0) of each stratum, by its label."""
+        sums = self._sums(params)
+        jumps = self._by_time(sums.step)
+        variance = self._by_time(self._tied_mean(self._own**2) / sums.total / sums.total)
+        slopes = self._by_time(sums.step[:, None] * sums.mean) / jumps[:, None]
+        last = np.full(len(labels), self.end.max() if self.strata is None else -np.inf)
+        earliest = np.full(len(labels), self.start.min() if self.strata is None else np.inf)
+        if self.strata is not None:
+            np.maximum.at(last, self.strata, self.end)
+            np.minimum.at(earliest, self.strata, self.start)
+        spans = zip(last.tolist(), earliest.tolist(), strict=True)
+        edges = np.searchsorted(self.time_strata, np.arange(len(labels) + 1))
+        return tuple(
+            CoxBaseline(label, self.times[own], jumps[own], variance[own], slopes[own], *span)
+            for label, own, span in zip(labels, map(slice, edges, edges[1:]), spans, strict=True)
+        )
+
+    def _sums(self, params: Floats) -> _Sums:
+        key = params.tobytes()
+        if key not in self._latest:
+            self._latest = {key: self._add_up(params)}
+        return self._latest[key]
+
+    def _add_up(self, params: Floats) -> _Sums:
+        linear = self.matrix @ params
+        if self.offset is not None:
+            linear += self.offset
+        risk = np.exp(linear) if self.weights is None else self.weights * np.exp(linear)
+        total = self.sets.sums(None, risk)[self.place]
+        first = self.sets.sums(self.matrix, risk)[self.place]
+        if self._gone.any():
+            tied = risk[self.events]
+            total -= self._gone * self._by_time(tied)[self.place]
+            first -= (
+                self._gone[:, None] * self._by_time(tied[:, None] * self._at_events)[self.place]
+            )
+        return _Sums(linear, risk, total, first / total[:, None], self._shared / total)
+
+    def _derivatives(self, sums: _Sums, emphasis: Floats) -> tuple[Floats, Floats]:
+        shared = emphasis * self._shared
+        score = (emphasis * self._own) @ self._at_events - shared @ sums.mean
+        expected = sums.risk * self._while_at_risk(emphasis * sums.step)
+        return score, _gram(self.matrix, expected) - _gram(sums.mean, shared)
+
+    def _while_at_risk(self, per_event: Floats) -> Floats:
+        """Each record's sum over the events it was at risk for; in part, for those tied with it."""
+        totals = self.sets.totals(self._by_time(per_event))
+        totals[self.events] -= self._by_time((per_event.T * self._gone).T)[self.place]
+        return totals
+
+    def _by_time(self, per_event: Floats) -> Floats:
+        return np.add.reduceat(per_event, self._firsts, axis=0)
+
+    def _tied_mean(self, per_event: Floats) -> Floats:
+        return (self._by_time(per_event).T / self._counts).T[self.place]
+
+
+def _gram(rows: Floats, weights: Floats) -> Floats:
+    gram = np.zeros((rows.shape[1], rows.shape[1]))
+    for i in range(0, len(rows), _BLOCK):
+        block = rows[i : i + _BLOCK]
+        gram += block.T @ (block * weights[i : i + _BLOCK, None])
+    return (gram + gram.T) / 2

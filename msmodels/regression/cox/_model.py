@@ -1,0 +1,206 @@
+"""Cox regression on a Lexis."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.inputs._caller import capture
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Floats, Ints, distinct
+from msmodels.numerics.inference._newton import Solution, maximise
+from msmodels.regression.base._fitted import Later
+from msmodels.regression.base._model import (
+    HazardModel,
+    build_design,
+    cluster_meat,
+    optional_columns,
+    refuse_outcomes,
+    refuse_penalties,
+    used_columns,
+)
+from msmodels.regression.base._piecewise_constant import frozen_terms_refusal
+from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.cox._likelihood import TIES, PartialLikelihood
+from msmodels.regression.cox._results import CoxResults
+
+
+def cox(
+    formula: str,
+    lex: Lexis,
+    timescale: str,
+    from_state: Any = None,
+    to_state: Any = None,
+    strata: str | Sequence[str] | None = None,
+    ties: str = "efron",
+    weights: Any = None,
+    missing: str = "raise",
+) -> "CoxModel":
+    """A Cox model for one or several transitions. Call ``.fit()`` on it.
+
+    Parameters
+    ----------
+    formula : str
+        The right-hand side. Terms are evaluated at each record's start, so split the records
+        for a term that moves with time. ``"1"`` gives the baseline alone.
+    lex : Lexis
+        The follow-up. A record is at risk on (start, end], so delayed entry counts.
+    timescale : str
+        The clock that carries the baseline hazard.
+    from_state, to_state : label or list, optional
+        The transitions. By default, all those into absorbing states.
+    strata : str or list of str, optional
+        Columns whose values each get a baseline of their own, such as ``"lex_state"``.
+    ties : {"efron", "breslow"}
+        For the coefficients and the baseline alike.
+    weights : str or array, optional
+        Sampling weights. They bring errors clustered by person.
+    missing : {"raise", "drop"}
+        What to do with records that lack a value the fit needs.
+
+    Returns
+    -------
+    CoxModel
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"entry": [0, 0, 0, 2, 3, 4], "exit": [2, 3, 6, 5, 7, 8],
+    ...                      "to": list("DDHDDH"), "x": [1, 0, 1, 1, 1, 0]})
+    >>> lex = ms.Lexis(data, {"t": "entry"}, {"t": "exit"}, entry_state="H", exit_state="to")
+    >>> ms.cox("x", lex, "t").fit().params.round(6)
+    x    0.515231
+    dtype: float64
+    """
+    env = capture()
+    columns = used_columns(formula, lex, [timescale])
+    if ties not in TIES:
+        raise unknown("method for ties", ties, TIES)
+    names = _strata_columns(strata, lex)
+    refuse_outcomes(list(names))
+    sample = select(
+        lex,
+        from_state,
+        to_state,
+        columns=[*columns, *names],
+        optional=optional_columns(formula, lex) - {timescale, *names},
+        weights=weights,
+        missing=missing,
+    )
+    design = build_design(formula, sample, env, intercept=False)
+    refuse_penalties(design, "ms.cox")
+    return CoxModel(formula, sample, design, timescale, names, ties)
+
+
+def _strata_columns(strata: Any, lex: Lexis) -> tuple[str, ...]:
+    names = () if strata is None else [strata] if isinstance(strata, str) else strata
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise MsmodelsError(
+            "strata must be a column name or a list of them. Add other values as a column first, "
+            "with lex.assign(...)."
+        )
+    for name in names:
+        if name not in lex.data:
+            raise unknown("strata column", name, lex.data.columns)
+        if name in lex.timescales:
+            raise MsmodelsError(
+                f"The clock {some([name])} cannot be a stratum: it changes all the time. Split on "
+                "it and use its band."
+            )
+    return tuple(dict.fromkeys(names))
+
+
+class CoxModel(HazardModel):
+    """A Cox model that is ready to fit, as :func:`msmodels.cox` makes it.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+    >>> ms.cox("x", lex, "time")
+    <CoxModel of H -> D ~ x: 3 events; call .fit()>
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        sample: Sample,
+        design: Design,
+        timescale: str,
+        strata: tuple[str, ...],
+        ties: str,
+    ) -> None:
+        super().__init__(formula, sample, design)
+        self._timescale, self._strata, self._ties = timescale, strata, ties
+
+    def fit(self, cov_type: str = "nonrobust") -> CoxResults:
+        """Maximise the partial likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "cluster"}
+            ``"cluster"`` gives robust errors, clustered by person. A weighted fit always has them.
+
+        Returns
+        -------
+        CoxResults
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.cox("x", lex, "time").fit("cluster").cov_type
+        'cluster'
+        """
+        cov_type, sample = self._cov_type(cov_type), self._sample
+        codes, labels = self._strata_codes()
+        likelihood = self._likelihood(self._matrix(), codes)
+        solution = self._solve(likelihood)
+        fitted = self._conclude(
+            solution,
+            cov_type,
+            lambda: cluster_meat(likelihood.scores(solution.params), sample.persons),
+            extra={"ties": self._ties},
+            kind="cox",
+            timescale=self._timescale,
+            strata=self._strata,
+            centre=likelihood.centre,
+            baselines=likelihood.baselines(solution.params, labels),
+            verdict=Later(lambda: (frozen_terms_refusal(sample, self._design, solution), None)),
+        )
+        return CoxResults(fitted, self)
+
+    def _null_llf(self) -> float:
+        empty = np.empty((self._sample.size, 0))
+        return self._likelihood(empty, self._strata_codes()[0])(np.empty(0))[0]
+
+    def _strata_codes(self) -> tuple[Ints | None, list[tuple[Hashable, ...]]]:
+        if not self._strata:
+            return None, [()]
+        columns = [self._sample.data[name] for name in self._strata]
+        codes, first = distinct(columns, self._sample.size)
+        return codes, list(zip(*(column.iloc[first].tolist() for column in columns), strict=True))
+
+    def _likelihood(self, matrix: Floats, strata: Ints | None) -> PartialLikelihood:
+        sample = self._sample
+        start = sample.data[self._timescale].to_numpy(dtype=float)
+        return PartialLikelihood(
+            start,
+            start + sample.duration,
+            sample.event,
+            matrix,
+            strata=strata,
+            weights=sample.weights,
+            ties=self._ties,
+        )
+
+    def _solve(self, likelihood: PartialLikelihood) -> Solution:
+        start = np.zeros(len(likelihood.centre))
+        return maximise(
+            likelihood, start, unit=self._sample.unit, squares=likelihood.squares(start)
+        )

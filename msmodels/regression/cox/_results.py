@@ -1,0 +1,121 @@
+"""The results of a Cox fit, and its cumulative hazards."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msmodels._messages import warn
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._ties import count_through, tolerance
+from msmodels.regression.base._fitted import CoxBaseline
+from msmodels.regression.base._new_data import (
+    as_frame,
+    as_times,
+    design_rows,
+    hazard_table,
+    require_columns,
+)
+from msmodels.regression.base._results import HazardResults
+from msmodels.transitions.forms._strata import describe_stratum, find_strata
+
+
+class CoxResults(HazardResults):
+    """A fitted Cox model: a statsmodels results object with a baseline hazard.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+    >>> ms.cox("x", lex, "time", ties="breslow").fit()
+    <CoxResults of H -> D ~ x: 3 events, log-likelihood -3.30>
+    """
+
+    _title = "Cox regression"
+
+    def cumulative_hazard(
+        self, new: pd.DataFrame | Mapping[str, Any], times: ArrayLike, *, ci: float = 0.95
+    ) -> pd.DataFrame:
+        """The cumulative hazard of each new row, with its covariates held as given.
+
+        Parameters
+        ----------
+        new : pandas.DataFrame or dict
+            The columns of the formula and the strata.
+        times : array
+            Values of the fit's timescale. A jump at a time counts at that time.
+        ci : float
+            The level of the limits, which are symmetric on the log scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the row of ``new`` and time.
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> fit = ms.cox("x", lex, "time", ties="breslow").fit()
+        >>> fit.cumulative_hazard({"x": 0}, [1, 2])["estimate"].round(4).tolist()
+        [0.3333, 0.6667]
+        """
+        fitted, frame, at = self._fitted, as_frame(new), as_times(times)
+        rows = design_rows(fitted.design, frame) - fitted.centre
+        require_columns(frame, fitted.strata)
+        labels = [baseline.label for baseline in fitted.baselines]
+        strata = find_strata(fitted.strata, labels, frame, len(frame))
+        estimate, se = np.full((2, len(frame), len(at)), np.nan)
+        for number in np.unique(strata[strata >= 0]):
+            own, baseline = strata == number, fitted.baselines[number]
+            self._warn_past_follow_up(baseline, at)
+            estimate[own], se[own] = self._curves(baseline, rows[own], at)
+        return hazard_table(estimate, se, frame.index, at, ci)
+
+    def _curves(self, baseline: CoxBaseline, rows: Floats, at: Floats) -> tuple[Floats, Floats]:
+        """Rows by times: the hazard, and its error from the jumps and the coefficients."""
+        fitted, passed = self._fitted, count_through(baseline.times, at)
+
+        def so_far(values: Floats) -> Floats:
+            return np.insert(np.cumsum(values, axis=0), 0, 0.0, axis=0)[passed]
+
+        hazard, slopes = so_far(baseline.jumps), so_far(baseline.jumps[:, None] * baseline.slopes)
+        variance = np.empty((len(rows), len(at)))
+        for i in range(len(at)):
+            variance[:, i] = fitted.standard_errors(rows * hazard[i] - slopes[i]) ** 2
+        relative = np.exp(rows @ fitted.params)[:, None]
+        return relative * hazard, relative * np.sqrt(variance + so_far(baseline.variance))
+
+    def _warn_past_follow_up(self, baseline: CoxBaseline, at: Floats) -> None:
+        if (at > baseline.last + tolerance(baseline.last)).any():
+            fitted = self._fitted
+            where = fitted.strata and f" where {describe_stratum(fitted.strata, baseline.label)}"
+            warn(
+                f"The follow-up of {self.model.endog_names}{where or ''} ends at "
+                f"{fitted.timescale} = {baseline.last:g}. The cumulative hazard is flat from there "
+                f"to {at.max():g} only because nobody was observed."
+            )
+
+    def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
+        for name in (*self._fitted.strata, self._fitted.timescale):
+            if name in new and not new[name].astype(object).equals(reference[name].astype(object)):
+                kind = "stratum" if name in self._fitted.strata else "timescale"
+                raise MsmodelsError(
+                    f"new and reference differ in the {kind} {name!r}, and so in the baseline "
+                    "hazard, which has no rate to take a ratio of. Make them equal there, or "
+                    "compare their cumulative_hazard."
+                )
+        return super()._log_ratio(new, reference)
+
+    def _details(self) -> list[tuple[str, str]]:
+        fitted = self._fitted
+        return [
+            ("Timescale:", str(fitted.timescale)),
+            ("Ties:", fitted.statistics.extra["ties"].title()),
+            ("Strata:", ", ".join(fitted.strata) or "none"),
+        ]

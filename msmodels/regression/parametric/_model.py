@@ -1,0 +1,175 @@
+"""Parametric regressions on a Lexis."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import require, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.inputs._caller import capture
+from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._ties import TIE
+from msmodels.regression.base._fitted import Later
+from msmodels.regression.base._model import (
+    HazardModel,
+    build_design,
+    cluster_meat,
+    optional_columns,
+    refuse_penalties,
+    used_columns,
+)
+from msmodels.regression.base._piecewise_constant import frozen_terms_refusal
+from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.parametric._likelihood import ANCILLARY, LifetimeLikelihood
+from msmodels.regression.parametric._results import ParametricResults
+
+_SPELLINGS = {"generalizedgamma": "gengamma", "generalisedgamma": "gengamma"}
+
+
+def parametric(
+    family: str,
+    formula: str,
+    lex: Lexis,
+    timescale: str,
+    from_state: Any = None,
+    to_state: Any = None,
+    *,
+    weights: Any = None,
+    missing: str = "raise",
+) -> "ParametricModel":
+    """An accelerated failure time model, log T = x @ params + sigma * z. Call ``.fit()`` on it.
+
+    lifelines finds the maximum, and Newton's method refines it.
+
+    Parameters
+    ----------
+    family : {"weibull", "lognormal", "loglogistic", "gengamma"}
+        The law of T. Spellings such as ``"log-normal"`` and ``"generalized_gamma"`` also work.
+    formula : str
+        The right-hand side. A positive coefficient means later events. Terms are evaluated at
+        each record's start.
+    lex : Lexis
+        The follow-up. Delayed entry counts.
+    timescale : str
+        The clock that T is measured on. It must not be negative.
+    from_state, to_state : label or list, optional
+        The transitions. By default, all those into absorbing states.
+    weights : str or array, optional
+        Sampling weights. They bring errors clustered by person.
+    missing : {"raise", "drop"}
+        What to do with records that lack a value the fit needs.
+
+    Returns
+    -------
+    ParametricModel
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+    >>> ms.parametric("lognormal", "1", lex, "time", "H", "D").fit().params.round(4)
+    Intercept    1.0397
+    log_sigma   -0.2549
+    dtype: float64
+    """
+    env = capture()
+    law = re.sub(r"[-_ ]", "", str(family).lower())
+    law = _SPELLINGS.get(law, law)
+    if law in ("exponential", "gompertz"):
+        term = f" with {timescale!r} as a term" * (law == "gompertz")
+        raise MsmodelsError(f"The {family} model is a Poisson model: use ms.poisson{term}.")
+    if law not in ANCILLARY:
+        raise unknown("family", family, ANCILLARY)
+    require("lifelines", "ms.parametric")
+    columns = used_columns(formula, lex, [timescale])
+    sample = select(
+        lex,
+        from_state,
+        to_state,
+        columns=columns,
+        optional=optional_columns(formula, lex) - {timescale},
+        weights=weights,
+        missing=missing,
+    )
+    early = sample.data[timescale].to_numpy(dtype=float) < -TIE
+    if early.any():
+        raise MsmodelsError(
+            f"A parametric law starts at time 0, but {timescale!r} is negative in "
+            f"{early.sum():,} records (ids {sample.ids(early)}). Use a clock that starts at 0."
+        )
+    design = build_design(formula, sample, env)
+    refuse_penalties(design, "ms.parametric")
+    if not design.names:
+        raise MsmodelsError("A parametric model needs at least an intercept: use the formula '1'.")
+    return ParametricModel(formula, sample, design, timescale, law)
+
+
+class ParametricModel(HazardModel):
+    """A parametric model that is ready to fit, as :func:`msmodels.parametric` makes it.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+    >>> ms.parametric("weibull", "1", lex, "time")
+    <ParametricModel of H -> D ~ 1: 4 events; call .fit()>
+    """
+
+    def __init__(
+        self, formula: str, sample: Sample, design: Design, timescale: str, family: str
+    ) -> None:
+        names = ANCILLARY[family]
+        self._ancillary = tuple(name + "_" * (name in design.names) for name in names)
+        super().__init__(formula, sample, design, self._ancillary)
+        self._timescale, self._family = timescale, family
+
+    def fit(self, cov_type: str = "nonrobust") -> ParametricResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "cluster"}
+            ``"cluster"`` gives robust errors, clustered by person. A weighted fit always has them.
+
+        Returns
+        -------
+        ParametricResults
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+        >>> ms.parametric("weibull", "1", lex, "time").fit().converged
+        True
+        """
+        cov_type, sample = self._cov_type(cov_type), self._sample
+        start = sample.data[self._timescale].to_numpy(dtype=float).clip(0)
+        likelihood = LifetimeLikelihood(
+            self._family,
+            start,
+            start + sample.duration,
+            sample.event,
+            self._matrix(),
+            np.ones(sample.size) if sample.weights is None else sample.weights,
+            sample.persons,
+        ).joined()
+        solution = likelihood.solve(sample.unit)
+        sigma = float(np.exp(solution.params[len(self._design.names)]))
+        fitted = self._conclude(
+            solution,
+            cov_type,
+            lambda: cluster_meat(likelihood.scores(solution.params), likelihood.persons),
+            kind="parametric",
+            timescale=self._timescale,
+            family=self._family,
+            ancillary=self._ancillary,
+            verdict=Later(
+                lambda: (frozen_terms_refusal(sample, self._design, solution, 1 / sigma), None)
+            ),
+        )
+        return ParametricResults(fitted, self)

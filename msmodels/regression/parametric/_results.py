@@ -1,0 +1,185 @@
+"""The results of a parametric fit, with intervals by the delta method."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._distributions import LAWS, Law
+from msmodels.numerics._ties import TIE
+from msmodels.regression.base._new_data import (
+    as_frame,
+    as_times,
+    check_per,
+    design_rows,
+    exp_interval,
+    hazard_table,
+    require_columns,
+)
+from msmodels.regression.base._results import HazardResults
+from msmodels.regression.parametric._likelihood import differences, law_arguments
+
+_TITLES = {
+    "weibull": "Weibull",
+    "lognormal": "Log-normal",
+    "loglogistic": "Log-logistic",
+    "gengamma": "Generalized gamma",
+}
+
+
+class ParametricResults(HazardResults):
+    """A fitted parametric model. ``params`` are those of log time, then ``log_sigma`` and ``Q``.
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+    >>> ms.parametric("weibull", "1", lex, "time").fit().params.index.tolist()
+    ['Intercept', 'log_sigma']
+    """
+
+    _title = "Accelerated failure time regression"
+
+    def predict_rate(
+        self, new: pd.DataFrame | Mapping[str, Any], per: float = 1, *, ci: float = 0.95
+    ) -> pd.DataFrame:
+        """The rate at each new row.
+
+        Parameters
+        ----------
+        new : pandas.DataFrame or dict
+            The timescale and the columns of the formula.
+        per : float
+            The amount of time at risk that the rates are given for.
+        ci : float
+            The level of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper``, on the index of ``new``.
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+        >>> fit = ms.parametric("lognormal", "1", lex, "time").fit()
+        >>> fit.predict_rate({"time": 8**0.5})["estimate"].round(3).tolist()
+        [0.364]
+        """
+        check_per(per)
+        frame = as_frame(new)
+        log_rate, gradient = self._log_rate(frame)
+        return exp_interval(log_rate, self._fitted.standard_errors(gradient), frame.index, ci) * per
+
+    def cumulative_hazard(
+        self, new: pd.DataFrame | Mapping[str, Any], times: ArrayLike, *, ci: float = 0.95
+    ) -> pd.DataFrame:
+        """The cumulative hazard from time 0 of each new row, with its covariates held as given.
+
+        Parameters
+        ----------
+        new : pandas.DataFrame or dict
+            The columns of the formula.
+        times : array
+            Values of the fit's timescale.
+        ci : float
+            The level of the limits, which are symmetric on the log scale.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the row of ``new`` and time.
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+        >>> fit = ms.parametric("lognormal", "1", lex, "time").fit()
+        >>> fit.cumulative_hazard({}, [8**0.5])["estimate"].round(4).tolist()  # the median
+        [0.6931]
+        """
+        frame, at = as_frame(new), as_times(times)
+        rows = design_rows(self._fitted.design, frame).repeat(len(at), axis=0)
+        log_hazard, gradient = self._logarithm(Law.cumulative, np.tile(at, len(frame)), rows)
+        estimate = np.exp(log_hazard)
+        se = np.where(estimate == 0, 0, estimate * self._fitted.standard_errors(gradient))
+        return hazard_table(estimate, se, frame.index, at, ci)
+
+    def rate_ratios(self, *, ci: float = 0.95) -> pd.DataFrame:
+        """The rate ratios exp(-coefficient / sigma) of a Weibull fit; no other law has any.
+
+        Parameters
+        ----------
+        ci : float
+            The level of the limits.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper`` for each coefficient but the intercept.
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1.0, 3.0, 1.0, 3.0], "x": [0, 0, 1, 1]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
+        >>> ms.parametric("weibull", "x", lex, "time").fit().rate_ratios()["estimate"].round(4)
+        x    1.0
+        Name: estimate, dtype: float64
+        """
+        fitted = self._fitted
+        if fitted.family != "weibull":
+            raise MsmodelsError(
+                f"In a {fitted.family} model the ratio of two rates changes with time. Use "
+                "contrast() at chosen times; np.exp(params) gives ratios of time to the event."
+            )
+        sigma = np.exp(fitted.params[-1])
+        log_ratio = -self.params.mask(fitted.aliased).iloc[:-1] / sigma
+        gradient = np.column_stack([-np.eye(len(log_ratio)) / sigma, -log_ratio])
+        se = np.where(self._estimated[:-1], fitted.standard_errors(gradient), np.nan)
+        table = exp_interval(log_ratio, se, log_ratio.index, ci)
+        return table.drop("Intercept", errors="ignore")
+
+    def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
+        (top, up), (bottom, down) = self._log_rate(new), self._log_rate(reference)
+        return top - bottom, up - down
+
+    def _log_rate(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+        clock = str(self._fitted.timescale)
+        require_columns(frame, [clock])
+        times = frame[clock].to_numpy(dtype=float, na_value=np.nan)
+        return self._logarithm(Law.rate, times, design_rows(self._fitted.design, frame))
+
+    def _logarithm(
+        self, quantity: Callable[..., Floats], times: Floats, rows: Floats
+    ) -> tuple[Floats, Floats]:
+        """The log of a law's rate or cumulative hazard, and its gradient in the parameters."""
+        fitted = self._fitted
+        if (times < -TIE).any():
+            raise MsmodelsError(
+                f"A parametric law starts at time 0, but {fitted.timescale!r} is "
+                f"{np.nanmin(times):g} in the rows to predict for."
+            )
+        coefficients, ancillary = np.split(fitted.params, [rows.shape[1]])
+        law, location = LAWS[str(fitted.family)], rows @ coefficients
+
+        def at(shift: Floats) -> Floats:
+            arguments = law_arguments(location + shift[0], ancillary + shift[1:])
+            return np.log(quantity(law, times, *arguments))
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            value, first, _ = differences(at, ancillary)
+        first[:, value == -np.inf] = 0
+        return value, np.column_stack([rows * first[0][:, None], first[1:].T])
+
+    def _details(self) -> list[tuple[str, str]]:
+        fitted = self._fitted
+        return [("Family:", _TITLES[str(fitted.family)]), ("Timescale:", str(fitted.timescale))]

@@ -1,0 +1,1 @@
+"""Poisson regression of rates, on split records or in continuous time."""

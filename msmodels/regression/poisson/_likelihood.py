@@ -1,0 +1,248 @@
+"""The Poisson likelihood, as a sum over chunks of persons.
+
+It is the sum of the log rates at the events, less the integral of the rate over follow-up. A
+split fit takes each record's rate at its start; an exact fit uses quadrature. A chunk's share
+depends on nothing but the chunk and the plan, so the sum is the same wherever the shares are
+computed, and whether or not a chunk's design was kept from the pass before.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics.inference._newton import Evaluation
+from msmodels.numerics.parallel._blas import one_blas_thread
+from msmodels.numerics.parallel._chunks import map_chunks
+from msmodels.regression.poisson._predictor import BLOCK, Predictor
+from msmodels.regression.poisson._quadrature import Accuracy, Mesh, audit, build_mesh
+from msmodels.regression.poisson._records import Chunk, Records, spread
+
+#: Bytes of design kept between passes, and as many of meshes. The rest is computed again.
+_KEPT_BYTES = 256 * 2**20
+_AUDITED_PANELS = 4000
+
+
+@dataclass(frozen=True)
+class Block:
+    """Moments of follow-up: the predictor's rows there, with their weights and persons."""
+
+    rows: Floats
+    weights: Floats
+    persons: Ints
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a worker needs, besides a chunk."""
+
+    predictor: Predictor
+    link: str
+    #: None if nothing moves along a record.
+    accuracy: Accuracy | None = None
+    #: An additive rate below this counts as 0.
+    floor: float = 0.0
+
+
+class _Allowance:
+    def __init__(self) -> None:
+        self._left, self._lock = _KEPT_BYTES, threading.Lock()
+
+    def grants(self, size: int) -> bool:
+        with self._lock:
+            granted = size <= self._left
+            self._left -= size * granted
+        return granted
+
+
+@dataclass
+class _Task:
+    """A chunk, with what has been kept of it. Its mesh travels to workers, its blocks do not."""
+
+    chunk: Chunk
+    mesh: Mesh | None = None
+    allowance: _Allowance | None = None
+    _blocks: tuple[Block, list[Block]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Task, (self.chunk, self.mesh)
+
+    def load(self, plan: Plan) -> tuple[Records, Mesh | None]:
+        records = self.chunk() if callable(self.chunk) else self.chunk
+        if plan.accuracy is not None and self.mesh is None:
+            self.mesh = build_mesh(plan.predictor, records, plan.accuracy)
+        return records, self.mesh
+
+    def blocks(self, plan: Plan) -> tuple[Block, Iterator[Block]]:
+        """The events, and the moments at risk."""
+        if self._blocks is None:
+            (records, mesh), predictor = self.load(plan), plan.predictor
+            events, at_risk = _events(predictor, records), _at_risk(predictor, records, mesh)
+            moments = len(events.weights) + (len(records) if mesh is None else mesh.size)
+            if not (self.allowance and self.allowance.grants(8 * (predictor.size + 3) * moments)):
+                return events, at_risk
+            self._blocks = events, list(at_risk)
+        return self._blocks[0], iter(self._blocks[1])
+
+
+def _events(predictor: Predictor, records: Records) -> Block:
+    ended = records.take(np.flatnonzero(records.event))
+    rows = predictor.at(ended, np.arange(len(ended)), ended.duration)
+    return Block(rows, ended.weights, ended.persons)
+
+
+def _at_risk(predictor: Predictor, records: Records, mesh: Mesh | None) -> Iterator[Block]:
+    if mesh is None:
+        for start in range(0, len(records), 2 * BLOCK):
+            part = records.take(slice(start, start + 2 * BLOCK))
+            yield Block(predictor.at_starts(part), part.weights * part.duration, part.persons)
+        return
+    for owner, elapsed, weights in mesh.blocks():
+        rows = predictor.at(records, owner, elapsed)
+        yield Block(rows, weights * records.weights.take(owner), records.persons.take(owner))
+
+
+class Likelihood:
+    """Sums over the chunks. Coefficients are those of the predictor's rows."""
+
+    def __init__(self, plan: Plan, chunks: Sequence[Chunk], executor: Any = None) -> None:
+        self.plan, self._executor = plan, executor
+        self._sent: dict[int, Any] = {}
+        self._for_meshes, for_blocks = _Allowance(), _Allowance()
+        self._tasks = [_Task(chunk, allowance=for_blocks) for chunk in chunks]
+
+    def __call__(self, params: Floats, barrier: float = 0.0) -> Evaluation:
+        """The log-likelihood, score and information.
+
+        ``barrier`` adds so many imaginary events at each node, to keep an additive rate positive.
+        """
+        work = _log_linear if self.plan.link == "log" else partial(_additive, barrier=barrier)
+        llf, score, information = self._sum(work, np.append(params, 1.0))
+        return llf, score[:-1], information[:-1, :-1]
+
+    def expected_information(self, params: Floats) -> tuple[Floats, float, int]:
+        """For the identity link. Also the log-likelihood, and how many rates are about 0."""
+        information, llf, zeros = self._sum(_expected, np.append(params, 1.0))
+        return information[:-1, :-1], llf, zeros
+
+    def meat(self, params: Floats) -> Floats:
+        """The cross-product of the persons' scores."""
+        return self._sum(_meat, np.append(params, 1.0))[0][:-1, :-1]
+
+    def null(self) -> float | None:
+        """The log-likelihood of a split fit with only an intercept, if that has a closed form."""
+        if self.plan.predictor.clocks:
+            return None
+        events, at_events, exposure, offsets = self._sum(_null, None)
+        if self.plan.link != "log" and offsets:
+            return None
+        return float(events * (np.log(events / exposure) - 1) + at_events)
+
+    def error(self, accuracy: Accuracy) -> float:
+        """The relative error of the quadrature for this integrand, from a sample of panels."""
+        work = partial(_audit, panels=max(_AUDITED_PANELS // len(self._tasks), 500))
+        error, total = self._sum(work, accuracy)
+        return error / total if 0 < total < np.inf else np.inf
+
+    def _sum(self, work: Callable[..., tuple[Any, ...]], argument: Any) -> list[Any]:
+        run = partial(_run, work, self.plan, argument)
+        many = len(self._tasks) > 2
+        totals: list[Any] = []
+        answers = map_chunks(
+            run, self._tasks, self._executor, threads=many, label="Fitting", sent=self._sent
+        )
+        for (share, laid), task in zip(answers, self._tasks, strict=True):
+            totals = [a + b for a, b in zip(totals, share, strict=True)] if totals else list(share)
+            if laid is not None:
+                task.mesh = laid if self._for_meshes.grants(25 * len(laid.owner)) else None
+        return totals
+
+
+def _run(work: Callable[..., Any], plan: Plan, argument: Any, task: _Task) -> Any:
+    """A chunk's share, and its mesh if that had to be laid."""
+    had_mesh = task.mesh is not None
+    with one_blas_thread(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+        return work(task, plan, argument), None if had_mesh else task.mesh
+
+
+def _gram(rows: Floats, weights: Floats) -> Floats:
+    scaled = rows * np.sqrt(weights)
+    return scaled @ scaled.T
+
+
+def _log_linear(task: _Task, plan: Plan, coef: Floats) -> Evaluation:
+    events, at_risk = task.blocks(plan)
+    score = events.rows @ events.weights
+    llf, information = score @ coef, np.zeros((len(coef), len(coef)))
+    for block in at_risk:
+        expected = np.exp(coef @ block.rows) * block.weights
+        llf -= expected.sum()
+        score -= block.rows @ expected
+        information += _gram(block.rows, expected)
+    return float(llf), score, information
+
+
+def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluation:
+    events, at_risk = task.blocks(plan)
+    rate = coef @ events.rows
+    llf, score = events.weights @ np.log(rate), events.rows @ (events.weights / rate)
+    information = _gram(events.rows, events.weights / rate**2)
+    for block in at_risk:
+        rate = coef @ block.rows
+        # A rate that is 0 whatever the coefficients, as at a dose of 0, needs no barrier.
+        divisor = np.where(rate == 0, 1.0, rate)
+        imaginary = barrier * (rate != 0)
+        llf += imaginary @ np.log(divisor) - block.weights @ rate
+        score += block.rows @ (imaginary / divisor - block.weights)
+        information += _gram(block.rows, imaginary / divisor**2)
+    return float(llf), score, information
+
+
+def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int]:
+    events, at_risk = task.blocks(plan)
+    llf = events.weights @ np.log(coef @ events.rows)
+    information, zeros = np.zeros((len(coef), len(coef))), 0
+    for block in at_risk:
+        rate = coef @ block.rows
+        llf -= block.weights @ rate
+        information += _gram(block.rows, np.where(rate > 0, block.weights / rate, 0))
+        zeros += int(((rate > 0) & (rate < plan.floor)).sum())
+    return information, float(llf), zeros
+
+
+def _meat(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats]:
+    events, at_risk = task.blocks(plan)
+    log = plan.link == "log"
+    sums = [_by_person(events, events.weights / (1 if log else coef @ events.rows))]
+    sums += [_by_person(b, -b.weights * (np.exp(coef @ b.rows) if log else 1)) for b in at_risk]
+    rows, persons = (np.hstack(part) for part in zip(*sums, strict=True))
+    order = np.argsort(persons, kind="stable")
+    scores = _by_person(Block(rows[:, order], np.empty(0), persons[order]), 1.0)[0]
+    return (scores @ scores.T,)
+
+
+def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
+    records = task.load(plan)[0]
+    offset, weights = plan.predictor.offset_at_starts(records), records.weights
+    events = weights * records.event
+    exposure = (weights * records.duration) @ np.exp(offset)
+    return events.sum(), float(events @ offset), float(exposure), int(np.count_nonzero(offset))
+
+
+def _by_person(block: Block, weights: Floats | float) -> tuple[Floats, Ints]:
+    first = np.flatnonzero(np.diff(block.persons, prepend=-1))
+    return np.add.reduceat(block.rows * weights, first, axis=1), block.persons[first]
+
+
+def _audit(task: _Task, plan: Plan, accuracy: Accuracy, panels: int) -> tuple[float, float]:
+    records, mesh = task.load(plan)
+    if mesh is None:
+        return 0.0, 0.0
+    if len(mesh.owner) > panels:
+        mesh = mesh.take(spread(panels, len(mesh.owner)).astype(np.intp))
+    used, owner = np.unique(mesh.owner, return_inverse=True)
+    return audit(plan.predictor, records.take(used), replace(mesh, owner=owner), accuracy)

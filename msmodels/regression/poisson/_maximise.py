@@ -1,0 +1,231 @@
+"""Maximising the Poisson likelihood: first on a small pilot sample, then on all the chunks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import some, warn
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics.inference._newton import Evaluation, Solution, maximise
+from msmodels.numerics.parallel._blas import one_blas_thread
+from msmodels.regression.poisson._barrier import maximise_positive
+from msmodels.regression.poisson._likelihood import Likelihood, Plan
+from msmodels.regression.poisson._penalty import Penalty, balanced, penalties, reml, square_root
+from msmodels.regression.poisson._predictor import Predictor, better_conditioned
+from msmodels.regression.poisson._quadrature import Accuracy
+from msmodels.regression.poisson._records import GOLDEN, Chunk, Records, spread
+
+#: Relative errors of quadrature: aimed at in the pilot and in the fit, and accepted in the fit.
+_PILOT_ERROR, _ERROR, _ACCEPTED = 1e-3, 1e-7, 1e-7
+_MESHES = 4
+_SMOOTHING_ROUNDS = 30
+_TYPICAL_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Maximum:
+    """A solution in the design's coefficients, with the log-likelihood free of any penalty."""
+
+    solution: Solution
+    #: Gives the covariance clustered by person.
+    clustered: Callable[[], Floats]
+    #: Each coefficient's share of the effective degrees of freedom, if any are penalised.
+    edf: Floats | None
+    #: The estimated relative error of the quadrature.
+    error: float
+    #: Whether an additive rate is held at 0 somewhere.
+    at_zero: bool
+    #: Of a split fit with only an intercept and the offset.
+    null_llf: float | None
+
+
+@dataclass(frozen=True)
+class _Climbed:
+    solution: Solution
+    penalty: Floats
+    log_weights: Floats
+    at_zero: bool = False
+
+    @property
+    def clean(self) -> bool:
+        """Whether it is a safe start: infinite estimates are recognised only on the way out."""
+        return self.solution.converged and not self.solution.unbounded.any()
+
+
+def search(
+    predictor: Predictor,
+    link: str,
+    pilot: Records,
+    unit: float,
+    chunks: Sequence[Chunk],
+    executor: Any = None,
+) -> Maximum:
+    """Fit to the chunks.
+
+    ``pilot`` is a weighted sample of their records, and ``unit`` the mean weight of their events.
+    """
+    with one_blas_thread():
+        return _Search(predictor, link, pilot, unit).run(chunks, executor)
+
+
+class _Search:
+    """``rows`` holds the predictor at typical moments, from which scales and a start are taken."""
+
+    def __init__(self, predictor: Predictor, link: str, pilot: Records, unit: float) -> None:
+        self.link, self.pilot, self.unit = link, pilot, unit
+        owner = spread(_TYPICAL_ROWS, len(pilot)).astype(np.intp)
+        shares = 0.05 + 0.9 * (np.arange(len(owner)) * 2**0.5 % 1)
+        self.rows = predictor.at(pilot, owner, pilot.duration[owner] * shares)
+        self.predictor = replace(predictor, replaced=better_conditioned(self.rows[:-1]))
+        self.exposure = (pilot.weights * pilot.duration)[owner] * len(pilot) / len(owner)
+        self.events = float(pilot.weights[pilot.event].sum())
+        self.rate = self.events / float(pilot.weights @ pilot.duration)
+        self.cold = self._constant_rate()
+        self.penalties = self._penalties()
+
+    def run(self, chunks: Sequence[Chunk], executor: Any) -> Maximum:
+        best = self._rough(chunks)
+        error, aim = 0.0, _ERROR
+        trusted = best is not None and best.solution.converged
+        for _ in range(_MESHES):
+            guess = best.solution.params if best and trusted else None
+            likelihood = Likelihood(self._plan(guess, aim), chunks, executor)
+            best = self._climb(likelihood, best)
+            if self.link != "log" or likelihood.plan.accuracy is None:
+                break
+            error = likelihood.error(self._accuracy(best.solution.params, aim))
+            if error <= _ACCEPTED or not best.solution.converged:
+                break
+            aim, trusted = aim / (10 if trusted else 1), True
+        else:
+            moving = some(term.name for term in self.predictor.moving)
+            warn(
+                f"The rate could be integrated only to a relative error of {error:.1g}, because "
+                f"of {moving}. Smooth that term, or split the records where it steps."
+            )
+        assert best is not None
+        return self._in_design_terms(best, likelihood, error)
+
+    def _rough(self, chunks: Sequence[Chunk]) -> _Climbed | None:
+        """A start, and the rate for which to lay the mesh, if either is worth its cost."""
+        is_all = len(chunks) == 1 and not callable(chunks[0]) and len(chunks[0]) == len(self.pilot)
+        if self.link != "log" or (is_all and not self.predictor.moving):
+            return None
+        likelihood = Likelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
+        return self._maximise(likelihood, self.cold, np.zeros(len(self.penalties)))
+
+    def _plan(self, params: Floats | None, error: float) -> Plan:
+        accuracy = self._accuracy(params, error) if self.predictor.moving else None
+        return Plan(self.predictor, self.link, accuracy, floor=1e-5 * self.rate)
+
+    def _accuracy(self, params: Floats | None, error: float) -> Accuracy:
+        moving = np.zeros(len(self.rows), dtype=bool)
+        for place in self.predictor.moving.values():
+            moving[place] = True
+        number, sd = np.arange(len(moving)), self.rows.std(axis=1)
+        sd = np.where(sd > 1e-9 * np.abs(self.rows).max(axis=1), sd, 1.0)
+        mix = moving * (-1.0) ** number * (1 + number * GOLDEN % 1) / sd / np.sqrt(moving.sum())
+        coef = None if params is None else np.append(self.predictor.basis @ params, 1.0)
+        per_record = self.events / self.pilot.weights.sum()
+        scale = per_record / self.rate if coef is None else per_record
+        centre = float(mix @ self.rows.mean(axis=1))
+        return Accuracy(coef, mix, centre, scale, error, ends=self.link != "log")
+
+    def _constant_rate(self) -> Floats:
+        """Coefficients that give the overall rate, as nearly as the terms allow."""
+        level, offset = self.rate, self.rows[-1]
+        if self.link == "log":
+            mean = self.exposure @ np.exp(offset - offset.max()) / (self.exposure.sum() or 1.0)
+            level = np.log(self.rate / (mean or 1.0)) - offset.max()
+        else:
+            level -= min(2 * offset.min(), 0)
+        names = self.predictor.design.names
+        if "Intercept" in names:
+            raw = level * (np.arange(len(names)) == names.index("Intercept"))
+            return np.linalg.solve(self.predictor.basis, raw)
+        columns = self.rows[:-1].T @ self.predictor.basis
+        sizes = np.linalg.norm(columns, axis=0) + np.finfo(float).tiny
+        return np.linalg.lstsq(columns / sizes, np.full(len(offset), level), 1e-9)[0] / sizes
+
+    def _penalties(self) -> list[Penalty]:
+        found = penalties(self.predictor.design)
+        if not found:
+            return found
+        rows, basis = self.rows[:-1], self.predictor.basis
+        weights = self.exposure * (self.rate if self.link == "log" else 1 / self.rate)
+        found = balanced(found, (rows * weights) @ rows.T / self.unit)
+        return [Penalty(basis.T @ p.matrix @ basis, p.rank) for p in found]
+
+    def _climb(self, likelihood: Likelihood, known: _Climbed | None) -> _Climbed:
+        """Maximise; with penalties, in turn with choosing their weights."""
+        log_weights = np.zeros(len(self.penalties)) if known is None else known.log_weights
+        edf = np.full(len(self.cold), np.inf)
+        for _ in range(_SMOOTHING_ROUNDS):
+            start = known.solution.params if known and known.clean else self.cold
+            known = self._maximise(likelihood, start, log_weights)
+            solution, penalty = known.solution, known.penalty
+            before, edf = edf, _edf(solution, penalty)
+            if not self.penalties or not solution.converged or np.abs(edf - before).sum() < 1e-3:
+                return known
+            information, free = solution.information / self.unit, np.diag(solution.cov) > 0
+            target = information @ np.where(free, solution.params, 0)
+            log_weights = reml(
+                self.penalties, log_weights, information - penalty / self.unit, target, free
+            )
+        assert known is not None
+        warn("The smoothness of the Ps terms did not settle. Give them fewer knots, or use Ns.")
+        return known
+
+    def _maximise(self, likelihood: Likelihood, start: Floats, log_weights: Floats) -> _Climbed:
+        root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
+        penalty = root.T @ root
+
+        def penalised(params: Floats, barrier: float = 0.0) -> Evaluation:
+            llf, score, information = likelihood(params, barrier)
+            bends = root @ params
+            return llf - float(bends @ bends) / 2, score - bends @ root, information + penalty
+
+        if self.link == "log":
+            solution = maximise(penalised, start, unit=self.unit)
+            llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
+            return _Climbed(replace(solution, llf=llf), penalty, log_weights)
+        solution = maximise_positive(penalised, start, self.unit)
+        information, llf, zeros = likelihood.expected_information(solution.params)
+        information, free = information + penalty, ~solution.aliased
+        cov = np.zeros_like(information)
+        cov[np.ix_(free, free)] = np.linalg.inv(information[np.ix_(free, free)])
+        # The outermost nodes lie just inside the records: lift the rate at their very ends too.
+        lift = 1e-6 * self.cold * free * (zeros > 0 and bool(self.predictor.moving))
+        params = solution.params + lift
+        solution = replace(solution, params=params, llf=llf, information=information, cov=cov)
+        return _Climbed(solution, penalty, log_weights, at_zero=zeros > 0)
+
+    def _in_design_terms(self, best: _Climbed, likelihood: Likelihood, error: float) -> Maximum:
+        solution, basis = best.solution, self.predictor.basis
+
+        def clustered() -> Floats:
+            meat = likelihood.meat(solution.params) + self.unit * best.penalty
+            return basis @ (solution.cov @ meat @ solution.cov) @ basis.T
+
+        undetermined = basis @ solution.undetermined
+        sizes = np.abs(undetermined) * np.abs(self.rows[:-1]).max(axis=1)[:, None]
+        noise = (sizes < 1e-7 * sizes.max(axis=0, initial=0)) & (solution.undetermined == 0)
+        undetermined[noise] = 0
+        inverse = np.linalg.inv(basis)
+        converted = replace(
+            solution,
+            params=basis @ solution.params,
+            information=inverse.T @ solution.information @ inverse,
+            cov=basis @ solution.cov @ basis.T,
+            undetermined=undetermined,
+            unbounded=np.count_nonzero(undetermined[:, solution.aliased.sum() :], axis=1) > 0,
+            step=basis @ solution.step,
+        )
+        edf = _edf(converted, inverse.T @ best.penalty @ inverse) if self.penalties else None
+        return Maximum(converted, clustered, edf, error, best.at_zero, likelihood.null())
+
+
+def _edf(solution: Solution, penalty: Floats) -> Floats:
+    return ~solution.aliased - np.einsum("ij,ji->i", solution.cov, penalty)

@@ -1,0 +1,270 @@
+"""Poisson regression of transition rates.
+
+statsmodels' GLM gives the split fit's numbers too, but more slowly and from the whole design at
+once, and it has no continuous-time likelihood.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import unknown, warn
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design, formula_columns, required_columns
+from msmodels.formula._offset import BARE_FUNCTIONS, UNKNOWN_OFFSET, Offset, offset_formula
+from msmodels.inputs._caller import capture
+from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.partitions._operations import PartitionedLexis
+from msmodels.regression.base._fitted import Later
+from msmodels.regression.base._model import HazardModel, build_design, refuse_outcomes, used_columns
+from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.poisson._maximise import Maximum, search
+from msmodels.regression.poisson._penalty import penalties
+from msmodels.regression.poisson._piecewise_constant import frozen_caution
+from msmodels.regression.poisson._predictor import Predictor
+from msmodels.regression.poisson._records import Chunk, Records, as_records
+from msmodels.regression.poisson._results import PoissonResults
+from msmodels.regression.poisson._steps import hidden_steps
+from msmodels.regression.poisson._subsample import Digest, select_by_partition
+
+#: Records in a chunk, and in the pilot sample, where terms move along records and where not.
+_CHUNK = {True: 2**14, False: 2**17}
+_PILOT = {True: 1000, False: 4000}
+
+
+def poisson(
+    formula: str,
+    lex: Lexis,
+    from_state: Any = None,
+    to_state: Any = None,
+    link: str = "log",
+    weights: Any = None,
+    offset: Any = None,
+    exact: bool | None = None,
+    missing: str = "raise",
+) -> "PoissonModel":
+    """A model for transition rates that depend on any clocks and covariates.
+
+    Parameters
+    ----------
+    formula : str
+        The right-hand side only, such as ``"Ns(Age, n_knots=5) + sex"``. It sees the columns of
+        ``lex``, the caller's variables, `Ns`, `Ps`, ``band``, ``np`` and patsy's functions.
+    lex : Lexis
+        The follow-up.
+    from_state, to_state : label or list of labels, optional
+        The transitions to model. By default, all into absorbing states. Tell several origins
+        apart with ``lex_state`` in the formula, and several destinations with ``lex_target``
+        after ``lex.stack()``.
+    link : {"log", "identity"}
+        Whether the terms multiply the rate or add to it.
+    weights : str or array_like, optional
+        Sampling weights. They bring errors clustered by person.
+    offset : str, float or array_like, optional
+        A known part of the log rate (with the identity link, of the rate): a column, an
+        expression or values. Time at risk is accounted for already.
+    exact : bool, optional
+        Whether terms follow the clocks along each record, or are held at its start. By default
+        they are held only if ``lex`` has been split.
+    missing : {"raise", "drop"}
+        What to do about records with a missing value in a column that the model uses.
+
+    Returns
+    -------
+    PoissonModel
+        Call its ``fit`` method.
+
+    Examples
+    --------
+    >>> import msmodels as ms, pandas as pd
+    >>> data = pd.DataFrame({"t": [2, 3, 1, 3], "to": list("DHDD"), "group": list("aabb")})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+    >>> ms.poisson("group", lex).fit().params.round(3)
+    Intercept    -1.609
+    group[T.b]    0.916
+    dtype: float64
+    """
+    env = capture()
+    columns = used_columns(formula, lex)
+    if link not in ("log", "identity"):
+        raise unknown("link", link, ("log", "identity"))
+    if not isinstance(exact, bool | np.bool_ | None):
+        raise MsmodelsError(f"exact must be True, False or None, not {exact!r}.")
+    exact = not lex.breaks if exact is None else bool(exact)
+    formulas, values = [formula], {"offset": offset}
+    if isinstance(offset, str):
+        formulas, values = [formula, offset_formula(offset, lex._witnesses.data.columns)], {}
+        columns += formula_columns(formulas[1], lex._witnesses.data.columns)
+    refuse_outcomes(columns)
+    required = {name for f in formulas for name in required_columns(f, lex._witnesses.data.columns)}
+    choose: Any = select_by_partition if isinstance(lex, PartitionedLexis) else select
+    sample = choose(
+        lex,
+        from_state,
+        to_state,
+        columns=columns,
+        optional=set(columns) - required,
+        weights=weights,
+        values=values,
+        missing=missing,
+    )
+    design = build_design(formula, sample, env, running=exact)
+    if not design.names:
+        raise MsmodelsError(f"The formula {formula!r} has nothing to estimate. Use '1'.")
+    penalties(design)
+    known = None
+    if isinstance(offset, str):
+        known = Offset(build_design(formulas[1], sample, BARE_FUNCTIONS | env, running=exact))
+        sample = _with_offset(sample, known, offset)
+    elif offset is not None:
+        known = Offset(constant=float(offset) if isinstance(offset, Real) else None)
+        _refuse_log_time(sample)
+    label = str(offset) if known and known.known else "given values"
+    return PoissonModel(formula, sample, design, link, exact, known, label)
+
+
+class PoissonModel(HazardModel):
+    """A Poisson model and its records, made by :func:`msmodels.poisson`.
+
+    Examples
+    --------
+    >>> import msmodels as ms, pandas as pd
+    >>> data = pd.DataFrame({"t": [2, 3, 1, 3], "to": list("DHDD")})
+    >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+    >>> ms.poisson("1", lex)
+    <PoissonModel of H -> D ~ 1: 3 events; call .fit()>
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        sample: Sample,
+        design: Design,
+        link: str,
+        exact: bool,
+        offset: Offset | None,
+        offset_label: str,
+    ) -> None:
+        super().__init__(formula, sample, design)
+        self._link, self._exact = link, exact
+        self._offset, self._offset_label = offset, offset_label
+
+    def fit(self, cov_type: str = "nonrobust", *, executor: Any = None) -> PoissonResults:
+        """Maximise the likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "cluster"}
+            ``"cluster"`` gives sandwich errors clustered by person, as weights always do.
+        executor : concurrent.futures.Executor or dask.distributed.Client, optional
+            Where chunks of persons are worked on. The result is the same with any or none.
+
+        Returns
+        -------
+        PoissonResults
+
+        Examples
+        --------
+        >>> import msmodels as ms, pandas as pd
+        >>> data = pd.DataFrame({"t": [2, 3, 1, 3], "to": list("DHDD")})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("1", lex).fit(cov_type="cluster").bse.round(3)
+        Intercept    0.416
+        dtype: float64
+        """
+        cov_type = self._cov_type(cov_type)
+        records, predictor = self._records(), self._predictor(running=self._exact)
+        predictor = replace(predictor, found=tuple(hidden_steps(predictor, records)))
+        moves = bool(predictor.moving)
+        size = max(_PILOT[moves], len(records) // 100)
+        pilot = records.thinned(size, size if moves else 2 * size)
+        chunks: Sequence[Chunk] = records.chunks(_CHUNK[moves])
+        if isinstance(self._sample, Digest):
+            partitions = self._sample.partitions.then(self._reader())
+            chunks = partitions.parts
+            executor = partitions.executor if executor is None else executor
+        found = search(predictor, self._link, pilot, self._sample.unit, chunks, executor)
+        if found.at_zero:
+            warn(
+                f"In the fit of {self.endog_names}, the additive rate reaches 0 in some records, "
+                "and is held there. Standard errors are unreliable, and the rate may be negative "
+                "beyond the data. Let the terms bend, or use the log link."
+            )
+        solution, extra = found.solution, self._figures(found)
+        if cov_type == "cluster":
+            solution = replace(solution, cov=found.clustered())
+        if not self._exact:
+            # As Poisson counts, with the constants that R and statsmodels include.
+            weights, lengths = records.weights[records.event], records.duration[records.event]
+            solution = replace(solution, llf=float(solution.llf + weights @ np.log(lengths)))
+            extra["deviance"] = float(-2 * (solution.llf + weights.sum()))
+            if found.null_llf is not None:
+                gain = found.solution.llf - found.null_llf
+                extra["null_deviance"] = extra["deviance"] + 2 * gain
+        fitted = self._conclude(
+            solution,
+            cov_type,
+            meat=None,
+            df=None if found.edf is None else float(found.edf.sum()),
+            extra=extra,
+            kind="poisson",
+            link=self._link,
+            offset=self._offset,
+            exact=self._exact,
+            verdict=Later(lambda: self._verdict(records, solution.params)),
+        )
+        return PoissonResults(fitted, self)
+
+    def _records(self) -> Records:
+        records = self._reader()(self._sample)
+        if isinstance(self._sample, Digest):
+            return replace(records, weights=records.weights * self._sample.stands_for)
+        return records
+
+    def _reader(self) -> partial[Records]:
+        offset = self._offset or Offset()
+        return partial(as_records, self._design.columns | offset.columns, not offset.design)
+
+    def _predictor(self, running: bool) -> Predictor:
+        clocks = tuple(self._sample.layout.timescales) if running else ()
+        return Predictor(self._design, self._offset.terms if self._offset else (), clocks)
+
+    def _figures(self, found: Maximum) -> dict[str, Any]:
+        extra: dict[str, Any] = {"quadrature_error": found.error} if self._exact else {}
+        if found.edf is not None:
+            extra["edf"] = found.edf.tolist()
+        if self._offset is not None:
+            extra["offset"] = self._offset_label
+        return extra
+
+    def _verdict(self, records: Records, params: np.ndarray) -> tuple[str | None, str | None]:
+        if self._offset is not None and not self._offset.known:
+            return UNKNOWN_OFFSET, None
+        if self._exact:
+            return None, None
+        predictor = self._predictor(running=True)
+        return None, frozen_caution(predictor, self._link, params, records, self.endog_names)
+
+
+def _refuse_log_time(sample: Sample) -> None:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(sample.duration)
+        if np.ptp(logs) > 1e-6 and np.ptp(sample.values["offset"] - logs) < 1e-9:
+            raise MsmodelsError(
+                "The offset is the log of the time at risk, which ms.poisson accounts for "
+                "already. Leave it out."
+            )
+
+
+def _with_offset(sample: Sample, offset: Offset, text: str) -> Sample:
+    """The sample with the offset at each record's start, by which models are compared."""
+    (term,) = offset.terms
+    if term.factors[0].levels is not None or term.factors[0].width != 1:
+        raise MsmodelsError(f"The offset {text!r} must give one number for each record.")
+    sample = replace(sample, values={"offset": offset.values(sample.data, sample.size)})
+    _refuse_log_time(sample)
+    return sample

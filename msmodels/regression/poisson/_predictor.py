@@ -1,0 +1,182 @@
+"""A Poisson model's terms and offset, evaluated at moments within records."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msmodels._messages import some
+from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Design
+from msmodels.formula._syntax import Kink
+from msmodels.formula._term import Term
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._ties import tolerance
+from msmodels.regression.poisson._records import Records
+
+#: Moments at a time, so that their design stays in the processor's cache.
+BLOCK = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Rows of values: one for each column of the design, and last one for the offset."""
+
+    design: Design
+    offset: tuple[Term, ...]
+    #: The clocks that advance along a record. None do in a split fit.
+    clocks: tuple[str, ...]
+    #: Steps that the terms' code does not show.
+    found: tuple[Kink, ...] = ()
+    #: Columns replaced by combinations of columns that are better conditioned.
+    replaced: Mapping[int, Floats] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return len(self.design.names)
+
+    @cached_property
+    def _places(self) -> dict[Term, slice]:
+        own = {term: term.slice for term in self.design.terms}
+        return own | {term: slice(self.size, self.size + 1) for term in self.offset}
+
+    @cached_property
+    def moving(self) -> dict[Term, slice]:
+        return {term: at for term, at in self._places.items() if term.moves(self.clocks)}
+
+    @cached_property
+    def steady(self) -> dict[Term, slice]:
+        return {term: at for term, at in self._places.items() if term not in self.moving}
+
+    @cached_property
+    def smooth(self) -> bool:
+        return all(term.smooth(self.clocks) for term in self.moving)
+
+    @cached_property
+    def kinks(self) -> list[Kink]:
+        every = [*self.found, *(kink for term in self.moving for kink in term.kinks)]
+        return [(line, values) for line, values in every if line.speed(self.clocks)]
+
+    @cached_property
+    def basis(self) -> Floats:
+        """The matrix that turns coefficients of the rows into those of the design."""
+        basis = np.eye(self.size)
+        for column, combination in self.replaced.items():
+            basis[:, column] = combination
+        return basis
+
+    def at_starts(self, records: Records) -> Floats:
+        """The rows at each record's start, if nothing moves."""
+        rows = self._steady_rows(records)
+        return self._finish(rows, records, np.arange(len(records)))
+
+    def at(self, records: Records, owner: Ints, elapsed: Floats) -> Floats:
+        """The rows at times since the starts of the records ``owner``, which do not decrease."""
+        records, owner = _covered(records, owner)
+        rows = self._steady_rows(records).take(owner, axis=1)
+        for term, data in self._moved(records, owner, elapsed):
+            term.fill(data, len(owner), rows[self.moving[term]].T)
+        return self._finish(rows, records, owner)
+
+    def offset_at_starts(self, records: Records) -> Floats:
+        if self.offset:
+            return self.offset[0].matrix(records.columns, len(records))[:, 0]
+        return np.zeros(len(records)) if records.offset is None else records.offset
+
+    def steady_part(self, records: Records, coef: Floats) -> Floats:
+        """What the steady terms add to the predictor. ``coef`` is the design's, then 1."""
+        total = np.zeros(len(records)) if records.offset is None else records.offset.copy()
+        for term, place in self.steady.items():
+            total += term.dot(records.columns, len(records), coef[place, None])[:, 0]
+        return total
+
+    def moving_part(self, records: Records, owner: Ints, elapsed: Floats, coef: Floats) -> Floats:
+        """What the moving terms add, as a row for each column of ``coef``."""
+        total = np.zeros((coef.shape[1], len(owner)))
+        for start in range(0, len(owner), 4 * BLOCK):
+            block = slice(start, start + 4 * BLOCK)
+            part = total[:, block]
+            for term, data in self._moved(records, owner[block], elapsed[block]):
+                part += term.dot(data, part.shape[1], coef[self.moving[term]]).T
+        return total
+
+    def _steady_rows(self, records: Records) -> Floats:
+        rows = np.zeros((self.size + 1, len(records)))
+        for term, place in self.steady.items():
+            term.fill(records.columns, len(records), rows[place].T)
+        if records.offset is not None:
+            rows[-1] = records.offset
+        return rows
+
+    def _moved(self, records: Records, owner: Ints, elapsed: Floats) -> list[tuple[Term, Any]]:
+        """Each moving term, with its columns at these moments."""
+        names = {name for term in self.moving for name in term.columns}
+        starts = {name: records.columns[name].take(owner) for name in names}
+        clocks = names.intersection(self.clocks)
+        now = starts | {clock: starts[clock] + elapsed for clock in clocks}
+        pairs = []
+        for term in self.moving:
+            if term not in self._stepping:
+                pairs.append((term, now))
+                continue
+            # A record is at risk on (start, end]: a step that ties with an end lies outside it.
+            own, duration = term.columns & clocks, records.duration.take(owner)
+            margin = np.minimum(2 * tolerance([starts[c] for c in own]).max(axis=0), duration / 2)
+            inside = elapsed.clip(margin if self._stepping[term] else 0, duration - margin)
+            pairs.append((term, starts | {clock: starts[clock] + inside for clock in own}))
+        return pairs
+
+    @cached_property
+    def _stepping(self) -> dict[Term, bool]:
+        """The moving terms that may step, and whether each has levels that change."""
+        found = {}
+        for term in self.moving:
+            factors = [f for f in term.factors if f.expression.moves(self.clocks)]
+            levels = any(factor.levels is not None for factor in factors)
+            only_splines = all(factor.expression.spline for factor in factors)
+            if levels or not term.smooth(self.clocks) or (term.kinks and not only_splines):
+                found[term] = levels
+        return found
+
+    def _finish(self, rows: Floats, records: Records, owner: Ints) -> Floats:
+        if not np.isfinite(rows).all():
+            bad = ~np.isfinite(rows)
+            terms = [term.name for term in self.design.terms if bad[term.slice].any()]
+            raise MsmodelsError(
+                f"The {f'term {some(terms)}' if terms else 'offset'} is infinite or undefined "
+                f"in some records (such as ids {records.named(owner[bad.any(axis=0)])}). "
+                "Change it, or leave those records or times out with lex.query or lex.window."
+            )
+        if self.replaced:
+            columns = list(self.replaced)
+            rows[columns] = self.basis[:, columns].T @ rows[:-1]
+        return rows
+
+
+def _covered(records: Records, owner: Ints) -> tuple[Records, Ints]:
+    first, last = (owner[0], owner[-1]) if len(owner) else (0, -1)
+    return records.take(slice(first, last + 1)), owner - first
+
+
+def better_conditioned(rows: Floats) -> dict[int, Floats]:
+    """For each column that earlier ones nearly determine, such as a squared year, what is left.
+
+    Cross-products would lose twice the digits that such a column shares with the others.
+    """
+    reduced = np.linalg.qr(rows.T, mode="r")
+    sizes = np.linalg.norm(reduced, axis=0)
+    reduced = reduced / np.where(sizes > 0, sizes, 1)
+    kept: list[int] = []
+    replaced = {}
+    for j in np.flatnonzero(sizes).tolist():
+        if j < len(reduced) and abs(reduced[j, j]) > 1e-2:
+            kept.append(j)
+            continue
+        mix = np.linalg.lstsq(reduced[:, kept], reduced[:, j], rcond=None)[0]
+        if np.linalg.norm(reduced[:, j] - reduced[:, kept] @ mix) > 1e-10:
+            replaced[j] = np.zeros(len(sizes))
+            replaced[j][[*kept, j]] = np.append(-mix * sizes[j] / sizes[kept], 1)
+            kept.append(j)
+    return replaced

@@ -1,0 +1,163 @@
+"""The records of a Poisson fit to partitioned follow-up.
+
+The likelihood reads every partition. All else that a fit needs (knots at events, a pilot sample,
+the levels that have no events) comes from a digest in memory: every event, a weighted sample of
+the other records, and records that show each level and extreme.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels.formula._expression import Expression
+from msmodels.formula._training import Training
+from msmodels.lexis.partitions._column_types import joined
+from msmodels.lexis.partitions._operations import PartitionedLexis
+from msmodels.lexis.partitions._partitions import Partitions, refuse_array
+from msmodels.lexis.records._selection import choose_transitions
+from msmodels.numerics._arrays import Floats, Ints, distinct
+from msmodels.numerics.parallel._memory import refuse_if_too_large
+from msmodels.regression.base._sample import Sample, at_risk, with_events
+from msmodels.regression.poisson._records import spread
+
+#: About how many records with no event the digest holds.
+_SAMPLED = 200_000
+#: A column of numbers with more distinct values than this is a measurement.
+_FEW_VALUES = 50
+_MOST_LEVELS = 2001
+_WEIGHT = "lex_weight"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Digest(Sample):
+    """Some of the records at risk, and the way to all of them."""
+
+    #: How many records each stands for.
+    stands_for: Floats
+    #: Each gives a `Sample` with at least one record.
+    partitions: Partitions
+    counted: Mapping[str, Any]
+
+    def totals(self) -> Mapping[str, Any]:
+        return self.counted
+
+    @property
+    def training(self) -> Callable[..., Training]:
+        return partial(_Training, partitions=self.partitions)
+
+
+def select_by_partition(
+    lex: PartitionedLexis, from_state: Any, to_state: Any, *, weights: Any, **options: Any
+) -> Digest:
+    """As `select`, in one pass over the partitions."""
+    for name, spec in {"weights": weights, **options["values"]}.items():
+        refuse_array(spec, name)
+    if isinstance(weights, str) and weights not in lex._witnesses.data.columns:
+        lex, weights = lex.assign(**{_WEIGHT: weights}), _WEIGHT
+    transitions = choose_transitions(lex._witnesses, from_state, to_state)
+    choose = partial(at_risk, transitions=transitions, weights=weights, **options)
+    partitions = lex._whole.partitions.then(choose)
+    pieces, held = [], 0
+    for piece in partitions.map(partial(_digest, min(1.0, _SAMPLED / max(len(lex), 1)))):
+        pieces.append(piece)
+        held += piece[0].data.memory_usage().sum()
+        refuse_if_too_large(4 * held, "The events of this fit", "Use fewer columns or persons.")
+    samples, stands_for, totals = zip(*pieces, strict=True)
+    parts = tuple(part for part, own in zip(partitions.parts, samples, strict=True) if own.size)
+    counted = {name: sum(own[name] for own in totals) for name in totals[0]}
+    whole = with_events(_joined(samples))
+    return Digest(
+        **{f.name: getattr(whole, f.name) for f in fields(whole)},
+        stands_for=np.concatenate(stands_for),
+        partitions=Partitions(parts, partitions.executor, counted["records"]),
+        counted=counted,
+    )
+
+
+def _digest(share: float, sample: Sample) -> tuple[Sample, Floats, Mapping[str, Any]]:
+    stands_for = sample.event.astype(float)
+    stands_for[_telling_rows(sample)] = 1
+    others = np.flatnonzero(stands_for == 0)
+    if count := int(np.ceil(share * len(others))):
+        chosen = others[spread(count, len(others)).astype(np.intp)] if share < 1 else others
+        np.add.at(stands_for, chosen, len(others) / count)
+    rows = np.flatnonzero(stands_for)
+    kept = replace(
+        sample,
+        data=sample.data.take(rows),
+        event=sample.event[rows],
+        weights=None if sample.weights is None else sample.weights[rows],
+        persons=sample.persons[rows],
+        values={name: values[rows] for name, values in sample.values.items()},
+    )
+    return kept, stands_for[rows], sample.totals()
+
+
+def _telling_rows(sample: Sample) -> Ints:
+    """A record for each level of each column, and those with the least and greatest numbers."""
+    rows: list[Any] = []
+    for name, column in sample.data.drop(columns=["lex_id", "lex_dur"]).items():
+        numeric, clock = column.dtype.kind in "fiu", name in sample.layout.timescales
+        if numeric and column.notna().any():
+            rows += [column.argmin(), (column + sample.duration if clock else column).argmax()]
+        if not clock and len(column):
+            first = distinct([column], sample.size)[1]
+            rows += [] if numeric and len(first) > _FEW_VALUES else list(first[:_MOST_LEVELS])
+    return np.array(rows, dtype=np.intp)
+
+
+def _joined(samples: tuple[Sample, ...]) -> Sample:
+    first, weights = samples[0], [own.weights for own in samples if own.weights is not None]
+    persons = [own.persons for own in samples if own.size]
+    starts = np.cumsum([0, *(own[-1] + 1 for own in persons)])
+    return replace(
+        first,
+        data=joined(own.data for own in samples),
+        event=np.concatenate([own.event for own in samples]),
+        weights=None if first.weights is None else np.hstack(weights),
+        persons=np.hstack([starts[:0], *(p + n for p, n in zip(persons, starts, strict=False))]),
+        values={name: np.hstack([own.values[name] for own in samples]) for name in first.values},
+        dropped=sum(own.dropped for own in samples),
+        text=tuple(dict.fromkeys(name for own in samples for name in own.text)),
+    )
+
+
+@dataclass(frozen=True)
+class _Training(Training):
+    """Learns from the digest where that is enough, and else from all the partitions."""
+
+    partitions: Partitions = field(kw_only=True)
+
+    def values(self, expression: Expression) -> Any:
+        names = _read_by(expression)
+        refuse_if_too_large(
+            8 * self.partitions.rows * (2 * len(names) + 12),
+            f"Learning {expression.text} from all {self.partitions.rows:,} records",
+            "Use Ns with knots= or n_knots=, and subtract a number in place of center().",
+        )
+        data = joined(self.partitions.map(partial(_columns, names)))
+        return self._on(data).values(expression)
+
+    def visited(self, expression: Expression) -> Iterator[Any]:
+        yield from super().visited(expression)
+        column = expression.columns.get(expression.code)
+        if column is None or column.kind not in ("text", "category", "bool"):
+            for data in self.partitions.map(partial(_columns, _read_by(expression))):
+                yield from self._on(data).visited(expression)
+
+    def _on(self, data: pd.DataFrame) -> Training:
+        lengths = None if self.lengths is None else data["lex_dur"].to_numpy()
+        return Training(data, None, self.clocks, self.durations, lengths)
+
+
+def _read_by(expression: Expression) -> list[str]:
+    names = (column.name for column in expression.columns.values())
+    return list(dict.fromkeys(["lex_id", "lex_dur", *names]))
+
+
+def _columns(names: Collection[str], sample: Sample) -> pd.DataFrame:
+    return sample.data[list(names)]

@@ -1,0 +1,1 @@
+"""Labelled results that estimators and predictions share."""

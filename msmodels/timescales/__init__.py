@@ -1,0 +1,1 @@
+"""Timescales, and how values change as time passes."""

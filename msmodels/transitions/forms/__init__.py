@@ -1,0 +1,1 @@
+"""Baselines, multipliers and given hazards."""

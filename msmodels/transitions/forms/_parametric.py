@@ -1,0 +1,165 @@
+"""Weibull, log-normal, log-logistic and generalized gamma regressions as parts of a hazard."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._distributions import LAWS
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.transitions._parts import Baseline, Factor, Frame, Part
+from msmodels.transitions.forms._baselines import from_first
+from msmodels.transitions.forms._linear import Terms
+
+_NO_COVARIATES = Frame({}, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """A sum of a design's terms, whose coefficients begin at ``start`` among a fit's."""
+
+    terms: Sequence[Any] = ()
+    start: int = 0
+    sign: float = 1.0
+    #: A design row that is added to every row.
+    shift: Floats | None = None
+
+    @classmethod
+    def parameter(cls, start: int, sign: float = 1.0) -> "Linear":
+        """One of the fit's parameters, the same for every row."""
+        return cls([_One()], start, sign)
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return frozenset[str]().union(*(term.columns for term in self.terms))
+
+    def values(self, frame: Frame, params: Floats) -> Floats:
+        """Rows by draws; a single row where all are equal."""
+        own = params[self.start :]
+        total = np.zeros((1, 1)) if self.shift is None else self.shift[None] @ own
+        for term in self.terms:
+            total = total + term.dot(frame, frame.size if term.columns else 1, own[term.slice])
+        return self.sign * total
+
+
+class _One:
+    columns = frozenset[str]()
+    slice = slice(0, 1)
+    breaks: dict[str, Floats] = {}  # noqa: RUF012
+
+    def dot(self, data: Frame, size: int, coef: Floats) -> Floats:
+        return coef
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        return False
+
+
+_ZERO = Linear()
+
+
+@dataclass(frozen=True, eq=False)
+class Lifetime:
+    """log T = location + exp(log_spread) * z, where z has one of the ``LAWS``."""
+
+    family: str
+    estimate: Estimate
+    location: Linear
+    log_spread: Linear = _ZERO
+    shape: Linear = _ZERO
+
+    def part(self, timescale: str, centre: Floats | None = None) -> Part:
+        """The hazard, with a baseline wherever covariates only multiply it.
+
+        ``centre`` is a typical row of the location's design.
+        """
+        if not (self.log_spread.columns or self.shape.columns):
+            if not self.location.columns:
+                return Part(baseline=LifetimeBaseline(self, timescale))
+            if self.family == "weibull":
+                return self._proportional(timescale, centre)
+        return Part((LifetimeRate(self, timescale),))
+
+    def arguments(self, frame: Frame, draws: Draws | None) -> tuple[Floats, Floats, Floats]:
+        """The location, spread and shape."""
+        params = self.estimate.values(draws)
+        return (
+            self.location.values(frame, params),
+            np.exp(self.log_spread.values(frame, params)),
+            self.shape.values(frame, params),
+        )
+
+    def _proportional(self, timescale: str, centre: Floats | None) -> Part:
+        """A baseline at the centre and a ratio for each term, so that none of them overflows."""
+
+        def only(terms: list[Any], shift: Floats) -> Lifetime:
+            return replace(self, location=replace(self.location, terms=terms, shift=shift))
+
+        ratios, total = [], np.zeros(len(self.estimate.params) - self.location.start)
+        for term in self.location.terms:
+            if term.columns:
+                own = np.zeros(len(total))
+                own[term.slice] = 0 if centre is None else centre[term.slice]
+                ratios.append(WeibullRatio(only([term], -own)))
+                total += own
+        constant = [term for term in self.location.terms if not term.columns]
+        return Part(tuple(ratios), LifetimeBaseline(only(constant, total), timescale))
+
+
+class LifetimeBaseline(Baseline):
+    """A lifetime without covariates."""
+
+    first = 0.0
+
+    def __init__(self, lifetime: Lifetime, timescale: str) -> None:
+        self.lifetime, self.timescale, self.estimate = lifetime, timescale, lifetime.estimate
+
+    def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
+        x = from_first(x, self.timescale)
+        return LAWS[self.lifetime.family].rate(x[:, None], *self._arguments(draws))
+
+    def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
+        return LAWS[self.lifetime.family].cumulative(x[:, None], *self._arguments(draws))
+
+    def inverse(self, level: Floats, draws: Draws | None = None) -> Floats:
+        return LAWS[self.lifetime.family].inverse(level[:, None], *self._arguments(draws))[:, 0]
+
+    def _arguments(self, draws: Draws | None) -> tuple[Floats, Floats, Floats]:
+        return self.lifetime.arguments(_NO_COVARIATES, draws)
+
+
+class _LifetimeFactor(Factor):
+    def __init__(self, lifetime: Lifetime) -> None:
+        self.lifetime, self.estimate = lifetime, lifetime.estimate
+        predictors = (lifetime.location, lifetime.log_spread, lifetime.shape)
+        self._terms = Terms([t for linear in predictors for t in linear.terms], lifetime.estimate)
+        self.columns: frozenset[str] = self._terms.columns
+        self.optional, self.breaks = self._terms.optional, self._terms.breaks
+
+
+class WeibullRatio(_LifetimeFactor):
+    """The hazard ratio that a shift in a Weibull lifetime's location amounts to."""
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        location, spread, _ = self.lifetime.arguments(frame, draws)
+        return np.exp(-location / spread)
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        return self._terms.moves(clocks)
+
+
+class LifetimeRate(_LifetimeFactor):
+    """The whole rate, where covariates change its course over time."""
+
+    def __init__(self, lifetime: Lifetime, timescale: str) -> None:
+        super().__init__(lifetime)
+        self.timescale = timescale
+        self.columns |= {timescale}
+        self.optional -= {timescale}
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        time = from_first(frame[self.timescale], self.timescale)
+        return LAWS[self.lifetime.family].rate(
+            time[:, None], *self.lifetime.arguments(frame, draws)
+        )

@@ -1,0 +1,186 @@
+"""Rates looked up in a table, by bands of clocks and by groups."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice, product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from msmodels._messages import some, unknown
+from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import level_codes
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._ties import count_through, merge_ties
+from msmodels.numerics.inference._draws import Draws
+from msmodels.transitions._parts import Factor, Frame, Part
+from msmodels.transitions._transition import Composed, Place
+from msmodels.transitions.forms._baselines import Bands
+from msmodels.transitions.forms._given import read_number, read_numbers
+
+
+class RateTable(Composed):
+    """Population rates by bands of clocks, such as age and period, and by groups.
+
+    A band holds from its lower end to the next band's. The last band of each clock is
+    open-ended; a clock before its first band is refused, as is a group that the table lacks.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        One row for each combination of bands and groups, in any order.
+    timescales : str, list or dict
+        The columns that hold the bands' lower ends, named as the clocks. A dict maps each clock
+        to its column.
+    by : str, list or dict, optional
+        The columns that hold the groups, named as the covariates. A dict maps each covariate to
+        its column.
+    rate : str, default "rate"
+        The column of rates.
+    per : float, default 1
+        The person-time that the rates refer to, such as 100_000.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        A copy of the columns in use, named as the clocks, the covariates and ``rate_column``.
+        For other rates, make a new table.
+    timescales, by : list of str
+        The clocks and the covariates.
+    rate_column : str
+    per : float
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> table = pd.DataFrame({"age": [60, 70] * 2, "sex": list("FFMM"), "deaths": [8, 21, 13, 34]})
+    >>> population = ms.hazards.RateTable(table, {"Age": "age"}, "sex", "deaths", per=1000)
+    >>> population.rate(pd.DataFrame({"Age": [65, 95], "sex": ["M", "F"]}))
+    array([0.013, 0.021])
+    """
+
+    timescales: list[str]
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        timescales: str | Sequence[str] | Mapping[str, str],
+        by: str | Sequence[str] | Mapping[str, str] | None = None,
+        rate: str = "rate",
+        *,
+        per: float = 1,
+    ) -> None:
+        clocks, groups = _read_columns(timescales), _read_columns(by)
+        self.frame = _select(frame, [*clocks.items(), *groups.items(), (rate, rate)])
+        self.timescales, self.by, self.rate_column = list(clocks), list(groups), rate
+        self.per = read_number(per, "per", above=0)
+        rates = read_numbers(self.frame[rate], f"The table's column {rate!r}", least=0)
+        self._lookup = _Lookup(self.frame, self.timescales, self.by, rates / self.per)
+
+    def _parts(self, place: Place) -> list[Part]:
+        if len(self.timescales) == 1 and not self.by:
+            ((clock, breaks),) = self._lookup.breaks.items()
+            return [Part(baseline=Bands(clock, self._lookup.rates, breaks))]
+        return [Part((self._lookup,))]
+
+    def __repr__(self) -> str:
+        return f"RateTable({self.rate_column!r} by {some([*self.timescales, *self.by])})"
+
+
+class _Lookup(Factor):
+    """The table as a full grid, flattened: clocks first, then groups."""
+
+    def __init__(
+        self, table: pd.DataFrame, clocks: list[str], groups: list[str], rates: Floats
+    ) -> None:
+        self.columns = frozenset([*clocks, *groups])
+        bands = {c: merge_ties(read_numbers(table[c], f"The table's column {c!r}")) for c in clocks}
+        labels = {name: _factorize(table[name]) for name in groups}
+        self.breaks = {clock: breaks for clock, (breaks, _) in bands.items()}
+        self.levels = {name: levels for name, (levels, _) in labels.items()}
+        axes = {name: axis for name, (axis, _) in (bands | labels).items()}
+        cells = np.column_stack([codes for _, codes in (bands | labels).values()])
+        _check_grid(axes, cells)
+        self.rates = rates[np.lexsort(cells.T[::-1])]
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        cell = np.zeros(frame.size, dtype=np.intp)
+        missing = np.zeros(frame.size, dtype=bool)
+        for codes, size in self._codes(frame):
+            missing |= codes < 0
+            cell = cell * size + codes
+        return np.where(missing, np.nan, self.rates.take(cell, mode="clip"))[:, None]
+
+    def _codes(self, frame: Frame) -> Iterator[tuple[Ints, int]]:
+        for clock, breaks in self.breaks.items():
+            yield _bands(np.asarray(frame[clock], dtype=float), clock, breaks), len(breaks)
+        for name, levels in self.levels.items():
+            yield (
+                level_codes(frame[name], levels, f"Column {name!r}", "the rate table"),
+                len(levels),
+            )
+
+
+def _bands(x: Floats, clock: str, breaks: Floats) -> Ints:
+    band = count_through(breaks, x) - 1
+    if (early := band < 0).any():
+        raise MsmodelsError(
+            f"The rate table begins at {clock} = {breaks[0]:g}, but is needed at "
+            f"{x[early].min():g}. Add earlier bands to the table, or start later."
+        )
+    return np.where(np.isnan(x), -1, band)
+
+
+def _read_columns(spec: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+    if isinstance(spec, Mapping):
+        return {name: name if column is None else column for name, column in spec.items()}
+    return {name: name for name in ([spec] if isinstance(spec, str) else spec or ())}
+
+
+def _select(frame: pd.DataFrame, pairs: list[tuple[str, str]]) -> pd.DataFrame:
+    if not isinstance(frame, pd.DataFrame):
+        raise MsmodelsError(f"A rate table is made from a DataFrame, not a {type(frame).__name__}.")
+    names, columns = (list(side) for side in zip(*pairs, strict=True))
+    for column in columns:
+        if column not in frame:
+            raise unknown("column of the rate table", column, frame)
+    if len(pairs) == 1 or min(len(set(names)), len(set(columns))) < len(pairs):
+        raise MsmodelsError(
+            "A rate table needs a column of rates and at least one of bands or groups, each "
+            f"named once; got {some(columns, 12)}."
+        )
+    return frame[columns].set_axis(names, axis=1).reset_index(drop=True).copy()
+
+
+def _factorize(column: pd.Series) -> tuple[list[Any], Ints]:
+    codes, levels = pd.factorize(column)
+    if (codes < 0).any():
+        raise MsmodelsError(
+            f"The table's column {column.name!r} is missing at positions "
+            f"{some(np.flatnonzero(codes < 0))}. Give every row a group."
+        )
+    return levels.tolist(), codes
+
+
+def _check_grid(axes: Mapping[str, Any], cells: Ints) -> None:
+    """Refuse a table that has two rates for a cell, or none."""
+
+    def name(cell: Sequence[int]) -> str:
+        pairs = zip(axes.items(), cell, strict=True)
+        return ", ".join(f"{column} = {some([axis[i]])}" for (column, axis), i in pairs)
+
+    repeated = pd.DataFrame(cells).duplicated().to_numpy()
+    if repeated.any():
+        raise MsmodelsError(
+            f"The rate table has more than one row for {name(cells[repeated][0])} (repeated rows: "
+            f"{repeated.sum():,}). Name every column that tells rows apart in timescales= or by=."
+        )
+    holes = prod(len(axis) for axis in axes.values()) - len(cells)
+    if holes:
+        present = set(map(tuple, cells.tolist()))
+        absent = (c for c in product(*(range(len(a)) for a in axes.values())) if c not in present)
+        raise MsmodelsError(
+            f"The rate table has no row for {'; '.join(map(name, islice(absent, 3)))} (cells "
+            f"without a rate: {holes:,}). Give a rate for every combination of bands and groups."
+        )
