@@ -11,7 +11,7 @@ import pandas as pd
 import msmodels as ms
 from benchmarks._common import QUARTERS, SHARED, START, follow_up, register
 
-Line = tuple[str, str, float]
+LinearCombination = tuple[str, str, float]
 
 
 def gap(ours: Any, theirs: Any) -> float:
@@ -36,7 +36,7 @@ def poisson_fits(lex: ms.Lexis, k: dict[str, list[float]]) -> dict[str, Any]:
     }
 
 
-def diabetes(r: dict[str, Any]) -> Iterator[Line]:
+def diabetes(r: dict[str, Any]) -> Iterator[LinearCombination]:
     lex, k = follow_up(register()), r["knots"]
     split = lex.split(DMdur=QUARTERS)
     yield "Diabetes: records after splitting", "`splitLexis`", abs(len(split) - r["records_split"])
@@ -63,7 +63,7 @@ def diabetes(r: dict[str, Any]) -> Iterator[Line]:
     yield "Occupancy of a million simulated lives", "The same", gap(lives.prob, men["prob"])
 
 
-def histories(r: dict[str, Any]) -> Iterator[Line]:
+def histories(r: dict[str, Any]) -> Iterator[LinearCombination]:
     liver = ms.Lexis.from_long(pd.read_csv(SHARED / "data" / "prothr.csv"), zero_length="drop")
     curve = ms.aalen_johansen(liver, r["prothr"]["days"])
     yield "Cirrhosis: Aalen-Johansen curve", "`survfit`", gap(curve.prob, r["prothr"]["prob"])

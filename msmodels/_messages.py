@@ -17,23 +17,23 @@ from msmodels.errors import MsmodelsError, MsmodelsWarning
 
 # as_transition dispatches through functools.
 _INSIDE = (os.path.dirname(__file__) + os.sep, functools.__file__)
-_HELD: ContextVar[list[object] | None] = ContextVar("held_warnings", default=None)
+_COLLECTED: ContextVar[list[object] | None] = ContextVar("held_warnings", default=None)
 
 
 @contextmanager
-def held_warnings() -> Iterator[list[object]]:
+def collected_warnings() -> Iterator[list[object]]:
     """Gather this thread's messages to `warn`, in place of giving them."""
     messages: list[object] = []
-    token = _HELD.set(messages)
+    token = _COLLECTED.set(messages)
     try:
         yield messages
     finally:
-        _HELD.reset(token)
+        _COLLECTED.reset(token)
 
 
 def warn(message: object) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    if (held := _HELD.get()) is not None:
+    if (held := _COLLECTED.get()) is not None:
         held.append(message)
         return
     frame, level = inspect.currentframe(), 1

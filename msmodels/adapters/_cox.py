@@ -9,7 +9,7 @@ import pandas as pd
 
 from msmodels._messages import some, warn
 from msmodels.adapters._external import estimate_of, warn_of_aliased, warn_of_infinite
-from msmodels.adapters._terms import Held
+from msmodels.adapters._terms import PiecewiseConstant
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._draws import Estimate
@@ -139,7 +139,7 @@ class CoxCore:
     centre: Floats
     baselines: Sequence[CoxBaseline]
     strata: Sequence[str]
-    held: Held | None
+    held: PiecewiseConstant | None
 
     def __call__(self, timescale: str, place: Place) -> list[Part]:
         if self.held is not None:

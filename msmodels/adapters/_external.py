@@ -14,14 +14,14 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._declarations import read_clock
-from msmodels.transitions._parts import SINCE_START, Factor, Frame, Part
+from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place
 
 #: A standard error of a log rate above this belongs to an estimate that is infinite.
 _WILD = 20.0
 
 
-class Foreign(Composed):
+class ExternalTransition(Composed):
     """A foreign fit. ``build`` gives its parts, from its clock and its place in a model.
 
     It keeps no reference to the fit, which may not pickle and may later be fitted again.
@@ -39,7 +39,7 @@ class Foreign(Composed):
         reads_columns: bool = True,
         one_clock: bool = True,
         duration: str | None = None,
-        extras: Sequence[Factor] = (),
+        extras: Sequence[Multiplier] = (),
     ) -> None:
         self._label, self._build, self._timescale = label, build, read_clock(timescale)
         self._one_clock, self._duration, self._extras = one_clock, duration, tuple(extras)
@@ -53,7 +53,7 @@ class Foreign(Composed):
 
     def _parts(self, place: Place) -> list[Part]:
         parts = self._build(self._clock(place), place)
-        return [Part(part.factors + self._extras, part.baseline) for part in parts]
+        return [Part(part.multipliers + self._extras, part.baseline) for part in parts]
 
     def _clock(self, place: Place) -> str:
         if self._timescale is not None:
@@ -136,7 +136,7 @@ def warn_of_aliased(names: Sequence[Any], label: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Caveat(Factor):
+class DrawWarning(Multiplier):
     """A factor of 1 that carries a warning about intervals."""
 
     message: str
@@ -145,5 +145,5 @@ class Caveat(Factor):
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         return np.ones((frame.size, 1))
 
-    def caveat(self) -> str:
+    def draw_warning(self) -> str:
         return self.message

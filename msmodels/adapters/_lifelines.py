@@ -13,7 +13,7 @@ import pandas as pd
 from lifelines.fitters import BaseFitter, ParametricRegressionFitter, ParametricUnivariateFitter
 
 from msmodels.adapters._cox import at_risk, warn_of_events_at_zero
-from msmodels.adapters._external import Foreign, estimate_of
+from msmodels.adapters._external import ExternalTransition, estimate_of
 from msmodels.adapters._lifelines_cox import LifelinesCox
 from msmodels.adapters._lifelines_parametric import from_regression, from_univariate
 from msmodels.errors import MsmodelsError
@@ -37,7 +37,7 @@ _REFUSED = {
 @register(BaseFitter)
 def _from_fitter(
     obj: Any, timescale: str | None = None, *, data: pd.DataFrame | None = None
-) -> Foreign:
+) -> ExternalTransition:
     label = f"lifelines {type(obj).__name__}"
     for kind, reason in _REFUSED.items():
         if isinstance(obj, kind):
@@ -53,7 +53,9 @@ def _from_fitter(
     if isinstance(fit, ParametricUnivariateFitter):
         return from_univariate(fit, label, timescale)
     if isinstance(fit, lifelines.KaplanMeierFitter | lifelines.NelsonAalenFitter):
-        return Foreign(label, _Curve(label, _steps(fit, label)), timescale, reads_columns=False)
+        return ExternalTransition(
+            label, _Curve(label, _steps(fit, label)), timescale, reads_columns=False
+        )
     raise MsmodelsError(
         f"A {label} cannot serve as a transition. Use a KaplanMeierFitter, a NelsonAalenFitter, or "
         "a Cox or parametric fitter."

@@ -12,18 +12,18 @@ import pandas as pd
 
 from msmodels._messages import unknown, warn
 from msmodels.adapters._cox import CoxCore, CoxRows, cox_estimate
-from msmodels.adapters._external import Caveat, Foreign, usable
+from msmodels.adapters._external import DrawWarning, ExternalTransition, usable
 from msmodels.adapters._lifelines_design import (
     steady,
     terms_by_parameter,
     typical_held,
     with_errors,
 )
-from msmodels.adapters._terms import Held, matrix_of, spread, take, unused_levels
+from msmodels.adapters._terms import PiecewiseConstant, matrix_of, spread, take, unused_levels
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.regression.base._fitted import CoxBaseline
-from msmodels.transitions._parts import Factor
+from msmodels.transitions._parts import Multiplier
 
 _PASS_DATA = "Pass the frame that it was fitted to: ms.as_transition(fit, timescale, data=frame)."
 
@@ -39,8 +39,8 @@ class LifelinesCox:
         self.cov = usable(fit.variance_matrix_)
         self.centre = np.asarray(fit._norm_mean, dtype=float)
         self.strata = [fit.strata] if isinstance(fit.strata, str) else list(fit.strata or ())
-        self.extras: list[Factor] = []
-        self.held: Held | None = None
+        self.extras: list[Multiplier] = []
+        self.held: PiecewiseConstant | None = None
         self.baselines: Sequence[CoxBaseline]
         if data is not None:
             self._from_data(data)
@@ -49,12 +49,12 @@ class LifelinesCox:
         else:
             self._from_partial_hazards()
 
-    def transition(self, timescale: str | None) -> Foreign:
+    def transition(self, timescale: str | None) -> ExternalTransition:
         estimate = cox_estimate(self.params, self.cov, self.baselines)
         core = CoxCore(
             self.label, self.terms, estimate, self.centre, self.baselines, self.strata, self.held
         )
-        return Foreign(
+        return ExternalTransition(
             self.label,
             core,
             timescale,
@@ -94,7 +94,7 @@ class LifelinesCox:
         events = np.flatnonzero(event)
         events = events[spread(len(events))]
         lengths = (end - (0 if start is None else start))[events]
-        self.held = Held(self.terms, take(data, self.terms, events), lengths)
+        self.held = PiecewiseConstant(self.terms, take(data, self.terms, events), lengths)
         self.extras += unused_levels(data, self.terms)
 
     def _check_same(self, matrix: Floats, end: Floats, event: Any) -> None:
@@ -169,17 +169,19 @@ class LifelinesCox:
         self.held = self._held_at_means()
         self._caveat("the")
 
-    def _held_at_means(self) -> Held:
+    def _held_at_means(self) -> PiecewiseConstant:
         """The terms of numeric columns whose means the fit keeps, over its events' rows."""
         means, rows = self.fit._norm_mean.to_frame().T, self.fit.start_stop_and_events
         terms = [t for t in self.terms if t.columns <= set(means) and not getattr(t, "levels", ())]
         lengths = (rows["stop"] - rows["start"])[rows["event"]].to_numpy(dtype=float)
         lengths = lengths[spread(len(lengths))]
-        return Held(terms, take(means, terms, np.zeros(len(lengths), dtype=np.intp)), lengths)
+        return PiecewiseConstant(
+            terms, take(means, terms, np.zeros(len(lengths), dtype=np.intp)), lengths
+        )
 
     def _caveat(self, which: str) -> None:
         self.extras.append(
-            Caveat(
+            DrawWarning(
                 f"Intervals from the {self.label} fit are approximate: {which} covariance of its "
                 f"baseline with its coefficients cannot be found without its rows. {_PASS_DATA}"
             )

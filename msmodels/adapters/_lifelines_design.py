@@ -11,7 +11,7 @@ from msmodels.adapters._external import without_infinite
 from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
 from msmodels.adapters._terms import (
     Column,
-    Held,
+    PiecewiseConstant,
     Seen,
     check_rows_apart,
     matrix_of,
@@ -73,7 +73,7 @@ def typical_rows(fit: Any, terms: Sequence[Any], size: int) -> Frame | None:
     return take(centre, terms, np.zeros(size, dtype=np.intp))
 
 
-def typical_held(fit: Any, terms: Sequence[Any], start: Any) -> Held | None:
+def typical_held(fit: Any, terms: Sequence[Any], start: Any) -> PiecewiseConstant | None:
     """The central row, over the lengths of the fit's records."""
     if not hasattr(fit, "durations"):
         return None
@@ -81,7 +81,7 @@ def typical_held(fit: Any, terms: Sequence[Any], start: Any) -> Held | None:
     lengths = lengths[np.asarray(fit.event_observed, dtype=bool)]
     lengths = lengths[spread(len(lengths), 200)]
     rows = typical_rows(fit, terms, len(lengths))
-    return None if rows is None else Held(terms, rows, lengths)
+    return None if rows is None else PiecewiseConstant(terms, rows, lengths)
 
 
 def steady(fit: Any, terms: Sequence[Any], cov: Any, naive: Any, label: str) -> Floats | None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from msmodels._messages import warn
-from msmodels.adapters._external import Caveat, Foreign, estimate_of, usable
+from msmodels.adapters._external import DrawWarning, ExternalTransition, estimate_of, usable
 from msmodels.adapters._lifelines_design import (
     empty_levels,
     steady,
@@ -22,11 +22,11 @@ from msmodels.adapters._lifelines_design import (
     typical_rows,
     with_errors,
 )
-from msmodels.adapters._terms import Column, Held, columns_of, matrix_of
+from msmodels.adapters._terms import Column, PiecewiseConstant, columns_of, matrix_of
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.transitions._parts import Baseline, Factor, Frame, Part
+from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._baselines import Bands, from_first
 from msmodels.transitions.forms._linear import term_factors
@@ -60,7 +60,7 @@ class _Core:
     label: str
     make: Maker
     estimate: Estimate
-    held: Held | None = None
+    held: PiecewiseConstant | None = None
 
     def __call__(self, timescale: str, place: Place) -> list[Part]:
         if self.held is not None:
@@ -68,27 +68,27 @@ class _Core:
         return [self.make(timescale)]
 
 
-def _law(fit: Any) -> str:
+def _distribution(fit: Any) -> str:
     """The lifelines class that defines the hazard, or "" if a user's subclass does."""
     owner = next(kind for kind in type(fit).__mro__ if "_cumulative_hazard" in vars(kind))
     return owner.__name__ if owner.__module__.startswith("lifelines.") else ""
 
 
-def from_univariate(fit: Any, label: str, timescale: str | None) -> Foreign:
+def from_univariate(fit: Any, label: str, timescale: str | None) -> ExternalTransition:
     params, cov = np.array(fit._fitted_parameters_, dtype=float), usable(fit.variance_matrix_)
     _check_maximum(cov, label)
-    law = _law(fit)
+    distribution = _distribution(fit)
     make: Maker
-    if law in _UNIVARIATE:
-        family, signs, positive = _UNIVARIATE[law]
+    if distribution in _UNIVARIATE:
+        family, signs, positive = _UNIVARIATE[distribution]
         estimate = _as_logs(params, cov, np.array(positive))
         make = Lifetime(family, estimate, *map(Linear.parameter, range(3), signs)).part
-    elif law == "PiecewiseExponentialFitter":
+    elif distribution == "PiecewiseExponentialFitter":
         estimate = _as_logs(params, cov, np.ones(len(params), dtype=bool))
         make = partial(
             _proportional, (), partial(_bands, fit.breakpoints, estimate, -np.eye(len(params)))
         )
-    elif law == "SplineFitter":
+    elif distribution == "SplineFitter":
         estimate = estimate_of(params, cov)
         factors = term_factors([Column(None, 0)], estimate, np.zeros(len(params)), ())
         spline = _spline(fit.knot_locations, estimate, np.arange(1, len(params)), label)
@@ -97,7 +97,9 @@ def from_univariate(fit: Any, label: str, timescale: str | None) -> Foreign:
         estimate = estimate_of(params, cov)
         make = partial(_by_fitter, copy.copy(fit), estimate, None)
     names, core = fit._fitted_parameter_names, _Core(label, make, estimate)
-    return Foreign(label, core, timescale, names=names, params=params, cov=cov, reads_columns=False)
+    return ExternalTransition(
+        label, core, timescale, names=names, params=params, cov=cov, reads_columns=False
+    )
 
 
 def _check_maximum(cov: Floats | None, label: str) -> None:
@@ -116,7 +118,7 @@ def _as_logs(params: Floats, cov: Floats | None, positive: Any) -> Estimate:
     return estimate_of(logs, None if cov is None else cov / np.outer(scale, scale))
 
 
-def from_regression(fit: Any, label: str, timescale: str | None) -> Foreign:
+def from_regression(fit: Any, label: str, timescale: str | None) -> ExternalTransition:
     if fit.strata is not None:
         raise MsmodelsError(
             f"In the {label} fit, lifelines makes all strata share the level of the spline or "
@@ -130,16 +132,16 @@ def from_regression(fit: Any, label: str, timescale: str | None) -> Foreign:
     cov = with_errors(naive, fit.standard_errors_) if fit.robust else naive
     cov = steady(fit, terms, cov, naive, label)
     estimate = estimate_of(params, cov)
-    extras: list[Factor] = [*empty_levels(fit, terms)]
+    extras: list[Multiplier] = [*empty_levels(fit, terms)]
     if fit.robust:
         extras.append(
-            Caveat(
+            DrawWarning(
                 f"Intervals from the {label} fit are approximate: it keeps its robust standard "
                 "errors, but only the model-based correlations. ms.parametric keeps both."
             )
         )
     make = _regression(fit, by_parameter, estimate, label)
-    return Foreign(
+    return ExternalTransition(
         label,
         _Core(label, make, estimate, typical_held(fit, terms, fit.entry)),
         timescale,
@@ -164,15 +166,15 @@ def _covariance(fit: Any) -> Floats | None:
 
 
 def _regression(fit: Any, terms: Mapping[str, list[Any]], estimate: Estimate, label: str) -> Maker:
-    law, width = _law(fit), len(estimate.params)
+    distribution, width = _distribution(fit), len(estimate.params)
     varying = [term for own in terms.values() for term in own if term.columns]
     row = typical_rows(fit, varying, 1)
     centre = np.zeros(width) if row is None else np.nan_to_num(matrix_of(varying, row, width)[0])
-    if law in _REGRESSIONS:
-        family, signs = _REGRESSIONS[law]
+    if distribution in _REGRESSIONS:
+        family, signs = _REGRESSIONS[distribution]
         predictors = (Linear(terms[name], sign=sign) for name, sign in signs.items())
         return partial(Lifetime(family, estimate, *predictors).part, centre=centre)
-    if law != "ParametricCoxModelFitter":
+    if distribution != "ParametricCoxModelFitter":
         return partial(_by_fitter, copy.copy(fit), estimate, terms)
     factors = term_factors(terms["beta_"], estimate, centre, ())
     names = [name for name in fit._fitted_parameter_names if name != "beta_"]
@@ -184,7 +186,7 @@ def _regression(fit: Any, terms: Mapping[str, list[Any]], estimate: Estimate, la
 
 
 def _proportional(
-    factors: tuple[Factor, ...], baseline: Callable[[str], Baseline], timescale: str
+    factors: tuple[Multiplier, ...], baseline: Callable[[str], Baseline], timescale: str
 ) -> Part:
     return Part(factors, baseline(timescale))
 
@@ -215,7 +217,7 @@ def _by_fitter(
     return Part((_FitterRate(fit, estimate, terms, timescale),))
 
 
-class _FitterRate(Factor):
+class _FitterRate(Multiplier):
     """The hazard as the fitter computes it. A univariate fitter has no ``terms``."""
 
     def __init__(

@@ -17,21 +17,21 @@ from statsmodels.base.wrapper import ResultsWrapper
 from msmodels._messages import some, warn
 from msmodels.adapters._cox import CoxCore, CoxRows, cox_estimate
 from msmodels.adapters._external import (
-    Foreign,
+    ExternalTransition,
     estimate_of,
     usable,
     warn_of_aliased,
     without_infinite,
 )
 from msmodels.adapters._statsmodels_design import Recovered, recover
-from msmodels.adapters._terms import Held, Seen, numbers, spread, take, unused_levels
+from msmodels.adapters._terms import PiecewiseConstant, Seen, numbers, spread, take, unused_levels
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.inference._newton import independent_columns
 from msmodels.regression.base._transition import Additive
 from msmodels.transitions._convert import register
-from msmodels.transitions._parts import Factor, Frame, Part
+from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Function, Opaque, Place, Scalar
 from msmodels.transitions.forms._given import read_number
 from msmodels.transitions.forms._linear import term_factors
@@ -53,7 +53,7 @@ def _from_results(
     columns: Sequence[str] | None = None,
     data: pd.DataFrame | None = None,
     context: Mapping[str, Any] | None = None,
-) -> Foreign:
+) -> ExternalTransition:
     # statsmodels 0.14's wrapper can lose the coefficients as it labels them.
     obj = getattr(obj, "_results", obj)
     model, label = obj.model, f"statsmodels {type(obj.model).__name__}"
@@ -102,7 +102,7 @@ class _CountCore:
     terms: Sequence[Any]
     estimate: Estimate
     centre: Floats
-    held: Held | None
+    held: PiecewiseConstant | None
     additive: bool
 
     def __call__(self, timescale: str, place: Place) -> list[Part]:
@@ -115,7 +115,7 @@ class _CountCore:
 
 def _from_counts(
     fit: Any, design: Recovered, label: str, timescale: str | None, offset: Offset, additive: bool
-) -> Foreign:
+) -> ExternalTransition:
     width = design.matrix.shape[1]
     names = list(fit.model.exog_names)[:width]
     params = np.array(fit.params, dtype=float)[:width]
@@ -129,7 +129,7 @@ def _from_counts(
     log_time, known = _split_offset(fit.model, offset, additive, label)
     held = None if log_time is None else _held(fit.model, design, params, log_time)
     centre = design.matrix.mean(axis=0)
-    return Foreign(
+    return ExternalTransition(
         label,
         _CountCore(label, design.terms, estimate_of(params, cov), centre, held, additive),
         timescale,
@@ -175,7 +175,7 @@ def _warn_of_aliased(design: Recovered, guards: list[Seen], names: list[str], la
 
 def _split_offset(
     model: Any, given: Offset, additive: bool, label: str
-) -> tuple[Floats | None, list[Factor]]:
+) -> tuple[Floats | None, list[Multiplier]]:
     """Each row's log person-time if that is known, and the factors for the rest of the offset."""
     exposure, offset = getattr(model, "exposure", None), getattr(model, "offset", None)
     if additive:
@@ -200,7 +200,7 @@ def _split_offset(
     return offset if given is None else None, _offset_factors(given, None, label)
 
 
-def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Factor]:
+def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Multiplier]:
     """The multiplier for an offset that is not person-time. ``fitted`` has its values, if any."""
     if given is None and fitted is not None:
         if not np.ptp(fitted) == 0:
@@ -221,7 +221,7 @@ def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Fa
     return [_ExpOffset(given)]
 
 
-class _ExpOffset(Factor):
+class _ExpOffset(Multiplier):
     def __init__(self, source: str | Callable[[pd.DataFrame], Any]) -> None:
         self.source = source if isinstance(source, str) else Opaque(Function(source))
         self.columns = frozenset([source]) if isinstance(source, str) else None
@@ -232,7 +232,9 @@ class _ExpOffset(Factor):
         return np.exp(self.source.values(frame))
 
 
-def _held(model: Any, design: Recovered, params: Floats, log_time: Floats) -> Held | None:
+def _held(
+    model: Any, design: Recovered, params: Floats, log_time: Floats
+) -> PiecewiseConstant | None:
     """Rows chosen in proportion to their expected events, unless they are groups of persons."""
     if not np.isin(model.endog, (0, 1)).all():
         return None
@@ -240,12 +242,14 @@ def _held(model: Any, design: Recovered, params: Floats, log_time: Floats) -> He
     linear = design.matrix @ params + log_time
     totals = np.cumsum(np.exp(linear - linear.max()))
     rows = np.searchsorted(totals, (np.arange(_SAMPLE) + 0.5) / _SAMPLE * totals[-1])
-    return Held(design.terms, take(design.table, design.terms, rows), np.exp(log_time[rows]))
+    return PiecewiseConstant(
+        design.terms, take(design.table, design.terms, rows), np.exp(log_time[rows])
+    )
 
 
 def _from_cox(
     fit: Any, design: Recovered, label: str, timescale: str | None, offset: Offset, strata: Any
-) -> Foreign:
+) -> ExternalTransition:
     model, names = fit.model, list(fit.model.exog_names)
     known = _offset_factors(offset, model.offset, label)
     rows = CoxRows(
@@ -265,9 +269,9 @@ def _from_cox(
     events = np.flatnonzero(model.status)
     events = events[spread(len(events))]
     lengths = (model.endog - (0 if model.entry is None else model.entry))[events]
-    held = Held(design.terms, take(design.table, design.terms, events), lengths)
+    held = PiecewiseConstant(design.terms, take(design.table, design.terms, events), lengths)
     estimate, centre = cox_estimate(params, cov, baselines), rows.likelihood.centre
-    return Foreign(
+    return ExternalTransition(
         label,
         CoxCore(label, design.terms, estimate, centre, baselines, rows.strata, held),
         timescale,

@@ -17,7 +17,7 @@ from msmodels.numerics._quadrature import gauss
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.regression.base._piecewise_constant import MOST_DRIFT, NEAR_END, mean_drift
 from msmodels.regression.poisson._piecewise_constant import MOST_MISS
-from msmodels.transitions._parts import Factor, Frame, plain
+from msmodels.transitions._parts import Frame, Multiplier, plain
 
 _SAMPLE = 2000
 
@@ -67,7 +67,7 @@ def straight_beyond(spline: Any, x: Floats, low: float, high: float) -> Floats:
     return basis
 
 
-class Seen(Factor):
+class Seen(Multiplier):
     """A factor of 1 that refuses the categories of a column that no row of the fit had."""
 
     def __init__(self, name: str, levels: Sequence[Any]) -> None:
@@ -130,7 +130,7 @@ def check_rows_apart(term: Any, rows: Frame, label: str) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class PiecewiseConstant:
     """A sample of a fit's records, over whose ``lengths`` it held its terms constant."""
 
     terms: Sequence[Any]

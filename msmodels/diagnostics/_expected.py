@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels.diagnostics._hazards import Hazard, hazards_of, stays_of
+from msmodels.diagnostics._hazards import Hazard, hazards_of, sojourns_of
 from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
@@ -14,7 +14,7 @@ from msmodels.lexis.records._arrays import unstacked
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, add_up, by_columns, labels
-from msmodels.transitions._expected_events import Stays, expected_events
+from msmodels.transitions._expected_events import Sojourns, expected_events
 
 _SUMS = ("observed", "expected", "exposure")
 _COLUMNS = ("from_state", "to_state", *_SUMS, "estimate", "lower", "upper")
@@ -104,7 +104,7 @@ def _sums(
     at_risk = np.flatnonzero(lex.data["lex_state"].isin([hazard.origin]))
     if not len(at_risk):
         return
-    stays = {exit: stays_of(exit, lex, at_risk) for exit in hazard.exits}
+    stays = {exit: sojourns_of(exit, lex, at_risk) for exit in hazard.exits}
     fixed = {b.name: fixed_values(lex, b.name) for b in bandings if b.name not in lex.timescales}
     breaks = {b.name: b.breaks_for(_reach(lex, b.name, fixed)) for b in bandings}
     for rows in chunks(at_risk):
@@ -129,7 +129,7 @@ def _reach(lex: Lexis, name: str, fixed: Mapping[str, Floats]) -> Floats:
     return np.append(lex.data[name], lex.data[name] + lex.data["lex_dur"])
 
 
-def _pieces(whole: Stays, pieces: pd.DataFrame, source: Ints) -> Stays:
+def _pieces(whole: Sojourns, pieces: pd.DataFrame, source: Ints) -> Sojourns:
     """The columns of each piece's record, with the clocks moved on to the piece's start."""
     duration = pieces["lex_dur"].to_numpy()
     before = pieces["lex_dur"].groupby(source).cumsum().to_numpy() - duration
@@ -137,4 +137,6 @@ def _pieces(whole: Stays, pieces: pd.DataFrame, source: Ints) -> Stays:
         name: pieces[name].to_numpy() if name in pieces else values[source] + before
         for name, values in whole.clocks.items()
     }
-    return Stays(clocks, {name: values[source] for name, values in whole.fixed.items()}, duration)
+    return Sojourns(
+        clocks, {name: values[source] for name, values in whole.fixed.items()}, duration
+    )

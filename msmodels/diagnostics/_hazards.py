@@ -16,7 +16,7 @@ from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import Exit, one_label
 from msmodels.timescales._declarations import read_clocks
 from msmodels.transitions._convert import as_transition
-from msmodels.transitions._expected_events import Stays, still_product
+from msmodels.transitions._expected_events import Sojourns, time_constant_product
 from msmodels.transitions._parts import SINCE_START, Baseline, Part, plain
 from msmodels.transitions._transition import Place
 
@@ -114,7 +114,7 @@ def _refuse_standing_clocks(clocks: Any, lex: Lexis) -> None:
         )
 
 
-def stays_of(exit: Exit, lex: Lexis, at_risk: Ints) -> Stays:
+def sojourns_of(exit: Exit, lex: Lexis, at_risk: Ints) -> Sojourns:
     """The columns that an exit reads, for all records; those at risk must have what it needs."""
     data = lex.data
     clocks = {name: data[name].to_numpy(dtype=float) for name in lex.timescales}
@@ -125,10 +125,10 @@ def stays_of(exit: Exit, lex: Lexis, at_risk: Ints) -> Stays:
         for name in data
         if name not in (*clocks, *_HIDDEN) and any(read is None or name in read for read in reads)
     }
-    stays = Stays(clocks, fixed, data["lex_dur"].to_numpy())
+    stays = Sojourns(clocks, fixed, data["lex_dur"].to_numpy())
     for part in exit.parts:
-        own = [set(factor.columns or ()) for factor in part.factors]
-        optional = set().union(*(factor.optional for factor in part.factors))
+        own = [set(factor.columns or ()) for factor in part.multipliers]
+        optional = set().union(*(factor.optional for factor in part.multipliers))
         clock = [part.baseline.timescale] if part.baseline else []
         for name in sorted(set(clock).union(*own) - {*exit.context, SINCE_START}):
             _require(exit, lex, name, at_risk[:0] if name in optional else at_risk)
@@ -150,11 +150,15 @@ def _require(exit: Exit, lex: Lexis, name: str, rows: Ints) -> None:
         )
 
 
-def _check_range(exit: Exit, part: Part, baseline: Baseline, stays: Stays, rows: Ints) -> None:
+def _check_range(exit: Exit, part: Part, baseline: Baseline, stays: Sojourns, rows: Ints) -> None:
     def served(outside: Bools) -> Ints:
         """Each stratum has a range of its own, which does not bind the others' records."""
         places = np.flatnonzero(outside)
-        return places[still_product(exit, part, stays, rows[places]) > 0] if len(places) else places
+        return (
+            places[time_constant_product(exit, part, stays, rows[places]) > 0]
+            if len(places)
+            else places
+        )
 
     start = stays.clocks[baseline.timescale][rows]
     end = start + stays.duration[rows]

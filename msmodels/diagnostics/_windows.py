@@ -40,7 +40,7 @@ def comparable(model: Any, lex: Any) -> Lexis:
 
 def _warn_of_changing_covariates(model: MultiStateModel, lex: Lexis) -> None:
     graph, persons = model._graph, lex._persons()
-    factors = [f for exit in graph.exits for part in exit.parts for f in part.factors]
+    factors = [f for exit in graph.exits for part in exit.parts for f in part.multipliers]
     read = {name for factor in factors for name in factor.columns or ()}
     read -= {*graph.clocks, *graph.counts, *graph.processes, *lex.timescales, "lex_state"}
     same = persons[1:] == persons[:-1]

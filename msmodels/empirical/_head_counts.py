@@ -151,8 +151,8 @@ def occupancy(
     """
     at = reporting_times(times)
     read = partial(_moves, timescale, process, by)
-    groups, states, moves = read(checked(lex, by_partition=True)._witnesses)
-    if lex._witnesses is lex:
+    groups, states, moves = read(checked(lex, by_partition=True)._prototypes)
+    if lex._prototypes is lex:
         heads, integral = _Heads.of(at, groups, moves), partial(_integral, moves, at[-1])
     else:
         work = partial(_where_running, timescale, read)

@@ -19,7 +19,7 @@ from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._intervals import level, limits
-from msmodels.reporting._display import Shown
+from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import By, Groups, labels, members
 
 _COLUMNS = (
@@ -69,7 +69,7 @@ class Hazard:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class NelsonAalen(Shown):
+class NelsonAalen(Displayed):
     """Cumulative hazards, as returned by :func:`nelson_aalen`.
 
     Attributes

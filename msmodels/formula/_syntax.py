@@ -91,19 +91,21 @@ def _hides_missing(node: ast.AST) -> bool:
 
 
 @dataclass(frozen=True)
-class Line:
+class LinearCombination:
     """A constant plus multiples of columns."""
 
     slopes: Mapping[str, float]
     constant: float = 0.0
 
-    def plus(self, other: "Line", sign: float = 1.0) -> "Line":
+    def plus(self, other: "LinearCombination", sign: float = 1.0) -> "LinearCombination":
         names = {**self.slopes, **other.slopes}
         slopes = {c: self.slopes.get(c, 0) + sign * other.slopes.get(c, 0) for c in names}
-        return Line(slopes, self.constant + sign * other.constant)
+        return LinearCombination(slopes, self.constant + sign * other.constant)
 
-    def times(self, k: float) -> "Line":
-        return Line({c: k * slope for c, slope in self.slopes.items()}, k * self.constant)
+    def times(self, k: float) -> "LinearCombination":
+        return LinearCombination(
+            {c: k * slope for c, slope in self.slopes.items()}, k * self.constant
+        )
 
     def speed(self, clocks: Collection[str]) -> float:
         """How fast it changes as the clocks advance together."""
@@ -111,7 +113,7 @@ class Line:
 
 
 #: A factor steps or bends where the line takes one of the values.
-Kink = tuple[Line, Floats]
+Breakpoint = tuple[LinearCombination, Floats]
 
 
 @dataclass(frozen=True)
@@ -121,11 +123,11 @@ class Reader:
     columns: Mapping[str, str]
     bound: Mapping[str, Any]
 
-    def line(self, node: ast.AST) -> Line | None:
+    def line(self, node: ast.AST) -> LinearCombination | None:
         if isinstance(node, ast.Name) and node.id in self.columns:
-            return Line({self.columns[node.id]: 1.0})
+            return LinearCombination({self.columns[node.id]: 1.0})
         if isinstance(value := self._constant(node), Real):
-            return Line({}, float(value))
+            return LinearCombination({}, float(value))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             inner = self.line(node.operand)
             return inner and inner.times(-1)
@@ -142,7 +144,7 @@ class Reader:
             return line.speed(clocks) != 0
         return any(self.moves(child, clocks) for child in operands(node))
 
-    def kinks(self, tree: ast.AST) -> Iterator[Kink]:
+    def breakpoints(self, tree: ast.AST) -> Iterator[Breakpoint]:
         for node in ast.walk(tree):
             yield from self._own_kinks(node) or ()
 
@@ -161,11 +163,11 @@ class Reader:
     def _constant(self, node: ast.AST) -> Any:
         return self.bound.get(node.id) if isinstance(node, ast.Name) else None
 
-    def _gap(self, left: ast.AST, right: ast.AST) -> Line | None:
+    def _gap(self, left: ast.AST, right: ast.AST) -> LinearCombination | None:
         first, second = self.line(left), self.line(right)
         return first.plus(second, -1) if first and second else None
 
-    def _own_kinks(self, node: ast.AST) -> list[Kink] | None:
+    def _own_kinks(self, node: ast.AST) -> list[Breakpoint] | None:
         """Where this operation itself steps or bends; None if that is not known."""
         if isinstance(node, ast.Compare):
             return self._crossings(node.left, node.comparators[:1])
@@ -186,7 +188,7 @@ class Reader:
             return None
         return self._reaching(args[0], np.asarray(values, dtype=float))
 
-    def _reaching(self, node: ast.AST, values: Floats) -> list[Kink] | None:
+    def _reaching(self, node: ast.AST, values: Floats) -> list[Breakpoint] | None:
         """Where an expression takes these values."""
         inverse = _INVERSES.get(called(node) or "")
         if inverse is not None and isinstance(node, ast.Call) and len(node.args) == 1:
@@ -195,7 +197,7 @@ class Reader:
         lines = self._branches(node)
         return None if lines is None else [(line, values) for line in lines]
 
-    def _branches(self, node: ast.AST) -> list[Line] | None:
+    def _branches(self, node: ast.AST) -> list[LinearCombination] | None:
         """The lines of which a value is one, in a row with or without missing values."""
         choices: list[Any] = [node]
         if isinstance(node, ast.Call) and called(node) in ("nan_to_num", "fillna", "where"):
@@ -205,12 +207,14 @@ class Reader:
         lines = [self.line(choice) for choice in choices]
         return [line for line in lines if line] if all(lines) else None
 
-    def _crossings(self, node: ast.AST, others: list[ast.expr]) -> list[Kink] | None:
+    def _crossings(self, node: ast.AST, others: list[ast.expr]) -> list[Breakpoint] | None:
         gaps = [self._gap(node, other) for other in others]
         return [(gap, np.zeros(1)) for gap in gaps if gap] if all(gaps) else None
 
 
-def _arithmetic(left: Line, op: ast.operator, right: Line) -> Line | None:
+def _arithmetic(
+    left: LinearCombination, op: ast.operator, right: LinearCombination
+) -> LinearCombination | None:
     if isinstance(op, ast.Add | ast.Sub):
         return left.plus(right, 1 if isinstance(op, ast.Add) else -1)
     if isinstance(op, ast.Mult) and not (left.slopes and right.slopes):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from msmodels.formula._factor import Factor
-from msmodels.formula._syntax import Kink
+from msmodels.formula._syntax import Breakpoint
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 
@@ -38,16 +38,16 @@ class Term:
         return frozenset(name for f in self.factors for name in f.expression.required)
 
     @cached_property
-    def kinks(self) -> tuple[Kink, ...]:
+    def breakpoints(self) -> tuple[Breakpoint, ...]:
         """Where it is seen to step or bend, as values of linear combinations of columns."""
         expressions = [factor.expression for factor in self.factors]
-        return tuple(kink for e in expressions for kink in e.reader.kinks(e.tree))
+        return tuple(kink for e in expressions for kink in e.reader.breakpoints(e.tree))
 
     @cached_property
     def breaks(self) -> dict[str, Floats]:
         """By column, the values at which it is seen to step or bend."""
         found: dict[str, Floats] = {}
-        for line, values in self.kinks:
+        for line, values in self.breakpoints:
             slopes = {name: slope for name, slope in line.slopes.items() if slope}
             if len(slopes) == 1:
                 ((name, slope),) = slopes.items()

@@ -887,7 +887,7 @@ class Lexis:
         return lex
 
     @property
-    def _witnesses(self) -> "Lexis":
+    def _prototypes(self) -> "Lexis":
         """Records in memory with the same columns, states and kinds of transition."""
         return self
 

@@ -22,7 +22,7 @@ Kernel = Callable[[Floats, Floats], Floats]
 
 
 @dataclass(frozen=True)
-class Law:
+class Distribution:
     """The law of z. Each kernel also takes a shape, which only the generalized gamma reads."""
 
     log_rate_of_z: Kernel
@@ -137,8 +137,8 @@ def _gamma_z(level: Floats, shape: Floats) -> Floats:
 
 
 LAWS = {
-    "weibull": Law(_weibull_log_rate, _weibull_cumulative, _weibull_z),
-    "lognormal": Law(_normal_log_rate, _normal_cumulative, _normal_z),
-    "loglogistic": Law(_logistic_log_rate, _logistic_cumulative, _logistic_z),
-    "gengamma": Law(_gamma_log_rate, _gamma_cumulative, _gamma_z),
+    "weibull": Distribution(_weibull_log_rate, _weibull_cumulative, _weibull_z),
+    "lognormal": Distribution(_normal_log_rate, _normal_cumulative, _normal_z),
+    "loglogistic": Distribution(_logistic_log_rate, _logistic_cumulative, _logistic_z),
+    "gengamma": Distribution(_gamma_log_rate, _gamma_cumulative, _gamma_z),
 }

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import held_warnings, some, warn
+from msmodels._messages import collected_warnings, some, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import checked
@@ -92,7 +92,7 @@ class _Resample:
     def __call__(self, draw: int) -> tuple[Floats, str | None, str | None]:
         """One resample's values (NaN if it is refused), the refusal, and its first warning."""
         try:
-            with held_warnings() as cautions:
+            with collected_warnings() as cautions:
                 values = self.statistic(self.lex.resample(stream(self.seed, draw)))
         except MsmodelsError as refusal:
             return np.full(len(self.index), np.nan), str(refusal), None

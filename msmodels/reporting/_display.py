@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import pandas as pd
 
 
-class Shown(ABC):
+class Displayed(ABC):
     """A result that shows as a heading over one table."""
 
     @abstractmethod

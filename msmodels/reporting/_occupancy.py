@@ -9,7 +9,7 @@ import pandas as pd
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number, position
 from msmodels.numerics._arrays import Floats
-from msmodels.reporting._display import Shown
+from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import Groups, labels
 
 #: Names that the tables use, and that a ``by`` column therefore cannot have.
@@ -20,7 +20,7 @@ RESERVED = ("time", "state", "estimate", "se", "lower", "upper", "count")
 Integral = Callable[[float, Floats], Mapping[str, Floats]]
 
 
-class Occupancy(Shown):
+class Occupancy(Displayed):
     """The probability of being in each state, by time and group.
 
     It is returned by :func:`occupancy`, :func:`aalen_johansen` and

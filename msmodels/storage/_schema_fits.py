@@ -9,14 +9,14 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._offset import Offset
 from msmodels.lexis.records._layout import Layout
-from msmodels.regression.base._fitted import CoxBaseline, Fitted, Later, Statistics
+from msmodels.regression.base._fitted import CoxBaseline, Fitted, Lazy, Statistics
 from msmodels.regression.cox._results import CoxResults
 from msmodels.regression.parametric._results import ParametricResults
 from msmodels.regression.poisson._results import PoissonResults
 from msmodels.storage._codec import Kind
 
 _AS_THEY_ARE = """
-    formula design params cov aliased undetermined layout transitions stacked statistics key link
+    formula design params cov aliased layout transitions stacked statistics key link
     offset exact timescale strata centre baselines family ancillary ranges
 """
 
@@ -32,11 +32,12 @@ def _fit_fields(fit: Fitted) -> dict[str, Any]:
     refuse_ids(fit.columns, fit.layout.id_column)
     refusal, caution = fit.verdict.get()
     fields = {name: getattr(fit, name) for name in _AS_THEY_ARE.split()}
+    fields["undetermined"] = fit.not_estimable
     return {"model": fit.kind, **fields, "refusal": refusal, "caution": caution}
 
 
 def _fit(*, model: str, refusal: Any, caution: Any, **fields: Any) -> Fitted:
-    fit = Fitted(kind=model, verdict=Later.known((refusal, caution)), **fields)
+    fit = Fitted(kind=model, verdict=Lazy.known((refusal, caution)), **fields)
     size, width = len(fit.names), len(fit.design.names)
     shapes = [(fit.params, (size,)), (fit.cov, (size, size)), (fit.centre, (width,))]
     for curve in fit.baselines:
@@ -74,7 +75,7 @@ KINDS = [
     _results("poisson results", PoissonResults),
     _results("cox results", CoxResults),
     _results("parametric results", ParametricResults),
-    Kind("fit", Fitted, _fit_fields, _fit),
+    Kind("fit", Fitted, _fit_fields, _fit, {"undetermined": "not_estimable"}),
     Kind("offset", Offset, "design constant"),
     Kind("clocks", Layout, _layout_fields, _layout),
     Kind(

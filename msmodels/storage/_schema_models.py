@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some
-from msmodels.adapters._external import Foreign
+from msmodels.adapters._external import ExternalTransition
 from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._layout import Clocks, State
 from msmodels.prediction._combine import CombinedModel, combine
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import build_graph
-from msmodels.regression.base._transition import OwnFit
+from msmodels.regression.base._transition import FittedTransition
 from msmodels.storage._codec import Kind, Writer
 from msmodels.storage._functions import Named
 from msmodels.storage._schema_fits import refuse_ids
@@ -29,7 +29,7 @@ from msmodels.transitions._transition import (
     Transition,
 )
 from msmodels.transitions.forms._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
-from msmodels.transitions.forms._nelson_aalen import Observed
+from msmodels.transitions.forms._nelson_aalen import NelsonAalenTransition
 from msmodels.transitions.forms._rate_table import RateTable
 
 _MOST_PIECES = 100_000
@@ -97,7 +97,7 @@ def _storable(transition: Any, place: Place) -> Transition:
     kind = type(transition)
     if kind in (Sum, Product):
         return kind(_storable(transition.left, place), _storable(transition.right, place))
-    if kind in (Foreign, Observed):
+    if kind in (ExternalTransition, NelsonAalenTransition):
         parts = transition._parts(place)
         refuse_ids({name for part in parts for name in part.columns or ()})
         own = transition.timescales, transition.params, transition.cov
@@ -192,6 +192,11 @@ KINDS = [
     Kind("function", Function, _function_fields),
     Kind("sum", Sum, "left right", _pair(Sum)),
     Kind("product", Product, "left right", _pair(Product)),
-    Kind("fitted hazard", OwnFit, lambda own: {"fit": own.fitted}, lambda fit: OwnFit(fit)),
+    Kind(
+        "fitted hazard",
+        FittedTransition,
+        lambda own: {"fit": own.fitted},
+        lambda fit: FittedTransition(fit),
+    ),
     Kind("placed hazard", Placed, _placed_fields, _placed),
 ]

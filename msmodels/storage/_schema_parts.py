@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msmodels.adapters._external import Caveat
+from msmodels.adapters._external import DrawWarning
 from msmodels.adapters._formulaic import FormulaicTerm
 from msmodels.adapters._statsmodels import _ExpOffset
 from msmodels.adapters._statsmodels_design import Smooth
@@ -34,13 +34,13 @@ from msmodels.transitions.forms._spline_baseline import LogSpline
 
 
 def _part_fields(part: Part) -> dict[str, Any]:
-    for piece in (*part.factors, *filter(None, [part.baseline])):
+    for piece in (*part.multipliers, *filter(None, [part.baseline])):
         if not any(type(piece) is kind.cls for kind in KINDS):
             raise MsmodelsError(
                 "The hazard of this fit is computed by its own library's code, which a model file "
                 "cannot hold. Use a standard family, or ms.parametric."
             )
-    return {"factors": part.factors, "baseline": part.baseline}
+    return {"factors": part.multipliers, "baseline": part.baseline}
 
 
 def _column_fields(term: Column) -> dict[str, Any]:
@@ -80,7 +80,7 @@ def _smooth(
 _TABULATED = Kind("tabulated term", Tabulated, "name start design table breaks")
 
 KINDS = [
-    Kind("part", Part, _part_fields),
+    Kind("part", Part, _part_fields, attributes={"factors": "multipliers"}),
     Kind("estimate", Estimate, "key params cov ranges"),
     # Baselines
     Kind(
@@ -98,7 +98,7 @@ KINDS = [
     Kind("foreign offset", _ExpOffset, _offset_fields),
     Kind("stratum", InStratum, "names labels number"),
     Kind("seen levels", Seen, "name levels"),
-    Kind("caveat", Caveat, "message"),
+    Kind("caveat", DrawWarning, "message"),
     Kind("weibull ratio", WeibullRatio, "lifetime"),
     Kind("lifetime rate", LifetimeRate, "lifetime timescale"),
     Kind("lifetime", Lifetime, "family estimate location log_spread shape"),

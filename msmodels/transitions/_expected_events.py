@@ -10,14 +10,14 @@ from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._quadrature import cut_at, refine
 from msmodels.numerics._ties import count_through, just_before
 from msmodels.prediction.setup._graph import Exit
-from msmodels.transitions._parts import Factor, Frame, Part, Steps
+from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
 _RECORDS_AT_ONCE = 20_000
 _JUMPS_AT_ONCE = 500_000
 
 
 @dataclass(frozen=True)
-class Stays:
+class Sojourns:
     """Records in one state: their clocks at the start, their other columns and their lengths."""
 
     clocks: Mapping[str, Floats]
@@ -31,28 +31,28 @@ class Stays:
         return exit.frame(columns, len(rows), read)
 
 
-def expected_events(exit: Exit, stays: Stays) -> Floats:
+def expected_events(exit: Exit, stays: Sojourns) -> Floats:
     """The integral of an exit's hazard over each record, jumps on (start, end] included."""
     total = np.zeros(len(stays.duration))
     for part in exit.parts:
-        moving = tuple(factor for factor in part.factors if factor.moves(stays.clocks))
+        moving = tuple(factor for factor in part.multipliers if factor.moves(stays.clocks))
         for start in range(0, len(total), _RECORDS_AT_ONCE):
             rows = np.arange(start, min(start + _RECORDS_AT_ONCE, len(total)))
-            scale = still_product(exit, part, stays, rows)
+            scale = time_constant_product(exit, part, stays, rows)
             rows, scale = rows[scale > 0], scale[scale > 0]
             if len(rows):
                 total[rows] += scale * _integral(exit, Part(moving, part.baseline), stays, rows)
     return total
 
 
-def still_product(exit: Exit, part: Part, stays: Stays, rows: Ints) -> Floats:
+def time_constant_product(exit: Exit, part: Part, stays: Sojourns, rows: Ints) -> Floats:
     """The product of the factors that stand still. It is 0 outside a part's own stratum."""
-    still = [factor for factor in part.factors if not factor.moves(stays.clocks)]
+    still = [factor for factor in part.multipliers if not factor.moves(stays.clocks)]
     return _product(exit, still, stays, rows, stays.duration[rows] / 2)
 
 
 def _product(
-    exit: Exit, factors: Collection[Factor], stays: Stays, rows: Ints, after: Any
+    exit: Exit, factors: Collection[Multiplier], stays: Sojourns, rows: Ints, after: Any
 ) -> Floats:
     product = np.ones(len(rows))
     for factor in factors:
@@ -62,18 +62,18 @@ def _product(
     return product
 
 
-def _integral(exit: Exit, part: Part, stays: Stays, rows: Ints) -> Floats:
+def _integral(exit: Exit, part: Part, stays: Sojourns, rows: Ints) -> Floats:
     duration, baseline = stays.duration[rows], part.baseline
-    if not part.factors:
+    if not part.multipliers:
         if baseline is None:
             return duration
         start = stays.clocks[baseline.timescale][rows]
         return (baseline.cumulative(start + duration) - baseline.cumulative(start))[:, 0]
     if isinstance(baseline, Steps):
-        return _over_jumps(exit, part.factors, baseline, stays, rows)
+        return _over_jumps(exit, part.multipliers, baseline, stays, rows)
 
     def rate(owner: Ints, after: Floats) -> Floats:
-        value = _product(exit, part.factors, stays, rows[owner], after)
+        value = _product(exit, part.multipliers, stays, rows[owner], after)
         if baseline is None:
             return value
         return value * baseline.rate(stays.clocks[baseline.timescale][rows[owner]] + after)[:, 0]
@@ -93,7 +93,7 @@ def _integral(exit: Exit, part: Part, stays: Stays, rows: Ints) -> Floats:
 
 
 def _over_jumps(
-    exit: Exit, factors: Collection[Factor], steps: Steps, stays: Stays, rows: Ints
+    exit: Exit, factors: Collection[Multiplier], steps: Steps, stays: Sojourns, rows: Ints
 ) -> Floats:
     """Each jump that a record passes, times the factors just before it."""
     start = stays.clocks[steps.timescale][rows]

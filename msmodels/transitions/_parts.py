@@ -56,7 +56,7 @@ def plain(column: pd.Series) -> Any:
     return pd.Categorical(column.to_numpy(dtype=object, na_value=None))
 
 
-class Factor(ABC):
+class Multiplier(ABC):
     """A multiplier of a hazard."""
 
     #: The columns that it reads; None if it may read any.
@@ -75,7 +75,7 @@ class Factor(ABC):
         """Whether it may change as these clocks advance together."""
         return self.columns is None or not self.columns.isdisjoint(clocks)
 
-    def caveat(self) -> str | None:
+    def draw_warning(self) -> str | None:
         """What to warn of when parameters are drawn."""
         return None
 
@@ -169,14 +169,14 @@ class Steps(Baseline):
 class Part:
     """The product of factors and a baseline. With no baseline, the factors are the rate."""
 
-    factors: tuple[Factor, ...] = ()
+    multipliers: tuple[Multiplier, ...] = ()
     baseline: Baseline | None = None
 
     @property
     def columns(self) -> frozenset[str] | None:
         """The columns that it reads; None if it may read any."""
         read = frozenset([self.baseline.timescale] if self.baseline else [])
-        for factor in self.factors:
+        for factor in self.multipliers:
             if factor.columns is None:
                 return None
             read |= factor.columns
@@ -185,12 +185,12 @@ class Part:
     def breaks(self) -> list[tuple[str, Floats]]:
         """Clocks, each with values at which the rate is known to step or bend."""
         own = [(self.baseline.timescale, self.baseline.breaks)] if self.baseline else []
-        return own + [item for factor in self.factors for item in factor.breaks.items()]
+        return own + [item for factor in self.multipliers for item in factor.breaks.items()]
 
     def multiplier(self, frame: Frame, draws: Draws | None = None) -> Floats:
         """The product of the factors."""
         product = np.ones((frame.size, 1))
-        for factor in self.factors:
+        for factor in self.multipliers:
             product = product * factor.values(frame, draws)
         return product
 
@@ -204,6 +204,6 @@ class Part:
         )
 
     def estimates(self) -> Iterator[Estimate]:
-        for piece in (*self.factors, self.baseline):
+        for piece in (*self.multipliers, self.baseline):
             if piece is not None and piece.estimate is not None:
                 yield piece.estimate

@@ -20,7 +20,7 @@ from msmodels.lexis.records._layout import Clocks, State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._declarations import ClockSpec, merge_clocks, merge_counts, read_clocks
-from msmodels.transitions._parts import Baseline, Factor, Frame, Part, Steps
+from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part, Steps
 
 
 @dataclass(frozen=True)
@@ -169,7 +169,7 @@ class Composed(Transition):
         raise MsmodelsError("The parameters of a built-in transition cannot be replaced.")
 
 
-class Opaque(Factor):
+class Opaque(Multiplier):
     """The rate of a transition that we know only through its public face."""
 
     def __init__(self, transition: Transition) -> None:
@@ -266,7 +266,7 @@ class Function(Transition):
 
 
 @dataclass(frozen=True, eq=False)
-class Scalar(Factor):
+class Scalar(Multiplier):
     """A known number."""
 
     value: float
@@ -294,7 +294,7 @@ class Number(Composed):
 
 
 @dataclass(frozen=True, eq=False)
-class BaselineRate(Factor):
+class BaselineRate(Multiplier):
     """A second baseline in a product, which can only act as a factor."""
 
     baseline: Baseline
@@ -344,11 +344,11 @@ class Product(_Pair):
 
 def _multiply(a: Part, b: Part) -> Part:
     if a.baseline is None or b.baseline is None:
-        return Part(a.factors + b.factors, a.baseline or b.baseline)
+        return Part(a.multipliers + b.multipliers, a.baseline or b.baseline)
     kept, other = sorted([a.baseline, b.baseline], key=lambda x: not isinstance(x, Steps))
     if isinstance(other, Steps):
         raise MsmodelsError("Two hazards that move in jumps cannot be multiplied.")
-    return Part((*a.factors, *b.factors, BaselineRate(other)), kept)
+    return Part((*a.multipliers, *b.multipliers, BaselineRate(other)), kept)
 
 
 def _convert(other: Any) -> Transition:

@@ -177,7 +177,7 @@ def test_simulator_and_solver_follow_the_hazard(kind):
 
 def test_a_rows_rate_depends_on_no_other_row_and_a_missing_value_shows(kind):
     table = pd.DataFrame({"t": [0.5, 4, 2, 1], "x": [0, 2, -1, 1.0], "g": list("abab")})
-    for factor in (factor for part in parts(wrapped(kind)) for factor in part.factors):
+    for factor in (factor for part in parts(wrapped(kind)) for factor in part.multipliers):
         together = factor.values(Frame.from_pandas(table))
         assert together.shape == (4, 1)
         assert (together >= 0).all()

@@ -24,12 +24,16 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("family", "shape", "law"), CASES)
-def test_laws_equal_scipy(family, shape, law):
+@pytest.mark.parametrize(("family", "shape", "distribution"), CASES)
+def test_laws_equal_scipy(family, shape, distribution):
     ours, given = LAWS[family], (LOCATION, SPREAD, np.array(shape))
-    assert_allclose(ours.cumulative(TIMES, *given), -law.logsf(TIMES), rtol=1e-9, atol=1e-14)
-    assert_allclose(ours.rate(TIMES, *given), law.pdf(TIMES) / law.sf(TIMES), rtol=1e-9)
-    assert_allclose(ours.inverse(-law.logsf(TIMES[1:]), *given), TIMES[1:], rtol=1e-9)
+    assert_allclose(
+        ours.cumulative(TIMES, *given), -distribution.logsf(TIMES), rtol=1e-9, atol=1e-14
+    )
+    assert_allclose(
+        ours.rate(TIMES, *given), distribution.pdf(TIMES) / distribution.sf(TIMES), rtol=1e-9
+    )
+    assert_allclose(ours.inverse(-distribution.logsf(TIMES[1:]), *given), TIMES[1:], rtol=1e-9)
 
 
 @pytest.mark.parametrize(("family", "shape"), [case[:2] for case in CASES])
@@ -49,6 +53,6 @@ def test_the_generalized_gamma_of_shape_1_is_weibull_far_into_the_tail():
 
 
 def test_the_generalized_gamma_of_shape_0_is_lognormal():
-    law, times = stats.lognorm(SPREAD, scale=SCALE), TIMES[1:]
+    distribution, times = stats.lognorm(SPREAD, scale=SCALE), TIMES[1:]
     rates = LAWS["gengamma"].rate(times, LOCATION, SPREAD, np.array(0.0))
-    assert_allclose(rates, law.pdf(times) / law.sf(times), rtol=1e-6)
+    assert_allclose(rates, distribution.pdf(times) / distribution.sf(times), rtol=1e-6)

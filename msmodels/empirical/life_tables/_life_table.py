@@ -13,11 +13,11 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number, position
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import level, limits, probability_limits
-from msmodels.reporting._display import Shown
+from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import By, labels
 
 
-class LifeTable(Shown):
+class LifeTable(Displayed):
     """A multistate life table, as returned by :func:`life_table`.
 
     Each table is indexed by the groups, the age at the start of each age group, and states. It

@@ -50,7 +50,7 @@ def event_knots(
     check_lexis(lex)
     if timescale not in lex.timescales:
         raise unknown("timescale", timescale, lex.timescales)
-    transitions = choose_transitions(lex._witnesses, from_state, to_state)
+    transitions = choose_transitions(lex._prototypes, from_state, to_state)
     times = np.concatenate(list(lex._each(partial(_event_times, timescale, transitions))))
     return knots_at_events(times, n, timescale in lex._layout.durations, timescale)
 

@@ -202,7 +202,7 @@ def _dayfirst(found: list[dict[str, list[str]]]) -> bool | None:
 
 def _commonest_first(whole: Whole, categories: list[State]) -> Whole:
     """The witnesses show which states there are, but not how many persons start in each."""
-    lex = whole.witnesses
+    lex = whole.prototypes
     starters = np.array([whole.tally.starters[state] for state in lex.states])
     start, end = codes(lex.data, "lex_state"), codes(lex.data, "lex_next")
     order = state_order(lex.states, start, end, starters, None, categories)

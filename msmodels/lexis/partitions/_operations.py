@@ -53,7 +53,7 @@ class PartitionedLexis(Lexis):
     @classmethod
     def _of(cls, whole: Whole) -> "PartitionedLexis":
         lex = cls.__new__(cls)
-        lex._whole, lex._layout, lex._numbers = whole, whole.witnesses._layout, None
+        lex._whole, lex._layout, lex._numbers = whole, whole.prototypes._layout, None
         return lex
 
     cut = _by_partition(Lexis.cut, "at")
@@ -77,7 +77,7 @@ class PartitionedLexis(Lexis):
     @wraps(Lexis.stack)
     def stack(self, transitions: Mapping[State, Any] | None = None) -> Lexis:
         self._refuse_stacked("stack")
-        states, matrix = self.states, _copies.possible(self._witnesses, transitions)
+        states, matrix = self.states, _copies.possible(self._prototypes, transitions)
         exits = {
             states[i]: [states[j] for j in np.flatnonzero(row)] for i, row in enumerate(matrix)
         }
@@ -86,13 +86,13 @@ class PartitionedLexis(Lexis):
 
     @wraps(Lexis.summary)
     def summary(self, by: str | list[str] | None = None) -> pd.DataFrame:
-        shown = self._witnesses.summary(by)
+        shown = self._prototypes.summary(by)
         tables = list(self._each(methodcaller("summary", by)))
         return _summary.added_up(tables, self.states) if tables else shown
 
     @wraps(Lexis.check)
     def check(self) -> pd.DataFrame:
-        tables, records = [self._witnesses.check().iloc[:0]], 0
+        tables, records = [self._prototypes.check().iloc[:0]], 0
         for table, size in self._each(_checked):
             tables.append(table.assign(record=table["record"] + records))
             records += size
@@ -114,14 +114,14 @@ class PartitionedLexis(Lexis):
     @property
     def states(self) -> list[State]:
         """The states, in order."""
-        return self._witnesses.states
+        return self._prototypes.states
 
     @property
     def dropped(self) -> pd.DataFrame:
         """The records set aside in all the partitions, brought into memory."""
         self._refuse_if_too_large(self._whole.tally.amounts.iloc[0, 1:].sum())
         dropped = _all_dropped(list(self._whole.partitions.map(attrgetter("_dropped"))))
-        return self._witnesses.dropped if dropped is None else dropped
+        return self._prototypes.dropped if dropped is None else dropped
 
     def __len__(self) -> int:
         return self._whole.tally.records
@@ -136,7 +136,7 @@ class PartitionedLexis(Lexis):
             f"Lexis in {counted(len(self._whole.partitions), 'partition')}: {size}",
             *_summary.clocks_and_states(self),
             *(f"Dropped ({reason}): {amounts}" for reason, amounts in reasons),
-            f"Columns: {some(self._witnesses.data.columns, 30)}",
+            f"Columns: {some(self._prototypes.data.columns, 30)}",
         ]
         return "\n".join(lines)
 
@@ -152,16 +152,16 @@ class PartitionedLexis(Lexis):
         )
 
     @property
-    def _witnesses(self) -> Lexis:
-        return self._whole.witnesses
+    def _prototypes(self) -> Lexis:
+        return self._whole.prototypes
 
     @property
     def _absorbing(self) -> tuple[State, ...]:
-        return self._witnesses._absorbing
+        return self._prototypes._absorbing
 
     @property
     def _stacked(self) -> bool:
-        return self._witnesses._stacked
+        return self._prototypes._stacked
 
     def _each(self, work: Callable[[Lexis], Any], *specs: Any) -> Iterator[Any]:
         answers = self._whole.partitions.map(frozen(partial(_unless_empty, work), specs))
@@ -174,7 +174,7 @@ class PartitionedLexis(Lexis):
         return self._of(take_step(self._whole.partitions, Step(operation), known))
 
     def _refuse_if_too_large(self, records: float) -> None:
-        shown = self._witnesses.data
+        shown = self._prototypes.data
         width = shown.memory_usage(index=False, deep=True).sum() / max(len(shown), 1)
         refuse_if_too_large(
             2 * records * width,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import held_warnings
+from msmodels._messages import collected_warnings
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._query import callers_variables
 from msmodels.lexis.records._frame import name_ids
@@ -33,7 +33,7 @@ class Part:
         return replace(self, steps=(*self.steps, *steps))
 
     def __call__(self) -> Any:
-        with held_warnings():  # each step warned when it was added
+        with collected_warnings():  # each step warned when it was added
             value = self.source()
             for step in self.steps:
                 value = step(value)
@@ -72,7 +72,7 @@ class Partitions:
 
 def _visit(work: Callable[[Any], Any], part: Part) -> tuple[Any, list[object]]:
     try:
-        with held_warnings() as messages:
+        with collected_warnings() as messages:
             return work(part()), messages
     except MsmodelsError as error:
         raise MsmodelsError(f"In {part.name}: {error}") from error

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import held_warnings
+from msmodels._messages import collected_warnings
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.partitions._column_types import (
@@ -76,19 +76,19 @@ class Whole:
 
     partitions: Partitions
     #: A small ordinary Lexis with that layout, and with every kind of record that occurs.
-    witnesses: Lexis
+    prototypes: Lexis
     tally: Tally
     #: The lowest and highest id of each partition that has any.
     spans: list[Any]
 
     @classmethod
     def shaped(
-        cls, partitions: Partitions, witnesses: Lexis, tally: Tally, spans: list[Any]
+        cls, partitions: Partitions, prototypes: Lexis, tally: Tally, spans: list[Any]
     ) -> "Whole":
         # A partition cannot tell by itself in which states nobody is followed.
-        layout = replace(witnesses._layout, absorbing=witnesses._absorbing)
-        partitions = partitions.then(partial(_shaped, witnesses.data.iloc[:0].copy(), layout))
-        return cls(replace(partitions, rows=tally.records), witnesses, tally, spans)
+        layout = replace(prototypes._layout, absorbing=prototypes._absorbing)
+        partitions = partitions.then(partial(_shaped, prototypes.data.iloc[:0].copy(), layout))
+        return cls(replace(partitions, rows=tally.records), prototypes, tally, spans)
 
 
 def _shaped(blank: pd.DataFrame, layout: Layout, lex: Lexis) -> Lexis:
@@ -162,12 +162,12 @@ def _report(step: Step, before: Any) -> _Report:
 
 def take_step(partitions: Partitions, step: Step, knows_absorbing: bool = False) -> Whole:
     """Pass over the partitions once. No record is kept but the witnesses'."""
-    with held_warnings() as messages:
+    with collected_warnings() as messages:
         reports, kept, tally = _gather(partitions, step)
     if not kept:
         raise MsmodelsError("The Lexis has no records.")
     before = _together([report.before for report in kept])
-    with held_warnings() as again:
+    with collected_warnings() as again:
         model = (step.together or step.run)(before)
     filled = [report.types for report in reports if report.tally.records]
     types = common_types([types_of(model.data), *filled])
@@ -205,7 +205,7 @@ def _refuse_dependence(step: Step, before: Any, model: pd.DataFrame, after: pd.D
     agree = _agree(model, after)
     if agree and len(after):
         one = after["lex_id"].iloc[:1]
-        with suppress(MsmodelsError), held_warnings():  # one person may be too few to judge by
+        with suppress(MsmodelsError), collected_warnings():  # one person may be too few to judge by
             agree = _agree(step.run(step.only(before, one)).data, after[after["lex_id"].isin(one)])
     if not agree:
         raise MsmodelsError(

@@ -34,7 +34,7 @@ class Layout:
     #: How dates written as text are read, if the user said.
     dayfirst: bool | None = None
 
-    def standing_still(self, read: Iterable[str]) -> str | None:
+    def derived_column_error(self, read: Iterable[str]) -> str | None:
         """Why a hazard that reads these columns cannot be run forward, if it cannot."""
         for name in sorted(self.derived.keys() & read):
             return (

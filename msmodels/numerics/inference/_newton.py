@@ -36,7 +36,7 @@ class Solution:
     #: Coefficients that have no finite estimate.
     unbounded: Bools
     #: As columns, the directions in which the likelihood is flat or rises for ever.
-    undetermined: Floats
+    not_estimable: Floats
     converged: bool
     iterations: int
     #: The last step, which shows what was still moving.
@@ -102,7 +102,7 @@ def maximise(
         cov=cov,
         aliased=~free,
         unbounded=np.abs(rising).sum(axis=1) > 0,
-        undetermined=np.hstack([flat, rising]),
+        not_estimable=np.hstack([flat, rising]),
         converged=converged and bool(held.any() or (active == free).all()),
         iterations=iterations,
         step=step,

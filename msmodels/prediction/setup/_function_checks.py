@@ -52,7 +52,7 @@ def _trials(graph: Graph, start: "Start", span: float) -> Iterator[tuple[Exit, O
     later = span * np.linspace(0.013, 0.987, _ROWS)
     seen = set()
     for exit in graph.exits:
-        for factor in (factor for part in exit.parts for factor in part.factors):
+        for factor in (factor for part in exit.parts for factor in part.multipliers):
             if isinstance(factor, Opaque) and factor not in seen:
                 seen.add(factor)
                 columns = start.columns(factor.columns, rows)

@@ -120,13 +120,15 @@ class Graph:
                 f"The fit for {some(lacking)} has no covariance, so its parameters count as known "
                 "and the uncertainty is understated. ms.bootstrap can include it."
             )
-        factors = (f for exit in self.exits for part in exit.parts for f in part.factors)
-        for caveat in dict.fromkeys(filter(None, (factor.caveat() for factor in factors))):
-            warn(caveat)
+        factors = (f for exit in self.exits for part in exit.parts for f in part.multipliers)
+        for draw_warning in dict.fromkeys(
+            filter(None, (factor.draw_warning() for factor in factors))
+        ):
+            warn(draw_warning)
 
     def thread_safe(self) -> bool:
         """False if a user's own code is called, which may not expect to run twice at once."""
-        factors = (f for exit in self.exits for part in exit.parts for f in part.factors)
+        factors = (f for exit in self.exits for part in exit.parts for f in part.multipliers)
         return not any(isinstance(factor, Opaque) for factor in factors)
 
     def reach(self, without: str | None = None) -> Bools:

@@ -91,7 +91,7 @@ class Start:
 
 def read_start(graph: Graph, start: Any) -> Start:
     """Turn any form of ``start`` into rows, and refuse rows that the model cannot follow."""
-    from msmodels.prediction.setup._start_checks import check_needs
+    from msmodels.prediction.setup._start_checks import check_start
 
     table, clocks = _as_table(graph, start), dict(graph.clocks)
     moving: set[str] = set()
@@ -112,7 +112,7 @@ def read_start(graph: Graph, start: Any) -> Start:
         {name: plain(table[name]) for name in table if name not in fixed | moving},
         start,
     )
-    check_needs(graph, rows)
+    check_start(graph, rows)
     return rows
 
 

@@ -11,8 +11,8 @@ from msmodels.numerics._arrays import Bools, Ints
 from msmodels.numerics._ties import TIE
 from msmodels.prediction.setup._function_checks import refuse_shared_rows
 from msmodels.prediction.setup._graph import Exit, Graph
-from msmodels.prediction.setup._start_warnings import warn_of_doubts
-from msmodels.transitions._parts import SINCE_START, Factor, Frame
+from msmodels.prediction.setup._start_warnings import warn_about_start
+from msmodels.transitions._parts import SINCE_START, Frame, Multiplier
 
 if TYPE_CHECKING:
     from msmodels.prediction.setup._start import Start
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _ROWS_AT_ONCE = 200_000
 
 
-def check_needs(graph: Graph, start: "Start") -> None:
+def check_start(graph: Graph, start: "Start") -> None:
     """Refuse missing columns and values, unseen levels and impossible first rates."""
     leads = graph.reach()
     unstarted = {name: graph.reach(without=name) for name, at in graph.clocks.items() if at}
@@ -33,18 +33,18 @@ def check_needs(graph: Graph, start: "Start") -> None:
         needed = {name: reach[start.state, origin] for name, reach in unstarted.items()}
         for part in exit.parts:
             clock = {part.baseline.timescale} if part.baseline else set()
-            read = clock.union(*(factor.columns or () for factor in part.factors))
-            full = clock.union(*((f.columns or frozenset()) - f.optional for f in part.factors))
+            read = clock.union(*(factor.columns or () for factor in part.multipliers))
+            full = clock.union(*((f.columns or frozenset()) - f.optional for f in part.multipliers))
             for name in sorted(read - set(exit.context)):
                 where = needed.get(name, leads[start.state, origin]) & (name in full)
                 _require(start, exit, name, where, _restart_hint(graph, start, exit, name))
-            for factor in part.factors:
+            for factor in part.multipliers:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
                     _try(start, exit, factor, block, needed, start.state[block] == origin)
         for name in needed:
             _check_started(graph, start, exit, name, needed[name])
     refuse_shared_rows(graph, start)
-    warn_of_doubts(graph, start)
+    warn_about_start(graph, start)
 
 
 def _restart_hint(graph: Graph, start: "Start", exit: Exit, name: str) -> str:
@@ -61,7 +61,7 @@ def _check_started(graph: Graph, start: "Start", exit: Exit, name: str, needed: 
     if not len(rows):
         return
     trial = exit.frame(start.columns(None, rows[:100]), len(rows[:100]), None)
-    factors = (factor for part in exit.parts for factor in part.factors)
+    factors = (factor for part in exit.parts for factor in part.multipliers)
     if not any(_reads(f, trial, name) if f.columns is None else name in f.columns for f in factors):
         return
     state = graph.states[start.state[rows[0]]]
@@ -89,7 +89,7 @@ def _require(start: "Start", exit: Exit, name: str, needed: Bools, hint: str = "
 
 
 def _try(
-    start: "Start", exit: Exit, factor: Factor, rows: Ints, needed: dict[str, Bools], now: Bools
+    start: "Start", exit: Exit, factor: Multiplier, rows: Ints, needed: dict[str, Bools], now: Bools
 ) -> None:
     """Evaluate a factor just after the start, as if each row had reached this exit at once."""
     columns = start.columns(factor.columns, rows)
@@ -112,7 +112,7 @@ def _try(
     exit.checked(np.where(now[:, None], values, 0.0), frame)
 
 
-def _reads(factor: Factor, frame: Frame, name: str) -> bool:
+def _reads(factor: Multiplier, frame: Frame, name: str) -> bool:
     """Whether a function fails without a column."""
     others = {key: values[:100] for key, values in frame.items() if key != name}
     try:

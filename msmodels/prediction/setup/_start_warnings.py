@@ -22,7 +22,7 @@ _COINCIDENCE = 1e-3
 _BEYOND = 0.1
 
 
-def warn_of_doubts(graph: Graph, start: "Start") -> None:
+def warn_about_start(graph: Graph, start: "Start") -> None:
     leads = graph.reach()
     far: dict[str, str] = {}
     for exit in graph.exits:

@@ -16,7 +16,7 @@ from msmodels.numerics._ties import INSTANT, TIE, just_before
 from msmodels.numerics.inference._draws import Draws
 from msmodels.prediction.setup._graph import Exit
 from msmodels.prediction.simulator._lives import Lines
-from msmodels.transitions._parts import Baseline, Factor, Steps
+from msmodels.transitions._parts import Baseline, Multiplier, Steps
 
 CELLS = 128
 _MOST_TURNS = 500
@@ -27,13 +27,15 @@ _LEVEL = np.log2(np.arange(1, CELLS + 1)).astype(np.intp)
 class Bound:
     """The most that one factor reaches over any stretch of its lines."""
 
-    factor: Factor
+    factor: Multiplier
     lines: Lines
     #: The largest value in runs of 1, 2, 4, ... cells from each cell of each line.
     runs: Floats
 
     @classmethod
-    def of(cls, factor: Factor, lines: Lines, exit: Exit, draws: Draws | None) -> "Bound | None":
+    def of(
+        cls, factor: Multiplier, lines: Lines, exit: Exit, draws: Draws | None
+    ) -> "Bound | None":
         """None if the factor leaps where it declared no break, as it does beside a pole."""
         cell, left, right = lines.pieces(np.arange(len(lines)), CELLS, factor.breaks.items())
         along = left + lobatto(4)[0][:, None] * (right - left)

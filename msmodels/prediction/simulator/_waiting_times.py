@@ -18,14 +18,14 @@ from msmodels.prediction.setup._graph import Exit
 from msmodels.prediction.simulator._inversion import FEW_LINES, jump_wait, smooth_wait
 from msmodels.prediction.simulator._lives import Lines, Lives
 from msmodels.prediction.simulator._thinning import Bound, thin
-from msmodels.transitions._parts import Factor, Frame, Part, Steps
+from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
 _LINES_AT_ONCE = 8192
 _JUMPS_AT_ONCE = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class ChanceToHazard(Factor):
+class ChanceToHazard(Multiplier):
     """Turns jumps that are chances of leaving into hazards with the same effect.
 
     Chances that sum to d at one time act as hazards that sum to -log(1 - d). Like every factor of
@@ -89,8 +89,8 @@ class Sampler:
         self, lives: Lives, exit: Exit, part: Part, limit: Floats
     ) -> tuple[Floats, Floats | None]:
         """One part's wait, which may be anything beyond the limit, and the depth in a jump."""
-        moving = [factor for factor in part.factors if factor.moves(lives.start.clocks)]
-        scale = self._constant(lives, exit, [f for f in part.factors if f not in moving])
+        moving = [factor for factor in part.multipliers if factor.moves(lives.start.clocks)]
+        scale = self._constant(lives, exit, [f for f in part.multipliers if f not in moving])
         at_risk = (scale > 0) & (limit > 0)
         if at_risk.all():
             return self._draw(lives, exit, part, moving, scale, limit)
@@ -101,7 +101,7 @@ class Sampler:
             wait[some], depth[some] = found[0], 0.0 if found[1] is None else found[1]
         return wait, depth if isinstance(part.baseline, Steps) else None
 
-    def _constant(self, lives: Lives, exit: Exit, factors: Sequence[Factor]) -> Floats:
+    def _constant(self, lives: Lives, exit: Exit, factors: Sequence[Multiplier]) -> Floats:
         """The product of factors that do not move, each evaluated once for each distinct input."""
         scale = np.ones(len(lives))
         for factor in factors:
@@ -118,7 +118,7 @@ class Sampler:
         lives: Lives,
         exit: Exit,
         part: Part,
-        moving: list[Factor],
+        moving: list[Multiplier],
         scale: Floats,
         limit: Floats,
     ) -> tuple[Floats, Floats | None]:
@@ -145,7 +145,7 @@ class Sampler:
         return self._invert(lives, exit, Part(tuple(moving), baseline), part, groups, scale, limit)
 
     def _bounds(
-        self, lives: Lives, exit: Exit, moving: Sequence[Factor], limit: Floats
+        self, lives: Lives, exit: Exit, moving: Sequence[Multiplier], limit: Floats
     ) -> list[Bound] | None:
         bounds = []
         for factor in moving:
@@ -211,7 +211,7 @@ class Sampler:
             return
         reached = lives.clock(baseline.timescale) + wait
         past = np.flatnonzero(count_through(np.array([baseline.last + 2 * TIE]), reached))
-        still = [factor for factor in part.factors if not factor.moves(lives.start.clocks)]
+        still = [factor for factor in part.multipliers if not factor.moves(lives.start.clocks)]
         if len(past) and self._constant(lives.take(past), exit, still).any():
             self.cautions[exit.unobserved(baseline, late=True)] = None
 
@@ -226,7 +226,7 @@ def _jumps_first(exits: Sequence[Exit]) -> list[tuple[int, Part]]:
     ]
     convert, converted = ChanceToHazard(chances), [part for _, part in chances]
     parts = [
-        (number, Part((*part.factors, convert), part.baseline) if part in converted else part)
+        (number, Part((*part.multipliers, convert), part.baseline) if part in converted else part)
         for number, part in parts
     ]
     return sorted(parts, key=lambda item: not isinstance(item[1].baseline, Steps))

@@ -10,8 +10,8 @@ from msmodels.numerics._collocation import Rule, apply
 from msmodels.numerics._ties import TIE, count_through, just_before
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.prediction.setup._start import Start
-from msmodels.prediction.solver._plan import Stay
-from msmodels.transitions._parts import Factor, Part, Steps
+from msmodels.prediction.solver._plan import MarkovBlock
+from msmodels.transitions._parts import Multiplier, Part, Steps
 
 # Hazards are cut off here, long after they have left nobody, so that their sums stay finite.
 _HUGE = 1e100
@@ -40,7 +40,7 @@ class Anchored(Draws):
 class Cohorts:
     """Cohorts of one stay, followed to a common horizon. Durations count from their entry."""
 
-    stay: Stay
+    stay: MarkovBlock
     start: Start
     row: Ints
     entry: Floats
@@ -125,7 +125,7 @@ class Cohorts:
         self, base: Floats, place: int, part: Part, cohort: Ints, duration: Floats
     ) -> Floats:
         product = base * self._steady(place, part)[cohort]
-        for factor in part.factors:
+        for factor in part.multipliers:
             if factor.moves(self.clocks):
                 values = self._values(place, factor, cohort, duration)
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -136,7 +136,7 @@ class Cohorts:
         """For each cohort, the product of the factors that stay as they are."""
         if (place, part) not in self._steadies:
             product = np.ones((len(self), 1))
-            for factor in part.factors:
+            for factor in part.multipliers:
                 if not factor.moves(self.clocks):
                     everyone = np.arange(len(self))
                     product = product * self._values(place, factor, everyone, np.zeros(len(self)))
@@ -147,7 +147,7 @@ class Cohorts:
     def _steadies(self) -> dict[tuple[int, Part], Floats]:
         return {}
 
-    def _values(self, place: int, factor: Factor, cohort: Ints, duration: Floats) -> Floats:
+    def _values(self, place: int, factor: Multiplier, cohort: Ints, duration: Floats) -> Floats:
         exit, read = self.stay.exits[place], factor.columns
         fixed = {*self.start.covariates, *self.start.counts}
         wanted = ({*fixed, *self.clocks} if read is None else read) - self.stay.unread[place]

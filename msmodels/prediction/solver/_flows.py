@@ -17,7 +17,7 @@ from msmodels.numerics._collocation import (
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_before, tolerance
 from msmodels.prediction.solver._cohorts import Cohorts
-from msmodels.prediction.solver._propagate import carry_many, carry_one, leaps_at
+from msmodels.prediction.solver._propagate import carry_many, carry_one, jumps_at
 from msmodels.transitions._parts import SINCE_START
 
 _CELLS_AT_ONCE = 30_000
@@ -153,7 +153,7 @@ def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
     cell[order] = np.cumsum(new) - 1
     cohort, end = cohort[new], end[new]
     left = np.where(opens[new], 0.0, np.roll(end, 1))
-    leaps = leaps_at(cohorts, jumps, cell, len(end)) if jumps else None
+    leaps = jumps_at(cohorts, jumps, cell, len(end)) if jumps else None
     return _Cells(cohort, left, end - left, None, leaps)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from msmodels.numerics._arrays import Floats
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start
-from msmodels.transitions._parts import Factor, Part, Steps
+from msmodels.transitions._parts import Multiplier, Part, Steps
 
 
 class Unsolvable(Exception):
@@ -21,7 +21,7 @@ class Unsolvable(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Stay:
+class MarkovBlock:
     """States that are followed together. Lives enter by the first."""
 
     states: int
@@ -65,7 +65,7 @@ class Stay:
 class Plan:
     """The stays of lives that start in one state. The first is the stay they start in."""
 
-    stays: tuple[Stay, ...]
+    stays: tuple[MarkovBlock, ...]
     #: The number of exits in the graph.
     exits: int
 
@@ -102,7 +102,7 @@ class Plan:
         return None
 
 
-def plan_stays(graph: Graph, start: Start, state: int) -> Plan:
+def plan_blocks(graph: Graph, start: Start, state: int) -> Plan:
     """The plan for the rows that start in one state, or `Unsolvable` with the reason."""
     changing = frozenset[str]().union(*(exit.restarts | exit.raises for exit in graph.exits))
     leads = graph.reach()[state]
@@ -112,9 +112,9 @@ def plan_stays(graph: Graph, start: Start, state: int) -> Plan:
     first = graph.states[state]
     _refuse_memory(graph, reads)
 
-    def stay(states: list[object], fresh: frozenset[str] = frozenset()) -> Stay:
+    def stay(states: list[object], fresh: frozenset[str] = frozenset()) -> MarkovBlock:
         exits = tuple(exit for exit in reached if exit.origin in states)
-        return Stay(
+        return MarkovBlock(
             len(states),
             exits,
             [graph.exits.index(exit) for exit in exits],
@@ -165,13 +165,13 @@ def _read(exit: Exit, names: frozenset[str], example: Start) -> frozenset[str]:
     read: set[str] = set()
     for part in exit.parts:
         read.update([part.baseline.timescale] if part.baseline else [])
-        for factor in part.factors:
+        for factor in part.multipliers:
             known = factor.columns
             read.update(_probe(exit, factor, names, example) if known is None else known)
     return names & read
 
 
-def _probe(exit: Exit, factor: Factor, names: Collection[str], example: Start) -> Iterator[str]:
+def _probe(exit: Exit, factor: Multiplier, names: Collection[str], example: Start) -> Iterator[str]:
     """The names without which a function fails or gives other values.
 
     The others are kept from it while solving, so that it cannot read a wrong value unnoticed.

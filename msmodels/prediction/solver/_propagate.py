@@ -14,10 +14,10 @@ from msmodels.numerics._collocation import (
 )
 from msmodels.numerics._product_integral import propagate
 from msmodels.prediction.solver._cohorts import Cohorts
-from msmodels.prediction.solver._plan import Stay
+from msmodels.prediction.solver._plan import MarkovBlock
 
 
-def leaps_at(
+def jumps_at(
     cohorts: Cohorts, jumps: list[tuple[Ints, Floats, Ints]], cell: Ints, cells: int
 ) -> Floats:
     """The jump in each exit's cumulative hazard at each cell's end: (cells, exits, draws)."""
@@ -44,13 +44,13 @@ def leaps_at(
     return sum(others, first)
 
 
-def _chances(stay: Stay, leaps: Floats) -> Floats:
+def _chances(stay: MarkovBlock, leaps: Floats) -> Floats:
     """The chance of each exit at each cell's end, for those who are in its origin."""
     total = np.minimum(-_from_same_state(stay, leaps), -1e-300)
     return leaps * (np.expm1(total) / total)
 
 
-def _from_same_state(stay: Stay, values: Floats) -> Floats:
+def _from_same_state(stay: MarkovBlock, values: Floats) -> Floats:
     """For each exit (axis 1), the sum over the exits from its origin."""
     if stay.states == 1:
         return values if len(stay.exits) == 1 else values.sum(axis=1, keepdims=True)
@@ -63,7 +63,9 @@ def _from_same_state(stay: Stay, values: Floats) -> Floats:
 Carried = tuple[Floats, Floats | None, Floats | None, Floats]
 
 
-def carry_one(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | None) -> Carried:
+def carry_one(
+    stay: MarkovBlock, first: Ints, rates: Floats | None, leaps: Floats | None
+) -> Carried:
     """For one state: who is present in each cell, the smooth flows, the jumps, and the error."""
     flows, jumps, hazard, error = None, None, np.zeros(1), np.zeros((1, 1))
     if rates is not None:
@@ -78,7 +80,9 @@ def carry_one(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | Non
     return present[:, :1], flows, jumps, error.mean(axis=1)
 
 
-def carry_many(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | None) -> Carried:
+def carry_many(
+    stay: MarkovBlock, first: Ints, rates: Floats | None, leaps: Floats | None
+) -> Carried:
     """As `carry_one`, for states with moves between them: the product integral."""
     identity = np.eye(stay.states)
     within = None if rates is None else collocate(_generators(stay, rates))
@@ -102,7 +106,7 @@ def carry_many(stay: Stay, first: Ints, rates: Floats | None, leaps: Floats | No
     return (present if rates is None else at_end + present)[:, 0], flows, jumps, error
 
 
-def _generators(stay: Stay, hazards: Floats) -> Floats:
+def _generators(stay: MarkovBlock, hazards: Floats) -> Floats:
     """From hazards (..., exits, draws) to (..., draws, states, states)."""
     matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], stay.states, stay.states))
     for place, (origin, target) in enumerate(zip(stay.origins, stay.targets, strict=True)):

@@ -16,7 +16,7 @@ from msmodels.prediction.setup._study import Study, Totals
 from msmodels.prediction.solver._cohorts import Anchored
 from msmodels.prediction.solver._infinite_horizon import check_tail, horizon, to_the_end
 from msmodels.prediction.solver._network import Problem
-from msmodels.prediction.solver._plan import Plan, plan_stays
+from msmodels.prediction.solver._plan import Plan, plan_blocks
 from msmodels.prediction.solver._renewal import solve
 from msmodels.prediction.solver._rows import Block, Rows
 from msmodels.transitions._parts import Steps
@@ -33,7 +33,7 @@ _NUMBERS_AT_ONCE = 4_000_000
 
 def plans_for(graph: Graph, start: Start) -> dict[int, Plan]:
     """A plan for each state that rows start in, or `Unsolvable`."""
-    return {int(state): plan_stays(graph, start, state) for state in np.unique(start.state)}
+    return {int(state): plan_blocks(graph, start, state) for state in np.unique(start.state)}
 
 
 def draws_at_once(graph: Graph) -> int:

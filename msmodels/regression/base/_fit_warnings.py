@@ -17,7 +17,7 @@ from msmodels.regression.base._sample import Sample
 _MOST_LEVELS = 1000
 
 
-def warn_of_troubles(
+def warn_about_fit(
     solution: Solution, sample: Sample, design: Design, names: Sequence[str], running: bool
 ) -> None:
     def named(chosen: Bools) -> str:

@@ -14,7 +14,7 @@ from msmodels.numerics._arrays import Bools, Floats
 Value = TypeVar("Value")
 
 
-class Later(Generic[Value]):
+class Lazy(Generic[Value]):
     """A value computed on first use. It pickles as the value, without what it was made from."""
 
     _value: Value
@@ -23,7 +23,7 @@ class Later(Generic[Value]):
         self._compute = compute
 
     @classmethod
-    def known(cls, value: Value) -> "Later[Value]":
+    def known(cls, value: Value) -> "Lazy[Value]":
         later = cls(None)
         later._value = value
         return later
@@ -34,7 +34,7 @@ class Later(Generic[Value]):
         return self._value
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Later.known, (self.get(),)
+        return Lazy.known, (self.get(),)
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class Fitted:
     cov: Floats
     aliased: Bools
     #: As columns, the directions of the parameters that the data do not determine.
-    undetermined: Floats
+    not_estimable: Floats
     layout: Layout
     transitions: tuple[tuple[State, State], ...]
     stacked: bool
@@ -102,8 +102,8 @@ class Fitted:
     #: Whether the likelihood is that of continuous time.
     exact: bool = False
     #: Why it cannot serve as a transition, and what to know if it does.
-    verdict: Later[tuple[str | None, str | None]] = field(
-        default_factory=lambda: Later.known((None, None))
+    verdict: Lazy[tuple[str | None, str | None]] = field(
+        default_factory=lambda: Lazy.known((None, None))
     )
     #: The clock of a Cox or parametric baseline.
     timescale: str | None = None
@@ -127,22 +127,22 @@ class Fitted:
     @property
     def rising(self) -> Floats:
         """The undetermined directions in which the likelihood rises for ever."""
-        return self.undetermined[:, self.aliased.sum() :]
+        return self.not_estimable[:, self.aliased.sum() :]
 
     @property
     def refusal(self) -> str | None:
-        return self.layout.standing_still(self.columns) or self.verdict.get()[0]
+        return self.layout.derived_column_error(self.columns) or self.verdict.get()[0]
 
     @property
     def caution(self) -> str | None:
         return self.verdict.get()[1]
 
-    def determines(self, rows: Floats) -> Bools:
+    def is_estimable(self, rows: Floats) -> Bools:
         """Whether the data give each ``row @ params`` a finite estimate."""
-        along = np.abs(rows @ self.undetermined)
-        return ~(along > 1e-8 + 1e-6 * (np.abs(rows) @ np.abs(self.undetermined))).any(axis=1)
+        along = np.abs(rows @ self.not_estimable)
+        return ~(along > 1e-8 + 1e-6 * (np.abs(rows) @ np.abs(self.not_estimable))).any(axis=1)
 
     def standard_errors(self, rows: Floats) -> Floats:
         """Of each ``row @ params``; NaN where it is not determined."""
         variance = np.einsum("ij,ij->i", rows @ self.cov, rows)
-        return np.where(self.determines(rows), np.sqrt(variance.clip(0)), np.nan)
+        return np.where(self.is_estimable(rows), np.sqrt(variance.clip(0)), np.nan)

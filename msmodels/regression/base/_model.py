@@ -14,10 +14,10 @@ from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Solution
-from msmodels.regression.base._fit_warnings import warn_of_troubles
-from msmodels.regression.base._fitted import Fitted, Later, Statistics
+from msmodels.regression.base._fit_warnings import warn_about_fit
+from msmodels.regression.base._fitted import Fitted, Lazy, Statistics
 from msmodels.regression.base._sample import Sample
-from msmodels.regression.base._time_fixed import held_caution
+from msmodels.regression.base._time_fixed import time_fixed_warning
 
 _OUTCOMES = ("lex_dur", "lex_next", "lex_event")
 
@@ -77,7 +77,7 @@ class HazardModel(Labels):
         """
         sample = self._sample
         running = bool(fields.get("exact"))
-        warn_of_troubles(solution, sample, self._design, self.exog_names, running)
+        warn_about_fit(solution, sample, self._design, self.exog_names, running)
         cov = solution.cov
         if cov_type == "cluster" and meat is not None:
             cov = cov @ meat() @ cov
@@ -97,14 +97,14 @@ class HazardModel(Labels):
         read = self._design.columns.union(
             fields.get("strata", ()), getattr(fields.get("offset"), "columns", ())
         )
-        fields["verdict"] = Later(partial(_verdict, fields["verdict"], sample, read))
+        fields["verdict"] = Lazy(partial(_verdict, fields["verdict"], sample, read))
         return Fitted(
             formula=self.formula,
             design=self._design,
             params=solution.params,
             cov=(cov + cov.T) / 2,
             aliased=solution.aliased,
-            undetermined=solution.undetermined,
+            not_estimable=solution.not_estimable,
             layout=sample.layout,
             transitions=sample.transitions,
             stacked=sample.stacked,
@@ -127,11 +127,11 @@ class HazardModel(Labels):
 
 
 def _verdict(
-    own: Later[tuple[str | None, str | None]], sample: Sample, read: frozenset[str]
+    own: Lazy[tuple[str | None, str | None]], sample: Sample, read: frozenset[str]
 ) -> tuple[str | None, str | None]:
     """A family's own refusal and caution, with the caution that all families share."""
     refusal, caution = own.get()
-    return refusal, " ".join(filter(None, [caution, held_caution(sample, read)])) or None
+    return refusal, " ".join(filter(None, [caution, time_fixed_warning(sample, read)])) or None
 
 
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
@@ -140,7 +140,7 @@ def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> li
     for timescale in timescales:
         if not (isinstance(timescale, str) and timescale in lex.timescales):
             raise unknown("timescale", timescale, lex.timescales)
-    columns = formula_columns(formula, lex._witnesses.data.columns)
+    columns = formula_columns(formula, lex._prototypes.data.columns)
     refuse_outcomes(columns)
     return [*columns, *timescales]
 

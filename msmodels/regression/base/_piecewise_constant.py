@@ -13,7 +13,7 @@ MOST_DRIFT = 0.05
 NEAR_END = 1 - 1e-4
 
 
-def frozen_terms_refusal(
+def piecewise_constant_error(
     sample: Sample, design: Design, solution: Solution, scale: float = 1.0
 ) -> str | None:
     """Why the fit cannot serve as a transition, if its records are too long for its terms.

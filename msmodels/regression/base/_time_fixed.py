@@ -13,7 +13,7 @@ from msmodels.regression.base._sample import Sample
 _RECORDS_TRIED = 200_000
 
 
-def held_caution(sample: Sample, columns: Collection[str]) -> str | None:
+def time_fixed_warning(sample: Sample, columns: Collection[str]) -> str | None:
     """A warning of a column that should run, though nothing says how it was made."""
     return _follows_moves(sample, columns) or _follows_clock(sample, columns)
 

@@ -14,7 +14,7 @@ from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._results import HazardResults
 from msmodels.transitions._convert import register
-from msmodels.transitions._parts import Factor, Frame, Part
+from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place, Transition
 from msmodels.transitions.forms._linear import Terms, cox_parts, term_factors
 from msmodels.transitions.forms._parametric import Lifetime, Linear
@@ -22,7 +22,7 @@ from msmodels.transitions.forms._parametric import Lifetime, Linear
 _KINDS = {"poisson": "Poisson", "cox": "Cox", "parametric": "parametric"}
 
 
-class OwnFit(Composed):
+class FittedTransition(Composed):
     """A Poisson, Cox or parametric fit. It brings the clocks of the records it was fitted to."""
 
     def __init__(self, fitted: Fitted) -> None:
@@ -75,7 +75,7 @@ class OwnFit(Composed):
             warn(f"The {self!r} did not converge, so predictions from it cannot be relied on.")
 
 
-class ExpOffset(Factor):
+class ExpOffset(Multiplier):
     """The known multiplier of a log-linear fit."""
 
     def __init__(self, offset: Offset) -> None:
@@ -112,13 +112,13 @@ class Additive(Terms):
 
 
 @register(Fitted)
-def _from_core(obj: Fitted, timescale: str | None = None) -> OwnFit:
+def _from_core(obj: Fitted, timescale: str | None = None) -> FittedTransition:
     if timescale not in (None, *([obj.timescale] if obj.timescale else obj.layout.timescales)):
         raise MsmodelsError(
             f"The fit of {describe(obj.transitions)} knows its clocks, and does not run on "
             f"{timescale!r}. Leave timescale out, or fit it again on that clock."
         )
-    return OwnFit(obj)
+    return FittedTransition(obj)
 
 
 @register(HazardResults)

@@ -14,7 +14,7 @@ from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._model import HazardModel
 from msmodels.regression.base._results import HazardResults
 from msmodels.regression.base._sample import Sample
-from msmodels.regression.poisson._subsample import Digest
+from msmodels.regression.poisson._subsample import Subsample
 
 #: An origin, and the destinations that count as its event.
 Outcome = tuple[State, frozenset[State]]
@@ -120,7 +120,7 @@ def model_of(fit: Any, subject: str) -> Any:
         raise MsmodelsError(
             f"{subject} does not hold its records, which this needs. Fit it again to a Lexis."
         )
-    if isinstance(fit.model._sample, Digest):
+    if isinstance(fit.model._sample, Subsample):
         raise MsmodelsError(
             f"{subject} was fitted to partitioned follow-up, and this needs the records to check "
             "that fits are comparable. Use each fit's llf and aic or wald_test_terms(), or fit to "

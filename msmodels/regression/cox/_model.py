@@ -12,7 +12,7 @@ from msmodels.inputs._caller import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._newton import Solution, maximise
-from msmodels.regression.base._fitted import Later
+from msmodels.regression.base._fitted import Lazy
 from msmodels.regression.base._model import (
     HazardModel,
     build_design,
@@ -22,7 +22,7 @@ from msmodels.regression.base._model import (
     refuse_penalties,
     used_columns,
 )
-from msmodels.regression.base._piecewise_constant import frozen_terms_refusal
+from msmodels.regression.base._piecewise_constant import piecewise_constant_error
 from msmodels.regression.base._sample import Sample, select
 from msmodels.regression.cox._likelihood import TIES, PartialLikelihood
 from msmodels.regression.cox._results import CoxResults
@@ -171,7 +171,7 @@ class CoxModel(HazardModel):
             strata=self._strata,
             centre=likelihood.centre,
             baselines=likelihood.baselines(solution.params, labels),
-            verdict=Later(lambda: (frozen_terms_refusal(sample, self._design, solution), None)),
+            verdict=Lazy(lambda: (piecewise_constant_error(sample, self._design, solution), None)),
         )
         return CoxResults(fitted, self)
 

@@ -39,7 +39,7 @@ _SPECIAL_CASES = {"gengamma": {"weibull": 1.0, "lognormal": 0.0}}
 _STEP = 0.004
 
 
-def law_arguments(location: Floats, ancillary: Floats) -> tuple[Floats, Floats, Floats]:
+def distribution_arguments(location: Floats, ancillary: Floats) -> tuple[Floats, Floats, Floats]:
     """Location, spread and shape, from the parameters that follow the coefficients."""
     return location, np.exp(ancillary[0]), np.asarray(ancillary[1] if len(ancillary) > 1 else 0.0)
 
@@ -145,11 +145,11 @@ class LifetimeLikelihood:
         )
 
     def _records(self, location: Floats, ancillary: Floats) -> Floats:
-        law, late, event = LAWS[self.family], self.start > 0, self.event
-        _, *shape = law_arguments(location, ancillary)
-        value = -law.cumulative(self.end, location, *shape)
-        value[late] += law.cumulative(self.start[late], location[late], *shape)
-        value[event] += np.log(law.rate(self.end[event], location[event], *shape))
+        distribution, late, event = LAWS[self.family], self.start > 0, self.event
+        _, *shape = distribution_arguments(location, ancillary)
+        value = -distribution.cumulative(self.end, location, *shape)
+        value[late] += distribution.cumulative(self.start[late], location[late], *shape)
+        value[event] += np.log(distribution.rate(self.end[event], location[event], *shape))
         return self.weights * value
 
     def _guesses(self, matrix: Floats, unit: float) -> list[Floats]:

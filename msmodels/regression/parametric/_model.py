@@ -11,7 +11,7 @@ from msmodels.formula._design import Design
 from msmodels.inputs._caller import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import TIE
-from msmodels.regression.base._fitted import Later
+from msmodels.regression.base._fitted import Lazy
 from msmodels.regression.base._model import (
     HazardModel,
     build_design,
@@ -20,7 +20,7 @@ from msmodels.regression.base._model import (
     refuse_penalties,
     used_columns,
 )
-from msmodels.regression.base._piecewise_constant import frozen_terms_refusal
+from msmodels.regression.base._piecewise_constant import piecewise_constant_error
 from msmodels.regression.base._sample import Sample, select
 from msmodels.regression.parametric._likelihood import ANCILLARY, LifetimeLikelihood
 from msmodels.regression.parametric._results import ParametricResults
@@ -76,12 +76,12 @@ def parametric(
     dtype: float64
     """
     env = capture()
-    law = re.sub(r"[-_ ]", "", str(family).lower())
-    law = _SPELLINGS.get(law, law)
-    if law in ("exponential", "gompertz"):
-        term = f" with {timescale!r} as a term" * (law == "gompertz")
+    distribution = re.sub(r"[-_ ]", "", str(family).lower())
+    distribution = _SPELLINGS.get(distribution, distribution)
+    if distribution in ("exponential", "gompertz"):
+        term = f" with {timescale!r} as a term" * (distribution == "gompertz")
         raise MsmodelsError(f"The {family} model is a Poisson model: use ms.poisson{term}.")
-    if law not in ANCILLARY:
+    if distribution not in ANCILLARY:
         raise unknown("family", family, ANCILLARY)
     require("lifelines", "ms.parametric")
     columns = used_columns(formula, lex, [timescale])
@@ -104,7 +104,7 @@ def parametric(
     refuse_penalties(design, "ms.parametric")
     if not design.names:
         raise MsmodelsError("A parametric model needs at least an intercept: use the formula '1'.")
-    return ParametricModel(formula, sample, design, timescale, law)
+    return ParametricModel(formula, sample, design, timescale, distribution)
 
 
 class ParametricModel(HazardModel):
@@ -168,8 +168,8 @@ class ParametricModel(HazardModel):
             timescale=self._timescale,
             family=self._family,
             ancillary=self._ancillary,
-            verdict=Later(
-                lambda: (frozen_terms_refusal(sample, self._design, solution, 1 / sigma), None)
+            verdict=Lazy(
+                lambda: (piecewise_constant_error(sample, self._design, solution, 1 / sigma), None)
             ),
         )
         return ParametricResults(fitted, self)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._distributions import LAWS, Law
+from msmodels.numerics._distributions import LAWS, Distribution
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._new_data import (
     as_frame,
@@ -21,7 +21,7 @@ from msmodels.regression.base._new_data import (
     require_columns,
 )
 from msmodels.regression.base._results import HazardResults
-from msmodels.regression.parametric._likelihood import differences, law_arguments
+from msmodels.regression.parametric._likelihood import differences, distribution_arguments
 
 _TITLES = {
     "weibull": "Weibull",
@@ -108,7 +108,9 @@ class ParametricResults(HazardResults):
         """
         frame, at = as_frame(new), as_times(times)
         rows = design_rows(self._fitted.design, frame).repeat(len(at), axis=0)
-        log_hazard, gradient = self._logarithm(Law.cumulative, np.tile(at, len(frame)), rows)
+        log_hazard, gradient = self._logarithm(
+            Distribution.cumulative, np.tile(at, len(frame)), rows
+        )
         estimate = np.exp(log_hazard)
         se = np.where(estimate == 0, 0, estimate * self._fitted.standard_errors(gradient))
         return hazard_table(estimate, se, frame.index, at, ci)
@@ -156,7 +158,7 @@ class ParametricResults(HazardResults):
         clock = str(self._fitted.timescale)
         require_columns(frame, [clock])
         times = frame[clock].to_numpy(dtype=float, na_value=np.nan)
-        return self._logarithm(Law.rate, times, design_rows(self._fitted.design, frame))
+        return self._logarithm(Distribution.rate, times, design_rows(self._fitted.design, frame))
 
     def _logarithm(
         self, quantity: Callable[..., Floats], times: Floats, rows: Floats
@@ -169,11 +171,11 @@ class ParametricResults(HazardResults):
                 f"{np.nanmin(times):g} in the rows to predict for."
             )
         coefficients, ancillary = np.split(fitted.params, [rows.shape[1]])
-        law, location = LAWS[str(fitted.family)], rows @ coefficients
+        distribution, location = LAWS[str(fitted.family)], rows @ coefficients
 
         def at(shift: Floats) -> Floats:
-            arguments = law_arguments(location + shift[0], ancillary + shift[1:])
-            return np.log(quantity(law, times, *arguments))
+            arguments = distribution_arguments(location + shift[0], ancillary + shift[1:])
+            return np.log(quantity(distribution, times, *arguments))
 
         with np.errstate(divide="ignore", invalid="ignore"):
             value, first, _ = differences(at, ancillary)

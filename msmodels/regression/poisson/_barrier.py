@@ -32,7 +32,7 @@ def maximise_positive(evaluate: Callable[..., Evaluation], start: Floats, unit: 
         params=params,
         converged=settled,
         unbounded=np.zeros_like(free),
-        undetermined=solution.undetermined[:, : (~free).sum()],
+        not_estimable=solution.not_estimable[:, : (~free).sum()],
     )
 
 

@@ -209,18 +209,18 @@ class _Search:
             meat = likelihood.meat(solution.params) + self.unit * best.penalty
             return basis @ (solution.cov @ meat @ solution.cov) @ basis.T
 
-        undetermined = basis @ solution.undetermined
-        sizes = np.abs(undetermined) * np.abs(self.rows[:-1]).max(axis=1)[:, None]
-        noise = (sizes < 1e-7 * sizes.max(axis=0, initial=0)) & (solution.undetermined == 0)
-        undetermined[noise] = 0
+        not_estimable = basis @ solution.not_estimable
+        sizes = np.abs(not_estimable) * np.abs(self.rows[:-1]).max(axis=1)[:, None]
+        noise = (sizes < 1e-7 * sizes.max(axis=0, initial=0)) & (solution.not_estimable == 0)
+        not_estimable[noise] = 0
         inverse = np.linalg.inv(basis)
         converted = replace(
             solution,
             params=basis @ solution.params,
             information=inverse.T @ solution.information @ inverse,
             cov=basis @ solution.cov @ basis.T,
-            undetermined=undetermined,
-            unbounded=np.count_nonzero(undetermined[:, solution.aliased.sum() :], axis=1) > 0,
+            not_estimable=not_estimable,
+            unbounded=np.count_nonzero(not_estimable[:, solution.aliased.sum() :], axis=1) > 0,
             step=basis @ solution.step,
         )
         edf = _edf(converted, inverse.T @ best.penalty @ inverse) if self.penalties else None

@@ -19,17 +19,17 @@ from msmodels.formula._offset import BARE_FUNCTIONS, UNKNOWN_OFFSET, Offset, off
 from msmodels.inputs._caller import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.partitions._operations import PartitionedLexis
-from msmodels.regression.base._fitted import Later
+from msmodels.regression.base._fitted import Lazy
 from msmodels.regression.base._model import HazardModel, build_design, refuse_outcomes, used_columns
 from msmodels.regression.base._sample import Sample, select
 from msmodels.regression.poisson._maximise import Maximum, search
 from msmodels.regression.poisson._penalty import penalties
-from msmodels.regression.poisson._piecewise_constant import frozen_caution
+from msmodels.regression.poisson._piecewise_constant import piecewise_constant_warning
 from msmodels.regression.poisson._predictor import Predictor
 from msmodels.regression.poisson._records import Chunk, Records, as_records
 from msmodels.regression.poisson._results import PoissonResults
 from msmodels.regression.poisson._steps import hidden_steps
-from msmodels.regression.poisson._subsample import Digest, select_by_partition
+from msmodels.regression.poisson._subsample import Subsample, select_by_partition
 
 #: Records in a chunk, and in the pilot sample, where terms move along records and where not.
 _CHUNK = {True: 2**14, False: 2**17}
@@ -97,10 +97,12 @@ def poisson(
     exact = not lex.breaks if exact is None else bool(exact)
     formulas, values = [formula], {"offset": offset}
     if isinstance(offset, str):
-        formulas, values = [formula, offset_formula(offset, lex._witnesses.data.columns)], {}
-        columns += formula_columns(formulas[1], lex._witnesses.data.columns)
+        formulas, values = [formula, offset_formula(offset, lex._prototypes.data.columns)], {}
+        columns += formula_columns(formulas[1], lex._prototypes.data.columns)
     refuse_outcomes(columns)
-    required = {name for f in formulas for name in required_columns(f, lex._witnesses.data.columns)}
+    required = {
+        name for f in formulas for name in required_columns(f, lex._prototypes.data.columns)
+    }
     choose: Any = select_by_partition if isinstance(lex, PartitionedLexis) else select
     sample = choose(
         lex,
@@ -183,7 +185,7 @@ class PoissonModel(HazardModel):
         size = max(_PILOT[moves], len(records) // 100)
         pilot = records.thinned(size, size if moves else 2 * size)
         chunks: Sequence[Chunk] = records.chunks(_CHUNK[moves])
-        if isinstance(self._sample, Digest):
+        if isinstance(self._sample, Subsample):
             partitions = self._sample.partitions.then(self._reader())
             chunks = partitions.parts
             executor = partitions.executor if executor is None else executor
@@ -215,13 +217,13 @@ class PoissonModel(HazardModel):
             link=self._link,
             offset=self._offset,
             exact=self._exact,
-            verdict=Later(lambda: self._verdict(records, solution.params)),
+            verdict=Lazy(lambda: self._verdict(records, solution.params)),
         )
         return PoissonResults(fitted, self)
 
     def _records(self) -> Records:
         records = self._reader()(self._sample)
-        if isinstance(self._sample, Digest):
+        if isinstance(self._sample, Subsample):
             return replace(records, weights=records.weights * self._sample.stands_for)
         return records
 
@@ -247,7 +249,9 @@ class PoissonModel(HazardModel):
         if self._exact:
             return None, None
         predictor = self._predictor(running=True)
-        return None, frozen_caution(predictor, self._link, params, records, self.endog_names)
+        return None, piecewise_constant_warning(
+            predictor, self._link, params, records, self.endog_names
+        )
 
 
 def _refuse_log_time(sample: Sample) -> None:

@@ -8,7 +8,7 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.regression.poisson._predictor import Predictor
-from msmodels.regression.poisson._quadrature import Mesh, between_kinks
+from msmodels.regression.poisson._quadrature import Mesh, between_breakpoints
 from msmodels.regression.poisson._records import Records, spread
 
 #: The share by which events expected in continuous time may miss those observed.
@@ -16,7 +16,7 @@ MOST_MISS = 0.05
 _FIRST_SAMPLE, _LARGEST_SAMPLE = 2000, 1_000_000
 
 
-def frozen_caution(
+def piecewise_constant_warning(
     predictor: Predictor, link: str, params: Floats, records: Records, name: str
 ) -> str | None:
     """A warning if the events expected in continuous time miss those observed by over 5%."""
@@ -70,7 +70,7 @@ def _expected(
         value = predictor.moving_part(records, owner, elapsed, coef[:, None])[0] + steady[owner]
         return (np.exp(value) if link == "log" else value) * records.weights[owner]
 
-    owner, left, right = between_kinks(predictor, records)
+    owner, left, right = between_breakpoints(predictor, records)
     owner, elapsed, weights = Mesh(owner, left, right - left, np.full(len(owner), 2)).nodes()
     running = np.bincount(owner, rate(owner, elapsed) * weights, len(records)).astype(float)
     return rate(every, np.zeros(len(records))) * records.duration, running

@@ -10,7 +10,7 @@ import numpy as np
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
-from msmodels.formula._syntax import Kink
+from msmodels.formula._syntax import Breakpoint
 from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import tolerance
@@ -29,7 +29,7 @@ class Predictor:
     #: The clocks that advance along a record. None do in a split fit.
     clocks: tuple[str, ...]
     #: Steps that the terms' code does not show.
-    found: tuple[Kink, ...] = ()
+    found: tuple[Breakpoint, ...] = ()
     #: Columns replaced by combinations of columns that are better conditioned.
     replaced: Mapping[int, Floats] = field(default_factory=dict)
 
@@ -55,8 +55,8 @@ class Predictor:
         return all(term.smooth(self.clocks) for term in self.moving)
 
     @cached_property
-    def kinks(self) -> list[Kink]:
-        every = [*self.found, *(kink for term in self.moving for kink in term.kinks)]
+    def breakpoints(self) -> list[Breakpoint]:
+        every = [*self.found, *(kink for term in self.moving for kink in term.breakpoints)]
         return [(line, values) for line, values in every if line.speed(self.clocks)]
 
     @cached_property
@@ -136,7 +136,7 @@ class Predictor:
             factors = [f for f in term.factors if f.expression.moves(self.clocks)]
             levels = any(factor.levels is not None for factor in factors)
             only_splines = all(factor.expression.spline for factor in factors)
-            if levels or not term.smooth(self.clocks) or (term.kinks and not only_splines):
+            if levels or not term.smooth(self.clocks) or (term.breakpoints and not only_splines):
                 found[term] = levels
         return found
 

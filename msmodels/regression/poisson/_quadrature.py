@@ -92,11 +92,11 @@ def _rules() -> tuple[Floats, Floats, Ints]:
     return places, weights, np.array([len(x) for x, _ in rules])
 
 
-def between_kinks(predictor: Predictor, records: Records) -> tuple[Ints, Floats, Floats]:
+def between_breakpoints(predictor: Predictor, records: Records) -> tuple[Ints, Floats, Floats]:
     """Each record in pieces on which the terms are smooth, as far as is known."""
     owner = np.flatnonzero(records.duration > 0)
     left, right = np.zeros(len(owner)), records.duration[owner]
-    for line, values in predictor.kinks:
+    for line, values in predictor.breakpoints:
         speed = line.speed(predictor.clocks)
         start = sum(k * np.asarray(records.columns[c], dtype=float) for c, k in line.slopes.items())
         shift = np.asarray((start + line.constant) / speed).take(owner)
@@ -125,7 +125,7 @@ def _refined(predictor: Predictor, records: Records, accuracy: Accuracy) -> Mesh
     with np.errstate(all="ignore"):
         panels = refine(
             accuracy.integrand(predictor, records),
-            *between_kinks(predictor, records),
+            *between_breakpoints(predictor, records),
             atol=error * accuracy.scale / 10,
             rtol=rtol,
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula._factor import Factor, unboxed
-from msmodels.formula._syntax import Kink, Line
+from msmodels.formula._syntax import Breakpoint, LinearCombination
 from msmodels.inputs._columns import labelled
 from msmodels.numerics._arrays import Floats
 from msmodels.regression.poisson._predictor import Predictor
@@ -19,7 +19,7 @@ _GRID = 20_000
 _HALVINGS = 40
 
 
-def hidden_steps(predictor: Predictor, records: Records) -> Iterator[Kink]:
+def hidden_steps(predictor: Predictor, records: Records) -> Iterator[Breakpoint]:
     for factor in dict.fromkeys(f for term in predictor.moving for f in term.factors):
         names = [column.name for column in factor.expression.columns.values()]
         if len(names) > 1 or factor.expression.smooth(predictor.clocks):
@@ -32,7 +32,7 @@ def hidden_steps(predictor: Predictor, records: Records) -> Iterator[Kink]:
                 steps = _steps(factor, names[0], np.linspace(low, high, _GRID)[1:-1])
             except MsmodelsError:  # It may be undefined at times when nobody is followed.
                 continue
-            yield Line({names[0]: 1.0}), steps
+            yield LinearCombination({names[0]: 1.0}), steps
 
 
 def _steps(factor: Factor, clock: str, grid: Floats) -> Floats:

@@ -33,7 +33,7 @@ _WEIGHT = "lex_weight"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Digest(Sample):
+class Subsample(Sample):
     """Some of the records at risk, and the way to all of them."""
 
     #: How many records each stands for.
@@ -52,13 +52,13 @@ class Digest(Sample):
 
 def select_by_partition(
     lex: PartitionedLexis, from_state: Any, to_state: Any, *, weights: Any, **options: Any
-) -> Digest:
+) -> Subsample:
     """As `select`, in one pass over the partitions."""
     for name, spec in {"weights": weights, **options["values"]}.items():
         refuse_array(spec, name)
-    if isinstance(weights, str) and weights not in lex._witnesses.data.columns:
+    if isinstance(weights, str) and weights not in lex._prototypes.data.columns:
         lex, weights = lex.assign(**{_WEIGHT: weights}), _WEIGHT
-    transitions = choose_transitions(lex._witnesses, from_state, to_state)
+    transitions = choose_transitions(lex._prototypes, from_state, to_state)
     choose = partial(at_risk, transitions=transitions, weights=weights, **options)
     partitions = lex._whole.partitions.then(choose)
     pieces, held = [], 0
@@ -70,7 +70,7 @@ def select_by_partition(
     parts = tuple(part for part, own in zip(partitions.parts, samples, strict=True) if own.size)
     counted = {name: sum(own[name] for own in totals) for name in totals[0]}
     whole = with_events(_joined(samples))
-    return Digest(
+    return Subsample(
         **{f.name: getattr(whole, f.name) for f in fields(whole)},
         stands_for=np.concatenate(stands_for),
         partitions=Partitions(parts, partitions.executor, counted["records"]),

@@ -9,12 +9,12 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.regression.base._fitted import CoxBaseline
-from msmodels.transitions._parts import Factor, Frame, Part, Steps
+from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._strata import Label, describe_stratum, find_strata
 
 
-class Terms(Factor):
+class Terms(Multiplier):
     """The sum of some terms of a design, less ``shift @ params``."""
 
     columns: frozenset[str]
@@ -55,7 +55,7 @@ def term_factors(
     clocks: Collection[str],
     *,
     relative: bool = False,
-) -> tuple[Factor, ...]:
+) -> tuple[Multiplier, ...]:
     """Factors whose product is exp(x @ params), or exp((x - centre) @ params) if ``relative``.
 
     Each is centred, so that none overflows where their product does not. For the same reason a
@@ -67,7 +67,7 @@ def term_factors(
         joins = term.columns and term.columns.isdisjoint(clocks)
         hosts = (i for i in groups if joins and term.columns <= terms[i].columns)
         groups.setdefault(next(hosts, place), []).append(term)
-    factors: list[Factor] = []
+    factors: list[Multiplier] = []
     constant = [term for term in terms if not term.columns]
     left = np.zeros(len(centre)) if relative else -centre
     for place in sorted(groups):
@@ -86,7 +86,7 @@ def _only(centre: Floats, terms: Sequence[Any]) -> Floats:
     return own
 
 
-class InStratum(Factor):
+class InStratum(Multiplier):
     """1 for the rows of one stratum, and 0 for those of the others."""
 
     def __init__(self, names: Sequence[str], labels: Sequence[Label], number: int) -> None:
@@ -99,7 +99,7 @@ class InStratum(Factor):
 
 
 def cox_parts(
-    factors: tuple[Factor, ...],
+    factors: tuple[Multiplier, ...],
     baselines: Sequence[CoxBaseline],
     strata: Sequence[str],
     timescale: str,

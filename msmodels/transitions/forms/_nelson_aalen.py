@@ -12,7 +12,7 @@ from msmodels.transitions._transition import Composed, Place, Transition
 from msmodels.transitions.forms._linear import InStratum
 
 
-class Observed(Composed):
+class NelsonAalenTransition(Composed):
     """The hazard that an estimate holds for the transition on which it is placed."""
 
     def __init__(self, result: NelsonAalen) -> None:
@@ -25,7 +25,7 @@ class Observed(Composed):
     def _parts(self, place: Place) -> list[Part]:
         result, pair = self._result, self._pair(place)
         names = result._groups.names
-        if refusal := result._layout.standing_still(names):
+        if refusal := result._layout.derived_column_error(names):
             raise MsmodelsError(f"The {self!r} cannot serve as a transition: {refusal}")
         keys = list(result._groups.keys.itertuples(index=False, name=None))
         estimate = Estimate(f"{result._key}{pair}", np.empty(0), np.empty((0, 0)))
@@ -70,4 +70,4 @@ def _(obj: NelsonAalen, timescale: str | None = None) -> Transition:
             f"This Nelson-Aalen estimate runs on {obj.timescale or 'time since entry'}. "
             f"Estimate it again with timescale={timescale!r}."
         )
-    return Observed(obj)
+    return NelsonAalenTransition(obj)

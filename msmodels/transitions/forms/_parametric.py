@@ -9,7 +9,7 @@ import numpy as np
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import LAWS
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.transitions._parts import Baseline, Factor, Frame, Part
+from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
 from msmodels.transitions.forms._baselines import from_first
 from msmodels.transitions.forms._linear import Terms
 
@@ -129,7 +129,7 @@ class LifetimeBaseline(Baseline):
         return self.lifetime.arguments(_NO_COVARIATES, draws)
 
 
-class _LifetimeFactor(Factor):
+class _LifetimeFactor(Multiplier):
     def __init__(self, lifetime: Lifetime) -> None:
         self.lifetime, self.estimate = lifetime, lifetime.estimate
         predictors = (lifetime.location, lifetime.log_spread, lifetime.shape)

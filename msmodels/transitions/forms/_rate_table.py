@@ -14,7 +14,7 @@ from msmodels.inputs._columns import level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, merge_ties
 from msmodels.numerics.inference._draws import Draws
-from msmodels.transitions._parts import Factor, Frame, Part
+from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place
 from msmodels.transitions.forms._baselines import Bands
 from msmodels.transitions.forms._given import read_number, read_numbers
@@ -88,7 +88,7 @@ class RateTable(Composed):
         return f"RateTable({self.rate_column!r} by {some([*self.timescales, *self.by])})"
 
 
-class _Lookup(Factor):
+class _Lookup(Multiplier):
     """The table as a full grid, flattened: clocks first, then groups."""
 
     def __init__(

@@ -12,7 +12,7 @@ lifelines = pytest.importorskip("lifelines")
 FIRST = SYNTHETIC.iloc[:90].assign(exit=lambda d: d.exit - d.entry, entry=0)
 
 
-def law(family, location, log_sigma, q=None):
+def distribution(family, location, log_sigma, q=None):
     """The same laws in SciPy's terms."""
     sigma, scale = np.exp(log_sigma), np.exp(location)
     if family == "gengamma":
@@ -42,7 +42,7 @@ def test_delayed_entry_and_weights_against_a_direct_maximum(family):
     data = SYNTHETIC
 
     def loss(params):
-        each = law(family, params[0] + params[1] * data.x, *params[2:])
+        each = distribution(family, params[0] + params[1] * data.x, *params[2:])
         value = np.where(data.d, each.logpdf(data.exit), each.logsf(data.exit))
         return -data.w @ (value - each.logsf(data.entry))
 
@@ -50,7 +50,7 @@ def test_delayed_entry_and_weights_against_a_direct_maximum(family):
     best = optimize.minimize(loss, fit.params.to_numpy() + 0.05, jac="3-point")
     assert fit.llf == pytest.approx(-best.fun, abs=1e-8)
     assert_allclose(fit.params, best.x, atol=1e-5)
-    each = law(family, fit.params.iloc[:2].sum(), *fit.params.iloc[2:])
+    each = distribution(family, fit.params.iloc[:2].sum(), *fit.params.iloc[2:])
     rate = fit.predict_rate({"x": 1, "t": 3}, per=100)["estimate"]
     assert_allclose(rate, 100 * each.pdf(3) / each.sf(3))
     assert_allclose(fit.cumulative_hazard({"x": 1}, [0, 3])["estimate"], -each.logsf([0, 3]))
@@ -78,7 +78,7 @@ def test_the_plateau_on_which_lifelines_stops_is_left():
     start, end, dead = lex.data.age, lex.data.age + lex.data.lex_dur, lex.data.lex_next == "D"
 
     def loss(params):
-        each = law("loglogistic", *params)
+        each = distribution("loglogistic", *params)
         return np.sum(each.logsf(start) - np.where(dead, each.logpdf(end), each.logsf(end)))
 
     fit = ms.parametric("loglogistic", "1", lex, "age", "H", "D").fit()
