@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,50 +11,124 @@ import pytest
 import msmodels
 
 PACKAGE = Path(msmodels.__file__).parent
-ROOMS = [
-    "numerics",
-    "lexis",
-    "empirical",
-    "formula",
-    "regression",
-    "transitions",
-    "prediction",
-    "diagnostics",
-]
-EDGES = {"storage", "plotting", "plot", "datasets", "demo"}
+#: In the order that data flow. Rooms on one line do not import each other.
+ORDER = """
+    errors _version
+    _messages _atomic
+    numerics
+    numerics.parallel
+    numerics.inference
+    inputs
+    inputs.files
+    timescales
+    lexis.records
+    lexis.construct
+    lexis.operations
+    lexis.partitions
+    lexis
+    reporting
+    empirical
+    empirical.life_tables
+    formula.splines
+    formula
+    transitions
+    transitions.forms
+    regression regression.base
+    regression.poisson regression.cox regression.parametric
+    regression.comparison
+    adapters
+    prediction.setup
+    prediction.solver prediction.simulator
+    prediction
+    diagnostics
+    storage plotting datasets
+    hazards plot
+    demo
+"""
+RANK = {room: rank for rank, line in enumerate(ORDER.split("\n")) for room in line.split()}
+#: What ``.save()``, ``.load()`` and ``.plot()`` import when they are called.
+LAZY = {"storage", "plotting", "plot"}
+MODULES = {
+    ".".join(file.relative_to(PACKAGE).with_suffix("").parts): ast.parse(file.read_text())
+    for file in PACKAGE.rglob("*.py")
+    if file.name != "__init__.py"
+}
 
 
-def imports(nodes):
-    for node in nodes:
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+def room_of(module):
+    return module.rpartition(".")[0] or module
 
 
-def rooms(nodes):
-    return {name.split(".")[1] for name in imports(nodes) if name.startswith("msmodels.")}
+def imports(node, lazy=False):
+    """Each imported name, and whether it is imported within a function."""
+    if isinstance(node, ast.Import):
+        yield from ((alias.name, lazy) for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from ((f"{node.module}.{alias.name}", lazy) for alias in node.names)
+    for child in ast.iter_child_nodes(node):
+        yield from imports(child, lazy or isinstance(node, ast.FunctionDef))
 
 
-@pytest.mark.parametrize("room", ROOMS)
+def dependencies(module):
+    """Our modules that it imports, for type hints too."""
+    found = set()
+    for name, lazy in imports(MODULES[module]):
+        path = name.removeprefix("msmodels.")
+        other = path if path in MODULES else room_of(path)
+        if path != name and other in MODULES and not (lazy and room_of(other) in LAZY):
+            found.add(other)
+    return found
+
+
+def test_every_room_has_its_place_in_the_order():
+    assert {room_of(module) for module in MODULES} - RANK.keys() == set()
+
+
+@pytest.mark.parametrize("room", RANK)
 def test_a_room_imports_only_rooms_above_it(room):
-    for file in (PACKAGE / room).glob("*.py"):
-        tree = ast.parse(file.read_text())
-        assert not rooms(ast.walk(tree)) & set(ROOMS[ROOMS.index(room) + 1 :]), file.name
-        assert not rooms(tree.body) & EDGES, file.name
+    wrong = [
+        f"{module} imports {other}"
+        for module in MODULES
+        if room_of(module) == room
+        for other in dependencies(module)
+        if room_of(other) != room and RANK[room_of(other)] >= RANK[room]
+    ]
+    assert not wrong, "\n".join(wrong)
+
+
+def test_no_imports_run_in_a_circle():
+    order = TopologicalSorter({module: dependencies(module) for module in MODULES})
+    assert set(order.static_order()) == set(MODULES)
+
+
+def test_prediction_knows_no_model_family():
+    used = {
+        m for module in MODULES if module.startswith("prediction") for m in dependencies(module)
+    }
+    assert [module for module in used if module.startswith(("regression", "adapters"))] == []
+
+
+def test_no_object_changes_its_class():
+    stores = [
+        module
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if getattr(node, "attr", None) == "__class__" and isinstance(node.ctx, ast.Store)
+    ]
+    assert stores == []
 
 
 def test_only_formulas_import_patsy():
     users = {
-        file.parent.name
-        for file in PACKAGE.rglob("*.py")
-        if any(name.startswith("patsy") for name in imports(ast.walk(ast.parse(file.read_text()))))
+        module.partition(".")[0]
+        for module, tree in MODULES.items()
+        if any(name.startswith("patsy") for name, _ in imports(tree))
     }
     assert users == {"formula"}
 
 
 def test_every_module_within_a_room_is_private():
-    assert [file.name for file in PACKAGE.glob("*/*.py") if not file.name.startswith("_")] == []
+    assert [m for m in MODULES if "." in m and not m.rpartition(".")[2].startswith("_")] == []
 
 
 def test_simulating_loads_no_slow_library():
