@@ -1,12 +1,15 @@
-"""The records of a Lexis as arrays on one clock."""
+"""Records as plain arrays: the form in which estimators, fits and integrals read them."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
-from msmodels._messages import unknown
+from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._frame import firsts
@@ -45,21 +48,66 @@ def clock_values(lex: Lexis, timescale: str) -> Floats:
     return lex.data[lex._clock(timescale)].to_numpy(dtype=float)
 
 
-@dataclass(frozen=True, eq=False)
-class Records:
-    """Records in order of person and time. States are numbered by their place in ``states``."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RecordArrays:
+    """Records in order of person and time. Every array has one value for each record."""
+
+    duration: Floats
+    event: Bools
+    #: Each record's person, as a number that does not decrease.
+    person: Ints
+    #: Covariates, timescales at each record's start, and ``lex_id`` if messages name persons.
+    columns: Mapping[str, np.ndarray | ExtensionArray] = field(default_factory=dict)
+    #: The columns that advance during a record.
+    timescales: Collection[str] = ()
+    weights: Floats | None = None
+    offset: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.duration)
+
+    def take(self, rows: Ints | Bools | slice) -> Self:
+        arrays = {k: v[rows] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, columns={k: v[rows] for k, v in self.columns.items()}, **arrays)
+
+    def at(
+        self, rows: Ints, after: Floats | float, names: Collection[str] | None = None
+    ) -> dict[str, np.ndarray | ExtensionArray]:
+        """The named columns (None: all) of some records, a time ``after`` their start."""
+        return {
+            name: values[rows] + after if name in self.timescales else values[rows]
+            for name, values in self.columns.items()
+            if names is None or name in names
+        }
+
+    def chunks(self, size: int) -> list[Self]:
+        """Runs of whole persons, about equally long and of about ``size`` records at most."""
+        count = -(-len(self) // size)
+        starts = np.searchsorted(self.person, self.person[np.arange(count) * len(self) // count])
+        return [self.take(slice(a, b)) for a, b in pairwise([*np.unique(starts), len(self)])]
+
+    def firsts(self) -> Bools:
+        """Whether each record is its person's first."""
+        return firsts(self.person)
+
+    def ids(self, rows: Ints | Bools) -> str:
+        """The first few persons among these records, for a message."""
+        return some(pd.Series(self.columns["lex_id"][rows]).unique())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Records(RecordArrays):
+    """Records on one timescale, with their states numbered by their place in ``states``."""
 
     states: list[Hashable]
     #: For each state.
-    absorbing: Bools
+    is_absorbing: tuple[bool, ...]
     #: Each record's row in the Lexis. Of stacked copies, only one is kept.
     row: Ints
-    person: Ints
     start: Floats
     end: Floats
     origin: Ints
     target: Ints
-    event: Bools
 
     @classmethod
     def of(cls, lex: Lexis, timescale: str | None = None) -> "Records":
@@ -67,32 +115,27 @@ class Records:
         lex, rows = _unstack(lex)
         data, final = lex.data, lex._absorbing
         start = lex._elapsed() if timescale is None else clock_values(lex, timescale)
+        duration = data["lex_dur"].to_numpy()
         records = cls(
-            lex.states,
-            np.array([state in final for state in lex.states]),
-            rows,
-            lex._persons(),
-            start,
-            start + data["lex_dur"].to_numpy(),
-            data["lex_state"].cat.codes.to_numpy(dtype=np.intp),
-            data["lex_next"].cat.codes.to_numpy(dtype=np.intp),
-            data["lex_event"].to_numpy(),
+            duration=duration,
+            event=data["lex_event"].to_numpy(),
+            person=lex._persons(),
+            states=lex.states,
+            is_absorbing=tuple(state in final for state in lex.states),
+            row=rows,
+            start=start,
+            end=start + duration,
+            origin=data["lex_state"].cat.codes.to_numpy(dtype=np.intp),
+            target=data["lex_next"].cat.codes.to_numpy(dtype=np.intp),
         )
         running = ~np.isnan(start)
         if not running.any():
             raise MsmodelsError(f"The clock {timescale!r} has not started in any record.")
         return records if running.all() else records.take(running)
 
-    def __len__(self) -> int:
-        return len(self.row)
-
-    def take(self, which: Any) -> "Records":
-        names = ("row", "person", "start", "end", "origin", "target", "event")
-        return replace(self, **{name: getattr(self, name)[which] for name in names})
-
-    def firsts(self) -> Bools:
-        """Whether each record is its person's first."""
-        return firsts(self.person)
+    @property
+    def absorbing(self) -> Bools:
+        return np.array(self.is_absorbing)
 
     def continued(self) -> Bools:
         """Whether the person's next record starts where each record ends."""
@@ -127,7 +170,7 @@ class Records:
         return replace(
             self,
             states=states,
-            absorbing=np.bincount(code, ~self.absorbing) == 0,
+            is_absorbing=tuple(np.bincount(code, ~self.absorbing) == 0),
             origin=origin,
             target=target,
             event=self.event & (origin != target),
