@@ -21,6 +21,7 @@ from msmodels.formula._training import Training
 from msmodels.formula._values import decode, encode
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
+from msmodels.timescales._dependence import Dependence
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +76,10 @@ class Design:
     def required(self) -> frozenset[str]:
         """Those of its columns that may not be missing."""
         return frozenset(name for term in self.terms for name in term.required)
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.combine(factor.dependence for factor in self.factors)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:

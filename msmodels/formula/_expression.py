@@ -19,6 +19,7 @@ from msmodels.formula.splines._basis import Spline
 from msmodels.inputs._columns import Column, Data
 from msmodels.numerics._arrays import Bools
 from msmodels.timescales._bands import band
+from msmodels.timescales._dependence import Dependence
 
 
 def known_names() -> dict[str, Any]:
@@ -51,9 +52,9 @@ class Expression:
         return ast.parse(self.code, mode="eval").body
 
     @cached_property
-    def reader(self) -> Reader:
+    def dependence(self) -> Dependence:
         names = {key: column.name for key, column in self.columns.items()}
-        return Reader(names, {**self.constants, **self.transforms})
+        return Reader(names, {**self.constants, **self.transforms}).dependence(self.tree)
 
     @cached_property
     def required(self) -> frozenset[str]:
@@ -69,10 +70,10 @@ class Expression:
         return (spline, self.part(self.tree.args[0])) if isinstance(spline, Spline) else None
 
     def moves(self, clocks: Collection[str]) -> bool:
-        return self.reader.moves(self.tree, clocks)
+        return self.dependence.varies(clocks)
 
     def smooth(self, clocks: Collection[str]) -> bool:
-        return self.reader.smooth(self.tree, clocks)
+        return self.dependence.smooth(clocks)
 
     def part(self, node: ast.expr) -> "Expression":
         columns = {key: self.columns[key] for key in reads(node, self.columns)}

@@ -14,6 +14,7 @@ from msmodels.formula._syntax import called
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import Data, fetch, in_order, kind_of, labelled, level_codes, plain
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.timescales._dependence import Breakpoint, Dependence, LinearCombination, find_steps
 
 _MOST_LEVELS = 2000
 
@@ -26,6 +27,20 @@ class Factor:
     expression: Expression
     width: int = 0
     levels: tuple[Hashable, ...] | None = None
+
+    @property
+    def dependence(self) -> Dependence:
+        return self.expression.dependence
+
+    def find_steps(self, column: str, low: float, high: float) -> Breakpoint:
+        """Search for its undeclared steps in the only column that it reads."""
+
+        def values(points: Floats) -> Floats | Ints:
+            value = unboxed(self.expression.evaluate({column: points})[0])
+            return np.asarray(value, dtype=float) if self.levels is None else labelled(value)[0]
+
+        steps = find_steps(values, low, high, codes=self.levels is not None)
+        return Breakpoint(LinearCombination.of(column), steps)
 
     def numbers(self, data: Data, size: int) -> Floats:
         if not size:

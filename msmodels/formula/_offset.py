@@ -10,6 +10,7 @@ from msmodels.formula._design import Design
 from msmodels.formula._term import Term
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
+from msmodels.timescales._dependence import Dependence
 
 UNKNOWN_OFFSET = (
     "The fit's offset was given as an array, so its value for new rows is not known. Add it as "
@@ -45,6 +46,10 @@ class Offset:
     @property
     def required(self) -> frozenset[str]:
         return self.design.required if self.design else frozenset()
+
+    @property
+    def dependence(self) -> Dependence:
+        return self.design.dependence if self.design else Dependence()
 
     @property
     def breaks(self) -> dict[str, Floats]:

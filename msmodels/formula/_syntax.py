@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from msmodels.numerics._arrays import Floats
+from msmodels.timescales._dependence import Breakpoint, Dependence, LinearCombination
 
 #: Calls by which a formula says what a missing value is to mean.
 _HANDLE_MISSING = {
@@ -91,32 +92,6 @@ def _hides_missing(node: ast.AST) -> bool:
 
 
 @dataclass(frozen=True)
-class LinearCombination:
-    """A constant plus multiples of columns."""
-
-    slopes: Mapping[str, float]
-    constant: float = 0.0
-
-    def plus(self, other: "LinearCombination", sign: float = 1.0) -> "LinearCombination":
-        names = {**self.slopes, **other.slopes}
-        slopes = {c: self.slopes.get(c, 0) + sign * other.slopes.get(c, 0) for c in names}
-        return LinearCombination(slopes, self.constant + sign * other.constant)
-
-    def times(self, k: float) -> "LinearCombination":
-        return LinearCombination(
-            {c: k * slope for c, slope in self.slopes.items()}, k * self.constant
-        )
-
-    def speed(self, clocks: Collection[str]) -> float:
-        """How fast it changes as the clocks advance together."""
-        return sum(slope for c, slope in self.slopes.items() if c in clocks)
-
-
-#: A factor steps or bends where the line takes one of the values.
-Breakpoint = tuple[LinearCombination, Floats]
-
-
-@dataclass(frozen=True)
 class Reader:
     """Reads compiled code, in which ``columns`` and ``bound`` give the meaning of each name."""
 
@@ -125,7 +100,7 @@ class Reader:
 
     def line(self, node: ast.AST) -> LinearCombination | None:
         if isinstance(node, ast.Name) and node.id in self.columns:
-            return LinearCombination({self.columns[node.id]: 1.0})
+            return LinearCombination.of(self.columns[node.id])
         if isinstance(value := self._constant(node), Real):
             return LinearCombination({}, float(value))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
@@ -136,29 +111,33 @@ class Reader:
             return _arithmetic(left, node.op, right) if left and right else None
         return None
 
-    def moves(self, node: ast.AST, clocks: Collection[str]) -> bool:
-        line = self.line(node)
-        if line is None and isinstance(node, ast.Compare) and len(node.ops) == 1:
-            line = self._gap(node.left, node.comparators[0])
-        if line is not None:
-            return line.speed(clocks) != 0
-        return any(self.moves(child, clocks) for child in operands(node))
+    def dependence(self, tree: ast.AST) -> Dependence:
+        columns = frozenset(self.columns[key] for key in reads(tree, self.columns))
+        nodes = list(ast.walk(tree))
+        return Dependence(
+            columns,
+            tuple(self._arguments(tree)),
+            tuple(point for node in nodes for point in self._breakpoints(node) or ()),
+            tuple(a for node in nodes if self._may_hide_steps(node) for a in self._arguments(node)),
+        )
 
-    def breakpoints(self, tree: ast.AST) -> Iterator[Breakpoint]:
-        for node in ast.walk(tree):
-            yield from self._own_kinks(node) or ()
+    def _arguments(self, node: ast.AST) -> Iterator[LinearCombination]:
+        """The largest linear combinations of which it is a function."""
+        linear = self.line(node)
+        if linear is None and isinstance(node, ast.Compare) and len(node.ops) == 1:
+            linear = self._gap(node.left, node.comparators[0])
+        if linear is None:
+            for child in operands(node):
+                yield from self._arguments(child)
+        elif linear.slopes:
+            yield linear
 
-    def smooth(self, node: ast.AST, clocks: Collection[str]) -> bool:
-        """Whether, as time passes, it is sure to be smooth between its kinks."""
-        if not self.moves(node, clocks):
-            return True
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
+    def _may_hide_steps(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.BinOp):
+            return isinstance(node.op, ast.FloorDiv | ast.Mod)
+        if not isinstance(node, ast.Call | ast.Compare) or called(node) in _SMOOTH | _PLAIN:
             return False
-        harmless = called(node) in _SMOOTH | _PLAIN
-        is_open = isinstance(node, ast.Call | ast.Compare) and not harmless
-        if is_open and self._own_kinks(node) is None:
-            return False
-        return all(self.smooth(child, clocks) for child in operands(node))
+        return self._breakpoints(node) is None
 
     def _constant(self, node: ast.AST) -> Any:
         return self.bound.get(node.id) if isinstance(node, ast.Name) else None
@@ -167,7 +146,7 @@ class Reader:
         first, second = self.line(left), self.line(right)
         return first.plus(second, -1) if first and second else None
 
-    def _own_kinks(self, node: ast.AST) -> list[Breakpoint] | None:
+    def _breakpoints(self, node: ast.AST) -> list[Breakpoint] | None:
         """Where this operation itself steps or bends; None if that is not known."""
         if isinstance(node, ast.Compare):
             return self._crossings(node.left, node.comparators[:1])
@@ -195,7 +174,7 @@ class Reader:
             with np.errstate(over="ignore"):
                 return self._reaching(node.args[0], inverse(values))
         lines = self._branches(node)
-        return None if lines is None else [(line, values) for line in lines]
+        return None if lines is None else [Breakpoint(line, values) for line in lines]
 
     def _branches(self, node: ast.AST) -> list[LinearCombination] | None:
         """The lines of which a value is one, in a row with or without missing values."""
@@ -209,7 +188,7 @@ class Reader:
 
     def _crossings(self, node: ast.AST, others: list[ast.expr]) -> list[Breakpoint] | None:
         gaps = [self._gap(node, other) for other in others]
-        return [(gap, np.zeros(1)) for gap in gaps if gap] if all(gaps) else None
+        return [Breakpoint(gap, np.zeros(1)) for gap in gaps if gap] if all(gaps) else None
 
 
 def _arithmetic(

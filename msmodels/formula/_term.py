@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from msmodels.formula._factor import Factor
-from msmodels.formula._syntax import Breakpoint
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
+from msmodels.timescales._dependence import Breakpoint, Dependence
 
 #: Factors to multiply, each with its contrast matrix (levels by columns) if it has levels.
 Product = tuple[tuple[Factor, Floats | None], ...]
@@ -38,30 +38,22 @@ class Term:
         return frozenset(name for f in self.factors for name in f.expression.required)
 
     @cached_property
-    def breakpoints(self) -> tuple[Breakpoint, ...]:
-        """Where it is seen to step or bend, as values of linear combinations of columns."""
-        expressions = [factor.expression for factor in self.factors]
-        return tuple(kink for e in expressions for kink in e.reader.breakpoints(e.tree))
+    def dependence(self) -> Dependence:
+        return Dependence.combine(factor.dependence for factor in self.factors)
 
-    @cached_property
+    @property
+    def breakpoints(self) -> tuple[Breakpoint, ...]:
+        return self.dependence.breakpoints
+
+    @property
     def breaks(self) -> dict[str, Floats]:
-        """By column, the values at which it is seen to step or bend."""
-        found: dict[str, Floats] = {}
-        for line, values in self.breakpoints:
-            slopes = {name: slope for name, slope in line.slopes.items() if slope}
-            if len(slopes) == 1:
-                ((name, slope),) = slopes.items()
-                at = (values - line.constant) / slope
-                found[name] = np.union1d(found.get(name, []), at[np.isfinite(at)])
-        return {name: values for name, values in found.items() if len(values)}
+        return self.dependence.breaks
 
     def moves(self, clocks: Collection[str]) -> bool:
-        """Whether it may change as these clocks advance together."""
-        return any(f.expression.moves(clocks) for f in self.factors)
+        return self.dependence.varies(clocks)
 
     def smooth(self, clocks: Collection[str]) -> bool:
-        """Whether it is sure to have no steps or bends in time besides its ``kinks``."""
-        return all(f.expression.smooth(clocks) for f in self.factors)
+        return self.dependence.smooth(clocks)
 
     def matrix(self, data: Data, size: int) -> Floats:
         out = np.empty((size, self.slice.stop - self.slice.start), order="F")

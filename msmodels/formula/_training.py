@@ -34,7 +34,7 @@ class Training:
         return Column.learn(name, self.data, name in self.text)
 
     def moves(self, expression: Expression) -> bool:
-        return self.lengths is not None and expression.moves(self.clocks)
+        return self.lengths is not None and expression.dependence.varies(self.clocks)
 
     def values(self, expression: Expression) -> Any:
         """The values that a transform learns from. Splitting an exact fit does not alter them."""
