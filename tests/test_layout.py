@@ -21,12 +21,12 @@ ORDER = """
     inputs
     inputs.files
     timescales
+    reporting
     lexis.records
     lexis.construct
     lexis.operations
     lexis.partitions
     lexis
-    reporting
     empirical
     empirical.life_tables
     formula.splines
