@@ -891,6 +891,22 @@ class Lexis:
         """Records in memory with the same columns, states and kinds of transition."""
         return self
 
+    @property
+    def _records(self) -> "Lexis":
+        return self
+
+    @property
+    def _partitions(self) -> Any:
+        return self._whole.partitions if hasattr(self, "_whole") else None
+
+    def _unstacked(self) -> "Lexis":
+        from msmodels.lexis.records._arrays import unstacked
+
+        return unstacked(self)
+
+    def _by_record(self, series: pd.Series, what: str) -> pd.Series:
+        return by_record(self, series, what)
+
     def _each(self, work: Callable[["Lexis"], Any], *specs: Any) -> Iterator[Any]:
         """The work on each partition. ``specs`` are any expressions that it evaluates."""
         yield work(self)
@@ -981,3 +997,11 @@ def check_lexis(lex: object) -> None:
             f"lex must be a Lexis, not {type(lex).__name__}. ms.Lexis(data, entry=..., exit=...) "
             "makes one from a table. In a fit it comes after the formula."
         )
+
+
+def checked(lex: Any, by_partition: bool = False) -> Lexis:
+    """The argument, if it is a Lexis with records: in memory, unless ``by_partition``."""
+    check_lexis(lex)
+    if not len(lex if by_partition else lex.data):
+        raise MsmodelsError("The Lexis has no records.")
+    return lex

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -11,18 +11,10 @@ from pandas.api.extensions import ExtensionArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis, check_lexis
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._frame import firsts
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import tolerance
-
-
-def checked(lex: Any, by_partition: bool = False) -> Lexis:
-    """The argument, if it is a Lexis with records: in memory, unless ``by_partition``."""
-    check_lexis(lex)
-    if not len(lex if by_partition else lex.data):
-        raise MsmodelsError("The Lexis has no records.")
-    return lex
 
 
 def unstacked(lex: Lexis) -> Lexis:
