@@ -14,11 +14,11 @@ from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.numerics.inference._newton import maximise
-from msmodels.regression.base._fitted import CoxBaseline
 from msmodels.regression.cox._likelihood import PartialLikelihood
 from msmodels.transitions._parts import SINCE_START, Part
 from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._linear import cox_parts, term_factors
+from msmodels.transitions.forms._cox import CoxBaseline, cox_parts
+from msmodels.transitions.forms._linear import term_factors
 
 # In standard errors. A smaller change in the coefficients is only a tighter stopping rule.
 _NOTABLE = 0.01

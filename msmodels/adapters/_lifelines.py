@@ -18,9 +18,8 @@ from msmodels.adapters._lifelines_cox import LifelinesCox
 from msmodels.adapters._lifelines_parametric import from_regression, from_univariate
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._risk_sets import event_risk_sets
-from msmodels.transitions._convert import register
 from msmodels.transitions._parts import Part, Steps
-from msmodels.transitions._transition import Place
+from msmodels.transitions._transition import Place, register
 
 _REFUSED = {
     lifelines.AalenAdditiveFitter: (

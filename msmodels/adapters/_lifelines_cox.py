@@ -22,8 +22,8 @@ from msmodels.adapters._lifelines_design import (
 from msmodels.adapters._terms import PiecewiseConstant, matrix_of, spread, take, unused_levels
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.regression.base._fitted import CoxBaseline
 from msmodels.transitions._parts import Multiplier
+from msmodels.transitions.forms._cox import CoxBaseline
 
 _PASS_DATA = "Pass the frame that it was fitted to: ms.as_transition(fit, timescale, data=frame)."
 

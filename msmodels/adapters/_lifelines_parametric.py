@@ -28,10 +28,9 @@ from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._baselines import Bands, from_first
+from msmodels.transitions.forms._baselines import Bands, LogSpline, from_first
 from msmodels.transitions.forms._linear import term_factors
 from msmodels.transitions.forms._parametric import Lifetime, Linear
-from msmodels.transitions.forms._spline_baseline import LogSpline
 
 Maker = Callable[[str], Part]
 

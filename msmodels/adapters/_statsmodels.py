@@ -29,12 +29,10 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.inference._newton import independent_columns
-from msmodels.regression.base._transition import Additive
-from msmodels.transitions._convert import register
-from msmodels.transitions._parts import Frame, Multiplier, Part
-from msmodels.transitions._transition import Function, Opaque, Place, Scalar
+from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar
+from msmodels.transitions._transition import Function, Opaque, Place, register
 from msmodels.transitions.forms._given import read_number
-from msmodels.transitions.forms._linear import term_factors
+from msmodels.transitions.forms._linear import Additive, term_factors
 
 Offset = float | str | Callable[[pd.DataFrame], Any] | None
 

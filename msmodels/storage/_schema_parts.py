@@ -14,14 +14,12 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.regression.base._transition import Additive
 from msmodels.storage._codec import Kind
 from msmodels.storage._functions import Named
 from msmodels.storage._tabulated import Tabulated, tabulate
-from msmodels.transitions._parts import Part, Steps
-from msmodels.transitions._transition import Scalar
-from msmodels.transitions.forms._baselines import Bands
-from msmodels.transitions.forms._linear import ExpTerms, InStratum
+from msmodels.transitions._parts import Part, Scalar, Steps
+from msmodels.transitions.forms._baselines import Bands, LogSpline
+from msmodels.transitions.forms._linear import Additive, ExpTerms
 from msmodels.transitions.forms._parametric import (
     Lifetime,
     LifetimeBaseline,
@@ -30,7 +28,7 @@ from msmodels.transitions.forms._parametric import (
     WeibullRatio,
     _One,
 )
-from msmodels.transitions.forms._spline_baseline import LogSpline
+from msmodels.transitions.forms._strata import InStratum
 
 
 def _part_fields(part: Part) -> dict[str, Any]:

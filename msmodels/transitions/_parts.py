@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._draws import Draws, Estimate
@@ -207,3 +208,42 @@ class Part:
         for piece in (*self.multipliers, self.baseline):
             if piece is not None and piece.estimate is not None:
                 yield piece.estimate
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar(Multiplier):
+    """A known number."""
+
+    value: float
+    columns = frozenset[str]()
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        return np.full((frame.size, 1), self.value)
+
+
+@dataclass(frozen=True, eq=False)
+class BaselineRate(Multiplier):
+    """A second baseline in a product, which can only act as a factor."""
+
+    baseline: Baseline
+
+    def __post_init__(self) -> None:
+        clock = self.baseline.timescale
+        self.__dict__.update(
+            columns=frozenset([clock]),
+            breaks={clock: self.baseline.breaks},
+            estimate=self.baseline.estimate,
+        )
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        return self.baseline.rate(frame[self.baseline.timescale], draws)
+
+
+def multiply(a: Part, b: Part) -> Part:
+    """The product of two parts. Of two baselines, one that jumps stays the baseline."""
+    if a.baseline is None or b.baseline is None:
+        return Part(a.multipliers + b.multipliers, a.baseline or b.baseline)
+    kept, other = sorted([a.baseline, b.baseline], key=lambda x: not isinstance(x, Steps))
+    if isinstance(other, Steps):
+        raise MsmodelsError("Two hazards that move in jumps cannot be multiplied.")
+    return Part((*a.multipliers, *b.multipliers, BaselineRate(other)), kept)

@@ -1,11 +1,13 @@
 """The one interface between hazards and prediction, with its sums and products."""
 
 import copy
+import importlib
+import inspect
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, singledispatch
 from numbers import Real
 from types import MappingProxyType
 from typing import Any
@@ -20,7 +22,7 @@ from msmodels.lexis.records._layout import Clocks, State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._declarations import ClockSpec, merge_clocks, merge_counts, read_clocks
-from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part, Steps
+from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar, Steps, multiply
 
 
 @dataclass(frozen=True)
@@ -134,16 +136,16 @@ class Transition(ABC):
         return uuid.uuid4().hex
 
     def __add__(self, other: Any) -> "Transition":
-        return Sum(self, _convert(other))
+        return Sum(self, as_transition(other))
 
     def __radd__(self, other: Any) -> "Transition":
-        return Sum(_convert(other), self)
+        return Sum(as_transition(other), self)
 
     def __mul__(self, other: Any) -> "Transition":
-        return Product(self, _convert(other))
+        return Product(self, as_transition(other))
 
     def __rmul__(self, other: Any) -> "Transition":
-        return Product(_convert(other), self)
+        return Product(as_transition(other), self)
 
 
 class Composed(Transition):
@@ -265,17 +267,6 @@ class Function(Transition):
         return f"function {getattr(self.function, '__name__', type(self.function).__name__)}"
 
 
-@dataclass(frozen=True, eq=False)
-class Scalar(Multiplier):
-    """A known number."""
-
-    value: float
-    columns = frozenset[str]()
-
-    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        return np.full((frame.size, 1), self.value)
-
-
 class Number(Composed):
     """A constant rate or multiplier."""
 
@@ -291,24 +282,6 @@ class Number(Composed):
 
     def __repr__(self) -> str:
         return f"{self.value:g}"
-
-
-@dataclass(frozen=True, eq=False)
-class BaselineRate(Multiplier):
-    """A second baseline in a product, which can only act as a factor."""
-
-    baseline: Baseline
-
-    def __post_init__(self) -> None:
-        clock = self.baseline.timescale
-        self.__dict__.update(
-            columns=frozenset([clock]),
-            breaks={clock: self.baseline.breaks},
-            estimate=self.baseline.estimate,
-        )
-
-    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        return self.baseline.rate(frame[self.baseline.timescale], draws)
 
 
 class _Pair(Composed):
@@ -336,22 +309,99 @@ class Product(_Pair):
 
     def _parts(self, place: Place) -> list[Part]:
         rights = self.right._parts(place)
-        return [_multiply(a, b) for a in self.left._parts(place) for b in rights]
+        return [multiply(a, b) for a in self.left._parts(place) for b in rights]
 
     def __repr__(self) -> str:
         return f"{self.left!r} * {self.right!r}"
 
 
-def _multiply(a: Part, b: Part) -> Part:
-    if a.baseline is None or b.baseline is None:
-        return Part(a.multipliers + b.multipliers, a.baseline or b.baseline)
-    kept, other = sorted([a.baseline, b.baseline], key=lambda x: not isinstance(x, Steps))
-    if isinstance(other, Steps):
-        raise MsmodelsError("Two hazards that move in jumps cannot be multiplied.")
-    return Part((*a.multipliers, *b.multipliers, BaselineRate(other)), kept)
+# Adapters register themselves on import, which waits until their library's objects are met.
+_ADAPTERS = {
+    "msmodels.regression": "msmodels.regression.base._transition",
+    "msmodels.empirical": "msmodels.transitions.forms._nelson_aalen",
+    "statsmodels": "msmodels.adapters._statsmodels",
+    "lifelines": "msmodels.adapters._lifelines",
+}
 
 
-def _convert(other: Any) -> Transition:
-    from msmodels.transitions._convert import as_transition
+@singledispatch
+def _adapt(obj: Any, timescale: str | None = None, **options: Any) -> Transition:
+    if callable(obj) and not isinstance(obj, type):
+        _check_options(Function, obj, options)
+        return Function(obj, timescale, **options)
+    unfitted = " Call .fit() on it first." if callable(getattr(obj, "fit", None)) else ""
+    raise MsmodelsError(
+        f"A {type(obj).__name__} cannot serve as a transition.{unfitted} Give a fit, a number, "
+        "a function of a frame or an ms.Transition, or add its type with as_transition.register."
+    )
 
-    return as_transition(other)
+
+@_adapt.register
+def _(obj: Real, timescale: str | None = None) -> Transition:
+    return Number(obj)
+
+
+@_adapt.register
+def _(obj: Transition, timescale: str | None = None) -> Transition:
+    if timescale not in (None, *read_clocks(obj.timescales)):
+        raise MsmodelsError(f"{obj!r} is a transition already; its clock cannot be changed.")
+    return obj
+
+
+def as_transition(obj: Any, timescale: str | None = None, **options: Any) -> Transition:
+    """Wrap a fit, a number or a function as a `Transition`.
+
+    `MultiStateModel` does this by itself. Call it to name a fit's clock, to pass an option, or
+    to scale or add the result. ``@as_transition.register(SomeType)`` adds an adapter for another
+    library: a function of ``(obj, timescale=None)`` that returns a `Transition`.
+
+    Parameters
+    ----------
+    obj : object
+        One of our fits, a result of `nelson_aalen`, a statsmodels or lifelines fit, a constant
+        rate, or a function from a frame of current clocks, state and covariates to rates.
+    timescale : str, optional
+        The clock of a model that has one time axis.
+    **options
+        Passed to the adapter. A function takes ``columns``, all the columns that it reads, and
+        ``breaks``, by clock the values at which it steps. A lifelines Cox fit takes ``data``,
+        the frame that it was fitted to. A statsmodels fit takes ``data`` too, and:
+
+        - ``offset``: the part of the log rate from an offset other than person-time, as a
+          number, a column name or a function of the frame.
+        - ``columns``: for a fit of arrays, a name for each column but the constant.
+        - ``strata``: for ``PHReg``, the name of the strata column.
+        - ``context``: the variables and functions that a formulaic formula names.
+
+    Returns
+    -------
+    Transition
+
+    Examples
+    --------
+    >>> import pandas as pd, msmodels as ms
+    >>> ageing = ms.as_transition(lambda f: f["Age"] / 1000, timescale="Age")
+    >>> (ageing * 0.5).rate(pd.DataFrame({"Age": [40.0, 80.0]}))
+    array([0.02, 0.04])
+    """
+    homes = [f"{kind.__module__}." for kind in type(obj).__mro__]
+    owners = [name for home in homes for name in _ADAPTERS if home.startswith(f"{name}.")]
+    if owners:
+        importlib.import_module(_ADAPTERS[owners[0]])
+    _check_options(_adapt.dispatch(type(obj)), obj, options)
+    return _adapt(obj, timescale=timescale, **options)
+
+
+def _check_options(adapter: Callable[..., Any], obj: Any, options: Collection[str]) -> None:
+    if not options:
+        return
+    parameters = list(inspect.signature(adapter).parameters.values())[1:]
+    known = [parameter.name for parameter in parameters]
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        for name in options:
+            if name not in known:
+                raise unknown(f"option for a {type(obj).__name__}:", name, known)
+
+
+register = _adapt.register
+as_transition.register = register  # type: ignore[attr-defined]

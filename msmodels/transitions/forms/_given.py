@@ -11,8 +11,8 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 from msmodels.timescales._declarations import read_clock
-from msmodels.transitions._parts import SINCE_START, Part, Steps
-from msmodels.transitions._transition import Composed, Place, Scalar
+from msmodels.transitions._parts import SINCE_START, Part, Scalar, Steps
+from msmodels.transitions._transition import Composed, Place
 from msmodels.transitions.forms._baselines import Bands, Growth, Power
 
 

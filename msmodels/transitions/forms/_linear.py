@@ -5,13 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from msmodels.errors import MsmodelsError
+from msmodels.formula._offset import Offset
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.regression.base._fitted import CoxBaseline
-from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
-from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._strata import Label, describe_stratum, find_strata
+from msmodels.transitions._parts import Frame, Multiplier
+from msmodels.transitions.forms._cox import cox_parts as cox_parts
 
 
 class Terms(Multiplier):
@@ -86,56 +84,39 @@ def _only(centre: Floats, terms: Sequence[Any]) -> Floats:
     return own
 
 
-class InStratum(Multiplier):
-    """1 for the rows of one stratum, and 0 for those of the others."""
+class ExpOffset(Multiplier):
+    """The known multiplier of a log-linear fit."""
 
-    def __init__(self, names: Sequence[str], labels: Sequence[Label], number: int) -> None:
-        self.names, self.labels, self.number = names, labels, number
-        self.columns = frozenset(names)
+    def __init__(self, offset: Offset) -> None:
+        self.offset, self.columns, self.breaks = offset, offset.columns, offset.breaks
+        self.optional = offset.columns - offset.required
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        found = find_strata(self.names, self.labels, frame, frame.size)
-        return np.where(found < 0, np.nan, found == self.number)[:, None]
+        return np.exp(self.offset.values(frame, frame.size))[:, None]
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        return self.offset.moves(clocks)
 
 
-def cox_parts(
-    factors: tuple[Multiplier, ...],
-    baselines: Sequence[CoxBaseline],
-    strata: Sequence[str],
-    timescale: str,
-    estimate: Estimate,
-    place: Place,
-) -> list[Part]:
-    """One part for each stratum that can occur at this place in a model."""
-    fixed = {} if place.origin is None else {"lex_state": place.origin, "lex_target": place.target}
-    numbers = [
-        number
-        for number, baseline in enumerate(baselines)
-        if all(
-            fixed.get(k, value) == value for k, value in zip(strata, baseline.label, strict=True)
-        )
-    ]
-    if not numbers:
-        names = [name for name in strata if name in fixed]
-        wanted = describe_stratum(names, tuple(fixed[name] for name in names))
-        raise MsmodelsError(f"The Cox fit has no stratum with {wanted}.")
-    free = [i for i, name in enumerate(strata) if name not in fixed]
-    labels = [tuple(baselines[number].label[i] for i in free) for number in numbers]
-    parts = []
-    for position, number in enumerate(numbers):
-        own = baselines[number]
-        steps = Steps(
-            timescale,
-            own.times,
-            own.jumps,
-            probability=False,
-            earliest=own.earliest,
-            last=own.last,
-            estimate=estimate,
-            variance=own.variance,
-            slopes=own.slopes,
-            number=number,
-        )
-        inside = (InStratum([strata[i] for i in free], labels, position),) if free else ()
-        parts.append(Part((*factors, *inside), steps))
-    return parts
+class Additive(Terms):
+    """The rate of a fit with the identity link, whose terms are no hazards by themselves."""
+
+    def __init__(
+        self, terms: Sequence[Any], estimate: Estimate, offset: Offset | None = None
+    ) -> None:
+        super().__init__(terms, estimate)
+        self.offset = offset
+        if self.offset is not None:
+            both = Terms([*self.terms, *self.offset.terms], estimate)
+            self.columns, self.optional, self.breaks = both.columns, both.optional, both.breaks
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        rate = super().values(frame, draws)
+        if self.offset is not None:
+            rate = rate + self.offset.values(frame, frame.size)[:, None]
+        # A fitted rate below 0 is refused. One that only a draw makes negative is none.
+        return rate if draws is None else np.maximum(rate, 0)
+
+    def moves(self, clocks: Collection[str]) -> bool:
+        known = self.offset is not None and self.offset.moves(clocks)
+        return known or super().moves(clocks)

@@ -6,10 +6,9 @@ from msmodels._messages import some
 from msmodels.empirical._nelson_aalen import NelsonAalen
 from msmodels.errors import MsmodelsError
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.transitions._convert import register
 from msmodels.transitions._parts import SINCE_START, Part, Steps
-from msmodels.transitions._transition import Composed, Place, Transition
-from msmodels.transitions.forms._linear import InStratum
+from msmodels.transitions._transition import Composed, Place, Transition, register
+from msmodels.transitions.forms._strata import InStratum
 
 
 class NelsonAalenTransition(Composed):

@@ -8,7 +8,9 @@ import pandas as pd
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Ints, distinct
+from msmodels.numerics._arrays import Floats, Ints, distinct
+from msmodels.numerics.inference._draws import Draws
+from msmodels.transitions._parts import Frame, Multiplier
 
 Label = tuple[Hashable, ...]
 
@@ -34,3 +36,15 @@ def find_strata(columns: Sequence[str], labels: Sequence[Label], data: Any, size
 def describe_stratum(columns: Sequence[str], label: Label) -> str:
     pairs = zip(columns, label, strict=True)
     return " and ".join(f"{name} = {some([value])}" for name, value in pairs)
+
+
+class InStratum(Multiplier):
+    """1 for the rows of one stratum, and 0 for those of the others."""
+
+    def __init__(self, names: Sequence[str], labels: Sequence[Label], number: int) -> None:
+        self.names, self.labels, self.number = names, labels, number
+        self.columns = frozenset(names)
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        found = find_strata(self.names, self.labels, frame, frame.size)
+        return np.where(found < 0, np.nan, found == self.number)[:, None]

@@ -1,0 +1,74 @@
+"""A Cox model's baseline hazards, one for each stratum, and the parts that they make.
+
+Each becomes a `Steps`, whose `Steps.sizes` draws its jumps at random for intervals.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics.inference._draws import Estimate
+from msmodels.transitions._parts import Multiplier, Part, Steps
+from msmodels.transitions._transition import Place
+from msmodels.transitions.forms._strata import InStratum, Label, describe_stratum
+
+
+@dataclass(frozen=True, eq=False)
+class CoxBaseline:
+    """One stratum's cumulative hazard, for a design row equal to the fit's ``centre``."""
+
+    #: The stratum's value in each of the strata columns.
+    label: Label
+    times: Floats
+    jumps: Floats
+    #: Of each jump, were the coefficients known.
+    variance: Floats
+    #: Minus the derivative of each log jump: the risk set's mean of the centred design.
+    slopes: Floats
+    #: The end of follow-up, and its beginning.
+    last: float
+    earliest: float
+
+
+def cox_parts(
+    multipliers: tuple[Multiplier, ...],
+    baselines: Sequence[CoxBaseline],
+    strata: Sequence[str],
+    timescale: str,
+    estimate: Estimate,
+    place: Place,
+) -> list[Part]:
+    """One part for each stratum that can occur at this place in a model."""
+    fixed = {} if place.origin is None else {"lex_state": place.origin, "lex_target": place.target}
+    numbers = [
+        number
+        for number, baseline in enumerate(baselines)
+        if all(
+            fixed.get(k, value) == value for k, value in zip(strata, baseline.label, strict=True)
+        )
+    ]
+    if not numbers:
+        names = [name for name in strata if name in fixed]
+        wanted = describe_stratum(names, tuple(fixed[name] for name in names))
+        raise MsmodelsError(f"The Cox fit has no stratum with {wanted}.")
+    free = [i for i, name in enumerate(strata) if name not in fixed]
+    labels = [tuple(baselines[number].label[i] for i in free) for number in numbers]
+    parts = []
+    for position, number in enumerate(numbers):
+        baseline = baselines[number]
+        steps = Steps(
+            timescale,
+            baseline.times,
+            baseline.jumps,
+            probability=False,
+            earliest=baseline.earliest,
+            last=baseline.last,
+            estimate=estimate,
+            variance=baseline.variance,
+            slopes=baseline.slopes,
+            number=number,
+        )
+        inside = (InStratum([strata[i] for i in free], labels, position),) if free else ()
+        parts.append(Part((*multipliers, *inside), steps))
+    return parts
