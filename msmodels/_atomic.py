@@ -1,19 +1,62 @@
-"""Writing a file so that it is either complete or as it was."""
+"""Writing a file or folder so that it is either complete or as it was."""
 
 import os
+import shutil
 import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from msmodels.errors import MsmodelsError
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """A temporary file to write, which then replaces ``path`` and takes its permissions."""
+    temporary = _beside(path)
+    mode = path.stat().st_mode & 0o777 if path.exists() else None
+    try:
+        # A private file's successor is private while it is being written, too.
+        temporary.touch(0o666 if mode is None else mode | 0o600, exist_ok=False)
+        yield temporary
+        with temporary.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        if mode is not None:
+            temporary.chmod(mode)
+        os.replace(temporary, path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """A temporary folder to fill, which then becomes ``path``. Nothing is overwritten."""
+    temporary = _beside(path)
+    try:
+        _refuse_occupied(path)
+        temporary.mkdir()
+        yield temporary
+        _refuse_occupied(path)
+        if path.exists():
+            path.rmdir()
+        temporary.rename(path)
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def _beside(path: Path) -> Path:
+    """In the same folder, since a rename is atomic only within one file system."""
+    return path.with_name(f".{uuid.uuid4().hex}.partial")
+
+
+def _refuse_occupied(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise MsmodelsError(
+            f"{str(folder)!r} exists and is not an empty folder. Nothing is overwritten: choose "
+            "another name, or remove it first."
+        )
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as stream:
-            if path.exists():
-                partial.chmod(path.stat().st_mode & 0o777)
-            stream.write(content)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with atomic_file(path) as temporary:
+        temporary.write_bytes(content)

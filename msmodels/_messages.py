@@ -10,14 +10,16 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import ModuleType
+from typing import SupportsInt
 
 import numpy as np
+import pandas as pd
 
 from msmodels.errors import MsmodelsError, MsmodelsWarning
 
 # as_transition dispatches through functools.
 _INSIDE = (os.path.dirname(__file__) + os.sep, functools.__file__)
-_COLLECTED: ContextVar[list[object] | None] = ContextVar("held_warnings", default=None)
+_COLLECTED: ContextVar[list[object] | None] = ContextVar("collected_warnings", default=None)
 
 
 @contextmanager
@@ -33,8 +35,8 @@ def collected_warnings() -> Iterator[list[object]]:
 
 def warn(message: object) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    if (held := _COLLECTED.get()) is not None:
-        held.append(message)
+    if (collected := _COLLECTED.get()) is not None:
+        collected.append(message)
         return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
@@ -47,6 +49,16 @@ def some(values: Iterable[object], limit: int = 5) -> str:
     items = list(values)
     shown = ", ".join(repr(v.item() if isinstance(v, np.generic) else v) for v in items[:limit])
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit:,} more"
+
+
+def name_ids(ids: Iterable[object]) -> str:
+    """The first few distinct ids."""
+    return f"ids {some(pd.Series(ids).drop_duplicates())}"
+
+
+def counted(number: SupportsInt, noun: str) -> str:
+    """Such as "1 row" or "1,200 rows"."""
+    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> MsmodelsError:

@@ -1,4 +1,4 @@
-"""Checks of the arguments that several estimators take."""
+"""Reading arguments that are not columns: times, numbers, and a choice among labels."""
 
 from collections.abc import Hashable, Sequence
 from numbers import Real
@@ -6,33 +6,66 @@ from typing import Any
 
 import numpy as np
 
-from msmodels._messages import unknown
+from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 
 
-def reporting_times(times: Any, name: str = "times", *, endless: bool = False) -> Floats:
-    """One or more numbers, sorted and without repeats. The last may be inf if ``endless``."""
-    try:
-        given = np.asarray(times)
-        values = np.unique(given.astype(float)) if given.dtype.kind in "iufO" else None
-    except (TypeError, ValueError):
-        values = None
-    if values is None or not len(values) or given.ndim > 1:
+def as_times(
+    times: Any, name: str = "times", *, sort: bool = True, infinite: bool = False
+) -> Floats:
+    """Times, none missing, and finite unless ``infinite``. Dates are refused.
+
+    With ``sort`` they are a grid: one or more numbers in increasing order, with no repeats, of
+    which only the last may be infinite. Without it they stay as they were given.
+    """
+    values = _floats(times, "iufO" if sort else "iufObUS")
+    if values is None or values.ndim > 1 or (sort and not values.size):
         raise MsmodelsError(
             f"{name} must be one or more numbers. Convert dates with ms.decimal_year."
         )
-    if not (np.isfinite(values) | (endless & (values == np.inf))).all():
+    if not sort and np.isnan(values).any():
+        raise MsmodelsError(f"{name} must be one list of numbers, with none missing.")
+    unbounded = values == np.inf if sort else np.isinf(values)
+    if not (np.isfinite(values) | (infinite & unbounded)).all():
         raise MsmodelsError(f"{name} must be finite, with no missing values.")
-    return values
+    return np.unique(values) if sort else np.atleast_1d(values)
 
 
-def number(value: Any, name: str, *, positive: bool = False) -> float:
-    """A finite number."""
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """An option that is a finite number."""
     if not isinstance(value, Real) or not np.isfinite(float(value)) or (positive and value <= 0):
         kind = "positive" if positive else "finite"
         raise MsmodelsError(f"{name} must be a {kind} number, not {value!r}.")
     return float(value)
+
+
+def as_parameter(value: Any, name: str, least: float = -np.inf, above: float = -np.inf) -> float:
+    """A parameter of a hazard: a finite number within its bounds, and not a truth value."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise MsmodelsError(f"{name} must be one finite number, not {value!r}.")
+    if float(value) < least or float(value) <= above:
+        bound = f"{least:g} or more" if least > above else f"above {above:g}"
+        raise MsmodelsError(f"{name} must be {bound}, not {float(value):g}.")
+    return float(value)
+
+
+def as_parameters(values: Any, name: str, least: float = -np.inf) -> Floats:
+    """A read-only copy of a list of finite numbers, such as a hazard's rates."""
+    numbers = _floats(values, "iufObUS")
+    if numbers is None or numbers.ndim != 1 or not len(numbers):
+        raise MsmodelsError(
+            f"{name} must be a list of one or more numbers. Give a band by its lower end, and a "
+            "date as ms.decimal_year(date)."
+        )
+    if (bad := ~(np.isfinite(numbers) & (numbers >= least))).any():
+        bound = f" and {least:g} or more" if np.isfinite(least) else ""
+        raise MsmodelsError(
+            f"{name} must be finite{bound}; found {some(numbers[bad])} at positions "
+            f"{some(np.flatnonzero(bad))}."
+        )
+    numbers.flags.writeable = False
+    return numbers
 
 
 def position(kind: str, label: Any, known: Sequence[Hashable]) -> int:
@@ -40,3 +73,18 @@ def position(kind: str, label: Any, known: Sequence[Hashable]) -> int:
     if not isinstance(label, Hashable) or label not in known:
         raise unknown(kind, label, known)
     return known.index(label)
+
+
+def _floats(values: Any, kinds: str) -> Floats | None:
+    """A copy, if the dtype is of these kinds: NumPy would also cast dates, to counts since 1970."""
+    try:
+        return np.array(values, dtype=float) if np.asarray(values).dtype.kind in kinds else None
+    except (TypeError, ValueError):
+        return None
+
+
+number = as_number
+
+
+def reporting_times(times: Any, name: str = "times", *, endless: bool = False) -> Floats:
+    return as_times(times, name, infinite=endless)

@@ -1,20 +1,15 @@
-"""The variables that a formula can see."""
+"""The caller's variables, which formulas and ``@name`` in expressions can use."""
 
 import inspect
-import os
-from typing import Any
+from types import FrameType
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-_OURS = tuple(
-    os.path.join(_PACKAGE, room, "") for room in ("inputs", "formula", "regression", "diagnostics")
-)
 _COMPREHENSIONS = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>")
 
 
-def capture() -> dict[str, Any]:
-    """The variables of whoever called the model function, as they are now."""
+def callers_variables() -> dict[str, object]:
+    """The variables of the nearest caller outside this package, as they are now."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
+    while frame is not None and _in_package(frame):
         frame = frame.f_back
     if frame is None:
         return {}
@@ -24,3 +19,12 @@ def capture() -> dict[str, Any]:
         frame = frame.f_back
         variables = {**frame.f_locals, **variables}
     return {**frame.f_globals, **variables}
+
+
+def _in_package(frame: FrameType) -> bool:
+    """A docstring's example runs under its module's name, but stands for a user's code."""
+    module, file = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
+    return module.startswith("msmodels.") and not file.startswith("<doctest")
+
+
+capture = callers_variables

@@ -10,8 +10,10 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Bools, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 
+#: A column's values, with their type and no index.
+Array: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 #: Column name to values. A DataFrame serves.
 Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
 
@@ -30,8 +32,8 @@ _INFERRED = {
 }
 
 
-def plain(values: Any) -> Any:
-    """A NumPy array or a pandas extension array, without an index."""
+def as_array(values: Any) -> Array:
+    """A NumPy array or a pandas extension array, without an index. It may be read-only."""
     if isinstance(values, pd.Series | pd.Index):
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     if isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
@@ -39,10 +41,42 @@ def plain(values: Any) -> Any:
     return pd.Series(values).to_numpy() if isinstance(values, list | tuple) else np.asarray(values)
 
 
+plain = as_array
+
+
+def as_covariate(column: pd.Series) -> np.ndarray | pd.Categorical:
+    """Numbers, truth values and dates as a NumPy array; labels as a Categorical."""
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        # Narrow integers would wrap around in a function's arithmetic.
+        narrow = column.dtype.kind in "iu" and column.dtype.itemsize < 8
+        return column.to_numpy(dtype=np.int64 if narrow else None)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array
+    kind = pd.api.types.infer_dtype(column)
+    if kind in ("integer", "boolean") and not column.isna().any():
+        return column.to_numpy(dtype=int if kind == "integer" else bool)
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return pd.Categorical(column.to_numpy(dtype=object, na_value=None))
+
+
+def numeric_column(column: pd.Series, what: str) -> Floats:
+    """Floats, NaN where missing. Dates, labels and truth values are refused."""
+    if column.isna().all():
+        return np.full(len(column), np.nan)
+    values = as_covariate(column)
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
+        raise MsmodelsError(
+            f"{what} must hold numbers, not {some(column.dropna().iloc[:1])}. "
+            "ms.decimal_year turns dates into numbers."
+        )
+    return values.astype(float)
+
+
 def fetch(data: Data, name: str) -> Any:
     if name not in data:
         raise unknown("column", name, list(data))
-    return plain(data[name])
+    return as_array(data[name])
 
 
 def kind_of(values: Any) -> str:

@@ -5,11 +5,9 @@ that holds dates becomes decimal years at the moment it meets an operator.
 """
 
 import ast
-import inspect
 import operator
 import re
-from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -18,6 +16,7 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._caller import callers_variables
 
 _TOKENS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]+`|@\w+|[&|]""")
 _ARITHMETIC = {
@@ -45,16 +44,6 @@ _FUNCTIONS = {
 #: More years than this beside a date are days or serial numbers, taken for years.
 LONGEST_SPAN = 200
 _DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44)
-
-
-def callers_variables() -> Mapping[str, Any]:
-    """The variables of the nearest caller outside this package."""
-    frame = inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith("msmodels."):
-        if frame.f_code.co_filename.startswith("<doctest"):
-            break
-        frame = frame.f_back
-    return ChainMap(frame.f_locals, frame.f_globals) if frame else {}
 
 
 class Expression:

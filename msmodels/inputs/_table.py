@@ -8,40 +8,60 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import counted, name_ids, some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
+from msmodels.inputs._columns import Array, as_array
 from msmodels.inputs._dates import date_columns_as_years, holds_dates
 from msmodels.inputs._query import Expression
-from msmodels.lexis.records._frame import counted, name_ids, raw
 from msmodels.numerics._arrays import Bools, Floats
 
 
-def as_frame(table: Any, what: str = "data") -> pd.DataFrame:
-    """A pandas frame from a pandas, Polars or Arrow table, or a mapping of columns."""
-    if hasattr(table, "collect_schema") and hasattr(table, "collect"):  # a lazy Polars frame
-        table = table.collect()
-    if not isinstance(table, pd.DataFrame) and hasattr(table, "to_pandas"):
-        table = table.to_pandas()
-    elif isinstance(table, Mapping):
+def as_table(
+    data: Any, name: str = "data", *, one_row: bool = False, unique: bool = True
+) -> pd.DataFrame:
+    """A pandas frame from a pandas, Polars or Arrow table, or a mapping of columns.
+
+    With ``one_row``, a Series or a mapping of single values is a table of one row. With
+    ``unique``, column names must not repeat.
+    """
+    if hasattr(data, "collect_schema") and hasattr(data, "collect"):  # a lazy Polars frame
+        data = data.collect()
+    if one_row and isinstance(data, pd.Series):
+        data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
+    elif isinstance(data, Mapping):
+        single = one_row and not any(map(pd.api.types.is_list_like, data.values()))
         try:
-            table = pd.DataFrame(table)
+            data = pd.DataFrame(dict(data), index=pd.RangeIndex(1) if single else None)
         except ValueError as error:
-            raise MsmodelsError(f"The columns of {what} do not make a table: {error}") from error
-    if hasattr(table, "__dask_graph__") and not isinstance(table, pd.DataFrame):
-        raise MsmodelsError(f"{what} cannot be partitioned here. Call .compute() on it first.")
-    if not isinstance(table, pd.DataFrame):
+            raise MsmodelsError(f"The columns of {name} do not make a table: {error}") from error
+    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
+    if not isinstance(data, pd.DataFrame):
+        if hasattr(data, "__dask_graph__"):
+            raise MsmodelsError(f"{name} cannot be partitioned here. Call .compute() on it first.")
+        given = type(data).__name__
         raise MsmodelsError(
-            f"{what} must be a pandas, Polars or Arrow table, not {type(table).__name__}. "
+            f"{name} must be a DataFrame or a dict of columns, not {given}."
+            if one_row
+            else f"{name} must be a pandas, Polars or Arrow table, not {given}. "
             "ms.read_table reads files."
         )
-    if table.columns.has_duplicates:
-        repeated = some(table.columns[table.columns.duplicated()])
-        raise MsmodelsError(f"Column names of {what} repeat: {repeated}. Rename them.")
-    return table
+    if unique and data.columns.has_duplicates:
+        repeated = some(data.columns[data.columns.duplicated()])
+        raise MsmodelsError(f"Column names of {name} repeat: {repeated}. Rename them.")
+    return data
 
 
-class Columns:
+def by_label(series: pd.Series, index: pd.Index) -> pd.Series | None:
+    """The Series in the order of ``index``; None unless it holds each of those labels once."""
+    if series.index.equals(index):
+        return series
+    found = series.index.is_unique and index.isin(series.index).all()
+    return series.reindex(index) if found else None
+
+
+class Table:
     """Reads values for the rows of one table. ``used`` gathers the columns that were read."""
 
     def __init__(
@@ -86,10 +106,9 @@ class Columns:
         if hasattr(values, "to_pandas"):
             values = pd.Series(values.to_pandas()).array
         if isinstance(values, pd.Series):
-            if values.index.equals(index):
-                return values
-            if values.index.is_unique and index.is_unique and index.isin(values.index).all():
-                return values.reindex(index)
+            matched = by_label(values, index)
+            if matched is not None and (matched is values or index.is_unique):
+                return matched
             raise MsmodelsError(
                 f"The index of the Series given as {what} does not match the table's. "
                 "To match by position, pass its .to_numpy()."
@@ -215,12 +234,12 @@ def as_numbers(values: Any, what: str, ids: Any = None) -> Floats:
     return numbers
 
 
-def read_ids(columns: Columns, id: Any) -> Any:
+def read_ids(columns: Table, id: Any) -> Array:
     """The ids given; else the index, or row numbers if that cannot serve."""
     index = columns.data.index
     if id is None:
         usable = index.nlevels == 1 and index.is_unique and not index.hasnans
-        return raw(index.to_series()) if usable else np.arange(len(index))
+        return as_array(index.to_series()) if usable else np.arange(len(index))
     if isinstance(id, str) and id not in columns.data.columns and id in index.names:
         ids = index.get_level_values(id).to_series()
     else:
@@ -231,4 +250,7 @@ def read_ids(columns: Columns, id: Any) -> Any:
             f"id is missing in {counted(len(rows), 'row')} (at positions {some(rows)}). "
             "Give every row an id."
         )
-    return raw(ids)
+    return as_array(ids)
+
+
+Columns, as_frame = Table, as_table
