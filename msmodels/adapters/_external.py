@@ -14,6 +14,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._declarations import read_clock
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place
 
@@ -140,7 +141,7 @@ class DrawWarning(Multiplier):
     """A factor of 1 that carries a warning about intervals."""
 
     message: str
-    columns = frozenset[str]()
+    dependence = Dependence()
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         return np.ones((frame.size, 1))

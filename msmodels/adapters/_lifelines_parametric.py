@@ -22,14 +22,15 @@ from msmodels.adapters._lifelines_design import (
     typical_rows,
     with_errors,
 )
-from msmodels.adapters._terms import Column, PiecewiseConstant, columns_of, matrix_of
+from msmodels.adapters._terms import Column, PiecewiseConstant, matrix_of
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._baselines import Bands, LogSpline, from_first
-from msmodels.transitions.forms._linear import term_factors
+from msmodels.transitions.forms._linear import columns_of, term_factors
 from msmodels.transitions.forms._parametric import Lifetime, Linear
 
 Maker = Callable[[str], Part]
@@ -229,8 +230,8 @@ class _FitterRate(Multiplier):
         self.fit, self.terms, self.timescale = fit, terms, timescale
         self.estimate: Estimate = estimate
         self._all = [term for own in (terms or {}).values() for term in own]
-        self.columns = columns_of(self._all) | {timescale}
-        self.breaks = {timescale: np.array(getattr(fit, "breakpoints", ()), dtype=float)}
+        breaks = {timescale: getattr(fit, "breakpoints", ())}
+        self.dependence = Dependence.on(columns_of(self._all) | {timescale}, breaks)
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         # lifelines' derivatives are halved at a break, and undefined at 0.

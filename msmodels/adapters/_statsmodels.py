@@ -29,6 +29,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.inference._newton import independent_columns
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar
 from msmodels.transitions._transition import Function, Opaque, Place, register
 from msmodels.transitions.forms._given import read_number
@@ -222,7 +223,7 @@ def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Mu
 class _ExpOffset(Multiplier):
     def __init__(self, source: str | Callable[[pd.DataFrame], Any]) -> None:
         self.source = source if isinstance(source, str) else Opaque(Function(source))
-        self.columns = frozenset([source]) if isinstance(source, str) else None
+        self.dependence = Dependence.on([source] if isinstance(source, str) else None)
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         if isinstance(self.source, str):

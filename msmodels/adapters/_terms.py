@@ -1,8 +1,9 @@
 """The terms of a foreign fit's design, and checks that they can be run forward in time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -17,7 +18,9 @@ from msmodels.numerics._quadrature import gauss
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.regression.base._piecewise_constant import MOST_DRIFT, NEAR_END, mean_drift
 from msmodels.regression.poisson._piecewise_constant import MOST_MISS
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, plain
+from msmodels.transitions.forms._linear import columns_of
 
 _SAMPLE = 2000
 
@@ -28,16 +31,22 @@ class BaseTerm(ABC):
     name: str
     slice: slice
     columns: frozenset[str]
-    breaks: Any = MappingProxyType({})
+    #: By column, the values at which it is known to step or bend.
+    breaks: Mapping[str, Floats] = MappingProxyType({})
+
+    @property
+    def required(self) -> frozenset[str]:
+        return self.columns
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.on(self.columns, self.breaks)
 
     @abstractmethod
     def matrix(self, data: Any, size: int) -> Floats: ...
 
     def dot(self, data: Any, size: int, coef: Floats) -> Floats:
         return self.matrix(data, size) @ coef
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return not self.columns.isdisjoint(clocks)
 
 
 class Column(BaseTerm):
@@ -71,7 +80,7 @@ class Seen(Multiplier):
     """A factor of 1 that refuses the categories of a column that no row of the fit had."""
 
     def __init__(self, name: str, levels: Sequence[Any]) -> None:
-        self.name, self.levels, self.columns = name, list(levels), frozenset([name])
+        self.name, self.levels, self.dependence = name, list(levels), Dependence.on([name])
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         level_codes(frame[self.name], self.levels, f"Column {self.name!r}")
@@ -87,10 +96,6 @@ def unused_levels(table: pd.DataFrame, terms: Sequence[Any]) -> list[Seen]:
             if len(used) < len(table[name].cat.categories):
                 guards.append(Seen(name, used.tolist()))
     return guards
-
-
-def columns_of(terms: Sequence[Any]) -> frozenset[str]:
-    return frozenset[str]().union(*(term.columns for term in terms))
 
 
 def matrix_of(terms: Sequence[Any], rows: Frame, width: int) -> Floats:
@@ -169,7 +174,7 @@ class PiecewiseConstant:
         self, shares: Sequence[float], clocks: Collection[str], width: int
     ) -> Iterator[tuple[Floats, str]]:
         """The change in the design after each share of the records, and the terms that moved."""
-        moving = [term for term in self.terms if term.moves(clocks)]
+        moving = [term for term in self.terms if term.dependence.varies(clocks)]
         if not moving or not self.rows.size:
             return
         early = matrix_of(moving, self.rows, width)

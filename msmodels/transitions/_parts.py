@@ -8,7 +8,7 @@ one row for each input row, and one column, or one for each draw.
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.timescales._dependence import Dependence
 
 #: The clock of hazards that name none: time since the start of the prediction.
 SINCE_START = "lex_time"
@@ -60,21 +61,29 @@ def plain(column: pd.Series) -> Any:
 class Multiplier(ABC):
     """A multiplier of a hazard."""
 
-    #: The columns that it reads; None if it may read any.
-    columns: frozenset[str] | None = None
     #: Those of its columns in which it provides for missing values.
     optional: frozenset[str] = frozenset()
-    #: By clock, the values at which it is known to step or bend.
-    breaks: Mapping[str, Floats] = MappingProxyType({})
     estimate: Estimate | None = None
 
     @abstractmethod
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         """The multiplier. A row's value must not depend on the other rows."""
 
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.on(vars(self).get("columns"), vars(self).get("breaks"))
+
+    @cached_property
+    def columns(self) -> frozenset[str] | None:
+        """The columns that it reads; None if it may read any."""
+        return self.dependence.columns
+
+    @cached_property
+    def breaks(self) -> Mapping[str, Floats]:
+        return self.dependence.breaks
+
     def moves(self, clocks: Collection[str]) -> bool:
-        """Whether it may change as these clocks advance together."""
-        return self.columns is None or not self.columns.isdisjoint(clocks)
+        return self.dependence.varies(clocks)
 
     def draw_warning(self) -> str | None:
         """What to warn of when parameters are drawn."""
@@ -93,6 +102,10 @@ class Baseline(ABC):
     earliest: float = -np.inf
     last: float = np.inf
     estimate: Estimate | None = None
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.on([self.timescale], {self.timescale: self.breaks}, smooth=True)
 
     @abstractmethod
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
@@ -174,14 +187,17 @@ class Part:
     baseline: Baseline | None = None
 
     @property
+    def pieces(self) -> tuple[Multiplier | Baseline, ...]:
+        return self.multipliers if self.baseline is None else (self.baseline, *self.multipliers)
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.combine(piece.dependence for piece in self.pieces)
+
+    @property
     def columns(self) -> frozenset[str] | None:
         """The columns that it reads; None if it may read any."""
-        read = frozenset([self.baseline.timescale] if self.baseline else [])
-        for factor in self.multipliers:
-            if factor.columns is None:
-                return None
-            read |= factor.columns
-        return read
+        return self.dependence.columns
 
     def breaks(self) -> list[tuple[str, Floats]]:
         """Clocks, each with values at which the rate is known to step or bend."""
@@ -215,25 +231,18 @@ class Scalar(Multiplier):
     """A known number."""
 
     value: float
-    columns = frozenset[str]()
+    dependence = Dependence()
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         return np.full((frame.size, 1), self.value)
 
 
-@dataclass(frozen=True, eq=False)
 class BaselineRate(Multiplier):
-    """A second baseline in a product, which can only act as a factor."""
+    """A second baseline in a product, which can only act as a multiplier."""
 
-    baseline: Baseline
-
-    def __post_init__(self) -> None:
-        clock = self.baseline.timescale
-        self.__dict__.update(
-            columns=frozenset([clock]),
-            breaks={clock: self.baseline.breaks},
-            estimate=self.baseline.estimate,
-        )
+    def __init__(self, baseline: Baseline) -> None:
+        self.baseline = baseline
+        self.dependence, self.estimate = baseline.dependence, baseline.estimate
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         return self.baseline.rate(frame[self.baseline.timescale], draws)

@@ -5,7 +5,7 @@ import importlib
 import inspect
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, singledispatch
 from numbers import Real
@@ -21,7 +21,8 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._layout import Clocks, State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.timescales._declarations import ClockSpec, merge_clocks, merge_counts, read_clocks
+from msmodels.timescales._declarations import ClockSpec, read_clocks
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar, Steps, multiply
 
 
@@ -176,8 +177,7 @@ class Opaque(Multiplier):
 
     def __init__(self, transition: Transition) -> None:
         self.transition = transition
-        self.columns = None if transition.columns is None else frozenset(transition.columns)
-        self.breaks = {k: np.unique(np.asarray(v, float)) for k, v in transition.breaks.items()}
+        self.dependence = Dependence.on(transition.columns, transition.breaks)
         if transition.params is not None:
             params = np.asarray(transition.params, dtype=float).ravel()
             cov = None if transition.cov is None else np.atleast_2d(transition.cov).astype(float)
@@ -313,6 +313,38 @@ class Product(_Pair):
 
     def __repr__(self) -> str:
         return f"{self.left!r} * {self.right!r}"
+
+
+def merge_clocks(
+    transitions: Iterable[Transition], settled: Collection[str] = ()
+) -> dict[str, tuple[State, ...] | None]:
+    """The clocks that transitions bring. Those that know what restarts one must agree."""
+    clocks: dict[str, tuple[State, ...] | None] = {}
+    for transition in transitions:
+        for name, restart in read_clocks(transition.timescales).items():
+            known = clocks.get(name)
+            if known and restart and set(known) != set(restart) and name not in settled:
+                raise MsmodelsError(
+                    f"The clock {name!r} restarts at {some(known)} in one transition and at "
+                    f"{some(restart)} in another. Rename one, or settle it with timescales=."
+                )
+            clocks[name] = known or restart
+    return clocks
+
+
+def merge_counts(
+    transitions: Iterable[Transition], settled: Collection[str] = ()
+) -> dict[str, tuple[State, ...]]:
+    """The counts that transitions bring. They must agree on what each one counts."""
+    counts: dict[str, tuple[State, ...]] = {}
+    for transition in transitions:
+        for name, at in transition._counts.items():
+            if set(counts.setdefault(name, at)) != set(at) and name not in settled:
+                raise MsmodelsError(
+                    f"{name!r} counts entries to {some(counts[name])} in one transition and to "
+                    f"{some(at)} in another. Rename one, or settle it with counts=."
+                )
+    return counts
 
 
 # Adapters register themselves on import, which waits until their library's objects are met.

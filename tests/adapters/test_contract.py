@@ -156,7 +156,9 @@ def survival(transition, row):
             log += np.log1p(-jumps).sum() if part.baseline.probability else -jumps.sum()
             continue
         # Over the root of the clock, in which a steep start is smooth.
-        inner = [at for _, breaks in part.breaks() for at in breaks if begin < at < end]
+        inner = [
+            at for breaks in part.dependence.breaks.values() for at in breaks if begin < at < end
+        ]
         edges = np.sqrt(np.unique([begin, *inner, end]))
         for a, b in itertools.pairwise(edges):
             log -= integrate.fixed_quad(

@@ -122,7 +122,7 @@ def test_a_spline_keeps_its_knots_and_goes_on_as_a_line(engine):
     expected = [0.031599, 0.198924, 0.438336, 0.965892]  # R, with Epi's Ns
     assert_allclose(transition.rate(pd.DataFrame({"Age": [55, 80, 90, 100]})), expected, atol=1e-6)
     assert_allclose(transition.rate(pd.DataFrame({"Age": [90]})), expected[2], atol=1e-6)
-    assert dict(parts_of(transition)[0].breaks())["Age"].tolist() == [40, 60, 80]
+    assert parts_of(transition)[0].dependence.breaks["Age"].tolist() == [40, 60, 80]
 
 
 def test_the_callers_variables_are_used(engine):

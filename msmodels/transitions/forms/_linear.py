@@ -1,41 +1,67 @@
 """The parts of a hazard with a linear predictor, for our fits and foreign ones alike."""
 
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from msmodels.formula._offset import Offset
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
 from msmodels.transitions.forms._cox import cox_parts as cox_parts
 
 
-class Terms(Multiplier):
+class DesignTerm(Protocol):
+    """The columns ``slice`` of a design: a term of our formulas, or of another library's."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def slice(self) -> slice: ...
+    @property
+    def columns(self) -> frozenset[str]: ...
+    @property
+    def required(self) -> frozenset[str]: ...
+    @property
+    def dependence(self) -> Dependence: ...
+    def matrix(self, data: Data, size: int) -> Floats: ...
+    def dot(self, data: Data, size: int, coef: Floats) -> Floats: ...
+
+
+def columns_of(terms: Iterable[DesignTerm]) -> frozenset[str]:
+    return frozenset[str]().union(*(term.columns for term in terms))
+
+
+class TermMultiplier(Multiplier):
+    """A multiplier that is a smooth function of some terms, and perhaps of a timescale."""
+
+    def __init__(self, terms: Sequence[DesignTerm], timescale: str | None = None) -> None:
+        time = [] if timescale is None else [timescale]
+        self.dependence = Dependence.combine(
+            [*(term.dependence for term in terms), Dependence.on(time, smooth=True)]
+        )
+        self.optional = columns_of(terms).difference(time, *(term.required for term in terms))
+
+
+class Terms(TermMultiplier):
     """The sum of some terms of a design, less ``shift @ params``."""
 
-    columns: frozenset[str]
+    estimate: Estimate
 
-    def __init__(self, terms: Sequence[Any], estimate: Estimate, shift: Floats | None = None):
-        self.terms, self.shift = tuple(terms), shift
-        self.estimate: Estimate = estimate
-        self.columns = frozenset().union(*(term.columns for term in terms))
-        self.optional = self.columns.difference(*(getattr(t, "required", t.columns) for t in terms))
-        names = {name for term in terms for name in term.breaks}
-        self.breaks = {
-            name: np.unique(np.concatenate([term.breaks.get(name, []) for term in terms]))
-            for name in sorted(names)
-        }
+    def __init__(
+        self, terms: Sequence[DesignTerm], estimate: Estimate, shift: Floats | None = None
+    ) -> None:
+        super().__init__(terms)
+        self.terms, self.estimate, self.shift = tuple(terms), estimate, shift
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         params = self.estimate.values(draws)
         pieces = [term.dot(frame, frame.size, params[term.slice]) for term in self.terms]
         total = sum(pieces[1:], pieces[0]) if pieces else np.zeros((frame.size, params.shape[1]))
         return total if self.shift is None else total - self.shift @ params
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return any(term.moves(clocks) for term in self.terms)
 
 
 class ExpTerms(Terms):
@@ -47,7 +73,7 @@ class ExpTerms(Terms):
 
 
 def term_factors(
-    terms: Sequence[Any],
+    terms: Sequence[DesignTerm],
     estimate: Estimate,
     centre: Floats,
     clocks: Collection[str],
@@ -59,7 +85,7 @@ def term_factors(
     Each is centred, so that none overflows where their product does not. For the same reason a
     covariate joins its interaction, which has to be evaluated for each of its values anyway.
     """
-    groups: dict[int, list[Any]] = {}
+    groups: dict[int, list[DesignTerm]] = {}
     for place in sorted(range(len(terms)), key=lambda i: -len(terms[i].columns)):
         term = terms[place]
         joins = term.columns and term.columns.isdisjoint(clocks)
@@ -77,38 +103,32 @@ def term_factors(
     return tuple(factors)
 
 
-def _only(centre: Floats, terms: Sequence[Any]) -> Floats:
+def _only(centre: Floats, terms: Sequence[DesignTerm]) -> Floats:
     own = np.zeros(len(centre))
     for term in terms:
         own[term.slice] = centre[term.slice]
     return own
 
 
-class ExpOffset(Multiplier):
+class ExpOffset(TermMultiplier):
     """The known multiplier of a log-linear fit."""
 
     def __init__(self, offset: Offset) -> None:
-        self.offset, self.columns, self.breaks = offset, offset.columns, offset.breaks
-        self.optional = offset.columns - offset.required
+        super().__init__(offset.terms)
+        self.offset = offset
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         return np.exp(self.offset.values(frame, frame.size))[:, None]
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return self.offset.moves(clocks)
 
 
 class Additive(Terms):
     """The rate of a fit with the identity link, whose terms are no hazards by themselves."""
 
     def __init__(
-        self, terms: Sequence[Any], estimate: Estimate, offset: Offset | None = None
+        self, terms: Sequence[DesignTerm], estimate: Estimate, offset: Offset | None = None
     ) -> None:
-        super().__init__(terms, estimate)
-        self.offset = offset
-        if self.offset is not None:
-            both = Terms([*self.terms, *self.offset.terms], estimate)
-            self.columns, self.optional, self.breaks = both.columns, both.optional, both.breaks
+        super().__init__([*terms, *(offset.terms if offset else ())], estimate)
+        self.terms, self.offset = tuple(terms), offset
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         rate = super().values(frame, draws)
@@ -116,7 +136,3 @@ class Additive(Terms):
             rate = rate + self.offset.values(frame, frame.size)[:, None]
         # A fitted rate below 0 is refused. One that only a draw makes negative is none.
         return rate if draws is None else np.maximum(rate, 0)
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        known = self.offset is not None and self.offset.moves(clocks)
-        return known or super().moves(clocks)

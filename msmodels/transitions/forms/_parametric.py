@@ -1,17 +1,18 @@
 """Weibull, log-normal, log-logistic and generalized gamma regressions as parts of a hazard."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import LAWS
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
+from msmodels.timescales._dependence import Dependence
+from msmodels.transitions._parts import Baseline, Frame, Part
 from msmodels.transitions.forms._baselines import from_first
-from msmodels.transitions.forms._linear import Terms
+from msmodels.transitions.forms._linear import DesignTerm, TermMultiplier, columns_of
 
 _NO_COVARIATES = Frame({}, 1)
 
@@ -20,7 +21,7 @@ _NO_COVARIATES = Frame({}, 1)
 class Linear:
     """A sum of a design's terms, whose coefficients begin at ``start`` among a fit's."""
 
-    terms: Sequence[Any] = ()
+    terms: Sequence[DesignTerm] = ()
     start: int = 0
     sign: float = 1.0
     #: A design row that is added to every row.
@@ -33,7 +34,7 @@ class Linear:
 
     @property
     def columns(self) -> frozenset[str]:
-        return frozenset[str]().union(*(term.columns for term in self.terms))
+        return columns_of(self.terms)
 
     def values(self, frame: Frame, params: Floats) -> Floats:
         """Rows by draws; a single row where all are equal."""
@@ -45,15 +46,18 @@ class Linear:
 
 
 class _One:
-    columns = frozenset[str]()
+    """The term of a parameter that is the same for every row."""
+
+    name = "1"
     slice = slice(0, 1)
-    breaks: dict[str, Floats] = {}  # noqa: RUF012
+    columns = required = frozenset[str]()
+    dependence = Dependence()
 
-    def dot(self, data: Frame, size: int, coef: Floats) -> Floats:
+    def matrix(self, data: Data, size: int) -> Floats:
+        return np.ones((size, 1))
+
+    def dot(self, data: Data, size: int, coef: Floats) -> Floats:
         return coef
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return False
 
 
 _ZERO = Linear()
@@ -68,6 +72,10 @@ class Lifetime:
     location: Linear
     log_spread: Linear = _ZERO
     shape: Linear = _ZERO
+
+    @property
+    def terms(self) -> list[DesignTerm]:
+        return [*self.location.terms, *self.log_spread.terms, *self.shape.terms]
 
     def part(self, timescale: str, centre: Floats | None = None) -> Part:
         """The hazard, with a baseline wherever covariates only multiply it.
@@ -93,7 +101,7 @@ class Lifetime:
     def _proportional(self, timescale: str, centre: Floats | None) -> Part:
         """A baseline at the centre and a ratio for each term, so that none of them overflows."""
 
-        def only(terms: list[Any], shift: Floats) -> Lifetime:
+        def only(terms: list[DesignTerm], shift: Floats) -> Lifetime:
             return replace(self, location=replace(self.location, terms=terms, shift=shift))
 
         ratios, total = [], np.zeros(len(self.estimate.params) - self.location.start)
@@ -129,34 +137,24 @@ class LifetimeBaseline(Baseline):
         return self.lifetime.arguments(_NO_COVARIATES, draws)
 
 
-class _LifetimeFactor(Multiplier):
-    def __init__(self, lifetime: Lifetime) -> None:
-        self.lifetime, self.estimate = lifetime, lifetime.estimate
-        predictors = (lifetime.location, lifetime.log_spread, lifetime.shape)
-        self._terms = Terms([t for linear in predictors for t in linear.terms], lifetime.estimate)
-        self.columns: frozenset[str] = self._terms.columns
-        self.optional, self.breaks = self._terms.optional, self._terms.breaks
-
-
-class WeibullRatio(_LifetimeFactor):
+class WeibullRatio(TermMultiplier):
     """The hazard ratio that a shift in a Weibull lifetime's location amounts to."""
+
+    def __init__(self, lifetime: Lifetime) -> None:
+        super().__init__(lifetime.terms)
+        self.lifetime, self.estimate = lifetime, lifetime.estimate
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         location, spread, _ = self.lifetime.arguments(frame, draws)
         return np.exp(-location / spread)
 
-    def moves(self, clocks: Collection[str]) -> bool:
-        return self._terms.moves(clocks)
 
-
-class LifetimeRate(_LifetimeFactor):
+class LifetimeRate(TermMultiplier):
     """The whole rate, where covariates change its course over time."""
 
     def __init__(self, lifetime: Lifetime, timescale: str) -> None:
-        super().__init__(lifetime)
-        self.timescale = timescale
-        self.columns |= {timescale}
-        self.optional -= {timescale}
+        super().__init__(lifetime.terms, timescale)
+        self.lifetime, self.estimate, self.timescale = lifetime, lifetime.estimate, timescale
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         time = from_first(frame[self.timescale], self.timescale)

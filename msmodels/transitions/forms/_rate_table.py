@@ -14,6 +14,7 @@ from msmodels.inputs._columns import level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, merge_ties
 from msmodels.numerics.inference._draws import Draws
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place
 from msmodels.transitions.forms._baselines import Bands
@@ -94,10 +95,10 @@ class _Lookup(Multiplier):
     def __init__(
         self, table: pd.DataFrame, clocks: list[str], groups: list[str], rates: Floats
     ) -> None:
-        self.columns = frozenset([*clocks, *groups])
         bands = {c: merge_ties(read_numbers(table[c], f"The table's column {c!r}")) for c in clocks}
         labels = {name: _factorize(table[name]) for name in groups}
         self.breaks = {clock: breaks for clock, (breaks, _) in bands.items()}
+        self.dependence = Dependence.on([*clocks, *groups], self.breaks, smooth=True)
         self.levels = {name: levels for name, (levels, _) in labels.items()}
         axes = {name: axis for name, (axis, _) in (bands | labels).items()}
         cells = np.column_stack([codes for _, codes in (bands | labels).values()])

@@ -10,6 +10,7 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._draws import Draws
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
 
 Label = tuple[Hashable, ...]
@@ -43,7 +44,7 @@ class InStratum(Multiplier):
 
     def __init__(self, names: Sequence[str], labels: Sequence[Label], number: int) -> None:
         self.names, self.labels, self.number = names, labels, number
-        self.columns = frozenset(names)
+        self.dependence = Dependence.on(names)
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         found = find_strata(self.names, self.labels, frame, frame.size)
