@@ -19,8 +19,8 @@ from msmodels.formula._expression import Expression, known_names
 from msmodels.formula._syntax import called, column_of, operands, reads
 from msmodels.formula._training import Training
 from msmodels.formula._transforms import memorize
-from msmodels.formula.splines._natural import Ns, Observed, PatsyNs, fit_ns
-from msmodels.formula.splines._penalised import Ps, fit_ps
+from msmodels.formula.splines._knots import Argument
+from msmodels.formula.splines._natural import Ns, PatsyNs, Ps, fit_ns, fit_ps
 from msmodels.inputs._columns import Column
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -123,12 +123,12 @@ class Compiler(ast.NodeTransformer):
         options = self._options(function, node)
         name, tree = ast.unparse(node.args[0]), self.visit(node.args[0])
         argument, training = self.expression.part(tree), self.training
-        observed = Observed(name, lambda: self._need_training().values(argument))
+        observed = Argument(name, lambda: self._need_training().values(argument))
         if training is not None and training.events is not None:
             events, clock = training.events, _bare_clock(argument)
             source = argument if clock is None else argument.part(ast.Name(clock))
             duration = clock is not None and argument.columns[clock].name in training.durations
-            observed = Observed(name, observed.values, lambda: source.evaluate(events)[0], duration)
+            observed = Argument(name, observed.values, lambda: source.evaluate(events)[0], duration)
         spline = (fit_ns if function is Ns else fit_ps)(observed, **options)
         return self._transform(spline, [tree], [])
 

@@ -1,10 +1,10 @@
-"""Natural cubic splines as polynomial pieces, which evaluate as one matrix product."""
+"""Evaluating a natural cubic spline on given knots: polynomial pieces, one matrix product."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
@@ -44,10 +44,10 @@ class Spline:
         pieces[:, 0] -= values
         return Spline(self.knots, pieces, self.penalised)
 
-    def __call__(self, x: Any) -> Floats:
+    def __call__(self, x: ArrayLike) -> Floats:
         return self._combine(self.pieces, x)
 
-    def dot(self, x: Any, coef: Floats) -> Floats:
+    def dot(self, x: ArrayLike, coef: Floats) -> Floats:
         if coef.shape[1] > len(coef):
             return self(x) @ coef
         return self._combine(coef.T @ self.pieces, x)
@@ -71,7 +71,7 @@ class Spline:
         upper = np.concatenate([[0.0], np.diff(self.knots), [np.inf]])
         return origin[:, None], lower[:, None], upper[:, None]
 
-    def _combine(self, pieces: Floats, x: Any) -> Floats:
+    def _combine(self, pieces: Floats, x: ArrayLike) -> Floats:
         x = as_numbers(x)
         origin, lower, upper = self._limits
         n = len(self.knots)
@@ -90,7 +90,7 @@ class Spline:
         return out.T
 
 
-def as_numbers(x: Any) -> Floats:
+def as_numbers(x: ArrayLike) -> Floats:
     """A spline's argument, as one float for each row."""
     try:
         if getattr(getattr(x, "dtype", None), "kind", "f") in "mM":

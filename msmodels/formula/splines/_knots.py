@@ -1,17 +1,69 @@
-"""Where the knots of a spline go."""
+"""Placing the knots of a spline: as given, at quantiles of events or values, or evenly."""
 
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.formula.splines._basis import as_numbers
 from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._selection import at_risk_of, choose_transitions
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import merge_ties
+
+
+@dataclass(frozen=True)
+class Argument:
+    """A spline's argument in the fit. Its values are computed only if the knots need them."""
+
+    name: str
+    values: Callable[[], ArrayLike]
+    at_events: Callable[[], ArrayLike] | None = None
+    #: Whether it is a timescale that starts at 0.
+    duration: bool = False
+
+    @cached_property
+    def finite(self) -> Floats:
+        values = as_numbers(self.values())
+        values = values[np.isfinite(values)]
+        if not len(values):
+            raise MsmodelsError(f"{self.name} has no finite values to place knots at.")
+        return values
+
+
+def ns_knots(
+    x: Argument, knots: ArrayLike | None, n_knots: int | None, df: int | None, intercept: bool
+) -> Floats:
+    """The knots of ``Ns``: as given; by ``df``, at quantiles of x; by ``n_knots``, of events."""
+    if knots is not None:
+        return _given(knots, x.name)
+    if df is not None:
+        _check_count(df, f"df in Ns({x.name})", 2 if intercept else 1)
+        shares = np.linspace(0, 1, df if intercept else df + 1)
+        return _distinct(np.quantile(x.finite, shares), x.name)
+    if x.at_events is None:
+        raise MsmodelsError(
+            "n_knots= places knots at events, so it works only in the formula of a msmodels "
+            "fit. Elsewhere pass knots=ms.event_knots(lex, timescale, n)."
+        )
+    return _at_events(as_numbers(x.at_events()), n_knots or 0, x.duration, x.name)
+
+
+def ps_knots(x: Argument, knots: ArrayLike | None, n_knots: int | None) -> Floats:
+    """The knots of ``Ps``: as given, or evenly over the range of x, or at its few values."""
+    observed = x.finite
+    if knots is not None:
+        return _given(knots, x.name)
+    n_knots = 10 if n_knots is None else n_knots
+    _check_count(n_knots, f"n_knots in Ps({x.name})", 3)
+    values = merge_ties(observed)[0]
+    return values if len(values) <= n_knots else np.linspace(values[0], values[-1], n_knots)
 
 
 def event_knots(
@@ -52,7 +104,7 @@ def event_knots(
         raise unknown("timescale", timescale, lex.timescales)
     transitions = choose_transitions(lex._prototypes, from_state, to_state)
     times = np.concatenate(list(lex._each(partial(_event_times, timescale, transitions))))
-    return knots_at_events(times, n, timescale in lex._layout.durations, timescale)
+    return _at_events(times, n, timescale in lex._layout.durations, timescale)
 
 
 def _event_times(timescale: str, transitions: Any, lex: Lexis) -> Floats:
@@ -60,8 +112,8 @@ def _event_times(timescale: str, transitions: Any, lex: Lexis) -> Floats:
     return ends[at_risk_of(lex, transitions)[1]]
 
 
-def knots_at_events(times: Floats, n: int, duration: bool, name: str) -> Floats:
-    check_count(n, "The number of knots", 2)
+def _at_events(times: Floats, n: int, duration: bool, name: str) -> Floats:
+    _check_count(n, "The number of knots", 2)
     times = times[np.isfinite(times)]
     if not len(times):
         raise MsmodelsError(
@@ -69,11 +121,11 @@ def knots_at_events(times: Floats, n: int, duration: bool, name: str) -> Floats:
             "Check from_state and to_state, or give knots=."
         )
     if duration:
-        return distinct_knots(np.append(0.0, np.quantile(times, np.arange(1, n) / n)), name)
-    return distinct_knots(np.quantile(times, (np.arange(n) + 0.5) / n), name)
+        return _distinct(np.append(0.0, np.quantile(times, np.arange(1, n) / n)), name)
+    return _distinct(np.quantile(times, (np.arange(n) + 0.5) / n), name)
 
 
-def distinct_knots(knots: Floats, name: str) -> Floats:
+def _distinct(knots: Floats, name: str) -> Floats:
     merged = merge_ties(knots)[0]
     if len(merged) < 2:
         raise MsmodelsError(
@@ -88,7 +140,7 @@ def distinct_knots(knots: Floats, name: str) -> Floats:
     return merged
 
 
-def given_knots(knots: Any, name: str) -> Floats:
+def _given(knots: ArrayLike, name: str) -> Floats:
     try:
         values = np.unique(np.asarray(knots, dtype=float))
     except (TypeError, ValueError):
@@ -101,6 +153,6 @@ def given_knots(knots: Any, name: str) -> Floats:
     return values
 
 
-def check_count(value: Any, what: str, least: int) -> None:
+def _check_count(value: object, what: str, least: int) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise MsmodelsError(f"{what} must be a whole number of {least} or more, not {value!r}.")

@@ -1,7 +1,8 @@
-"""Natural cubic splines, with the basis of R's ``splines::ns`` and ``Epi::Ns``."""
+"""``Ns`` and ``Ps``: natural cubic splines for formulas, plain and penalised.
 
-from collections.abc import Callable
-from dataclasses import dataclass
+The basis is that of R's ``splines::ns`` and ``Epi::Ns``. ``_knots`` places the knots.
+"""
+
 from numbers import Real
 from typing import Any
 
@@ -10,31 +11,8 @@ from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula.splines._basis import Spline, as_numbers
-from msmodels.formula.splines._knots import (
-    check_count,
-    distinct_knots,
-    given_knots,
-    knots_at_events,
-)
+from msmodels.formula.splines._knots import Argument, ns_knots, ps_knots
 from msmodels.numerics._arrays import Floats
-
-
-@dataclass(frozen=True)
-class Observed:
-    """A spline's argument in the fit. Its values are computed only if the knots need them."""
-
-    name: str
-    values: Callable[[], Any]
-    at_events: Callable[[], Any] | None = None
-    #: Whether it is a clock that starts at 0.
-    duration: bool = False
-
-    def finite(self) -> Floats:
-        values = as_numbers(self.values())
-        values = values[np.isfinite(values)]
-        if not len(values):
-            raise MsmodelsError(f"{self.name} has no finite values to place knots at.")
-        return values
 
 
 def Ns(
@@ -79,11 +57,11 @@ def Ns(
            [ 0.529,  0.168],
            [ 0.134,  1.41 ]])
     """
-    return fit_ns(Observed("x", lambda: x), knots, n_knots, df, ref, intercept)(x)
+    return fit_ns(Argument("x", lambda: x), knots, n_knots, df, ref, intercept)(x)
 
 
 def fit_ns(
-    x: Observed,
+    x: Argument,
     knots: ArrayLike | None = None,
     n_knots: int | None = None,
     df: int | None = None,
@@ -99,21 +77,50 @@ def fit_ns(
             f"Ns({x.name}) cannot both be 0 at ref= and span a constant. Drop one of ref= and "
             "intercept=True."
         )
-    if knots is not None:
-        places = given_knots(knots, x.name)
-    elif df is not None:
-        check_count(df, f"df in Ns({x.name})", 2 if intercept else 1)
-        shares = np.linspace(0, 1, df if intercept else df + 1)
-        places = distinct_knots(np.quantile(x.finite(), shares), x.name)
-    elif x.at_events is None:
-        raise MsmodelsError(
-            "n_knots= places knots at events, so it works only in the formula of a msmodels "
-            "fit. Elsewhere pass knots=ms.event_knots(lex, timescale, n)."
-        )
-    else:
-        places = knots_at_events(as_numbers(x.at_events()), n_knots or 0, x.duration, x.name)
-    spline = Spline.natural(places, intercept)
+    spline = Spline.natural(ns_knots(x, knots, n_knots, df, intercept), intercept)
     return spline if ref is None else spline.minus(spline(ref)[0])
+
+
+def Ps(x: ArrayLike, knots: ArrayLike | None = None, n_knots: int | None = None) -> Floats:
+    """A penalised spline, for the formula of `poisson`.
+
+    The fit penalises the integral of the squared second derivative, with a weight chosen by
+    REML. The curve averages 0 over the data and is linear beyond them.
+
+    Parameters
+    ----------
+    x : array_like
+        The values.
+    knots : array_like, optional
+        All the knots, the outer two included.
+    n_knots : int, default 10
+        That many knots, equally spaced over the range of ``x``, or at its values if it has no
+        more. The curve has at most ``n_knots - 1`` degrees of freedom.
+
+    Returns
+    -------
+    numpy.ndarray
+        The basis. Only `poisson` applies the penalty.
+
+    Examples
+    --------
+    >>> import msmodels as ms
+    >>> ms.Ps(range(100), n_knots=6).shape
+    (100, 5)
+    """
+    return fit_ps(Argument("x", lambda: x), knots, n_knots)(x)
+
+
+def fit_ps(x: Argument, knots: ArrayLike | None = None, n_knots: int | None = None) -> Spline:
+    if knots is not None and n_knots is not None:
+        raise MsmodelsError(f"Ps({x.name}) takes knots= or n_knots=, not both.")
+    places = ps_knots(x, knots, n_knots)
+    if len(places) < 3:
+        raise MsmodelsError(
+            f"Ps({x.name}) has fewer than three knots, so nothing to smooth. Use a linear term."
+        )
+    spline = Spline.natural(places, penalised=True)
+    return spline.minus(spline.mean(x.finite))
 
 
 class PatsyNs:
@@ -124,15 +131,15 @@ class PatsyNs:
     def __init__(self) -> None:
         self._seen: list[Floats] = []
 
-    def memorize_chunk(self, x: Any, *args: Any, **options: Any) -> None:
+    def memorize_chunk(self, x: ArrayLike, *args: Any, **options: Any) -> None:
         self._seen.append(as_numbers(x))
         self._args, self._options = args, options
 
     def memorize_finish(self) -> None:
         seen, self._seen = np.concatenate(self._seen), []
-        self.spline = fit_ns(Observed("x", lambda: seen), *self._args, **self._options)
+        self.spline = fit_ns(Argument("x", lambda: seen), *self._args, **self._options)
 
-    def transform(self, x: Any, *args: Any, **options: Any) -> Floats:
+    def transform(self, x: ArrayLike, *args: Any, **options: Any) -> Floats:
         return self.spline(x)
 
 
