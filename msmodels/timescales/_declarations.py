@@ -1,17 +1,19 @@
-"""The clocks and counts that users declare and that transitions bring."""
+"""Reading ``timescale=`` and ``timescales=``: their names, and the states that restart them."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._frame import listed
-from msmodels.lexis.records._layout import State
+from msmodels.inputs._states import State, listed
 
 if TYPE_CHECKING:
     from msmodels.transitions._transition import Transition
 
-ClockSpec = Mapping[str, Any] | Sequence[str] | str
+#: Each timescale, with the states whose entry restarts it, or None if it never restarts.
+Clocks = Mapping[str, tuple[State, ...] | None]
+#: What users may pass as ``timescales=``.
+ClockSpec = Mapping[str, State | Iterable[State]] | Sequence[str] | str
 
 
 def read_clock(timescale: Any) -> str | None:
