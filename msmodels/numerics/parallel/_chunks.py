@@ -7,11 +7,11 @@ the order of the tasks, so even their sums round alike.
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,12 @@ Rng = int | np.random.Generator | np.random.SeedSequence | None
 _SECONDS_BEFORE_BAR = 3.0
 #: In bytes. Dask warns of messages above 10 MB.
 _SENT_WITH_EACH_TASK, _PIECE = 2**16, 2**23
+
+
+class Executor(Protocol):
+    """A ``concurrent.futures`` executor or a Dask ``Client``."""
+
+    def submit(self, function: Callable[..., Result], /, *args: object) -> Future[Result]: ...
 
 
 def root_seed(rng: Rng) -> int:
