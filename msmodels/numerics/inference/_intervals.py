@@ -20,9 +20,14 @@ def level(ci: Any) -> float:
     return float(ci)
 
 
+def normal_quantile(ci: float) -> float:
+    """How many standard errors the limits at this level lie from the estimate."""
+    return float(ndtri(0.5 + level(ci) / 2))
+
+
 def limits(estimate: Floats, se: Floats, ci: float, scale: str = "plain") -> tuple[Floats, Floats]:
     """Normal limits on one of the SCALES. Where a scale has no value, both are the estimate."""
-    reach = ndtri(0.5 + ci / 2) * se
+    reach = normal_quantile(ci) * se
     if scale == "plain":
         return estimate - reach, estimate + reach
     with np.errstate(all="ignore"):

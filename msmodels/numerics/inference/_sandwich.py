@@ -5,16 +5,18 @@ import numpy as np
 from msmodels.numerics._arrays import Floats, Ints
 
 
-def cluster_meat(scores: Floats, clusters: Ints) -> Floats:
-    """The cross-product of the clusters' summed scores, from one row of ``scores`` per record.
-
-    The rows may come in any order. The results for chunks add up if no cluster spans two.
-    """
+def sum_by_cluster(scores: Floats, clusters: Ints) -> Floats:
+    """A row of scores for each cluster, from a row for each record, in any order."""
     if (clusters[1:] < clusters[:-1]).any():
         order = np.argsort(clusters, kind="stable")
         scores, clusters = scores[order], clusters[order]
     first = np.flatnonzero(np.diff(clusters, prepend=clusters[:1] - 1))
-    sums = np.add.reduceat(scores, first, axis=0)
+    return np.add.reduceat(scores, first, axis=0)
+
+
+def cluster_meat(scores: Floats, clusters: Ints) -> Floats:
+    """The cross-product of the clusters' scores. Chunks add up if no cluster spans two."""
+    sums = sum_by_cluster(scores, clusters)
     return sums.T @ sums
 
 

@@ -1,0 +1,77 @@
+"""Cut life lines at breakpoints, and integrate along the pieces.
+
+All timescales advance together, so a record or a simulated sojourn is a straight line in the
+Lexis diagram. A place on it is given by the time elapsed since its start.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from msmodels.numerics._arrays import Column, Floats, Ints
+from msmodels.numerics._quadrature import Panels, cut_at, refine
+from msmodels.timescales._dependence import Breakpoint
+
+#: A function's values on the given lines, each at a time since that line's start.
+Integrand = Callable[[Ints, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Stretches of life lines that hold no known breakpoint, in order of line and time."""
+
+    line: Ints
+    #: Which of the equal parts it lies in, counted through all the lines.
+    part: Ints
+    left: Floats
+    right: Floats
+
+    def integrate(self, function: Integrand, *, atol: float, rtol: float) -> Panels:
+        """Divide the pieces further, until the integral over each meets the tolerance."""
+        return refine(function, self.line, self.left, self.right, atol=atol, rtol=rtol)
+
+
+def cut_life_lines(
+    columns: Mapping[str, Column],
+    timescales: Collection[str],
+    length: Floats,
+    breakpoints: Iterable[Breakpoint],
+    *,
+    parts: int = 1,
+    also_at: Floats | None = None,
+    sliver: float = 1e-9,
+) -> Pieces:
+    """Cut lines that start at ``columns`` wherever they pass a breakpoint.
+
+    To search for undeclared steps, each line can also be cut into equal ``parts``, or ``also_at``
+    some times since its start. Breakpoints that differ by rounding leave a piece with no inside
+    to evaluate, so pieces no longer than the share ``sliver`` of a part are left out.
+    """
+    edges = length[:, None] * np.linspace(0, 1, parts + 1)
+    left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+    part = np.arange(len(left))
+    line = part // parts
+    cuts = [_on_lines(point, columns, timescales) for point in breakpoints]
+    if also_at is not None:
+        cuts.append((also_at, np.zeros(len(length))))
+    for values, start in filter(None, cuts):
+        piece, left, right = cut_at(left, right, values, start.take(line))
+        line, part = line.take(piece), part.take(piece)
+    kept = right - left > (sliver / parts) * length.take(line)
+    return Pieces(line[kept], part[kept], left[kept], right[kept])
+
+
+def _on_lines(
+    point: Breakpoint, columns: Mapping[str, Column], timescales: Collection[str]
+) -> tuple[Floats, Floats] | None:
+    """A breakpoint's values and each line's start, on a scale that advances at the pace of time.
+
+    None if no line can pass it. A line on which a timescale has not started gets NaN, and no cut.
+    """
+    combination, values = point
+    speed = combination.speed(timescales)
+    if not speed or not len(values):
+        return None
+    start = sum(k * np.asarray(columns[name], float) for name, k in combination.slopes.items())
+    return np.unique(values / speed), np.asarray((start + combination.constant) / speed)
