@@ -1,1 +1,1 @@
-"""What the records say without a model. Internal."""
+"""Estimates from the records alone, without a model: counts, rates and curves."""

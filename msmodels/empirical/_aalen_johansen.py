@@ -4,7 +4,7 @@ lifelines' version is for competing risks only, jitters ties and miscounts entri
 """
 
 from collections.abc import Hashable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
-from msmodels.empirical._curve import Curve
 from msmodels.empirical._head_counts import person_groups
-from msmodels.empirical._increments import Increments, warn_of_thin_spots, weighted
+from msmodels.empirical._increments import Increments, warn_of_sparse_risk_sets, weighted
+from msmodels.empirical._variance import Greenwood, Jackknife
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number, position, reporting_times
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats
-from msmodels.numerics._ties import merge_ties, tolerance
+from msmodels.numerics._product_integral import discounted_length, generator, jump_matrix, propagate
+from msmodels.numerics._ties import count_through, merge_ties, tolerance
 from msmodels.numerics.inference._intervals import SCALES, level, limits, probability_limits
 from msmodels.reporting._groups import By, Groups, labels, members
 from msmodels.reporting._occupancy import RESERVED, Occupancy
@@ -37,7 +38,7 @@ def aalen_johansen(
     start_state: Hashable | list[Any] | None = None,
     landmark: bool = False,
     by: By = None,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     variance: str = "jackknife",
     *,
     ci: float | None = 0.95,
@@ -98,7 +99,7 @@ def aalen_johansen(
     2.0     0.3  0.5   0.2
     """
     ci = None if ci is None else level(ci)
-    _check_options(start_time, landmark, weights, variance, interval)
+    _check_options(start_time, landmark, weights is not None, variance, interval)
     records, weight = weighted(lex, Records.of(lex, timescale).of_process(lex, process), weights)
     records = _after(replace(records, event=records.origin != records.target), start_time)
     at = _times(records, times, start_time)
@@ -109,22 +110,114 @@ def aalen_johansen(
     rows = groups.times(labels([records.states[s or 0] for s in starts], "from_state"))
     rows = rows if several else groups
 
-    curves: list[Curve | None] = []
-    spots = []
-    for own in map(records.take, members(group, len(groups))):
+    curves: list[_Curve | None] = []
+    sparse = []
+    for in_group in map(records.take, members(group, len(groups))):
         for state in starts:
             place = rows.place(len(curves))
-            curve, thin = _estimate(
-                own, weight, start_time, state, landmark, variance if ci else None, at[-1]
+            curve, found = _estimate(
+                in_group, weight, start_time, state, landmark, variance if ci else None, at[-1]
             )
             curves.append(curve)
-            spots += [spot + place for spot in thin]
+            sparse += [text + place for text in found]
     if not any(curves):
-        raise MsmodelsError(f"There is no landmark estimate: {spots[0]}.")
-    warn_of_thin_spots(
-        spots, "The curve is unreliable from there on: start later, end earlier or pool groups."
+        raise MsmodelsError(f"There is no landmark estimate: {sparse[0]}.")
+    warn_of_sparse_risk_sets(
+        sparse, "The curve is unreliable from there on: start later, end earlier or pool groups."
     )
     return _report(rows, records.states, curves, ci, interval, timescale, at)
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    """One group's curve from one start: its values, their errors, and the area under it."""
+
+    start_time: float
+    times: Floats
+    steps: Floats
+    #: Before any step and after each.
+    prob: Floats
+    covariance: Greenwood | Jackknife | None
+
+    @classmethod
+    def of(
+        cls, increments: Increments, start_time: float, start: int | Bools, variance: str | None
+    ) -> "_Curve":
+        """``start`` is a state, or marks the records whose states are the starting mix."""
+        records = increments.records
+        if isinstance(start, int):
+            mix, start_weights = np.eye(len(records.states))[start], np.zeros(len(records))
+        else:
+            start_weights = increments.weights * start / increments.weights[start].sum()
+            mix = np.bincount(records.origin, increments.weights * start, len(records.states))
+            mix = mix / mix.sum()
+        steps = _transition_matrices(increments)
+        prob = np.minimum(propagate(mix[None], steps)[:, 0], 1.0)
+        covariance: Greenwood | Jackknife | None = None
+        if variance == "greenwood":
+            covariance = Greenwood.of(
+                steps, prob, increments.inverse_at_risk, int(np.count_nonzero(start_weights))
+            )
+        elif variance == "jackknife":
+            covariance = _jackknife(increments, steps, prob, start_weights)
+        return cls(start_time, increments.times, steps, prob, covariance)
+
+    def at(self, times: Floats) -> Floats:
+        """The probabilities and their standard errors: 2 by times by states."""
+        variances = (
+            np.zeros_like(self.prob) if self.covariance is None else self.covariance.variances()
+        )
+        # What is left at a certainty is the rounding of sums that cancel.
+        variances[(self.prob == 0) | ((self.prob > 0).sum(axis=1, keepdims=True) == 1)] = 0.0
+        place = count_through(self.times, times)
+        return np.stack([self.prob[place], np.sqrt(variances[place])])
+
+    def area(self, until: float, discount: float, values: Floats) -> Floats:
+        """Valued times in state and their standard errors: 2 by the columns of ``values``."""
+        edges = np.concatenate([[self.start_time], self.times, [np.inf]]).clip(max=until)
+        edges = (edges - self.start_time).clip(0)
+        in_step = discounted_length(edges[:-1], edges[1:], discount)[::-1, None, None] * values.T
+        # Backwards from the end: the valued time still to come, by state after each step.
+        remaining = propagate(in_step[0], self.steps[::-1].swapaxes(1, 2), in_step[1:])
+        remaining = remaining[::-1].swapaxes(1, 2)
+        estimate = self.prob[0] @ remaining[0]
+        variance = (
+            np.zeros_like(estimate)
+            if self.covariance is None
+            else self.covariance.variance_of(remaining)
+        )
+        return np.stack([estimate, np.sqrt(variance)])
+
+
+def _transition_matrices(increments: Increments) -> Floats:
+    steps = jump_matrix(increments.hazards())
+    # When all at risk leave, by several routes, the chance of staying is 0 and not 1e-16.
+    stay = np.einsum("kii->ki", steps)
+    stay[stay < 1e-14] = 0.0
+    return steps
+
+
+def _jackknife(
+    increments: Increments, steps: Floats, prob: Floats, start_weights: Floats
+) -> Jackknife:
+    records, stop = increments.records, increments.sets.stop
+    unit, share = np.eye(steps.shape[1]), prob[:-1] * increments.inverse_at_risk
+    occupied, risk_set = np.unique(records.origin, return_inverse=True)
+    events = np.flatnonzero(records.event)
+    origin, at_event = records.origin[events], np.zeros((len(records), len(unit)))
+    size = increments.weights[events] * share[stop[events] - 1, origin]
+    at_event[events] = size[:, None] * (unit[records.target[events]] - unit[origin])
+    return Jackknife(
+        steps,
+        compensator=(-share[:, :, None] * generator(steps))[:, occupied],
+        person=records.person,
+        risk_set=risk_set,
+        weights=increments.weights,
+        first=increments.sets.first,
+        stop=stop,
+        initial=start_weights[:, None] * (unit[records.origin] - prob[0]),
+        at_event=at_event,
+    )
 
 
 def _warn_of_restarts(lex: Lexis, records: Records, timescale: str | None) -> None:
@@ -142,7 +235,7 @@ def _warn_of_restarts(lex: Lexis, records: Records, timescale: str | None) -> No
 def _report(
     rows: Groups,
     states: list[Hashable],
-    curves: list[Curve | None],
+    curves: list[_Curve | None],
     ci: float | None,
     interval: str,
     timescale: str | None,
@@ -171,13 +264,13 @@ def _report(
     )
 
 
-def _steps(curve: Curve, at: Floats) -> Floats:
+def _steps(curve: _Curve, at: Floats) -> Floats:
     inside = curve.times[(curve.times > at[0]) & (curve.times < at[-1])]
     return inside[:: 1 + len(inside) // _MOST_STEPS]
 
 
 def _check_options(
-    start_time: Any, landmark: bool, weights: Any, variance: str, scale: str
+    start_time: float | None, landmark: bool, weighted: bool, variance: str, scale: str
 ) -> None:
     position("variance", variance, ["jackknife", "greenwood"])
     position("interval", scale, SCALES)
@@ -185,13 +278,15 @@ def _check_options(
         number(start_time, "start_time")
     elif landmark:
         raise MsmodelsError("landmark=True needs start_time, the time of the landmark.")
-    if variance == "greenwood" and weights is not None:
+    if variance == "greenwood" and weighted:
         raise MsmodelsError(
             "Greenwood's variance does not hold with sampling weights. Use variance='jackknife'."
         )
 
 
-def _start_states(start_state: Any, states: list[Hashable]) -> list[int | None]:
+def _start_states(
+    start_state: Hashable | list[Hashable] | None, states: list[Hashable]
+) -> list[int | None]:
     if start_state is None:
         return [None]
     given = start_state if isinstance(start_state, list) else [start_state]
@@ -235,8 +330,8 @@ def _estimate(
     landmark: bool,
     variance: str | None,
     until: float,
-) -> tuple[Curve | None, list[str]]:
-    """One group's curve from one start, and where its risk sets run thin."""
+) -> tuple[_Curve | None, list[str]]:
+    """One group's curve from one start, and its empty or tiny risk sets."""
     time = float(records.start.min() if start_time is None else start_time)
     present = records.entering() & (records.start <= time + tolerance(time))
     if landmark and (state is None or not records.absorbing[state]):
@@ -246,22 +341,22 @@ def _estimate(
             return None, [f"nobody is observed{where} at {time:g}"]
         kept = np.isin(records.person, records.person[chosen])
         records, present = records.take(kept), present[kept]
-    jumps = Increments.of(records, weight[records.row])
+    increments = Increments.of(records, weight[records.row])
     if not present.any() or (start_time is None and not present[records.firsts()].all()):
-        present = _first_at_risk(jumps)
-    curve = Curve.of(jumps, time, present if state is None else state, variance)
-    return curve, list(jumps.thin_spots((time, max(time, until)), curve.prob))
+        present = _first_at_risk(increments)
+    curve = _Curve.of(increments, time, present if state is None else state, variance)
+    return curve, list(increments.sparse_risk_sets((time, max(time, until)), curve.prob))
 
 
-def _first_at_risk(jumps: Increments) -> Bools:
+def _first_at_risk(increments: Increments) -> Bools:
     """The records at risk at the first transition, or all of them if there is none."""
-    if not len(jumps.times):
-        return jumps.records.entering()
-    return (jumps.sets.first == 0) & (jumps.sets.stop > 0)
+    if not len(increments.times):
+        return increments.records.entering()
+    return (increments.sets.first == 0) & (increments.sets.stop > 0)
 
 
 def _integral(
-    curves: list[Curve | None], until: float, ci: float | None, discount: float, values: Floats
+    curves: list[_Curve | None], until: float, ci: float | None, discount: float, values: Floats
 ) -> dict[str, Floats]:
     missing = np.full((2, values.shape[1]), np.nan)
     areas = [curve.area(until, discount, values) if curve else missing for curve in curves]

@@ -1,12 +1,12 @@
-"""Bands of clocks and of fixed quantities, such as birth cohorts."""
+"""Read ``bands=`` and place records in bands of timescales, or of birth cohort and the like."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number, position
@@ -14,6 +14,9 @@ from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, tolerance
 from msmodels.timescales._bands import read_breaks
+
+#: By name, the breaks or a width.
+Bands = Mapping[str, float | ArrayLike] | None
 
 _RECORDS_AT_A_TIME = 100_000
 
@@ -29,14 +32,12 @@ class Banding:
     closed: str
 
     @classmethod
-    def of(cls, name: str, spec: Any, closed: str) -> "Banding":
+    def of(cls, name: str, spec: float | ArrayLike, closed: str) -> "Banding":
         if isinstance(spec, Real):
-            return cls(
-                name, None, number(spec, f"The band width of {name!r}", positive=True), closed
-            )
-        return cls(
-            name, read_breaks(spec, f"The breaks of {name!r}", *np.empty((2, 0))), None, closed
-        )
+            width = number(spec, f"The band width of {name!r}", positive=True)
+            return cls(name, None, width, closed)
+        breaks = read_breaks(spec, f"The breaks of {name!r}", *np.empty((2, 0)))
+        return cls(name, breaks, None, closed)
 
     def breaks_for(self, values: Floats) -> Floats:
         """Breaks that serve these values. Those of a width are the same for any values."""
@@ -64,7 +65,7 @@ class Banding:
         return pd.Categorical.from_codes(np.where(known, place - first, -1), bands, ordered=True)
 
 
-def read_bands(bands: Any, clocks: list[str], closed: str) -> list[Banding]:
+def read_bands(bands: Bands, timescales: list[str], closed: str) -> list[Banding]:
     """``bands=`` checked. Bands of what is not a clock always hold their lower ends."""
     position("value of closed", closed, ["right", "left"])
     if bands is not None and not isinstance(bands, Mapping):
@@ -72,7 +73,7 @@ def read_bands(bands: Any, clocks: list[str], closed: str) -> list[Banding]:
             "bands must map clocks to breaks or to a width, as in {'Age': range(0, 101, 5)}."
         )
     return [
-        Banding.of(name, spec, closed if name in clocks else "left")
+        Banding.of(name, spec, closed if name in timescales else "left")
         for name, spec in (bands or {}).items()
     ]
 
@@ -87,7 +88,7 @@ def fixed_values(lex: Lexis, name: str) -> Floats:
         )
     start = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
     if name not in lex.data:
-        ends = {clock: lex.data[clock] + lex.data["lex_dur"] for clock in lex.timescales}
+        ends = {scale: lex.data[scale] + lex.data["lex_dur"] for scale in lex.timescales}
         end = lex._from_records(lex.data.assign(**ends), lex._layout)._values(name)
         if (np.abs(np.asarray(end, dtype=float) - start) > tolerance(start)).any():
             raise MsmodelsError(
@@ -104,8 +105,8 @@ def chunks(rows: Ints) -> list[Ints]:
 
 def split_rows(lex: Lexis, rows: Ints, breaks: Mapping[str, Floats]) -> tuple[pd.DataFrame, Ints]:
     """Some records, split and without their covariates, and the row that each piece came from."""
-    own = ["lex_id", *lex.timescales, "lex_dur", "lex_state", "lex_next", "lex_event"]
-    data = lex.data.iloc[rows, lex.data.columns.get_indexer(own)].reset_index(drop=True)
+    needed = ["lex_id", *lex.timescales, "lex_dur", "lex_state", "lex_next", "lex_event"]
+    data = lex.data.iloc[rows, lex.data.columns.get_indexer(needed)].reset_index(drop=True)
     if not breaks:
         return data, rows
     pieces = lex._from_records(data.assign(lex_row=rows), lex._layout).split(**breaks).data

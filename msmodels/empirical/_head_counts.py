@@ -1,13 +1,13 @@
-"""Head counts of persons in each state."""
+"""``ms.occupancy``: head counts of the persons in each state at given times."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
@@ -21,24 +21,29 @@ from msmodels.numerics._ties import count_before, count_through, merge_ties, tol
 from msmodels.reporting._groups import By, Groups, members
 from msmodels.reporting._occupancy import RESERVED, Occupancy
 
+_Reader = Callable[[Lexis], "_Flows"]
+_Result = TypeVar("_Result")
+_Number = TypeVar("_Number", bound=np.number)
+
 
 @dataclass(frozen=True, eq=False)
-class Moves:
+class _Flows:
     """Who arrives in and leaves each cell (a group and a state), and when."""
 
-    shape: tuple[int, int]
+    groups: Groups
+    states: list[Hashable]
     #: Times and cells of entries to follow-up, and of censorings.
     entry: Floats
     entry_cell: Ints
-    lost: Floats
-    lost_cell: Ints
+    censored: Floats
+    censored_cell: Ints
     #: Times of transitions, with the cells left and reached.
-    moved: Floats
+    transition: Floats
     from_cell: Ints
     to_cell: Ints
 
     @classmethod
-    def of(cls, records: Records, group: Ints, n_groups: int) -> "Moves":
+    def of(cls, records: Records, groups: Groups, group: Ints) -> "_Flows":
         """From records and the group of each, which must be the same for a person's records."""
         size = len(records.states)
         origin, target = group * size + records.origin, group * size + records.target
@@ -46,29 +51,34 @@ class Moves:
         # A state that changes between two records, with no event, is an exit and an entry.
         stops[:-1] |= origin[1:] != target[:-1]
         enters = np.flatnonzero(np.roll(stops, 1))
-        lost = np.flatnonzero(stops & ~records.absorbing[records.target])
-        moved = np.flatnonzero(origin != target)
+        censored = np.flatnonzero(stops & ~records.absorbing[records.target])
+        transition = np.flatnonzero(origin != target)
         return cls(
-            (n_groups, size),
+            groups,
+            records.states,
             entry=records.start[enters],
             entry_cell=origin[enters],
-            lost=records.end[lost],
-            lost_cell=target[lost],
-            moved=records.end[moved],
-            from_cell=origin[moved],
-            to_cell=target[moved],
+            censored=records.end[censored],
+            censored_cell=target[censored],
+            transition=records.end[transition],
+            from_cell=origin[transition],
+            to_cell=target[transition],
         )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.groups), len(self.states)
 
     def counts(self, times: Floats) -> Ints:
         """Persons in each state at increasing times: groups by times by states."""
-        width, moved = len(times) + 1, count_before(times, self.moved)
+        width, transition = len(times) + 1, count_before(times, self.transition)
 
         def tally(cell: Ints, first: Ints) -> Ints:
             return np.bincount(cell * width + first, minlength=np.prod(self.shape) * width)
 
         change = tally(self.entry_cell, count_before(times, self.entry))
-        change += tally(self.to_cell, moved) - tally(self.from_cell, moved)
-        change -= tally(self.lost_cell, count_through(times, self.lost))
+        change += tally(self.to_cell, transition) - tally(self.from_cell, transition)
+        change -= tally(self.censored_cell, count_through(times, self.censored))
         return change.reshape(*self.shape, width).cumsum(axis=2)[..., :-1].swapaxes(1, 2)
 
     def share_time(self, until: float, discount: float) -> Floats:
@@ -79,19 +89,21 @@ class Moves:
         time, cell, change = self._changes()
         group, state = np.divmod(cell, self.shape[1])
         result = np.zeros(self.shape)
-        for number, own in enumerate(members(group, self.shape[0])):
-            edges, place = merge_ties(np.append(np.minimum(time[own], until), until))
-            present = np.bincount(place[:-1], change[own], len(edges)).cumsum()[:-1]
+        for number, rows in enumerate(members(group, self.shape[0])):
+            edges, place = merge_ties(np.append(np.minimum(time[rows], until), until))
+            present = np.bincount(place[:-1], change[rows], len(edges)).cumsum()[:-1]
             length = discounted_length(edges[:-1] - edges[0], edges[1:] - edges[0], discount)
             each = length / np.where(present > 0, present, np.nan)
             ahead = np.append(each[::-1].cumsum()[::-1], 0.0)
-            result[number] = np.bincount(state[own], change[own] * ahead[place[:-1]], self.shape[1])
+            result[number] = np.bincount(
+                state[rows], change[rows] * ahead[place[:-1]], self.shape[1]
+            )
         return result
 
     def _changes(self) -> tuple[Floats, Ints, Floats]:
-        cells = [self.entry_cell, self.lost_cell, self.to_cell, self.from_cell]
+        cells = [self.entry_cell, self.censored_cell, self.to_cell, self.from_cell]
         return (
-            np.concatenate([self.entry, self.lost, self.moved, self.moved]),
+            np.concatenate([self.entry, self.censored, self.transition, self.transition]),
             np.concatenate(cells),
             np.repeat([1.0, -1.0, 1.0, -1.0], [len(cell) for cell in cells]),
         )
@@ -150,107 +162,112 @@ def occupancy(
     4.0       2     2
     """
     at = reporting_times(times)
-    read = partial(_moves, timescale, process, by)
-    groups, states, moves = read(checked(lex, by_partition=True)._prototypes)
+    read = partial(_read, timescale, process, by)
+    flows = read(checked(lex, by_partition=True)._prototypes)
     if lex._prototypes is lex:
-        heads, integral = _Heads.of(at, groups, moves), partial(_integral, moves, at[-1])
+        found, integral = _Counts.of(at, flows), partial(_integral, flows, at[-1])
     else:
-        work = partial(_where_running, timescale, read)
-        heads = _Heads.added(lex._each(partial(work, partial(_Heads.of, at))))
-        integral = partial(_integral_by_partition, lex, work, heads, at[-1])
-    if heads.early:
+        parts = lex._each(partial(_where_started, timescale, read, partial(_Counts.of, at)))
+        found = _Counts.added([part for part in parts if part is not None])
+        integral = partial(_integral_by_partition, lex, timescale, read, found, at[-1])
+    if found.early:
         warn(
-            f"Follow-up has {counted(heads.early, 'censoring')} before the last time asked for "
-            f"({at[-1]:g}), the first at {heads.first_loss:g}. Later shares overstate the "
+            f"Follow-up has {counted(found.early, 'censoring')} before the last time asked for "
+            f"({at[-1]:g}), the first at {found.first_censoring:g}. Later shares overstate the "
             "absorbing states: use ms.aalen_johansen, which allows for censoring."
         )
-    present = heads.counts.sum(axis=2, keepdims=True)
+    present = found.counts.sum(axis=2, keepdims=True)
     return Occupancy(
-        heads.groups,
+        found.groups,
         at,
-        states,
-        heads.counts / np.where(present > 0, present, np.nan),
+        flows.states,
+        found.counts / np.where(present > 0, present, np.nan),
         method="count",
         integral=integral,
-        counts=heads.counts,
+        counts=found.counts,
         timescale=timescale,
     )
 
 
-def _moves(
-    timescale: str | None, process: str | None, by: By, lex: Lexis
-) -> tuple[Groups, list[Any], Moves]:
+def _read(timescale: str | None, process: str | None, by: By, lex: Lexis) -> _Flows:
     records = Records.of(lex, timescale).of_process(lex, process)
-    groups, group = person_groups(lex, records, by)
-    return groups, records.states, Moves.of(records, group, len(groups))
+    return _Flows.of(records, *person_groups(lex, records, by))
 
 
-def _integral(moves: Moves, until: float, discount: float, values: Floats) -> dict[str, Floats]:
-    return {"estimate": moves.share_time(until, discount) @ values}
+def _integral(flows: _Flows, until: float, discount: float, values: Floats) -> dict[str, Floats]:
+    return {"estimate": flows.share_time(until, discount) @ values}
 
 
 @dataclass(frozen=True, eq=False)
-class _Heads:
+class _Counts:
     """The counts of some persons, and what says whether their number stays the same."""
 
     groups: Groups
     counts: Ints
     #: Censorings before the last time.
     early: int
-    first_loss: float
+    first_censoring: float
     #: The first and last entry to follow-up.
     entries: tuple[float, float]
 
     @classmethod
-    def of(cls, at: Floats, groups: Groups, moves: Moves) -> "_Heads":
-        early = np.count_nonzero(moves.lost < at[-1] - tolerance(at[-1]))
-        entries = moves.entry.min(), moves.entry.max()
-        return cls(groups, moves.counts(at), int(early), moves.lost.min(initial=np.inf), entries)
+    def of(cls, at: Floats, flows: _Flows) -> "_Counts":
+        early = np.count_nonzero(flows.censored < at[-1] - tolerance(at[-1]))
+        entries = flows.entry.min(), flows.entry.max()
+        first = flows.censored.min(initial=np.inf)
+        return cls(flows.groups, flows.counts(at), int(early), first, entries)
 
     @classmethod
-    def added(cls, found: Iterable["_Heads | None"]) -> "_Heads":
-        parts = [part for part in found if part is not None]
+    def added(cls, parts: list["_Counts"]) -> "_Counts":
         return cls(
             *_by_group([(part.groups, part.counts) for part in parts]),
             sum(part.early for part in parts),
-            min(part.first_loss for part in parts),
+            min(part.first_censoring for part in parts),
             (min(part.entries[0] for part in parts), max(part.entries[1] for part in parts)),
         )
 
 
-def _by_group(parts: list[tuple[Groups, Any]]) -> tuple[Groups, Any]:
+def _by_group(parts: list[tuple[Groups, NDArray[_Number]]]) -> tuple[Groups, NDArray[_Number]]:
     """Add arrays whose first axes are the groups of each partition."""
     keys = pd.concat([groups.keys for groups, _ in parts], ignore_index=True)
     groups, place = Groups.of(keys, list(keys.columns))
-    values = np.concatenate([own for _, own in parts])
+    values = np.concatenate([part for _, part in parts])
     total = np.zeros((len(groups), *values.shape[1:]), dtype=values.dtype)
     np.add.at(total, place, values)
     return groups, total
 
 
-def _where_running(timescale: str | None, read: Any, reduce: Any, lex: Lexis) -> Any:
+def _where_started(
+    timescale: str | None, read: _Reader, summarise: Callable[[_Flows], _Result], lex: Lexis
+) -> _Result | None:
+    """A summary of one partition, if the timescale has started in it."""
     if timescale is not None and lex.data[timescale].isna().all():
         return None
-    groups, _, moves = read(lex)
-    return reduce(groups, moves)
+    return summarise(read(lex))
 
 
 def _integral_by_partition(
-    lex: Lexis, work: Any, heads: _Heads, until: float, discount: float, values: Floats
+    lex: Lexis,
+    timescale: str | None,
+    read: _Reader,
+    found: _Counts,
+    until: float,
+    discount: float,
+    values: Floats,
 ) -> dict[str, Floats]:
     """Areas under shares add up only if the same persons are followed throughout."""
-    first, last = heads.entries
-    if heads.early or last - first > tolerance(last):
+    first, last = found.entries
+    if found.early or last - first > tolerance(last):
         raise MsmodelsError(
             "By partition, time in state needs everyone to enter together and to be followed to "
             "the last time. Use ms.occupancy(lex.collect(), ...)."
         )
-    parts = lex._each(partial(work, partial(_areas, until, discount)))
+    parts = lex._each(partial(_where_started, timescale, read, partial(_areas, until, discount)))
     total = _by_group([part for part in parts if part is not None])[1]
     return {"estimate": total[:, :-1] / total[:, -1:] @ values}
 
 
-def _areas(until: float, discount: float, groups: Groups, moves: Moves) -> tuple[Groups, Floats]:
+def _areas(until: float, discount: float, flows: _Flows) -> tuple[Groups, Floats]:
     """Each group's person-time in each state, and last its persons."""
-    persons = np.bincount(moves.entry_cell // moves.shape[1], minlength=len(groups))[:, None]
-    return groups, np.hstack([moves.share_time(until, discount) * persons, persons])
+    persons = np.bincount(flows.entry_cell // flows.shape[1], minlength=flows.shape[0])[:, None]
+    return flows.groups, np.hstack([flows.share_time(until, discount) * persons, persons])

@@ -1,11 +1,11 @@
-"""Events and numbers at risk at each event time, and warnings about risk sets that run thin."""
+"""Events and numbers at risk at each event time, and warnings of empty or tiny risk sets."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
@@ -20,7 +20,9 @@ from msmodels.numerics._ties import count_before, count_through, tolerance
 _FEW = 5
 
 
-def weighted(lex: Lexis, records: Records, weights: Any) -> tuple[Records, Floats]:
+def weighted(
+    lex: Lexis, records: Records, weights: str | ArrayLike | None
+) -> tuple[Records, Floats]:
     """The records that have any weight, and the weight of each row of the Lexis."""
     if weights is None:
         return records, np.ones(len(lex.data))
@@ -56,8 +58,8 @@ class Increments:
 
     def risk_sums(self, values: Floats) -> Floats:
         """The sum of the records' values over those at risk: times by states."""
-        own = self.records.origin[:, None] == np.arange(len(self.records.states))
-        return self.sets.sums(own, values)
+        in_state = self.records.origin[:, None] == np.arange(len(self.records.states))
+        return self.sets.sums(in_state, values)
 
     def event_sums(self, values: Floats) -> Floats:
         """The sum of the records' values over the events: times by origins by destinations."""
@@ -71,7 +73,7 @@ class Increments:
         return self.risk_sums(self.weights)
 
     @cached_property
-    def per_head(self) -> Floats:
+    def inverse_at_risk(self) -> Floats:
         """One over the number at risk, or 0 where nobody is."""
         return 1 / np.where(self.at_risk > 0, self.at_risk, np.inf)
 
@@ -80,7 +82,9 @@ class Increments:
         at_risk = np.where(self.at_risk > 0, self.at_risk, np.inf)
         return np.minimum(self.event_sums(self.weights) / at_risk[:, :, None], 1.0)
 
-    def thin_spots(self, span: tuple[float, float] | None, prob: Floats | None) -> Iterator[str]:
+    def sparse_risk_sets(
+        self, span: tuple[float, float] | None, prob: Floats | None
+    ) -> Iterator[str]:
         """Descriptions of the empty and tiny risk sets that matter.
 
         For a curve, ``prob`` holds its values before and after each time, over ``span``. Only
@@ -88,22 +92,22 @@ class Increments:
         """
         records = self.records
         for state in np.flatnonzero(~records.absorbing):
-            own, label = records.origin == state, records.states[state]
-            entries, exits = np.sort(records.start[own]), np.sort(records.end[own])
+            in_state, label = records.origin == state, records.states[state]
+            entries, exits = np.sort(records.start[in_state]), np.sort(records.end[in_state])
             low, high = _gaps(entries, exits, span)
             if prob is not None:
                 holds = prob[count_before(self.times, high), state] > 1e-12
                 low, high = low[holds], high[holds]
             if len(low):
                 yield f"nobody is at risk in {label!r} from {low[0]:g} to {high[0]:g}"
-            place = np.unique(self.sets.stop[own & records.event] - 1)
+            place = np.unique(self.sets.stop[in_state & records.event] - 1)
             place = place if span is None else place[place < count_through(self.times, span[1])]
-            heads, tiny = self._tiny(
+            at_risk, tiny = self._tiny(
                 entries, exits, place, None if prob is None else prob[:, state]
             )
             if tiny.any():
                 at = self.times[place[tiny][0]]
-                yield f"an event at {at:g} has only {heads[tiny][0]} at risk in {label!r}"
+                yield f"an event at {at:g} has only {at_risk[tiny][0]} at risk in {label!r}"
 
     def _tiny(
         self, entries: Floats, exits: Floats, place: Ints, prob: Floats | None
@@ -114,14 +118,14 @@ class Increments:
         each of the few stands for much more of the curve than one person's share.
         """
         entered = count_before(entries, self.times[place])
-        heads = np.maximum(entered - count_before(exits, self.times[place]), 1)
+        at_risk = np.maximum(entered - count_before(exits, self.times[place]), 1)
         after_entry = np.arange(1, len(entries) + 1) - count_through(exits, entries)
         most_later = np.append(np.maximum.accumulate(after_entry[::-1])[::-1], 0)[entered]
-        tiny = most_later >= 2 * heads
+        tiny = most_later >= 2 * at_risk
         if prob is not None:
-            each = prob[place] / heads
+            each = prob[place] / at_risk
             tiny = (tiny | (each * np.count_nonzero(self.records.firsts()) > 3)) & (each >= 0.1)
-        return heads, tiny & (heads < _FEW)
+        return at_risk, tiny & (at_risk < _FEW)
 
 
 def _gaps(
@@ -135,7 +139,7 @@ def _gaps(
     return low[empty], high[empty]
 
 
-def warn_of_thin_spots(spots: list[str], remedy: str) -> None:
-    if spots:
-        more = f"; and {len(spots) - 3} more" if len(spots) > 3 else ""
-        warn(f"Empty or tiny risk set: {'; '.join(spots[:3])}{more}. {remedy}")
+def warn_of_sparse_risk_sets(sparse: list[str], remedy: str) -> None:
+    if sparse:
+        more = f"; and {len(sparse) - 3} more" if len(sparse) > 3 else ""
+        warn(f"Empty or tiny risk set: {'; '.join(sparse[:3])}{more}. {remedy}")

@@ -3,13 +3,12 @@
 import uuid
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msmodels.empirical._increments import Increments, warn_of_thin_spots, weighted
+from msmodels.empirical._increments import Increments, warn_of_sparse_risk_sets, weighted
 from msmodels.empirical._variance import Jackknife
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import reporting_times
@@ -20,23 +19,13 @@ from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._intervals import level, limits
 from msmodels.reporting._display import Displayed
-from msmodels.reporting._groups import By, Groups, labels, members
+from msmodels.reporting._groups import ESTIMATES, By, Groups, labels, members
 
-_COLUMNS = (
-    "from_state",
-    "to_state",
-    "time",
-    "at_risk",
-    "events",
-    "estimate",
-    "se",
-    "lower",
-    "upper",
-)
+_COLUMNS = ("from_state", "to_state", "time", "at_risk", "events", *ESTIMATES)
 
 
 @dataclass(frozen=True, eq=False)
-class Hazard:
+class CumulativeHazard:
     """The jumps of one transition in one group."""
 
     times: Floats
@@ -96,7 +85,7 @@ class NelsonAalen(Displayed):
     _states: list[Hashable]
     _groups: Groups
     #: By origin and destination, as places among the states: one for each group.
-    _hazards: dict[tuple[int, int], list[Hazard]]
+    _hazards: dict[tuple[int, int], list[CumulativeHazard]]
     _key: str
 
     @property
@@ -159,7 +148,7 @@ def nelson_aalen(
     lex: Lexis,
     timescale: str | None = None,
     by: By = None,
-    weights: Any = None,
+    weights: str | ArrayLike | None = None,
     *,
     ci: float = 0.95,
 ) -> NelsonAalen:
@@ -200,50 +189,71 @@ def nelson_aalen(
     pairs = records.transitions()
     if not pairs:
         raise MsmodelsError("The records have no transitions, so there is no hazard to estimate.")
-    hazards: dict[tuple[int, int], list[Hazard]] = {pair: [] for pair in pairs}
-    spots = []
-    for number, own in enumerate(map(records.take, members(group, len(groups)))):
-        jumps = Increments.of(own, weight[own.row])
-        spots += [spot + groups.place(number) for spot in jumps.thin_spots(None, None)]
-        for pair, hazard in zip(pairs, _hazards(jumps, pairs, weights is not None), strict=True):
+    hazards: dict[tuple[int, int], list[CumulativeHazard]] = {pair: [] for pair in pairs}
+    sparse = []
+    for number, in_group in enumerate(map(records.take, members(group, len(groups)))):
+        increments = Increments.of(in_group, weight[in_group.row])
+        sparse += [text + groups.place(number) for text in increments.sparse_risk_sets(None, None)]
+        for pair, hazard in zip(
+            pairs, _hazards(increments, pairs, weights is not None), strict=True
+        ):
             hazards[pair].append(hazard)
-    warn_of_thin_spots(spots, "Increases across such times are unreliable: compare later times.")
+    warn_of_sparse_risk_sets(
+        sparse, "Increases across such times are unreliable: compare later times."
+    )
     return NelsonAalen(
         timescale, ci, lex._layout, records.states, groups, hazards, uuid.uuid4().hex
     )
 
 
-def _hazards(jumps: Increments, pairs: list[tuple[int, int]], robust: bool) -> Iterator[Hazard]:
-    records, squares = jumps.records, jumps.weights**2
-    events, event_squares = jumps.event_sums(jumps.weights), jumps.event_sums(squares)
-    risk_squares = jumps.risk_sums(squares)
+def _hazards(
+    increments: Increments, pairs: list[tuple[int, int]], robust: bool
+) -> Iterator[CumulativeHazard]:
+    records, squares = increments.records, increments.weights**2
+    events, event_squares = (
+        increments.event_sums(increments.weights),
+        increments.event_sums(squares),
+    )
+    risk_squares = increments.risk_sums(squares)
     for origin, target in pairs:
-        own = np.flatnonzero(events[:, origin, target])
-        count, at_risk = events[own, origin, target], jumps.at_risk[own, origin]
-        share, left = count / at_risk, event_squares[own, origin, target]
-        spread = left * (1 - share) ** 2 + (risk_squares[own, origin] - left).clip(0) * share**2
+        steps = np.flatnonzero(events[:, origin, target])
+        count, at_risk = events[steps, origin, target], increments.at_risk[steps, origin]
+        share, left = count / at_risk, event_squares[steps, origin, target]
+        spread = left * (1 - share) ** 2 + (risk_squares[steps, origin] - left).clip(0) * share**2
         if robust:
-            variance = _robust_variance(jumps, origin, target, events[:, origin, target])[own]
+            variance = _robust_variance(increments, origin, target, events[:, origin, target])[
+                steps
+            ]
         else:
             variance = np.cumsum(share / at_risk)
         last = records.end[records.origin == origin].max(initial=-np.inf)
         span = last, records.start[records.origin == origin].min(initial=np.inf)
-        yield Hazard(jumps.times[own], at_risk, count, variance, spread / at_risk**2, *span)
+        yield CumulativeHazard(
+            increments.times[steps], at_risk, count, variance, spread / at_risk**2, *span
+        )
 
 
-def _robust_variance(jumps: Increments, origin: int, target: int, events: Floats) -> Floats:
-    own = jumps.records.origin == origin
-    records, weights, stop = jumps.records.take(own), jumps.weights[own], jumps.sets.stop[own]
-    per_head = jumps.per_head[:, origin]
-    kick = weights * np.append(0.0, per_head)[stop] * (records.event & (records.target == target))
+def _robust_variance(increments: Increments, origin: int, target: int, events: Floats) -> Floats:
+    in_state = increments.records.origin == origin
+    records, weights, stop = (
+        increments.records.take(in_state),
+        increments.weights[in_state],
+        increments.sets.stop[in_state],
+    )
+    inverse_at_risk = increments.inverse_at_risk[:, origin]
+    at_event = (
+        weights
+        * np.append(0.0, inverse_at_risk)[stop]
+        * (records.event & (records.target == target))
+    )
     return Jackknife(
         np.ones((len(events), 1, 1)),
-        drift=(-events * per_head**2)[:, None, None],
+        compensator=(-events * inverse_at_risk**2)[:, None, None],
         person=records.person,
         risk_set=np.zeros_like(stop),
         weights=weights,
-        first=jumps.sets.first[own],
+        first=increments.sets.first[in_state],
         stop=stop,
         initial=np.zeros((len(stop), 1)),
-        kick=kick[:, None],
+        at_event=at_event[:, None],
     ).variances()[1:, 0]

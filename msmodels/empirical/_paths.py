@@ -59,14 +59,14 @@ def paths(
     visited = labels(records.states).to_numpy(dtype=object)[state]
     stops = np.cumsum(length)[example]
     sequences = [tuple(visited[b - n : b]) for b, n in zip(stops, length[example], strict=True)]
-    count, own_group = np.bincount(row), group[example]
-    table = groups.keys.take(own_group).reset_index(drop=True)
+    count, path_group = np.bincount(row), group[example]
+    table = groups.keys.take(path_group).reset_index(drop=True)
     table["path"] = pd.Series(sequences, dtype=object)
-    table["count"], table["share"] = count, count / np.bincount(group)[own_group]
+    table["count"], table["share"] = count, count / np.bincount(group)[path_group]
     table = pd.concat([table, _timing(row[person], rank, time, len(table))], axis=1)
     # Equal counts are ordered by the path, so that the order of the persons does not matter.
     alphabetical = pd.factorize(table["path"].map(str), sort=True)[0]
-    order = np.lexsort([alphabetical, length[example], -count, own_group])
+    order = np.lexsort([alphabetical, length[example], -count, path_group])
     table = table.take(order).reset_index(drop=True)
     table.attrs["states"] = records.states  # so that a plot colours states as other plots do
     return table

@@ -6,12 +6,11 @@ and :func:`rate_table` adds tallies up and labels them.
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
+from msmodels.empirical._bands import Banding, Bands, chunks, fixed_values, read_bands, split_rows
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number
 from msmodels.lexis._lexis import Lexis
@@ -25,7 +24,7 @@ COLUMNS = ("from_state", "to_state", "events", "exposure", "estimate", "lower", 
 
 def rates(
     lex: Lexis,
-    bands: Mapping[str, Any] | None = None,
+    bands: Bands = None,
     by: By = None,
     per: float = 1,
     closed: str = "right",
@@ -101,26 +100,28 @@ def _sums(
     """The exposure of some records, then their events."""
     breaks = {}
     for banding in bandings:
-        moving = banding.name not in fixed
-        start = lex.data[banding.name].to_numpy()[rows] if moving else fixed[banding.name][rows]
-        end = start + moving * lex.data["lex_dur"].to_numpy()[rows]
+        is_timescale = banding.name not in fixed
+        start = (
+            lex.data[banding.name].to_numpy()[rows] if is_timescale else fixed[banding.name][rows]
+        )
+        end = start + is_timescale * lex.data["lex_dur"].to_numpy()[rows]
         breaks[banding.name] = banding.breaks_for(np.append(start, end))
     pieces, source = split_rows(lex, rows, {k: v for k, v in breaks.items() if k not in fixed})
-    for counting in (False, True):
-        own = pieces["lex_event"].to_numpy() if counting else pieces["lex_dur"].to_numpy() > 0
-        length, row = pieces["lex_dur"].to_numpy()[own], source[own]
-        origin, target = (pieces[k].cat.codes.to_numpy()[own] for k in ("lex_state", "lex_next"))
-        target = target if counting else np.full_like(target, -1)
+    for of_events in (False, True):
+        kept = pieces["lex_event"].to_numpy() if of_events else pieces["lex_dur"].to_numpy() > 0
+        length, row = pieces["lex_dur"].to_numpy()[kept], source[kept]
+        origin, target = (pieces[k].cat.codes.to_numpy()[kept] for k in ("lex_state", "lex_next"))
+        target = target if of_events else np.full_like(target, -1)
         keys = {"from_state": origin, "to_state": target, "lex_group": group[row]}
         for banding in bandings:
             name = banding.name
-            start = fixed[name][row] if name in fixed else pieces[name].to_numpy()[own]
-            end = start + length if counting and name not in fixed else None
+            start = fixed[name][row] if name in fixed else pieces[name].to_numpy()[kept]
+            end = start + length if of_events and name not in fixed else None
             keys[name] = banding.lower_ends(breaks[name], start, end)
         cell, first = distinct(keys.values(), len(row))
         sums = {
-            "events": np.bincount(cell) * counting,
-            "exposure": np.bincount(cell, length) * float(not counting),
+            "events": np.bincount(cell) * of_events,
+            "exposure": np.bincount(cell, length) * float(not of_events),
         }
         yield pd.DataFrame({name: column[first] for name, column in keys.items()} | sums)
 
@@ -162,9 +163,9 @@ def rate_table(
 def _joined(tallies: list[pd.DataFrame]) -> tuple[pd.Index, pd.DataFrame]:
     """All the states, and all the rows with states as places among them (-1 for none)."""
     known = [list(part["from_state"].cat.categories) for part in tallies]
-    states, parts = list(dict.fromkeys(state for own in known for state in own)), []
-    for own, part in zip(known, tallies, strict=True):
-        place = np.array([*map(states.index, own), -1])
+    states, parts = list(dict.fromkeys(state for categories in known for state in categories)), []
+    for categories, part in zip(known, tallies, strict=True):
+        place = np.array([*map(states.index, categories), -1])
         parts.append(part.assign(**{k: place[part[k].cat.codes] for k in COLUMNS[:2]}))
     return labels(states), pd.concat(parts, ignore_index=True)
 

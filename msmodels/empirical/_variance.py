@@ -1,6 +1,7 @@
-"""Variances of an estimate that is a row vector, updated by a matrix at each event time.
+"""Greenwood's and the jackknife variance of Aalen-Johansen and Nelson-Aalen estimates.
 
-Memory and work grow as records plus event times: no table of persons by times is ever made.
+The estimate is a row vector, multiplied by a matrix at each event time. Memory and work grow as
+records plus event times: no table of persons by times is ever made.
 """
 
 from dataclasses import dataclass
@@ -14,41 +15,43 @@ from msmodels.reporting._groups import members
 
 @dataclass(frozen=True, eq=False)
 class Greenwood:
-    """Each step adds the covariance of multinomial moves out of each risk set."""
+    """Each step adds the covariance of multinomial transitions out of each risk set."""
 
     steps: Floats
     #: The covariance of the start, and what each step adds.
     added: Floats
 
     @classmethod
-    def of(cls, steps: Floats, prob: Floats, per_head: Floats, starters: int) -> "Greenwood":
-        """``prob`` is the curve. Its start is known if no ``starters`` estimated it."""
-        flows = (prob[:-1] ** 2 * per_head)[:, :, None] * steps
+    def of(
+        cls, steps: Floats, prob: Floats, inverse_at_risk: Floats, sample_size: int
+    ) -> "Greenwood":
+        """``sample_size`` persons gave the start of the curve ``prob``; 0 means it is known."""
+        flows = (prob[:-1] ** 2 * inverse_at_risk)[:, :, None] * steps
         added = -flows.swapaxes(1, 2) @ steps
         np.einsum("kii->ki", added)[...] += flows.sum(axis=1)
-        start = (np.diag(prob[0]) - np.outer(prob[0], prob[0])) / (starters or np.inf)
+        start = (np.diag(prob[0]) - np.outer(prob[0], prob[0])) / (sample_size or np.inf)
         return cls(steps, np.concatenate([start[None], added]))
 
     def variances(self) -> Floats:
         """Before any step and after each."""
         return _diagonals(propagate_moments(self.added[0], self.steps, self.added[1:]))
 
-    def variance_of(self, worth: Floats) -> Floats:
-        """Of m sums, given what a change after each step is worth to them (steps + 1, D, m)."""
-        return np.einsum("kim,kim->m", worth, self.added @ worth).clip(0)
+    def variance_of(self, gradient: Floats) -> Floats:
+        """Of m sums, given their derivatives by the estimate after each step (steps + 1, D, m)."""
+        return np.einsum("kim,kim->m", gradient, self.added @ gradient).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
     """The infinitesimal jackknife: the sum over persons of their squared influence.
 
-    A person's influence takes the same steps as the estimate. It gains the drift of each risk
-    set that the person is in, and a kick at the person's events.
+    A person's influence takes the same steps as the estimate. It gains the compensator of
+    each risk set that the person is in, and jumps at the person's events.
     """
 
     steps: Floats
     #: The gain of a unit of weight: steps by risk sets by D.
-    drift: Floats
+    compensator: Floats
     #: For each record: its person, risk set and weight, and its run of steps at risk.
     person: Ints
     risk_set: Ints
@@ -57,18 +60,18 @@ class Jackknife:
     stop: Ints
     #: Each record's influence on the start, and at its last step: records by D.
     initial: Floats
-    kick: Floats
+    at_event: Floats
 
     def variances(self) -> Floats:
         """Before any step and after each.
 
-        A person's influence and weight in each risk set form one row. Between the person's own
+        A person's influence and weight in each risk set form one row. Between the person's
         entries and exits it takes steps that all persons share, so the sum of the rows' squares
         does too, and only needs correcting at those entries and exits.
         """
-        count, sets, size = self.drift.shape
+        count, sets, size = self.compensator.shape
         steps = np.zeros((count, size + sets, size + sets))
-        steps[:, :size, :size], steps[:, size:, :size] = self.steps, self.drift
+        steps[:, :size, :size], steps[:, size:, :size] = self.steps, self.compensator
         steps[:, size:, size:] = np.eye(sets)
         place, before, after = self._rows(steps)
         added = np.empty((count + 1, *steps.shape[1:]))
@@ -92,23 +95,27 @@ class Jackknife:
         keys, where = np.unique([base, base + self.first, base + self.stop], return_inverse=True)
         origin, entry, exit = where.reshape(3, -1)
         columns = [
-            np.bincount(origin, initial, len(keys)) + np.bincount(exit, kick, len(keys))
-            for initial, kick in zip(self.initial.T, self.kick.T, strict=True)
+            np.bincount(origin, initial, len(keys)) + np.bincount(exit, at_event, len(keys))
+            for initial, at_event in zip(self.initial.T, self.at_event.T, strict=True)
         ]
-        for number in range(self.drift.shape[1]):
-            own = self.weights * (self.risk_set == number)
-            columns.append(np.bincount(entry, own, len(keys)) - np.bincount(exit, own, len(keys)))
+        for number in range(self.compensator.shape[1]):
+            weights = self.weights * (self.risk_set == number)
+            columns.append(
+                np.bincount(entry, weights, len(keys)) - np.bincount(exit, weights, len(keys))
+            )
         change = np.column_stack(columns)
         real = change.any(axis=1)
         person, place = np.divmod(keys[real], len(self.steps) + 1)
         return person, place, change[real]
 
-    def variance_of(self, worth: Floats) -> Floats:
-        """Of m sums, given what a change after each step is worth to them (steps + 1, D, m)."""
-        drifted = np.pad(np.cumsum(self.drift @ worth[1:], axis=0), ((1, 0), (0, 0), (0, 0)))
-        at_risk = drifted[self.stop, self.risk_set] - drifted[self.first, self.risk_set]
-        influence = self.weights[:, None] * at_risk + self.initial @ worth[0]
-        influence += np.einsum("ri,rim->rm", self.kick, worth[self.stop])
+    def variance_of(self, gradient: Floats) -> Floats:
+        """Of m sums, given their derivatives by the estimate after each step (steps + 1, D, m)."""
+        cumulated = np.pad(
+            np.cumsum(self.compensator @ gradient[1:], axis=0), ((1, 0), (0, 0), (0, 0))
+        )
+        at_risk = cumulated[self.stop, self.risk_set] - cumulated[self.first, self.risk_set]
+        influence = self.weights[:, None] * at_risk + self.initial @ gradient[0]
+        influence += np.einsum("ri,rim->rm", self.at_event, gradient[self.stop])
         return np.array([np.sum(np.bincount(self.person, column) ** 2) for column in influence.T])
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,8 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Ints
 
 By = str | Sequence[str] | None
+#: The columns of an estimate with its interval.
+ESTIMATES = ("estimate", "se", "lower", "upper")
 
 
 def labels(values: Iterable[Hashable], name: str | None = None) -> pd.Index:
@@ -19,7 +20,9 @@ def labels(values: Iterable[Hashable], name: str | None = None) -> pd.Index:
     return pd.Index(list(values), name=name, tupleize_cols=False)
 
 
-def by_columns(by: By, available: Collection[Any], reserved: Collection[str] = ()) -> list[str]:
+def by_columns(
+    by: By, available: Collection[Hashable], reserved: Collection[str] = ()
+) -> list[str]:
     """The columns that ``by`` names. ``reserved`` are names that the result itself uses."""
     names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
     for name in names:
@@ -54,8 +57,8 @@ class Groups:
             return cls(pd.DataFrame(index=pd.RangeIndex(1))), codes
         data = data[names] if rows is None else data[names].take(rows)
         for position, name in enumerate(names):
-            own, count = _ranks(data[name])
-            codes = pd.factorize(codes * count + own, sort=True)[0] if position else own
+            ranks, count = _ranks(data[name])
+            codes = pd.factorize(codes * count + ranks, sort=True)[0] if position else ranks
         example = np.zeros(codes.max(initial=-1) + 1, dtype=np.intp)
         example[codes] = np.arange(len(codes))
         return cls(data.take(example).reset_index(drop=True)), codes
@@ -95,7 +98,7 @@ def add_up(table: pd.DataFrame, keys: list[str], columns: Sequence[str]) -> pd.D
 
 
 def members(codes: Ints, count: int) -> list[Ints]:
-    """The rows of each of ``count`` groups, in their own order."""
+    """The rows of each of ``count`` groups, in their original order."""
     ends = np.cumsum(np.bincount(codes, minlength=count))
     return np.split(np.argsort(codes, kind="stable"), ends[:-1])
 

@@ -1,19 +1,23 @@
-"""The share of people in each state over time, however it was found."""
+"""``Occupancy``: the probability of each state over time, as estimators and models report it."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number, position
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Floats, Ints
 from msmodels.reporting._display import Displayed
-from msmodels.reporting._groups import Groups, labels
+from msmodels.reporting._groups import ESTIMATES, Groups, labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 #: Names that the tables use, and that a ``by`` column therefore cannot have.
-RESERVED = ("time", "state", "estimate", "se", "lower", "upper", "count")
+RESERVED = ("time", "state", *ESTIMATES, "count")
 
 #: From a discount rate and values (states x m): by column name, the m valued sums of the times
 #: in state (groups x m).
@@ -66,7 +70,7 @@ class Occupancy(Displayed):
         se: Floats | None = None,
         lower: Floats | None = None,
         upper: Floats | None = None,
-        counts: Any = None,
+        counts: Floats | Ints | None = None,
         ci: float | None = None,
         timescale: str | None = None,
         with_steps: Callable[[], "Occupancy"] | None = None,
@@ -80,7 +84,7 @@ class Occupancy(Displayed):
         )
         self.method, self.ci, self.timescale = method, ci, timescale
 
-    def _table(self, values: Any) -> pd.DataFrame:
+    def _table(self, values: Floats | Ints) -> pd.DataFrame:
         """Label an array of groups by times by states."""
         columns = labels(self._states, "state")
         return pd.DataFrame(values.reshape(-1, len(columns)), self._index, columns)
@@ -129,7 +133,9 @@ class Occupancy(Displayed):
         columns = self._integral(rate, worth)
         return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()}, index)
 
-    def _valuation(self, discount: Any, values: Any, total: bool) -> tuple[float, Floats]:
+    def _valuation(
+        self, discount: float, values: Mapping[Hashable, float] | pd.Series | None, total: bool
+    ) -> tuple[float, Floats]:
         """The checked arguments of an :data:`Integral`."""
         rate = number(discount, "discount")
         if rate < 0:
@@ -169,7 +175,7 @@ class Occupancy(Displayed):
         columns = {name: table.to_numpy().ravel() for name, table in tables.items()}
         return pd.DataFrame(columns, index).reset_index()
 
-    def plot(self, *args: Any, **options: Any) -> Any:
+    def plot(self, *args: Any, **options: Any) -> "Axes | NDArray[np.object_]":
         """Draw the curves and return the Axes. The options are those of ``ms.plot.occupancy``.
 
         Examples
@@ -185,9 +191,9 @@ class Occupancy(Displayed):
         return plot.occupancy(self, *args, **options)
 
     def _heading(self) -> str:
-        clock = "" if self.timescale is None else f" on {self.timescale}"
+        timescale = "" if self.timescale is None else f" on {self.timescale}"
         limits = "" if self.ci is None else f", with {100 * self.ci:g}% intervals"
-        return f"Occupancy{clock} (method: {self.method}){limits}"
+        return f"Occupancy{timescale} (method: {self.method}){limits}"
 
     def _shown(self) -> pd.DataFrame:
         return self.prob

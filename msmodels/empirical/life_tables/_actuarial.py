@@ -2,7 +2,6 @@
 
 from itertools import pairwise
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import position, reporting_times
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import Records
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._product_integral import propagate
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
 from msmodels.numerics.inference._intervals import level, limits, probability_limits
@@ -21,7 +20,7 @@ from msmodels.reporting._groups import By, Groups, members
 
 #: The part of a band for which someone who is censored in it counts as at risk.
 _CENSORING = {"start": 0.0, "middle": 0.5, "end": 1.0}
-Columns = dict[str, Any]
+Columns = dict[str, np.ndarray]
 
 
 def actuarial_table(
@@ -93,8 +92,8 @@ def actuarial_table(
     groups, group = Groups.of(lex.data, by, ["band"], rows=records.row)
     bands = pd.IntervalIndex.from_breaks(edges, closed, name="band")
     tables = []
-    for number, own in enumerate(map(records.take, members(group, len(groups)))):
-        table = _counts(own, edges, closed, _CENSORING[censoring])
+    for number, in_group in enumerate(map(records.take, members(group, len(groups)))):
+        table = _counts(in_group, edges, closed, _CENSORING[censoring])
         if a is not None:
             table["a"] = np.where(np.isnan(table["a"]), np.nan, a)
         tables.append(pd.DataFrame(table | _estimates(table, np.diff(edges), ci)))
@@ -126,21 +125,21 @@ def _counts(records: Records, edges: Floats, closed: str, censored_share: float)
     # Someone who is censored on a band's upper end was seen through all of it.
     withdrawn = ~dies & (end < upper[last] - tolerance(end))
 
-    def total(band: Any, weights: Any) -> Any:
+    def total(band: Ints, weights: Floats | Bools | None = None) -> np.ndarray:
         return np.bincount(band, weights, len(edges) + 2)
 
-    entering = np.cumsum(total(first + late, None) - total(last + 1, None))
+    entering = np.cumsum(total(first + late) - total(last + 1))
     lost = (1 - censored_share) * withdrawn
     lost = np.where(late & (first == last), np.minimum(lost, 0.5), lost)
     at_risk = entering + 0.5 * total(first, late) - total(last, lost)
-    events, inner = total(last[dies], None), slice(1, len(edges))
+    events, inner = total(last[dies]), slice(1, len(edges))
     lived = total(last[dies], (end - lower[last])[dies])[inner] / np.diff(edges)
     exposure = np.array(_time_between(start, end, edges))
     a = np.divide(lived, events[inner], out=np.full(len(lived), 0.5), where=events[inner] > 0)
     return {
         "entering": entering[inner],
-        "late": total(first[late], None)[inner],
-        "censored": total(last[~dies], None)[inner],
+        "late": total(first[late])[inner],
+        "censored": total(last[~dies])[inner],
         "events": events[inner],
         "exposure": exposure,
         "rate": events[inner] / np.where(exposure > 0, exposure, np.nan),
@@ -154,21 +153,21 @@ def _time_between(start: Floats, end: Floats, edges: Floats) -> list[float]:
 
 
 def _estimates(table: Columns, width: Floats, ci: float) -> Columns:
-    events, a, endless = table["events"], table["a"], np.isinf(width)
-    empty = np.where(endless, ~(table["rate"] > 0), table["at_risk"] <= 0)
+    events, a, open_ended = table["events"], table["a"], np.isinf(width)
+    empty = np.where(open_ended, ~(table["rate"] > 0), table["at_risk"] <= 0)
     at_risk = np.where(empty, np.inf, table["at_risk"])
-    q = np.where(endless & ~empty, 1.0, events / at_risk)
+    q = np.where(open_ended & ~empty, 1.0, events / at_risk)
     p, q_variance = 1 - q, q * (1 - q) / at_risk
     survival = np.cumprod(p)
     before = np.append(1.0, survival[:-1])
     survival_se = np.sqrt(_accumulate(p**2, before**2 * q_variance))
 
     # In an open-ended band the rate is constant, and the time left is its inverse.
-    width, a = np.where(endless, 0.0, width), np.where(endless, 0.0, a)
-    tail = np.where(endless & ~empty, table["exposure"] / np.maximum(events, 1), 0.0)
+    width, a = np.where(open_ended, 0.0, width), np.where(open_ended, 0.0, a)
+    tail = np.where(open_ended & ~empty, table["exposure"] / np.maximum(events, 1), 0.0)
     expectancy = _accumulate(p[::-1], (width * (p + a * q) + tail)[::-1])[::-1]
-    stake = width * (1 - a) + np.append(expectancy[1:], 0.0)
-    added = stake**2 * q_variance + tail**2 / np.maximum(events, 1)
+    lost_by_event = width * (1 - a) + np.append(expectancy[1:], 0.0)
+    added = lost_by_event**2 * q_variance + tail**2 / np.maximum(events, 1)
     expectancy_se = np.sqrt(_accumulate(p[::-1] ** 2, added[::-1])[::-1])
 
     after_gap = np.where(np.cumsum(empty & (before > 0)) > 0, np.nan, 1.0)
@@ -183,7 +182,7 @@ def _estimates(table: Columns, width: Floats, ci: float) -> Columns:
     }
 
 
-def _accumulate(factors: Any, added: Any) -> Floats:
+def _accumulate(factors: Floats | Bools, added: Floats | Bools) -> Floats:
     """The values of x, from 0, as it is multiplied by each factor and then added to."""
     steps, inflow = (np.asarray(x, dtype=float)[:, None, None] for x in (factors, added))
     return propagate(np.zeros((1, 1)), steps, inflow)[1:, 0, 0]

@@ -1,20 +1,25 @@
 """Multistate life tables from rates that are constant within age groups."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import warn
-from msmodels.empirical.life_tables._cohort import Cohort
+from msmodels._messages import some, warn
 from msmodels.empirical.life_tables._schedule import Schedule
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import number, position
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._product_integral import exponential, generator, propagate, time_without_end
 from msmodels.numerics.inference._intervals import level, limits, probability_limits
 from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import By, labels
+
+#: The step of the delta method's central differences, as a share of each rate.
+_RELATIVE_STEP = 1e-5
+_CELLS_AT_A_TIME = 2**20
 
 
 class LifeTable(Displayed):
@@ -22,7 +27,7 @@ class LifeTable(Displayed):
 
     Each table is indexed by the groups, the age at the start of each age group, and states. It
     has the column ``estimate`` and, if events and exposures were given, ``se``, ``lower`` and
-    ``upper``. Time is counted in the living states: those that have rates of their own.
+    ``upper``. Time is counted in the living states: those that have rates out of them.
 
     Attributes
     ----------
@@ -49,20 +54,14 @@ class LifeTable(Displayed):
         self, schedule: Schedule, age: str, method: str, start: Floats, radix: float, ci: float
     ) -> None:
         self._groups, self._method, self._ci = schedule.groups, method, ci
-        tables = [
-            Cohort(schedule, method, start, group).estimates() for group in range(len(self._groups))
-        ]
+        cohorts = (_Cohort(schedule, method, start, group) for group in range(len(self._groups)))
+        tables = [cohort.estimates() for cohort in cohorts]
         self._values = {name: np.stack([t[name] for t in tables], axis=1) for name in tables[0]}
-        edges, living = schedule.edges, schedule.states[: schedule.living]
-        self._ages, self._living = pd.Index(edges[:-1], name=age), labels(living, "state")
-        self.probabilities = self._table(
-            "probabilities",
-            [self._ages, labels(living, "from_state"), labels(schedule.states, "to_state")],
-        )
-        reached = pd.Index(edges[np.isfinite(edges)], name=age)
-        self.survivors = radix * self._table(
-            "survivors", [reached, labels(schedule.states, "state")]
-        )
+        edges, states = pd.Index(schedule.edges, name=age), labels(schedule.states, "state")
+        self._ages, self._living = edges[:-1], labels(schedule.states[: schedule.living], "state")
+        pairs = self._living.rename("from_state"), states.rename("to_state")
+        self.probabilities = self._table("probabilities", [self._ages, *pairs])
+        self.survivors = radix * self._table("survivors", [edges[np.isfinite(edges)], states])
         self.person_years = radix * self._table("person_years", [self._ages, self._living])
 
     def expectancy(self, *, status_based: bool = False, total: bool = False) -> pd.DataFrame:
@@ -164,19 +163,21 @@ def life_table(
     radix, ci = number(radix, "radix", positive=True), level(ci)
     schedule = Schedule.read(rates, age, by, end)
     table = LifeTable(schedule, age, method, _start_mix(start, schedule.states), radix, ci)
-    holes = np.argwhere(np.isnan(schedule.rates))
-    if len(holes):
-        group, band, pair = holes[0]
+    missing = np.argwhere(np.isnan(schedule.rates))
+    if len(missing):
+        group, band, pair = missing[0]
         origin, target = (schedule.states[s[pair]] for s in (schedule.origin, schedule.target))
         warn(
-            f"{len(holes):,} rate(s) have no exposure or are missing, and are taken as 0; the "
+            f"{len(missing):,} rate(s) have no exposure or are missing, and are taken as 0; the "
             f"first is {origin} -> {target} at {age} {schedule.edges[band]:g}"
             f"{schedule.groups.place(group)}. Use wider age groups, or fewer of them."
         )
     return table
 
 
-def _start_mix(start: Any, states: list[Hashable]) -> Floats:
+def _start_mix(
+    start: Hashable | Mapping[Hashable, float] | pd.Series | None, states: list[Hashable]
+) -> Floats:
     if not isinstance(start, Mapping | pd.Series):
         return np.eye(len(states))[0 if start is None else position("state", start, states)]
     mix = np.zeros(len(states))
@@ -185,3 +186,106 @@ def _start_mix(start: Any, states: list[Hashable]) -> Floats:
     if mix.min() < 0 or not mix.any():
         raise MsmodelsError("The shares in start must not be negative, nor all 0.")
     return mix / mix.sum()
+
+
+@dataclass(frozen=True)
+class _Cohort:
+    """The arithmetic of one group's life table, and its errors by the delta method."""
+
+    schedule: Schedule
+    method: str
+    start: Floats
+    group: int
+
+    def estimates(self) -> dict[str, Floats]:
+        """Each table's values and, if the rates have errors, their errors."""
+        rates = np.nan_to_num(self.schedule.rates[self.group])
+        steps, spent = self._age_groups(rates, np.arange(len(rates)), check=True)
+        values = self._tables(steps, spent)
+        if self.schedule.se is None:
+            return {name: value[None] for name, value in values.items()}
+        variance = {name: 0 * value for name, value in values.items()}
+        for change in self._changes(rates, self.schedule.se[self.group], steps, spent):
+            for name, each in change.items():
+                variance[name] += np.sum(each**2, axis=0)
+        return {name: np.stack([values[name], np.sqrt(variance[name])]) for name in values}
+
+    def _changes(
+        self, rates: Floats, se: Floats, steps: Floats, spent: Floats
+    ) -> Iterator[dict[str, Floats]]:
+        """How the tables change with each rate, per standard error of that rate."""
+        cells = np.argwhere(rates > 0)
+        size = max(1, _CELLS_AT_A_TIME // steps.size)
+        for first in range(0, len(cells), size):
+            band, pair = cells[first : first + size].T
+            each, sides = np.arange(len(band)), []
+            for factor in (1 + _RELATIVE_STEP, 1 - _RELATIVE_STEP):
+                perturbed = rates[band]
+                perturbed[each, pair] *= factor
+                step, time = (np.repeat(x[None], len(band), axis=0) for x in (steps, spent))
+                step[each, band], time[each, band] = self._age_groups(perturbed, band)
+                sides.append(self._tables(step, time))
+            scale = se[band, pair] / (2 * _RELATIVE_STEP * rates[band, pair])
+            yield {name: ((up - sides[1][name]).T * scale).T for name, up in sides[0].items()}
+
+    def _age_groups(self, rates: Floats, band: Ints, check: bool = False) -> tuple[Floats, Floats]:
+        """The step over each age group, and the time spent in it in each living state."""
+        schedule, size = self.schedule, len(self.schedule.states)
+        matrix = np.zeros((len(rates), size, size))
+        matrix[:, schedule.origin, schedule.target] = rates
+        width = np.diff(schedule.edges)[band]
+        open_ended = np.isinf(width)
+        width = np.where(open_ended, 0.0, width)[:, None, None]
+        steps, share = (exponential if self.method == "exponential" else _linear)(width * matrix)
+        spent = (width * share)[..., : schedule.living]
+        spent[open_ended] = time_without_end(matrix[open_ended])[..., : schedule.living]
+        if check:
+            self._check(steps, spent)
+        steps[open_ended, :, : schedule.living] = 0.0
+        absorbed = spent[open_ended] @ matrix[open_ended, : schedule.living, schedule.living :]
+        steps[open_ended, :, schedule.living :] += absorbed
+        return steps.clip(0, 1), spent
+
+    def _check(self, steps: Floats, spent: Floats) -> None:
+        schedule, place = self.schedule, self.schedule.groups.place(self.group)
+        stuck = np.flatnonzero(np.isinf(spent[-1]).any(axis=0))
+        if len(stuck):
+            raise MsmodelsError(
+                f"In the open-ended age group from {schedule.edges[-2]:g}{place}, no rate leads "
+                f"from {some(schedule.states[s] for s in stuck)} to an absorbing state, so time "
+                "there has no end. Close the table with end=, or start that group earlier."
+            )
+        for band in np.flatnonzero((steps < -1e-12).any(axis=(1, 2))):
+            raise MsmodelsError(
+                "The linear method gives a negative probability in the age group from "
+                f"{schedule.edges[band]:g}{place}: a rate is too high for its width. Use "
+                "method='exponential', or narrower groups."
+            )
+
+    def _tables(self, steps: Floats, spent: Floats) -> dict[str, Floats]:
+        """Everything that follows from the age groups. Leading axes are batches."""
+        living, ages = self.schedule.living, np.isfinite(self.schedule.edges).sum()
+        survivors = propagate(self.start[None], steps)
+        # Backwards from the last age, and transposed so that the steps act on rows.
+        back_steps, back_spent = (x[..., ::-1, :, :].swapaxes(-1, -2) for x in (steps, spent))
+        ahead = propagate(np.zeros(back_spent.shape[-2:]), back_steps, back_spent)
+        status = ahead[..., :0:-1, :, :living].swapaxes(-1, -2)
+        alive = survivors[..., :-1, :, :living]
+        total_alive = alive.sum(axis=-1)
+        population = (alive @ status)[..., 0, :] / np.where(total_alive > 0, total_alive, np.nan)
+        return {
+            "probabilities": steps[..., :living, :],
+            "survivors": survivors[..., :ages, 0, :],
+            "person_years": (survivors[..., :-1, :, :] @ spent)[..., 0, :],
+            "status": status,
+            "status_total": status.sum(axis=-1),
+            "population": population,
+            "population_total": population.sum(axis=-1),
+        }
+
+
+def _linear(hazards: Floats) -> tuple[Floats, Floats]:
+    """As ``exponential``, when the numbers in each state change linearly over the interval."""
+    identity = np.eye(hazards.shape[-1])
+    share = np.asarray(np.linalg.inv(identity - generator(hazards) / 2), dtype=float)
+    return 2 * share - identity, share

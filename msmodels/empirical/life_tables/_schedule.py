@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +22,7 @@ class Schedule:
     groups: Groups
     #: The ends of the age groups; the last may be inf.
     edges: Floats
-    #: The first ``living`` of them are those that have rows of their own.
+    #: The first ``living`` of them are those that occur as ``from_state``.
     states: list[Hashable]
     living: int
     #: The states that each transition joins.
@@ -35,7 +34,7 @@ class Schedule:
     se: Floats | None
 
     @classmethod
-    def read(cls, table: Any, age: str, by: By, end: float | None) -> "Schedule":
+    def read(cls, table: pd.DataFrame, age: str, by: By, end: float | None) -> "Schedule":
         if not isinstance(table, pd.DataFrame) or table.empty:
             raise MsmodelsError("rates must be a DataFrame with rows, such as ms.rates returns.")
         if not isinstance(age, Hashable) or age not in table:

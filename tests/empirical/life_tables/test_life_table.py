@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msmodels as ms
-from msmodels.empirical.life_tables import _cohort
+from msmodels.empirical.life_tables import _life_table
 from tests.empirical.cases import random_lexis
 
 COUNTS = pd.DataFrame({"age": [0, 1, 5], "events": [20, 8, 50], "exposure": [400, 900, 500]})
@@ -52,7 +52,7 @@ def test_open_ended_expectancies(method):
 
 @pytest.mark.parametrize("cells", [1, 2**20])
 def test_errors_match_the_derivatives_in_closed_form(cells, monkeypatch):
-    monkeypatch.setattr(_cohort, "_CELLS_AT_A_TIME", cells)
+    monkeypatch.setattr(_life_table, "_CELLS_AT_A_TIME", cells)
     table, width = ms.life_table(COUNTS, "age", radix=1), np.array([1, 4])
     m, se = COUNTS["events"] / COUNTS["exposure"], COUNTS["events"] ** 0.5 / COUNTS["exposure"]
     p = np.exp(-width * m[:2])
