@@ -16,8 +16,9 @@ from msmodels.empirical._head_counts import person_groups
 from msmodels.empirical._increments import Increments, warn_of_sparse_risk_sets, weighted
 from msmodels.empirical._variance import Greenwood, Jackknife
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number, position, reporting_times
-from msmodels.lexis._lexis import Lexis
+from msmodels.inputs._arguments import as_number, as_times, position
+from msmodels.inputs._states import state_code
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._product_integral import discounted_length, generator, jump_matrix, propagate
@@ -100,7 +101,8 @@ def aalen_johansen(
     """
     ci = None if ci is None else level(ci)
     _check_options(start_time, landmark, weights is not None, variance, interval)
-    records, weight = weighted(lex, Records.of(lex, timescale).of_process(lex, process), weights)
+    records = Records.of(checked(lex)._records, timescale).of_process(lex._records, process)
+    records, weight = weighted(lex, records, weights)
     records = _after(replace(records, event=records.origin != records.target), start_time)
     at = _times(records, times, start_time)
     _warn_of_restarts(lex, records, timescale)
@@ -275,7 +277,7 @@ def _check_options(
     position("variance", variance, ["jackknife", "greenwood"])
     position("interval", scale, SCALES)
     if start_time is not None:
-        number(start_time, "start_time")
+        as_number(start_time, "start_time")
     elif landmark:
         raise MsmodelsError("landmark=True needs start_time, the time of the landmark.")
     if variance == "greenwood" and weighted:
@@ -292,7 +294,7 @@ def _start_states(
     given = start_state if isinstance(start_state, list) else [start_state]
     if not given:
         raise MsmodelsError("start_state is an empty list. Name at least one state.")
-    return list(dict.fromkeys(position("state", state, states) for state in given))
+    return list(dict.fromkeys(state_code(state, states) for state in given))
 
 
 def _after(records: Records, time: float | None) -> Records:
@@ -313,7 +315,7 @@ def _times(records: Records, times: ArrayLike | None, start_time: float | None) 
     if times is None:
         first = records.start.min() if start_time is None else start_time
         return merge_ties(np.append(records.end[records.event], [first, records.end.max()]))[0]
-    at = reporting_times(times)
+    at = as_times(times)
     if start_time is not None and at[0] < start_time - tolerance(start_time):
         raise MsmodelsError(
             f"times begin at {at[0]:g}, before start_time={start_time:g}. They are values of the "

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number, position
+from msmodels.inputs._arguments import as_number, position
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, tolerance
@@ -34,7 +34,7 @@ class Banding:
     @classmethod
     def of(cls, name: str, spec: float | ArrayLike, closed: str) -> "Banding":
         if isinstance(spec, Real):
-            width = number(spec, f"The band width of {name!r}", positive=True)
+            width = as_number(spec, f"The band width of {name!r}", positive=True)
             return cls(name, None, width, closed)
         breaks = read_breaks(spec, f"The breaks of {name!r}", *np.empty((2, 0)))
         return cls(name, breaks, None, closed)

@@ -1,6 +1,6 @@
 """``ms.occupancy``: head counts of the persons in each state at given times."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from msmodels._messages import warn
+from msmodels._messages import counted, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import reporting_times
-from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._arrays import Records, checked
-from msmodels.lexis.records._frame import counted
+from msmodels.inputs._arguments import as_times
+from msmodels.lexis._lexis import Lexis, checked
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
@@ -161,10 +160,10 @@ def occupancy(
     1.0       3     1
     4.0       2     2
     """
-    at = reporting_times(times)
+    at = as_times(times)
     read = partial(_read, timescale, process, by)
     flows = read(checked(lex, by_partition=True)._prototypes)
-    if lex._prototypes is lex:
+    if lex._partitions is None:
         found, integral = _Counts.of(at, flows), partial(_integral, flows, at[-1])
     else:
         parts = lex._each(partial(_where_started, timescale, read, partial(_Counts.of, at)))
@@ -190,7 +189,7 @@ def occupancy(
 
 
 def _read(timescale: str | None, process: str | None, by: By, lex: Lexis) -> _Flows:
-    records = Records.of(lex, timescale).of_process(lex, process)
+    records = Records.of(checked(lex)._records, timescale).of_process(lex._records, process)
     return _Flows.of(records, *person_groups(lex, records, by))
 
 

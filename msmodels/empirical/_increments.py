@@ -7,11 +7,10 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmodels._messages import warn
+from msmodels._messages import counted, name_ids, warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import Records
-from msmodels.lexis.records._frame import counted, name_ids
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._risk_sets import RiskSets, event_risk_sets
 from msmodels.numerics._ties import count_before, count_through, tolerance

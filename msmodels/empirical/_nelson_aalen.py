@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from msmodels.empirical._increments import Increments, warn_of_sparse_risk_sets, weighted
 from msmodels.empirical._variance import Jackknife
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import reporting_times
-from msmodels.lexis._lexis import Lexis
+from msmodels.inputs._arguments import as_times
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Floats
@@ -125,7 +125,7 @@ class NelsonAalen(Displayed):
           from_state to_state  time  estimate    se  lower  upper
         0       Well     Dead   1.5      0.25  0.25   0.04   1.77
         """
-        at = None if times is None else reporting_times(times)
+        at = None if times is None else as_times(times)
         blocks = [hazard.columns(at) for each in self._hazards.values() for hazard in each]
         sizes = [len(block["time"]) for block in blocks]
         pair, group = np.divmod(np.repeat(np.arange(len(blocks)), sizes), len(self._groups))
@@ -184,7 +184,7 @@ def nelson_aalen(
     [0.0, 0.583]
     """
     ci = level(ci)
-    records, weight = weighted(lex, Records.of(lex, timescale), weights)
+    records, weight = weighted(lex, Records.of(checked(lex)._records, timescale), weights)
     groups, group = Groups.of(lex.data, by, _COLUMNS, rows=records.row)
     pairs = records.transitions()
     if not pairs:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from msmodels.empirical._head_counts import person_groups
-from msmodels.lexis._lexis import Lexis
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records, clock_values
 from msmodels.numerics._arrays import Floats, Ints, distinct, expand
 from msmodels.reporting._groups import By, labels, members
@@ -45,12 +45,12 @@ def paths(
     0  (Well, Dead)      3   0.75     3.0       2.0
     1       (Well,)      1   0.25     NaN       NaN
     """
-    records = Records.of(lex).of_process(lex, process)
+    records = Records.of(checked(lex)._records).of_process(lex._records, process)
     groups, group = person_groups(lex, records, by, ("path", "count", "share"))
     group = group[records.firsts()]
     end = records.end
     if timescale is not None:
-        end = (clock_values(lex, timescale) + lex.data["lex_dur"].to_numpy())[records.row]
+        end = (clock_values(lex._records, timescale) + lex.data["lex_dur"].to_numpy())[records.row]
     person, state, time = _visits(records, end)
     length = np.bincount(person)
     rank = expand(length)[1]

@@ -12,9 +12,9 @@ import pandas as pd
 
 from msmodels.empirical._bands import Banding, Bands, chunks, fixed_values, read_bands, split_rows
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number
-from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._arrays import Records, checked
+from msmodels.inputs._arguments import as_number
+from msmodels.lexis._lexis import Lexis, checked
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, Groups, add_up, by_columns, labels
@@ -69,7 +69,7 @@ def rates(
     0       Well     Dead  (0.0, 2.0]       1       7.0      14.3    0.4   79.6
     1       Well     Dead  (2.0, 4.0]       1       5.0      20.0    0.5  111.4
     """
-    per, ci = number(per, "per", positive=True), level(ci)
+    per, ci = as_number(per, "per", positive=True), level(ci)
     bandings = read_bands(bands, checked(lex, by_partition=True).timescales, closed)
     tallies = lex._each(partial(tally, bandings=bandings, by=by), *(bands or ()))
     return rate_table(tallies, bandings, per, ci)
@@ -84,7 +84,7 @@ def tally(lex: Lexis, bandings: list[Banding], by: By) -> pd.DataFrame:
     groups, group = Groups.of(lex.data, names)
     fixed = {name: fixed_values(lex, name) for name in banded if name not in lex.timescales}
     parts: list[pd.DataFrame] = []
-    for chunk in chunks(Records.of(lex).row):
+    for chunk in chunks(Records.of(checked(lex)._records).row):
         parts += _sums(lex, chunk, bandings, fixed, group)
     table = pd.concat(parts, ignore_index=True)
     for name in ("from_state", "to_state"):

@@ -1,1 +1,1 @@
-"""The figures behind ``msmodels.plot``. Internal."""
+"""The figures of ``ms.plot``: a module for each, and their shared style and layout."""

@@ -1,25 +1,30 @@
-"""States as boxes and transitions as arrows."""
+"""``ms.plot.boxes``: states as boxes and transitions as arrows."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.font_manager import FontProperties
 from matplotlib.patches import FancyBboxPatch, Polygon
 from matplotlib.text import Text
 from matplotlib.textpath import text_to_path
+from matplotlib.typing import ColorType
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number
+from msmodels.inputs._arguments import as_number
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._frame import firsts, lasts
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
-from msmodels.plotting._placement import place
-from msmodels.plotting._routing import Diagram, arrange
+from msmodels.plotting._box_geometry import Diagram, arrange, place
+
+if TYPE_CHECKING:
+    from msmodels.prediction._model import MultiStateModel
 
 _FIGURES = ("exposure", "persons", "events", "rates")
 _NAME, _DETAIL, _LEADING, _PAD = 10.0, 8.5, 1.25, 7.0
@@ -36,7 +41,7 @@ class _Graph:
 
 
 def boxes(
-    source: Any,
+    source: "Lexis | MultiStateModel",
     positions: Mapping[Any, Sequence[float]] | None = None,
     *,
     per: float = 1,
@@ -86,7 +91,7 @@ def boxes(
         raise MsmodelsError(f"digits must be a whole number of decimals, not {digits!r}.")
     if isinstance(source, Lexis):
         show = style.choose("figure to show", show, _FIGURES) if show else ()
-        graph = _of_records(source, show, number(per, "per", positive=True), digits)
+        graph = _of_records(source, show, as_number(per, "per", positive=True), digits)
     else:
         graph = _of_model(source)
     names = style.state_labels(graph.states, labels)
@@ -121,8 +126,8 @@ def _of_records(lex: Lexis, show: Collection[str], per: float, digits: int | Non
     begin = np.bincount(origin[firsts(persons)], minlength=count)
     end = np.bincount(target[lasts(persons)], minlength=count)
     exposure = np.bincount(origin, data["lex_dur"].to_numpy(), minlength=count)
-    moves = (origin * count + target)[data["lex_event"].to_numpy()]
-    events = np.bincount(moves, minlength=count**2).reshape(count, count)
+    pairs = (origin * count + target)[data["lex_event"].to_numpy()]
+    events = np.bincount(pairs, minlength=count**2).reshape(count, count)
     in_boxes: list[list[str]] = [[] for _ in range(count)]
     for i, lines in enumerate(in_boxes):
         if "exposure" in show and exposure[i] > 0:
@@ -147,7 +152,7 @@ def _number(value: float, least: int = 0) -> str:
     return f"{value:,.{max(least, 2 - magnitude)}f}"
 
 
-def _of_model(model: Any) -> _Graph:
+def _of_model(model: "MultiStateModel") -> _Graph:
     from msmodels.prediction._model import MultiStateModel
 
     if not isinstance(model, MultiStateModel):
@@ -160,7 +165,7 @@ def _of_model(model: Any) -> _Graph:
     return _Graph(states, edges.reshape(-1, 2), [[] for _ in states], [[] for _ in pairs])
 
 
-def _points(graph: _Graph, positions: Mapping[Any, Sequence[float]] | None) -> Floats:
+def _points(graph: _Graph, positions: Mapping[Hashable, Sequence[float]] | None) -> Floats:
     if positions is None:
         return place(len(graph.states), graph.edges)
     remedy = "positions must be a dict that gives each state its own (x, y)"
@@ -201,7 +206,7 @@ def _canvas(ax: Axes | None, diagram: Diagram, halves: Floats, notes: Floats) ->
     corners += [diagram.labels + sign * notes for sign in (1, -1)]
     points = np.concatenate([*corners, *diagram.arrows])
     middle, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) + 12
-    (axes,) = style.panels(ax, size=(size[0] / 72 + 0.09, size[1] / 72 + 0.09))
+    (axes,) = layout.panels(ax, size=(size[0] / 72 + 0.09, size[1] / 72 + 0.09))
     room = np.array(axes.bbox.size) * 72 / axes.figure.dpi
     # In a large Axes the text stays near its usual size.
     size = size * max(1.0, float((room / size).min()) / 1.25)
@@ -218,12 +223,13 @@ class _ScaledText(Text):
     size_in_data = _DETAIL
 
     def _rescale(self) -> None:
-        axes: Any = self.axes
+        axes = self.axes
+        assert axes is not None
         scale = axes.bbox.width / abs(axes.viewLim.width) * 72 / axes.figure.dpi
         # Not set_fontsize, which would ask for another redraw at every draw.
         self.get_fontproperties().set_size(self.size_in_data * scale)
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         self._rescale()
         super().draw(renderer)
 
@@ -241,7 +247,7 @@ def _write(ax: Axes, centre: Floats, lines: list[tuple[str, bool]]) -> None:
         ax.add_artist(text)
 
 
-def _draw_box(ax: Axes, centre: Floats, half: Floats, color: Any) -> None:
+def _draw_box(ax: Axes, centre: Floats, half: Floats, color: ColorType) -> None:
     (x, y), (width, height) = centre - half, 2 * half
     fill = style.mix(color, "white", 0.82)
     ax.add_patch(

@@ -1,4 +1,4 @@
-"""Scenarios against the first: differences and ratios."""
+"""``ms.plot.contrasts``: each scenario against the first, as differences or ratios."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import position
+from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
-from msmodels.reporting._groups import Groups, members
 
 if TYPE_CHECKING:
     from msmodels.prediction._scenarios import Comparison
@@ -29,8 +29,8 @@ def contrasts(
     colors: style.Colors = None,
     labels: style.Labels = None,
     intervals: bool = True,
-    ax: Any = None,
-) -> Any:
+    ax: layout.GivenAxes = None,
+) -> layout.Panels:
     """Draw each scenario against the first, with a panel for each scenario and group.
 
     Parameters
@@ -69,40 +69,42 @@ def contrasts(
     palette, names = style.state_colors(known, colors, states), style.state_labels(known, labels)
     table = table if intervals else table.drop(columns=["lower", "upper"], errors="ignore")
     by = next(iter(comparison.scenarios.values()))._groups.names
-    parts = {}
+    parts: dict[str, pd.DataFrame] = {}
     for scenario in list(comparison.scenarios)[1:]:
-        own = table[[name == scenario for name in table["scenario"]]]
-        groups, codes = Groups.of(own, by)
+        rows = table[[name == scenario for name in table["scenario"]]]
         versus = f"{style.name(scenario)} against {style.name(comparison.reference)}"
-        for group, rows in zip(
-            style.group_names(groups.keys), members(codes, len(groups)), strict=True
-        ):
-            parts[f"{versus}\n{group}".strip()] = own.iloc[rows]
-    axes = style.panels(ax, len(parts))
+        parts |= {f"{versus}\n{group}".strip(): part for group, part in style.by_group(rows, by)}
+    axes = layout.panels(ax, len(parts))
     for panel, (title, part) in zip(axes, parts.items(), strict=True):
         _draw(panel, part, {state: palette[state] for state in states}, contrast == "ratio")
         y = f"{'Ratio of' if contrast == 'ratio' else 'Difference in'} {_QUANTITIES[kind]}"
-        style.annotate(panel, "Time" if kind == "occupancy" else None, y, title)
+        layout.annotate(panel, "Time" if kind == "occupancy" else None, y, title)
         if kind == "time_in_state":
-            style.categories(panel, [names[state] for state in states])
+            layout.categories(panel, [names[state] for state in states])
     if kind == "occupancy":
-        style.legend(axes, [(style.line_key(palette[s]), names[s]) for s in states], ax is None)
+        layout.legend(
+            axes, [(style.line_key(palette[s]), names[s]) for s in states], resize=ax is None
+        )
     if ax is None:
-        style.make_room(axes)
-    return style.returned(axes)
+        layout.make_room(axes)
+    return layout.returned(axes)
 
 
-def _table(comparison: Any, contrast: str, kind: str, discount: float, values: Any) -> pd.DataFrame:
+def _table(
+    comparison: "Comparison",
+    contrast: str,
+    kind: str,
+    discount: float,
+    values: Mapping[Hashable, float] | None,
+) -> pd.DataFrame:
     from msmodels.prediction._scenarios import Comparison
 
     if not isinstance(comparison, Comparison):
         raise MsmodelsError(
             f"contrasts draws the result of ms.compare_scenarios, not {type(comparison).__name__}."
         )
-    if contrast not in ("difference", "ratio"):
-        raise unknown("contrast", contrast, ("difference", "ratio"))
-    if kind not in _QUANTITIES:
-        raise unknown("kind", kind, _QUANTITIES)
+    position("contrast", contrast, ("difference", "ratio"))
+    position("kind", kind, list(_QUANTITIES))
     if kind == "time_in_state":
         return comparison.time_in_state(discount, values, contrast=contrast).reset_index()
     if discount or values is not None:
@@ -113,7 +115,7 @@ def _table(comparison: Any, contrast: str, kind: str, discount: float, values: A
     return table
 
 
-def _draw(ax: Axes, table: pd.DataFrame, palette: dict[Any, Any], ratio: bool) -> None:
+def _draw(ax: Axes, table: pd.DataFrame, palette: style.Palette, ratio: bool) -> None:
     for place, (state, color) in enumerate(palette.items()):
         rows = table[[name == state for name in table["state"]]]
         estimate, limits = style.estimates(rows, log=ratio)
@@ -121,7 +123,7 @@ def _draw(ax: Axes, table: pd.DataFrame, palette: dict[Any, Any], ratio: bool) -
             style.curve(ax, rows["time"].to_numpy(), estimate, limits, color=color)
         else:
             style.points(ax, [place], estimate, limits, color=color)
-    style.rule(ax, float(ratio))
+    layout.rule(ax, float(ratio))
     ax.margins(x=0)
     if ratio:
-        style.log_axis(ax)
+        layout.log_axis(ax)

@@ -1,19 +1,22 @@
-"""Life lines on two clocks."""
+"""``ms.plot.lexis_diagram``: life lines on two timescales."""
 
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number, reporting_times
+from msmodels.inputs._arguments import as_number, as_times
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
+from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
 
 #: More lines than this become an image inside a PDF or SVG, which would otherwise be huge.
@@ -64,7 +67,7 @@ def lexis_diagram(
     50.0 70.0
     """
     data = style.records(lex)
-    x, y = _clocks(lex.timescales, x, y)
+    x, y = _timescales(lex.timescales, x, y)
     start = np.column_stack([data[x], lex._persons() + 1.0 if y is None else data[y]])
     end = start + data["lex_dur"].to_numpy()[:, None] * (1, y is not None)
     drawn = np.isfinite(start).all(axis=1)
@@ -74,7 +77,7 @@ def lexis_diagram(
     lines = np.stack([start, end], axis=1)[drawn]
     low, high = lines.min(axis=(0, 1)), lines.max(axis=(0, 1))
     breaks = _grid(lex, grid, [x] if y is None else [x, y], low, high)
-    (axes,) = style.panels(ax, size=(5.2, 4.8))
+    (axes,) = layout.panels(ax, size=(5.2, 4.8))
     # Lines thin out as they crowd.
     weight = float(np.clip(12 / np.sqrt(lex._persons()[-1] + 1), 0.2, 1.6))
     keys = _draw(axes, data[drawn], lines, palette, events, weight)
@@ -82,15 +85,15 @@ def lexis_diagram(
     if ax is None and axes.get_aspect() == 1:
         # A figure of the diagram's shape: the layout cuts off labels round an Axes that shrinks.
         shape = np.abs(axes.viewLim.size)
-        figure: Any = axes.figure
+        figure = layout.figure_of(axes)
         figure.set_size_inches(4.4 * shape / shape.max() + 0.7)
         figure.set_layout_engine("compressed")
-    style.annotate(axes, x, "Person" if y is None else y)
-    style.legend([axes], [(handle, names[state]) for state, handle in keys], own=ax is None)
+    layout.annotate(axes, x, "Person" if y is None else y)
+    layout.legend([axes], [(handle, names[state]) for state, handle in keys], resize=ax is None)
     return axes
 
 
-def _clocks(known: list[str], x: str | None, y: str | None) -> tuple[str, str | None]:
+def _timescales(known: list[str], x: str | None, y: str | None) -> tuple[str, str | None]:
     for name in (x, y):
         if name is not None and name not in known:
             raise unknown("timescale", name, known)
@@ -104,48 +107,52 @@ def _clocks(known: list[str], x: str | None, y: str | None) -> tuple[str, str | 
 
 
 def _draw(
-    ax: Axes, data: pd.DataFrame, lines: Floats, palette: Any, events: bool, weight: float
-) -> list[tuple[Any, Any]]:
+    ax: Axes, data: pd.DataFrame, lines: Floats, palette: style.Palette, events: bool, weight: float
+) -> list[tuple[Hashable, Artist]]:
     """The lines and marks of each state, and the legend key of those that have any."""
-    keys = []
+    keys: list[tuple[Hashable, Artist]] = []
     heavy = len(lines) > _MOST_VECTORS
     markers = {state: style.marker(i) for i, state in enumerate(palette)}
     for code, state in enumerate(data["lex_state"].cat.categories):
         color = palette[state]
-        within: Any = lines[data["lex_state"].cat.codes.to_numpy() == code]
+        within = lines[data["lex_state"].cat.codes.to_numpy() == code]
         entered = (data["lex_next"].cat.codes == code) & data["lex_event"] & bool(events)
         key = style.line_key(color, "-" if len(within) else "none")
         if len(within):
             ax.add_collection(LineCollection(within, colors=color, lw=weight, rasterized=heavy))
         if entered.any():
-            look: dict[str, Any] = {"marker": markers[state], "mew": 0, "ms": 1.2 + 3.2 * weight}
-            ax.plot(*lines[entered.to_numpy(), 1].T, ls="none", c=color, rasterized=heavy, **look)
+            (marks,) = ax.plot(*lines[entered.to_numpy(), 1].T, ls="none", c=color, mew=0)
+            marks.set(marker=markers[state], markersize=1.2 + 3.2 * weight, rasterized=heavy)
             key.set(marker=markers[state], markeredgewidth=0)
         if len(within) or entered.any():
             keys.append((state, key))
     return keys
 
 
-def _grid(lex: Lexis, grid: Any, clocks: list[str], low: Floats, high: Floats) -> list[Floats]:
+def _grid(lex: Lexis, grid: Any, timescales: list[str], low: Floats, high: Floats) -> list[Floats]:
     """The grid lines of each clock."""
-    ticks = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(0, (high - low)[: len(clocks)].max())
+    ticks = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(
+        0, (high - low)[: len(timescales)].max()
+    )
     asked = {} if isinstance(grid, bool) else grid
-    asked = asked if hasattr(asked, "items") else dict.fromkeys(clocks, asked)
+    asked = asked if hasattr(asked, "items") else dict.fromkeys(timescales, asked)
     for name in asked:
-        if name not in clocks:
-            raise unknown("clock in grid", name, clocks)
+        if name not in timescales:
+            raise unknown("clock in grid", name, timescales)
     found = []
-    for i, clock in enumerate(clocks):
+    for i, timescale in enumerate(timescales):
         usual = min(ticks[1] - ticks[0], _round_width(high[i] - low[i]))
-        wanted = asked.get(clock, lex.breaks.get(clock, usual))
+        wanted = asked.get(timescale, lex.breaks.get(timescale, usual))
         if isinstance(wanted, Real):
-            width = number(wanted, "The width of the grid", positive=True)
+            width = as_number(wanted, "The width of the grid", positive=True)
             first, last = np.floor(low[i] / width), np.ceil(high[i] / width)
             if last - first > 2000:
-                raise MsmodelsError(f"A grid of width {width:g} is too fine for {clock}: widen it.")
+                raise MsmodelsError(
+                    f"A grid of width {width:g} is too fine for {timescale}: widen it."
+                )
             wanted = width * np.arange(first, last + 1)
         breaks = np.asarray(wanted)
-        found.append(reporting_times(breaks[~np.isin(breaks, [np.inf, -np.inf])], "grid"))
+        found.append(as_times(breaks[~np.isin(breaks, [np.inf, -np.inf])], "grid"))
     return found
 
 

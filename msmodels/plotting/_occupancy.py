@@ -1,16 +1,19 @@
-"""State occupancy over time: stacked, as lines with bands, or as the outlines of stacks."""
+"""``ms.plot.occupancy``: the probability of each state over time, stacked or as lines."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import position
 from msmodels.numerics._arrays import Floats
+from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
 from msmodels.reporting._occupancy import Occupancy
 
@@ -36,8 +39,8 @@ def occupancy(
     labels: style.Labels = None,
     intervals: bool = True,
     line_above: Hashable | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: layout.GivenAxes = None,
+) -> layout.Panels:
     """Draw the probability of each state over time, with a panel for each group.
 
     Aalen-Johansen estimates are drawn with their steps from the first to the last of their times.
@@ -89,7 +92,7 @@ def occupancy(
     else:
         palette = style.state_colors(known, colors, states)
     groups = _by_group(results, states, intervals)
-    axes = style.panels(ax, len(groups))
+    axes = layout.panels(ax, len(groups))
     for panel, (title, curves) in zip(axes, groups.items(), strict=True):
         if kind == "outlines":
             _outlines(panel, curves, palette, [names[state] for state in states])
@@ -101,17 +104,19 @@ def occupancy(
             _line_above(panel, curves, states.index(line_above))
         panel.margins(x=0)
         panel.set_ylim(0, _highest(groups) if kind == "lines" else 1)
-        clocks = dict.fromkeys(one.timescale or "Time" for one in results.values())
+        timescales = dict.fromkeys(one.timescale or "Time" for one in results.values())
         label = "Probability" if kind == "lines" else "Probability, stacked"
-        style.annotate(panel, " / ".join(clocks), label, title)
+        layout.annotate(panel, " / ".join(timescales), label, title)
     keys = _keys(kind, results, states, names, palette)
-    style.legend(axes, keys, own=ax is None, inside="lower left" if kind == "outlines" else None)
+    layout.legend(
+        axes, keys, resize=ax is None, inside="lower left" if kind == "outlines" else None
+    )
     if ax is None:
-        style.make_room(axes)
-    return style.returned(axes)
+        layout.make_room(axes)
+    return layout.returned(axes)
 
 
-def _named(result: Any) -> dict[Any, Occupancy]:
+def _named(result: Occupancy | Mapping[Hashable, Occupancy]) -> dict[Hashable, Occupancy]:
     results = dict(result) if isinstance(result, Mapping) else {"": result}
     if not results or not all(isinstance(one, Occupancy) for one in results.values()):
         raise MsmodelsError(
@@ -124,13 +129,14 @@ def _named(result: Any) -> dict[Any, Occupancy]:
     return results
 
 
-def _checked_kind(kind: str | None, results: dict[Any, Occupancy], line_above: Any) -> str:
+def _checked_kind(
+    kind: str | None, results: dict[Hashable, Occupancy], line_above: Hashable
+) -> str:
     if kind is None:
         plain = len(results) == 1 and next(iter(results.values())).lower is None
         stack = "stacked" if len(results) == 1 else "outlines"
         return stack if plain or line_above is not None else "lines"
-    if kind not in _KINDS:
-        raise unknown("kind", kind, _KINDS)
+    position("kind", kind, _KINDS)
     if kind == "stacked" and len(results) > 1:
         raise MsmodelsError("Stacks would hide each other: use kind='outlines' or kind='lines'.")
     if kind == "lines" and line_above is not None:
@@ -139,10 +145,10 @@ def _checked_kind(kind: str | None, results: dict[Any, Occupancy], line_above: A
 
 
 def _by_group(
-    results: dict[Any, Occupancy], states: list[Any], intervals: bool
-) -> dict[str, dict[Any, _Curves]]:
+    results: dict[Hashable, Occupancy], states: list[Hashable], intervals: bool
+) -> dict[str, dict[Hashable, _Curves]]:
     """By panel title, each result's curves. A state that a result lacks is NaN."""
-    groups: dict[str, dict[Any, _Curves]] = {}
+    groups: dict[str, dict[Hashable, _Curves]] = {}
     by = next(iter(results.values()))._groups.names
     for key, result in results.items():
         steps = result.method == "aalen-johansen"
@@ -159,10 +165,7 @@ def _by_group(
         for i, title in enumerate(style.group_names(result._groups.keys[by])):
             prob, *limits = values[:, i].transpose(0, 2, 1)
             groups.setdefault(title, {})[key] = _Curves(
-                result._times[finite],
-                prob,
-                np.array(limits) if limits else None,
-                steps=steps,
+                result._times[finite], prob, np.array(limits) if limits else None, steps
             )
     return groups
 
@@ -172,34 +175,44 @@ def _tops(curves: _Curves) -> Floats:
     return np.where(np.isnan(curves.prob).all(axis=0), np.nan, np.nancumsum(curves.prob, axis=0))
 
 
-def _stack(ax: Axes, curves: _Curves, colors: list[Any]) -> None:
+def _stack(ax: Axes, curves: _Curves, colors: list[ColorType]) -> None:
     tops = _tops(curves)
-    step: Any = "post" if curves.steps else None
+    step: Literal["post"] | None = "post" if curves.steps else None
     for bottom, top, color in zip([0 * tops[0], *tops[:-1]], tops, colors, strict=True):
         ax.fill_between(curves.times, bottom, top, step=step, fc=color, ec="white", linewidth=0.3)
 
 
-def _line_above(ax: Axes, results: dict[Any, _Curves], place: int) -> None:
+def _line_above(ax: Axes, results: dict[Hashable, _Curves], place: int) -> None:
     for curves in results.values():
         drawstyle = "steps-post" if curves.steps else "default"
         ax.plot(curves.times, _tops(curves)[place], c="black", lw=2.2, ds=drawstyle, zorder=1.9)
 
 
-def _dashes(results: Mapping[Any, Any]) -> dict[Any, Any]:
+def _dashes(results: Iterable[Hashable]) -> dict[Hashable, style.Dashes]:
     return {key: style.dashes(i) for i, key in enumerate(results)}
 
 
 def _lines(
-    ax: Axes, results: dict[Any, _Curves], colors: list[Any], dashes: dict[Any, Any]
+    ax: Axes,
+    results: dict[Hashable, _Curves],
+    colors: list[ColorType],
+    dashes: dict[Hashable, style.Dashes],
 ) -> None:
     for key, curves in results.items():
         for i, color in enumerate(colors):
             limits = None if curves.limits is None else curves.limits[:, i]
-            look = {"color": color, "dashes": dashes[key], "steps": curves.steps}
-            style.curve(ax, curves.times, curves.prob[i], limits, **look)
+            style.curve(
+                ax,
+                curves.times,
+                curves.prob[i],
+                limits,
+                color=color,
+                dashes=dashes[key],
+                steps=curves.steps,
+            )
 
 
-def _highest(groups: dict[str, dict[Any, _Curves]]) -> float:
+def _highest(groups: dict[str, dict[Hashable, _Curves]]) -> float:
     """One scale for all panels, which ends above the highest curve or band."""
     every = [curves for group in groups.values() for curves in group.values()]
     highest = max(np.nan_to_num(c.prob if c.limits is None else c.limits).max() for c in every)
@@ -207,14 +220,20 @@ def _highest(groups: dict[str, dict[Any, _Curves]]) -> float:
 
 
 def _outlines(
-    ax: Axes, results: dict[Any, _Curves], palette: dict[Any, Any], names: list[str]
+    ax: Axes, results: dict[Hashable, _Curves], palette: style.Palette, names: list[str]
 ) -> None:
     dashes = _dashes(palette)
     for key, curves in results.items():
         for top in _tops(curves):
-            look = {"color": palette[key], "dashes": dashes[key], "steps": curves.steps}
             if not np.allclose(top[np.isfinite(top)], 1):
-                style.curve(ax, curves.times, top, **look)
+                style.curve(
+                    ax,
+                    curves.times,
+                    top,
+                    color=palette[key],
+                    dashes=dashes[key],
+                    steps=curves.steps,
+                )
     # Each state is named beside its layer of the first stack, at the last time with one.
     tops = _tops(next(iter(results.values())))
     last = tops[:, np.flatnonzero(np.isfinite(tops[0])).max(initial=0)]
@@ -234,11 +253,17 @@ def _spread(heights: Floats, gap: float) -> Floats:
 
 
 def _keys(
-    kind: str, results: Mapping[Any, Any], states: list[Any], names: Any, palette: Any
-) -> list[tuple[Any, str]]:
+    kind: str,
+    results: Collection[Hashable],
+    states: list[Hashable],
+    names: dict[Hashable, str],
+    palette: style.Palette,
+) -> style.Entries:
     if kind == "stacked":
         return [(Patch(color=palette[state]), names[state]) for state in reversed(states)]
-    keys = [] if kind == "outlines" else [(style.line_key(palette[s]), names[s]) for s in states]
+    keys: style.Entries = []
+    if kind == "lines":
+        keys = [(style.line_key(palette[s]), names[s]) for s in states]
     for key, dashes in _dashes(results).items() if len(results) > 1 else ():
         color = palette[key] if kind == "outlines" else style.INK
         keys.append((style.line_key(color, dashes), style.name(key)))

@@ -1,23 +1,34 @@
-"""From fits and tables of rates to the series that a figure draws."""
+"""From the fits and tables given to ``ms.plot.rates`` to the series that it draws."""
+
+from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._table import as_table
+from msmodels.numerics._arrays import Bools, Floats
 from msmodels.plotting import _style as style
 from msmodels.reporting._groups import By, Groups, by_columns, members
 
-_MOVE = ["from_state", "to_state"]
+if TYPE_CHECKING:
+    from msmodels.regression.base._results import HazardResults
+
+#: Rows of timescales and covariates, as users give them.
+Rows = pd.DataFrame | Mapping[str, Any] | None
+
+_TRANSITION = ["from_state", "to_state"]
 _LIMITS = ["estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class Series:
+class RateSeries:
     """One curve or row of points."""
 
     source: Hashable
@@ -26,7 +37,7 @@ class Series:
     label: str
     #: "numbers", "bands" (``x`` holds both edges) or "labels".
     scale: str
-    x: Any
+    x: Floats | NDArray[np.object_]
     table: pd.DataFrame
     #: The name of the ratio, or "" for a rate.
     ratio: str
@@ -44,14 +55,14 @@ class _Table(NamedTuple):
 
 
 def rate_series(
-    sources: Mapping[Any, Any],
-    new: Any,
+    sources: Mapping[Hashable, Any],
+    new: Rows,
     x: str | None,
     by: By,
-    reference: Any,
+    reference: Rows,
     per: float,
     ci: float,
-) -> tuple[str, list[Series]]:
+) -> tuple[str, list[RateSeries]]:
     """The column on the x axis, and the series of all the sources."""
     if not sources:
         raise MsmodelsError("There is nothing to draw: the dict of sources is empty.")
@@ -65,22 +76,22 @@ def rate_series(
             fits = list(source) if isinstance(source, list | tuple) else [source]
             table = _predict(fits, new, reference, per, ci)
             ratio = "" if reference is None else "Rate ratio"
-            tables[name] = _Table(table, [c for c in _MOVE if c in table], ratio)
+            tables[name] = _Table(table, [c for c in _TRANSITION if c in table], ratio)
     named = by_columns(by, list(dict.fromkeys(c for one in tables.values() for c in one.rows)))
     x = x or _x_column(list(tables.values()), named)
-    series: list[Series] = []
+    series: list[RateSeries] = []
     for name, (table, keys, ratio) in tables.items():
         if x not in table:
             raise unknown("column for x:", x, table.columns)
         varying = [key for key in keys if table[key].nunique(dropna=False) > 1]
-        if set(varying) & set(_MOVE):
-            varying = [*_MOVE, *varying]
+        if set(varying) & set(_TRANSITION):
+            varying = [*_TRANSITION, *varying]
         columns = [c for c in dict.fromkeys([*varying, *named]) if c in table and c != x]
         series += _split(name, table, x, columns, ratio)
     return x, series
 
 
-def _read_table(table: pd.DataFrame, new: Any) -> _Table:
+def _read_table(table: pd.DataFrame, new: Rows) -> _Table:
     if "estimate" not in table or table.empty:
         raise MsmodelsError(
             f"A table of rates needs rows and a column 'estimate'; this has {len(table)} rows "
@@ -101,16 +112,18 @@ def _read_table(table: pd.DataFrame, new: Any) -> _Table:
     table = table.reset_index(levels or None, drop=not levels)
     counts = [i for i, name in enumerate(table) if name in ("events", "observed")]
     keys = list(table.columns[: counts[0]]) if counts else levels
-    if keys == _MOVE:
-        table, keys = table.assign(Transition=_labels(table[_MOVE])), ["Transition"]
+    if keys == _TRANSITION:
+        table, keys = table.assign(Transition=_labels(table[_TRANSITION])), ["Transition"]
     return _Table(table, keys, "Observed / expected" if "expected" in table else "")
 
 
-def _predict(fits: list[Any], new: Any, reference: Any, per: float, ci: float) -> pd.DataFrame:
+def _predict(
+    fits: list[HazardResults], new: Rows, reference: Rows, per: float, ci: float
+) -> pd.DataFrame:
     """The new rows with their rates, from each fit that covers them."""
-    from msmodels.regression.base._new_data import as_frame
+    from msmodels.regression.base._results import HazardResults
 
-    if not fits or not all(hasattr(fit, "contrast") and hasattr(fit, "_fitted") for fit in fits):
+    if not fits or not all(isinstance(fit, HazardResults) for fit in fits):
         raise MsmodelsError(
             "rates draws the result of .fit() of one of our models, a list of them, or a table "
             "with a column 'estimate'."
@@ -119,7 +132,7 @@ def _predict(fits: list[Any], new: Any, reference: Any, per: float, ci: float) -
         raise MsmodelsError(
             "Give new=, the rows of clocks and covariates at which to draw the fit."
         )
-    rows = as_frame(new).reset_index(drop=True)
+    rows = as_table(new, "new", one_row=True, unique=False).reset_index(drop=True)
     if len(fits) == 1 and "lex_state" not in rows:
         return _evaluate(fits[0], rows, np.ones(len(rows), dtype=bool), reference, per, ci)
     covers = [_covered(fit, rows) for fit in fits]
@@ -142,26 +155,24 @@ def _predict(fits: list[Any], new: Any, reference: Any, per: float, ci: float) -
     return pd.concat([part for part in parts if len(part)], ignore_index=True)
 
 
-def _one(states: list[Hashable]) -> Any:
+def _one(states: list[Hashable]) -> Hashable:
     return states[0] if len(states) == 1 else " or ".join(map(style.name, states))
 
 
-def _covered(fit: Any, rows: pd.DataFrame) -> Any:
+def _covered(fit: HazardResults, rows: pd.DataFrame) -> Bools:
     origins = [origin for origin, _ in fit._fitted.transitions]
-    return (
-        rows["lex_state"].isin(origins).to_numpy()
-        if "lex_state" in rows
-        else np.ones(len(rows), dtype=bool)
-    )
+    if "lex_state" not in rows:
+        return np.ones(len(rows), dtype=bool)
+    return rows["lex_state"].isin(origins).to_numpy()
 
 
 def _evaluate(
-    fit: Any, rows: pd.DataFrame, cover: Any, reference: Any, per: float, ci: float
+    fit: HazardResults, rows: pd.DataFrame, cover: Bools, reference: Rows, per: float, ci: float
 ) -> pd.DataFrame:
-    from msmodels.regression.base._new_data import as_frame, paired
+    from msmodels.regression.base._new_data import paired
 
     if reference is not None:
-        first, second = paired(rows, as_frame(reference, "reference"))
+        first, second = paired(rows, as_table(reference, "reference", one_row=True, unique=False))
         cover = np.broadcast_to(cover, len(first))
         if (beyond := cover & ~_covered(fit, second)).any():
             raise MsmodelsError(
@@ -183,10 +194,10 @@ def _x_column(tables: list[_Table], named: list[str]) -> str:
     options: list[str] | None = None
     for table, keys, _ in tables:
         columns = keys if set(table) & {"events", "observed"} else table.columns
-        free = [c for c in columns if c not in (*named, *_LIMITS, "se", *_MOVE)]
-        own = [c for c in free if _scale(table[c]) != "labels" and table[c].nunique() > 1]
-        own = [c for c in own if _scale(table[c]) == "bands"] or own or free
-        options = own if options is None else [c for c in options if c in own]
+        free = [c for c in columns if c not in (*named, *_LIMITS, "se", *_TRANSITION)]
+        varying = [c for c in free if _scale(table[c]) != "labels" and table[c].nunique() > 1]
+        varying = [c for c in varying if _scale(table[c]) == "bands"] or varying or free
+        options = varying if options is None else [c for c in options if c in varying]
     if options is None or len(options) != 1:
         among = f", among {some(options)}" if options else ""
         raise MsmodelsError(f"Say which column goes on the x axis with x={among}.")
@@ -199,7 +210,9 @@ def _scale(column: pd.Series) -> str:
     return "numbers" if getattr(column.dtype, "kind", "O") in "iuf" else "labels"
 
 
-def _split(source: Any, table: pd.DataFrame, x: str, by: list[str], ratio: str) -> Iterator[Series]:
+def _split(
+    source: Hashable, table: pd.DataFrame, x: str, by: list[str], ratio: str
+) -> Iterator[RateSeries]:
     groups, codes = Groups.of(table, by)
     scale, counted = _scale(table[x]), bool(set(table) & {"events", "observed"})
     if scale == "labels" or (scale == "numbers" and counted and table[x].dtype.kind != "f"):
@@ -207,6 +220,7 @@ def _split(source: Any, table: pd.DataFrame, x: str, by: list[str], ratio: str) 
     else:
         values = _edges(table[x]) if scale == "bands" else table[x].to_numpy(float, na_value=np.nan)
     owner = next((name for name in ("to_state", "lex_state") if name in by), None)
+    states = _states(table)
     keys = groups.keys.itertuples(index=False, name=None) if by else [(None,)]
     for key, label, rows in zip(
         keys, _labels(groups.keys), members(codes, len(groups)), strict=True
@@ -219,33 +233,29 @@ def _split(source: Any, table: pd.DataFrame, x: str, by: list[str], ratio: str) 
         rows = rows[np.argsort(values[rows], kind="stable")] if scale == "numbers" else rows
         state = key[by.index(owner)] if owner else None
         profile = key[0] if len(key) == 1 else key
-        yield Series(
-            source,
-            profile,
-            label,
-            scale,
-            values[rows],
-            table.iloc[rows],
-            ratio,
-            state,
-            _states(table),
+        yield RateSeries(
+            source, profile, label, scale, values[rows], table.iloc[rows], ratio, state, states
         )
 
 
 def _states(table: pd.DataFrame) -> list[Hashable]:
-    columns = [table[name].astype("category") for name in (*_MOVE, "lex_state") if name in table]
+    columns = [
+        table[name].astype("category") for name in (*_TRANSITION, "lex_state") if name in table
+    ]
     return [state for column in columns for state in column.cat.categories]
 
 
 def _labels(keys: pd.DataFrame) -> list[str]:
-    if not set(_MOVE) <= set(keys):
+    if not set(_TRANSITION) <= set(keys):
         return style.group_names(keys)
-    moves = (f"{style.name(a)} → {style.name(b)}" for a, b in keys[_MOVE].to_numpy(dtype=object))
-    rest = style.group_names(keys.drop(columns=_MOVE))
-    return [f"{move}, {more}" if more else move for move, more in zip(moves, rest, strict=True)]
+    arrows = (
+        f"{style.name(a)} → {style.name(b)}" for a, b in keys[_TRANSITION].to_numpy(dtype=object)
+    )
+    rest = style.group_names(keys.drop(columns=_TRANSITION))
+    return [f"{arrow}, {more}" if more else arrow for arrow, more in zip(arrows, rest, strict=True)]
 
 
-def _edges(column: pd.Series) -> Any:
+def _edges(column: pd.Series) -> Floats:
     return np.array(
         [(v.left, v.right) if isinstance(v, pd.Interval) else (np.nan, np.nan) for v in column],
         dtype=float,

@@ -1,30 +1,34 @@
-"""Rates and rate ratios: fitted curves with their bands, and observed rates by band."""
+"""``ms.plot.rates``: fitted rates and rate ratios as curves, and observed rates by band."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number
+from msmodels.inputs._arguments import as_number
 from msmodels.numerics._arrays import Floats
+from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
-from msmodels.plotting._rate_tables import Series, rate_series
+from msmodels.plotting._rate_tables import RateSeries, Rows, rate_series
 from msmodels.reporting._groups import By
 
 _MOST_DASHES, _MOST_KEYS = 5, 28
+#: A colour, and the number of a dash pattern or marker.
+_Look = tuple[ColorType, int]
 
 
 def rates(
     source: Any,
-    new: pd.DataFrame | Mapping[str, Any] | None = None,
+    new: Rows = None,
     x: str | None = None,
     *,
     by: By = None,
-    reference: pd.DataFrame | Mapping[str, Any] | None = None,
+    reference: Rows = None,
     per: float = 1,
     ci: float = 0.95,
     intervals: bool = True,
@@ -77,7 +81,7 @@ def rates(
     >>> ms.plot.rates(fit, {"Age": range(50, 81)}, per=1000).get_ylabel()
     'Rate per 1,000'
     """
-    per = number(per, "per", positive=True)
+    per = as_number(per, "per", positive=True)
     sources = dict(source) if isinstance(source, Mapping) else {"": source}
     x, series = rate_series(sources, new, x, by, reference, per, ci)
     if len({one.ratio for one in series}) > 1:
@@ -90,23 +94,23 @@ def rates(
         names = some(dict.fromkeys(one.source or "the table" for one in series))
         raise MsmodelsError(f"No rate in {names} is above 0: use log=False.")
     looks, keys = _looks(series, colors)
-    (axes,) = style.panels(ax)
+    (axes,) = layout.panels(ax)
     _draw(axes, series, looks, intervals, log)
     ratio = series[0].ratio
     if ratio:
-        style.rule(axes, 1)
+        layout.rule(axes, 1)
     if log:
-        style.log_axis(axes)
+        layout.log_axis(axes)
     elif axes.dataLim.y0 >= 0:
         axes.set_ylim(bottom=0)
-    style.annotate(axes, x, ratio or ("Rate" if per == 1 else f"Rate per {per:,.10g}"))
+    layout.annotate(axes, x, ratio or ("Rate" if per == 1 else f"Rate per {per:,.10g}"))
     if ax is None:
-        style.make_room([axes])
-    style.legend([axes], keys, own=ax is None)
+        layout.make_room([axes])
+    layout.legend([axes], keys, resize=ax is None)
     return axes
 
 
-def _looks(series: list[Series], colors: style.Colors) -> tuple[list[Any], list[Any]]:
+def _looks(series: list[RateSeries], colors: style.Colors) -> tuple[list[_Look], style.Entries]:
     """Each series' colour and the number of its pattern, and the legend's entries."""
     sources = list(dict.fromkeys(one.source for one in series))
     profiles = {one.profile: one for one in series}
@@ -125,7 +129,7 @@ def _looks(series: list[Series], colors: style.Colors) -> tuple[list[Any], list[
     return [(palette[one.source], patterns[one.profile]) for one in series], keys
 
 
-def _profile_looks(series: list[Series], colors: style.Colors) -> list[tuple[Any, int]]:
+def _profile_looks(series: list[RateSeries], colors: style.Colors) -> list[_Look]:
     """Curves that belong to states take those states' colours."""
     owners = [one.state for one in series]
     if colors is None and len(set(owners)) > 1 and None not in owners:
@@ -136,7 +140,9 @@ def _profile_looks(series: list[Series], colors: style.Colors) -> list[tuple[Any
     return [(palette[one.profile], 0) for one in series]
 
 
-def _key(one: Series, color: Any, pattern: int, among: list[Series] | None = None) -> Any:
+def _key(
+    one: RateSeries, color: ColorType, pattern: int, among: list[RateSeries] | None = None
+) -> Artist:
     scales = {other.scale for other in among or [one]}
     key = style.line_key(color, style.dashes(pattern) if "numbers" in scales else "none")
     if scales != {"numbers"}:
@@ -144,19 +150,23 @@ def _key(one: Series, color: Any, pattern: int, among: list[Series] | None = Non
     return key
 
 
-def _spans(ax: Axes, edges: Floats, estimate: Floats, color: Any) -> Floats:
+def _spans(ax: Axes, edges: Floats, estimate: Floats, color: ColorType) -> Floats:
     """A line across each band, and its ends. An open band gets a typical width and an arrowhead."""
     closed = np.isfinite(edges).all(axis=1)
     width = np.median(np.diff(edges[closed])) if closed.any() else 1.0
     ends = np.where(np.isinf(edges), edges[:, ::-1] + (-width, width), edges).T
     ax.hlines(estimate, *ends, color=color, linewidth=0.8, alpha=0.6)
-    for end, endless, head in zip(ends, np.isinf(edges).T, "<>", strict=True):
-        if endless.any():
-            ax.plot(end[endless], estimate[endless], head, color=color, markersize=3, alpha=0.6)
+    for end, open_ended, head in zip(ends, np.isinf(edges).T, "<>", strict=True):
+        if open_ended.any():
+            ax.plot(
+                end[open_ended], estimate[open_ended], head, color=color, markersize=3, alpha=0.6
+            )
     return ends
 
 
-def _draw(ax: Axes, series: list[Series], looks: list[Any], intervals: bool, log: bool) -> None:
+def _draw(
+    ax: Axes, series: list[RateSeries], looks: list[_Look], intervals: bool, log: bool
+) -> None:
     dotted = [i for i, one in enumerate(series) if one.scale != "numbers"]
     names = list(dict.fromkeys(v for one in series if one.scale == "labels" for v in one.x))
     for i, (one, (color, pattern)) in enumerate(zip(series, looks, strict=True)):
@@ -174,4 +184,4 @@ def _draw(ax: Axes, series: list[Series], looks: list[Any], intervals: bool, log
             at = left + share * (right - left)
         style.points(ax, at, estimate, limits, color=color, marker=style.marker(pattern))
     if names:
-        style.categories(ax, names)
+        layout.categories(ax, names)

@@ -1,7 +1,6 @@
-"""Sequences of states: the common paths, or every life."""
+"""``ms.plot.sequences``: the common paths through the states, or every life."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,14 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch, Polygon
 from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.typing import ColorType
 
-from msmodels._messages import unknown
+from msmodels._messages import counted
+from msmodels.empirical._paths import paths
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import position
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._frame import counted, firsts, lasts
-from msmodels.numerics._arrays import Ints
+from msmodels.lexis.records._frame import firsts, lasts
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
-from msmodels.reporting._groups import By, Groups, members
+from msmodels.reporting._groups import By, Groups
 
 _KINDS = ("paths", "lives")
 _HALF = 0.32
@@ -30,8 +33,8 @@ def sequences(
     top: int = 10,
     colors: style.Colors = None,
     labels: style.Labels = None,
-    ax: Any = None,
-) -> Any:
+    ax: layout.GivenAxes = None,
+) -> layout.Panels:
     """Draw sequences of states, with a panel for each group.
 
     Parameters
@@ -63,8 +66,7 @@ def sequences(
     >>> [label.get_text() for label in ms.plot.sequences(lex).get_yticklabels()]
     ['Well → Dead', 'Well']
     """
-    if kind not in _KINDS:
-        raise unknown("kind", kind, _KINDS)
+    position("kind", kind, _KINDS)
     if not isinstance(top, int | np.integer) or top < 1:
         raise MsmodelsError(f"top must be a whole number of paths, 1 or more, not {top!r}.")
     if kind == "lives":
@@ -73,14 +75,12 @@ def sequences(
     seen = list(dict.fromkeys(state for path in table["path"] for state in path))
     states = list(dict.fromkeys([*table.attrs.get("states", ()), *seen]))
     palette, names = style.state_colors(states, colors), style.state_labels(states, labels)
-    groups, codes = Groups.of(table, list(table.columns[: table.columns.get_loc("path")]))
-    parts = [table.iloc[rows] for rows in members(codes, len(groups))]
+    groups = style.by_group(table, list(table.columns[: table.columns.get_loc("path")]))
+    parts = [part for _, part in groups]
     texts = [_row_names(part, top, names) for part in parts]
     axes = _stacked_panels(ax, texts)
     compared = "expected" in table
-    for panel, part, rows, title in zip(
-        axes, parts, texts, style.group_names(groups.keys), strict=True
-    ):
+    for panel, (title, part), rows in zip(axes, groups, texts, strict=True):
         if compared:
             _shares(panel, part, top)
         else:
@@ -88,19 +88,19 @@ def sequences(
         panel.set_yticks(range(len(rows)), rows, fontsize="small", **style.PLAIN)
         panel.tick_params(axis="y", length=0)
         panel.set_ylim(len(rows) - 0.4, -0.6)
-        style.annotate(
+        layout.annotate(
             panel, "Share of persons" if compared else "Mean time of transition", None, title
         )
-    keys = [(Patch(color=palette[state]), names[state]) for state in states if state in seen]
+    keys: style.Entries = [
+        (Patch(color=palette[state]), names[state]) for state in states if state in seen
+    ]
     if compared:
         keys = [(Patch(color=color), name) for name, color in _COMPARED.items()]
-    style.legend(axes, keys, own=ax is None)
-    return style.returned(axes)
+    layout.legend(axes, keys, resize=ax is None)
+    return layout.returned(axes)
 
 
-def _paths_table(source: Any, by: By) -> pd.DataFrame:
-    from msmodels.empirical._paths import paths
-
+def _paths_table(source: Lexis | pd.DataFrame, by: By) -> pd.DataFrame:
     if isinstance(source, Lexis):
         return paths(source, by=by)
     columns = set(source.columns) if isinstance(source, pd.DataFrame) else set()
@@ -120,15 +120,15 @@ def _row_names(table: pd.DataFrame, top: int, names: dict[Hashable, str]) -> lis
     return [style.wrap(row, 42) for row in rows] + others
 
 
-def _stacked_panels(ax: Any, texts: list[list[str]]) -> list[Axes]:
+def _stacked_panels(ax: layout.GivenAxes, texts: list[list[str]]) -> list[Axes]:
     """Panels above each other, with room for their row names."""
     lines = [row.split("\n") for rows in texts for row in rows]
     width = 4.2 + 0.07 * max(len(line) for row in lines for line in row)
     height = 0.9 + max(map(len, texts)) * (0.14 + 0.15 * max(map(len, lines)))
-    return style.panels(ax, len(texts), (width, height * len(texts)), columns=1, sharey=False)
+    return layout.panels(ax, len(texts), (width, height * len(texts)), columns=1, sharey=False)
 
 
-def _change_times(table: pd.DataFrame) -> np.ndarray:
+def _change_times(table: pd.DataFrame) -> Floats:
     return table.filter(regex=r"^mean_\d+$").to_numpy(dtype=float)
 
 
@@ -137,7 +137,9 @@ def _time_span(parts: list[pd.DataFrame], top: int) -> float:
     return float(times[np.isfinite(times)].max(initial=0)) or 1.0
 
 
-def _timelines(ax: Axes, table: pd.DataFrame, top: int, palette: Any, span: float) -> None:
+def _timelines(
+    ax: Axes, table: pd.DataFrame, top: int, palette: style.Palette, span: float
+) -> None:
     shown, tip = table.iloc[:top], 0.07 * span
     for y, (path, times) in enumerate(zip(shown["path"], _change_times(shown), strict=True)):
         # A change during a gap in follow-up has no time.
@@ -156,7 +158,7 @@ def _timelines(ax: Axes, table: pd.DataFrame, top: int, palette: Any, span: floa
     ax.set_xticks(ticks[ticks <= 1.15 * span])
 
 
-def _with_rest(column: pd.Series, top: int) -> np.ndarray:
+def _with_rest(column: pd.Series, top: int) -> Floats:
     values = column.to_numpy(dtype=float)
     return np.append(values[:top], values[top:].sum()) if len(values) > top else values
 
@@ -171,7 +173,9 @@ def _shares(ax: Axes, table: pd.DataFrame, top: int) -> None:
     ax.xaxis.set_major_formatter(PercentFormatter(1))
 
 
-def _lives(lex: Any, by: By, colors: style.Colors, labels: style.Labels, ax: Any) -> Any:
+def _lives(
+    lex: Lexis, by: By, colors: style.Colors, labels: style.Labels, ax: layout.GivenAxes
+) -> layout.Panels:
     data, persons = style.records(lex), lex._persons()
     palette, names = style.state_colors(lex.states, colors), style.state_labels(lex.states, labels)
     groups, codes = Groups.of(data[firsts(persons)], by)
@@ -184,7 +188,7 @@ def _lives(lex: Any, by: By, colors: style.Colors, labels: style.Labels, ax: Any
     order = _life_order(lex, end)
     owner, state = np.append(persons, persons[final]), np.append(state, after[final])
     start, end = np.append(start, end[final]), np.append(end, np.full(final.sum(), end.max()))
-    axes = style.panels(ax, len(groups), sharey=False)
+    axes = layout.panels(ax, len(groups), sharey=False)
     for group, (panel, title) in enumerate(zip(axes, style.group_names(groups.keys), strict=True)):
         row = np.zeros(len(codes))
         row[order[codes[order] == group]] = 0.5 + np.arange((codes == group).sum())
@@ -193,14 +197,14 @@ def _lives(lex: Any, by: By, colors: style.Colors, labels: style.Labels, ax: Any
             _bars(panel, start[pick], end[pick], row[owner[pick]], palette[lex.states[code]])
         panel.set(xlim=(0, end.max() or 1), ylim=(row.max() + 1, 0.5))
         panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        style.annotate(panel, "Time since entry", "Persons", title)
+        layout.annotate(panel, "Time since entry", "Persons", title)
     shown = [lex.states[code] for code in np.unique(state)]
-    style.legend(axes, [(Patch(color=palette[s]), names[s]) for s in shown], own=ax is None)
-    return style.returned(axes)
+    layout.legend(axes, [(Patch(color=palette[s]), names[s]) for s in shown], resize=ax is None)
+    return layout.returned(axes)
 
 
-def _life_order(lex: Lexis, end: np.ndarray, depth: int = 6) -> Ints:
-    """Persons by their first few states, and then by when they first moved or left."""
+def _life_order(lex: Lexis, end: Floats, depth: int = 6) -> Ints:
+    """Persons by their first few states, and then by when they first changed state or left."""
     data, persons = lex.data, lex._persons()
     event = data["lex_event"].to_numpy()
     keys = np.full((depth + 1, persons[-1] + 1), -1)
@@ -214,8 +218,9 @@ def _life_order(lex: Lexis, end: np.ndarray, depth: int = 6) -> Ints:
     return np.lexsort((-when, *keys[::-1]))
 
 
-def _bars(ax: Axes, left: np.ndarray, right: np.ndarray, top: np.ndarray, color: Any) -> None:
+def _bars(ax: Axes, left: Floats, right: Floats, top: Floats, color: ColorType) -> None:
     x, y = np.column_stack([left, right, right, left]), top[:, None] + (0, 0, 1, 1)
-    corners: Any = np.stack([x, y], axis=2)
-    look: dict[str, Any] = {"linewidth": 0, "antialiased": False, "rasterized": len(x) > 2000}
-    ax.add_collection(PolyCollection(corners, facecolors=color, **look))
+    corners = np.stack([x, y], axis=2)
+    bars = PolyCollection(corners, facecolors=color, linewidth=0, antialiased=False)  # type: ignore[arg-type]
+    bars.set_rasterized(len(x) > 2000)
+    ax.add_collection(bars)

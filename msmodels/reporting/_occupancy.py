@@ -8,7 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number, position
+from msmodels.inputs._arguments import as_number
+from msmodels.inputs._states import state_code
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import ESTIMATES, Groups, labels
@@ -137,7 +138,7 @@ class Occupancy(Displayed):
         self, discount: float, values: Mapping[Hashable, float] | pd.Series | None, total: bool
     ) -> tuple[float, Floats]:
         """The checked arguments of an :data:`Integral`."""
-        rate = number(discount, "discount")
+        rate = as_number(discount, "discount")
         if rate < 0:
             raise MsmodelsError(f"discount must be 0 or more, not {discount!r}.")
         if rate >= 1:
@@ -149,7 +150,7 @@ class Occupancy(Displayed):
             raise MsmodelsError("values must map states to numbers, as in {'Well': 1, 'Ill': 0.6}.")
         worth = np.full(len(self._states), float(values is None))
         for state, value in () if values is None else values.items():
-            worth[position("state", state, self._states)] = number(value, f"The value of {state!r}")
+            worth[state_code(state, self._states)] = as_number(value, f"The value of {state!r}")
         return rate, worth[:, None] if total else np.diag(worth)
 
     def _columns(self) -> dict[str, pd.DataFrame | None]:

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import position, reporting_times
-from msmodels.lexis._lexis import Lexis
+from msmodels.inputs._arguments import as_times, position
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._product_integral import propagate
@@ -82,7 +82,7 @@ def actuarial_table(
     position("value of closed", closed, ["right", "left"])
     if a is not None and not (isinstance(a, Real) and 0 <= a <= 1):
         raise MsmodelsError(f"a must be a number from 0 to 1, or None, not {a!r}.")
-    records = Records.of(lex, timescale)
+    records = Records.of(checked(lex)._records, timescale)
     if not records.absorbing.any():
         raise MsmodelsError(
             "The records have no absorbing state, so no event ends them. Select the records of "
@@ -107,7 +107,7 @@ def actuarial_table(
 
 
 def _edges(breaks: ArrayLike) -> Floats:
-    edges = merge_ties(reporting_times(breaks, "breaks", endless=True))[0]
+    edges = merge_ties(as_times(breaks, "breaks", infinite=True))[0]
     if len(edges) < 2:
         raise MsmodelsError("breaks must give at least two ends of bands, as in range(0, 121, 30).")
     return edges

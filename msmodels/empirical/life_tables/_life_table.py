@@ -10,7 +10,8 @@ import pandas as pd
 from msmodels._messages import some, warn
 from msmodels.empirical.life_tables._schedule import Schedule
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number, position
+from msmodels.inputs._arguments import as_number, position
+from msmodels.inputs._states import state_code
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._product_integral import exponential, generator, propagate, time_without_end
 from msmodels.numerics.inference._intervals import level, limits, probability_limits
@@ -160,7 +161,7 @@ def life_table(
         I         13.89
     """
     position("method", method, ["exponential", "linear"])
-    radix, ci = number(radix, "radix", positive=True), level(ci)
+    radix, ci = as_number(radix, "radix", positive=True), level(ci)
     schedule = Schedule.read(rates, age, by, end)
     table = LifeTable(schedule, age, method, _start_mix(start, schedule.states), radix, ci)
     missing = np.argwhere(np.isnan(schedule.rates))
@@ -179,10 +180,10 @@ def _start_mix(
     start: Hashable | Mapping[Hashable, float] | pd.Series | None, states: list[Hashable]
 ) -> Floats:
     if not isinstance(start, Mapping | pd.Series):
-        return np.eye(len(states))[0 if start is None else position("state", start, states)]
+        return np.eye(len(states))[0 if start is None else state_code(start, states)]
     mix = np.zeros(len(states))
     for state, share in start.items():
-        mix[position("state", state, states)] = number(share, f"The share of {state!r} in start")
+        mix[state_code(state, states)] = as_number(share, f"The share of {state!r} in start")
     if mix.min() < 0 or not mix.any():
         raise MsmodelsError("The shares in start must not be negative, nor all 0.")
     return mix / mix.sum()

@@ -9,7 +9,7 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.empirical._rates import COLUMNS
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number
+from msmodels.inputs._arguments import as_number
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, merge_ties
 from msmodels.reporting._groups import By, Groups
@@ -75,7 +75,7 @@ def _ages(column: pd.Series, end: float | None) -> tuple[Floats, Ints]:
     if upper is not None and (count_before(edges, upper) > band + 1)[inside].any():
         raise MsmodelsError(f"The intervals in {column.name!r} overlap. Give one set of bands.")
     if end is not None:
-        if len(edges) and number(end, "end") > edges[-1]:
+        if len(edges) and as_number(end, "end") > edges[-1]:
             raise MsmodelsError(f"end={end:g} lies beyond the rates, which stop at {edges[-1]:g}.")
         edges = np.append(edges[: count_before(edges, end)], end)
     if len(edges) < 2:
