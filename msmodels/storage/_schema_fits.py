@@ -1,6 +1,7 @@
-"""Records for our own fits."""
+"""How Poisson, Cox and parametric fits are written to a model file, and read back."""
 
 from collections.abc import Collection, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,34 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._offset import Offset
 from msmodels.lexis.records._layout import Layout
-from msmodels.regression.base._fitted import CoxBaseline, Fitted, Lazy, Statistics
+from msmodels.regression.base._fitted import Fitted, Lazy, Statistics, TransitionCheck
+from msmodels.regression.cox._fitted import CoxFit
 from msmodels.regression.cox._results import CoxResults
+from msmodels.regression.parametric._fitted import ParametricFit
 from msmodels.regression.parametric._results import ParametricResults
+from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
 from msmodels.regression.poisson._results import PoissonResults
 from msmodels.storage._codec import Kind
+from msmodels.transitions.forms._cox import CoxBaseline
 
-_AS_THEY_ARE = """
-    formula design params cov aliased layout transitions stacked statistics key link
-    offset exact timescale strata centre baselines family ancillary ranges
+_SHARED = """
+    formula design params cov aliased layout transitions stacked statistics key offset exact
+    centre ranges
 """
+#: One record, "fit", holds every family. Each has some of these fields, and the rest are as here.
+_UNUSED = {
+    "link": "log",
+    "timescale": None,
+    "strata": (),
+    "baselines": (),
+    "family": None,
+    "ancillary": (),
+}
+_FAMILIES: dict[str, tuple[type[Fitted], tuple[str, ...]]] = {
+    "poisson": (PoissonFit, ("link",)),
+    "cox": (CoxFit, ("timescale", "strata", "baselines")),
+    "parametric": (ParametricFit, ("timescale", "family", "ancillary")),
+}
 
 
 def refuse_ids(columns: Collection[str], id_column: Hashable | None = None) -> None:
@@ -28,19 +47,26 @@ def refuse_ids(columns: Collection[str], id_column: Hashable | None = None) -> N
         )
 
 
-def _fit_fields(fit: Fitted) -> dict[str, Any]:
+def _fit_fields(model: str, fit: Fitted) -> dict[str, object]:
     refuse_ids(fit.columns, fit.layout.id_column)
-    refusal, caution = fit.verdict.get()
-    fields = {name: getattr(fit, name) for name in _AS_THEY_ARE.split()}
-    fields["undetermined"] = fit.not_estimable
-    return {"model": fit.kind, **fields, "refusal": refusal, "caution": caution}
+    error, warning = fit.transition_check.get()
+    fields = _UNUSED | {
+        name: getattr(fit, name) for name in (*_SHARED.split(), *_FAMILIES[model][1])
+    }
+    if isinstance(link := fields["link"], Link):
+        fields["link"] = link.name
+    renamed = {"undetermined": fit.not_estimable, "refusal": error, "caution": warning}
+    return {"model": model, **fields, **renamed}
 
 
-def _fit(*, model: str, refusal: Any, caution: Any, **fields: Any) -> Fitted:
-    fit = Fitted(kind=model, verdict=Lazy.known((refusal, caution)), **fields)
+def _fit(*, model: str, refusal: str | None, caution: str | None, **stored: Any) -> Fitted:
+    cls, used = _FAMILIES[model]
+    stored["link"] = LINKS[stored.get("link", "log")]
+    fields = {name: value for name, value in stored.items() if name in used or name not in _UNUSED}
+    fit = cls(transition_check=Lazy.known(TransitionCheck(refusal, caution)), **fields)
     size, width = len(fit.names), len(fit.design.names)
     shapes = [(fit.params, (size,)), (fit.cov, (size, size)), (fit.centre, (width,))]
-    for curve in fit.baselines:
+    for curve in fields.get("baselines", ()):
         steps = len(curve.times)
         shapes += [
             (curve.jumps, (steps,)),
@@ -52,8 +78,8 @@ def _fit(*, model: str, refusal: Any, caution: Any, **fields: Any) -> Fitted:
     return fit
 
 
-def _layout_fields(layout: Layout) -> dict[str, Any]:
-    """Only what describes the clocks. The rest is about records."""
+def _layout_fields(layout: Layout) -> dict[str, object]:
+    """Only what describes the timescales. The rest is about records."""
     return {
         "timescales": layout.timescales,
         "durations": sorted(layout.durations),
@@ -75,7 +101,10 @@ KINDS = [
     _results("poisson results", PoissonResults),
     _results("cox results", CoxResults),
     _results("parametric results", ParametricResults),
-    Kind("fit", Fitted, _fit_fields, _fit, {"undetermined": "not_estimable"}),
+    *(
+        Kind("fit", cls, partial(_fit_fields, model), _fit, {"undetermined": "not_estimable"})
+        for model, (cls, _) in _FAMILIES.items()
+    ),
     Kind("offset", Offset, "design constant"),
     Kind("clocks", Layout, _layout_fields, _layout),
     Kind(

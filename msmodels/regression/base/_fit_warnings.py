@@ -1,24 +1,26 @@
-"""Warnings about a fit, naming the transition, term and level."""
+"""Warnings about a fit: aliased or infinite estimates, and covariates that are not fixed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from msmodels._messages import some, warn
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Bools, distinct
+from msmodels.numerics._arrays import Bools, Floats, distinct
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._newton import Solution
 from msmodels.regression.base._sample import Sample
 
 _MOST_LEVELS = 1000
+_RECORDS_TRIED = 200_000
 
 
 def warn_about_fit(
-    solution: Solution, sample: Sample, design: Design, names: Sequence[str], running: bool
+    solution: Solution, sample: Sample, design: Design, names: Sequence[str], exact: bool
 ) -> None:
     def named(chosen: Bools) -> str:
         return some(compress(names, chosen), 8)
@@ -30,7 +32,7 @@ def warn_about_fit(
             "determine it in these records. It is held at 0; take it out of the formula."
         )
     if solution.unbounded.any():
-        levels = list(dict.fromkeys(_empty_levels(solution.unbounded, sample, design, running)))
+        levels = list(dict.fromkeys(_empty_levels(solution.unbounded, sample, design, exact)))
         more = f" and {len(levels) - 5} more levels" if len(levels) > 5 else ""
         cause = (
             f"there are no events where {'; '.join(levels[:5])}{more}"
@@ -43,31 +45,31 @@ def warn_about_fit(
             "drawn for predictions. Merge levels or simplify the term."
         )
     if not solution.converged:
-        moving = np.abs(solution.step) * np.sqrt(np.abs(np.diag(solution.information)))
+        change = np.abs(solution.step) * np.sqrt(np.abs(np.diag(solution.information)))
         warn(
             f"{where}, the estimates did not converge in {solution.iterations} iterations: "
-            f"{named(moving >= 0.5 * moving.max())} was still moving. Do not rely on them; "
+            f"{named(change >= 0.5 * change.max())} was still moving. Do not rely on them; "
             "simplify or rescale that term."
         )
 
 
-def _empty_levels(unbounded: Bools, sample: Sample, design: Design, running: bool) -> Iterator[str]:
-    """The levels without events, a reference level included, of the terms that ran away."""
+def _empty_levels(unbounded: Bools, sample: Sample, design: Design, exact: bool) -> Iterator[str]:
+    """The levels without events, a reference level included, of terms with infinite estimates."""
     for term in design.terms:
         columns = sorted(term.columns)
         if not unbounded[term.slice].any():
             continue
         if any(c in sample.layout.timescales for c in columns):
-            yield from _bands_without_events(term, sample, running)
+            yield from _bands_without_events(term, sample, exact)
             continue
         single = [level for column in columns for level in _without_events(sample, [column])]
         yield from single or _without_events(sample, columns)
 
 
-def _bands_without_events(term: Term, sample: Sample, running: bool) -> Iterator[str]:
+def _bands_without_events(term: Term, sample: Sample, exact: bool) -> Iterator[str]:
     rows = np.flatnonzero(sample.event)
     just_before = 1 - 2 * TIE / np.maximum(sample.duration[rows], 4 * TIE)
-    events = sample.at(rows, just_before if running else 0.0)
+    events = sample.at(rows, just_before if exact else 0.0)
     for factor in term.factors:
         seen = set(np.unique(factor.codes(events, len(rows)))) if factor.levels else set()
         for code, level in enumerate(factor.levels or ()):
@@ -78,7 +80,7 @@ def _bands_without_events(term: Term, sample: Sample, running: bool) -> Iterator
 def _without_events(sample: Sample, columns: list[str]) -> list[str]:
     codes, first = distinct([sample.data[name] for name in columns], sample.size)
     measured = any(sample.data[name].dtype.kind in "fiu" for name in columns)
-    # Most values of a measurement have no events, and that is no trouble.
+    # Most values of a measurement have no events, and that is harmless.
     if len(first) > (min(12, max(2, sample.size // 3)) if measured else _MOST_LEVELS):
         return []
     empty = first[np.bincount(codes[sample.event], minlength=len(first)) == 0]
@@ -86,3 +88,58 @@ def _without_events(sample: Sample, columns: list[str]) -> list[str]:
         " and ".join(f"{name} = {some([sample.data[name].iloc[row]])}" for name in columns)
         for row in empty
     ]
+
+
+def time_fixed_warning(sample: Sample, columns: Collection[str]) -> str | None:
+    """A warning of a covariate that varies with time, though a prediction would keep it fixed."""
+    return _follows_transitions(sample, columns) or _follows_timescale(sample, columns)
+
+
+def _follows_timescale(sample: Sample, columns: Collection[str]) -> str | None:
+    """In order of that timescale, such a column changes far less than along persons' lives."""
+    data, layout = sample.data.iloc[:_RECORDS_TRIED], sample.layout
+    same = np.diff(sample.persons[:_RECORDS_TRIED]) == 0
+    for name in sorted(set(columns) - {"lex_state", "lex_target", *layout.timescales}):
+        within = _changes(data[name])[same]
+        if name in layout.counts or np.count_nonzero(within) < 10:
+            continue
+        for timescale in layout.timescales:
+            order = np.argsort(data[timescale].to_numpy())
+            if _changes(data[name].take(order)).sum() < within.sum() / 5:
+                return (
+                    f"In the fit of {describe(sample.transitions)}, {name!r} follows the clock "
+                    f"{timescale!r}, but a prediction holds it at its value in the start row. To "
+                    f"let it run, write it in the formula, as in I({timescale} ** 2) or "
+                    f"band({timescale}, ...)."
+                )
+    return None
+
+
+def _changes(column: pd.Series) -> Floats:
+    """The size of the change from each value to the next; for labels, 1 or 0."""
+    if column.dtype.kind in "fiu":
+        return np.nan_to_num(np.abs(np.diff(column.to_numpy(dtype=float, na_value=np.nan))))
+    coded = isinstance(column.dtype, pd.CategoricalDtype)
+    return (np.diff(column.array.codes if coded else pd.factorize(column)[0]) != 0).astype(float)
+
+
+def _follows_transitions(sample: Sample, columns: Collection[str]) -> str | None:
+    """A warning of columns that change at transitions and at no other time."""
+    layout, state = sample.layout, sample.data["lex_state"].cat.codes.to_numpy()
+    same = np.diff(sample.persons) == 0
+    moved = same & (sample.event[:-1] | (np.diff(state) != 0))
+    if not moved.any():
+        return None
+    updated = {"lex_state", "lex_target", *layout.timescales, *layout.counts, *layout.processes}
+    changing = []
+    for name in sorted(set(columns) - updated):
+        changed = same & (np.diff(pd.factorize(sample.data[name])[0]) != 0)
+        if changed.any() and moved[changed].all():
+            changing.append(name)
+    if not changing:
+        return None
+    return (
+        f"In the fit of {describe(sample.transitions)}, {some(changing)} changes when a person "
+        "makes a transition, but a prediction holds it at its value in the start row. For the "
+        "current state use lex_state, and for a number of events a count made by lex.add_counts."
+    )

@@ -1,15 +1,24 @@
-"""The core of a fit, with no records in it. Transitions and model files need nothing else."""
+"""What is kept of any fit: estimates and terms, but no records. Each family subclasses it.
+
+Transitions and model files need nothing else.
+"""
 
 import uuid
-from collections.abc import Callable, Hashable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from enum import Enum
+from typing import ClassVar, Generic, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 
 from msmodels.formula._design import Design
+from msmodels.formula._offset import Offset
 from msmodels.lexis.records._layout import Layout, State
 from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics.inference._draws import Estimate
+from msmodels.transitions._parts import Part
+from msmodels.transitions._transition import Place
 
 Value = TypeVar("Value")
 
@@ -24,17 +33,43 @@ class Lazy(Generic[Value]):
 
     @classmethod
     def known(cls, value: Value) -> "Lazy[Value]":
-        later = cls(None)
-        later._value = value
-        return later
+        lazy = cls(None)
+        lazy._value = value
+        return lazy
 
     def get(self) -> Value:
         if (compute := self._compute) is not None:
             self._value, self._compute = compute(), None
         return self._value
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[Value], "Lazy[Value]"], tuple[Value]]:
         return Lazy.known, (self.get(),)
+
+
+class TransitionCheck(NamedTuple):
+    """Why a fit cannot serve as a transition, and what to warn of if it does."""
+
+    error: str | None = None
+    warning: str | None = None
+
+
+class LikelihoodKind(Enum):
+    """Only likelihoods of one kind can be compared. The values are for messages."""
+
+    CONTINUOUS = "a continuous-time likelihood (exact Poisson or parametric)"
+    SPLIT = "the likelihood of a split Poisson fit"
+    PARTIAL = "a Cox partial likelihood"
+
+
+class Extra(TypedDict, total=False):
+    """The statistics that only some fits have. The keys are stored in model files."""
+
+    ties: str
+    deviance: float
+    null_deviance: float
+    quadrature_error: float
+    edf: list[float]
+    offset: str
 
 
 @dataclass(frozen=True)
@@ -53,37 +88,22 @@ class Statistics:
     cov_type: str
     converged: bool
     weighted: bool
-    #: Figures of one family of models, such as the deviance or the method for ties.
-    extra: Mapping[str, Any] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class CoxBaseline:
-    """One stratum's cumulative hazard, for a design row equal to the fit's ``centre``."""
-
-    #: The stratum's value in each of the strata columns.
-    label: tuple[Hashable, ...]
-    times: Floats
-    jumps: Floats
-    #: Of each jump, were the coefficients known.
-    variance: Floats
-    #: Minus the derivative of each log jump: the risk set's mean of the centred design.
-    slopes: Floats
-    #: The end of follow-up, and its beginning.
-    last: float
-    earliest: float
+    extra: Extra
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Fitted:
+class Fitted(ABC):
     """A fitted hazard model."""
 
-    #: "poisson", "cox" or "parametric".
-    kind: str
+    #: The family's name in messages.
+    label: ClassVar[str]
+    #: Whether it gives rates, and not only ratios of them.
+    has_rate: ClassVar[bool] = True
+
     formula: str
     design: Design
     params: Floats
-    #: Zero in one row for each undetermined direction, which is therefore never drawn.
+    #: Zero in one row for each direction that is not estimable, which is therefore never drawn.
     cov: Floats
     aliased: Bools
     #: As columns, the directions of the parameters that the data do not determine.
@@ -94,48 +114,82 @@ class Fitted:
     statistics: Statistics
     #: About the least and greatest value of each numeric column that the terms read.
     ranges: Mapping[str, tuple[float, float]]
+    #: A typical row of the design.
+    centre: Floats
+    #: It takes a pass over the records, so it waits until the fit is used or saved.
+    transition_check: Lazy[TransitionCheck]
+    offset: Offset | None = None
+    #: Whether the terms followed the timescales along each record, or were taken at its start.
+    exact: bool = False
     #: Equal keys mean the same fit.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
-    link: str = "log"
-    #: What prediction needs to put the offset back: see ``formula/_offset.py``.
-    offset: Any = None
-    #: Whether the likelihood is that of continuous time.
-    exact: bool = False
-    #: Why it cannot serve as a transition, and what to know if it does.
-    verdict: Lazy[tuple[str | None, str | None]] = field(
-        default_factory=lambda: Lazy.known((None, None))
-    )
-    #: The clock of a Cox or parametric baseline.
-    timescale: str | None = None
-    strata: tuple[str, ...] = ()
-    #: A typical row of the design. The Cox baselines belong to it.
-    centre: Floats
-    baselines: tuple[CoxBaseline, ...] = ()
-    #: The law of a parametric fit, and its parameters that follow the design's coefficients.
-    family: str | None = None
-    ancillary: tuple[str, ...] = ()
+
+    @abstractmethod
+    def parts(self, estimate: Estimate, place: Place) -> list[Part]:
+        """The hazard, as prediction sees it."""
+
+    @property
+    @abstractmethod
+    def likelihood_kind(self) -> LikelihoodKind:
+        """Which other fits' likelihoods this one's can be compared with."""
+
+    @property
+    def form(self) -> str:
+        """The model apart from its terms, in words."""
+        return self.label
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the rate is log-linear and constant in time."""
+        return False
+
+    def why_not_special_case(self, small: "Fitted") -> str | None:
+        """Why no choice of terms would make ``small`` a special case of this model."""
+        return None if small.form == self.form else f"one is {small.form} and the other {self.form}"
+
+    @property
+    def multiplicative(self) -> bool:
+        """Whether the coefficients are logs of ratios, and not differences."""
+        return True
+
+    @property
+    def effect_label(self) -> str:
+        """What a term's effect is called on an axis."""
+        return "Rate ratio" if self.multiplicative else "Rate difference"
+
+    @property
+    def timescales(self) -> tuple[str, ...]:
+        """The timescales that it may be said to run on."""
+        return tuple(self.layout.timescales)
 
     @property
     def names(self) -> list[str]:
-        return [*self.design.names, *self.ancillary]
+        """The parameters: the design's coefficients, then any ancillary ones."""
+        return list(self.design.names)
 
     @property
     def columns(self) -> frozenset[str]:
         """The columns that its terms, strata and offset read."""
-        return self.design.columns.union(self.strata, getattr(self.offset, "columns", ()))
+        return self.design.columns.union(self.offset.columns if self.offset else ())
 
     @property
-    def rising(self) -> Floats:
-        """The undetermined directions in which the likelihood rises for ever."""
+    def infinite_directions(self) -> Floats:
+        """The directions in which the likelihood is monotone, so that the estimate is infinite."""
         return self.not_estimable[:, self.aliased.sum() :]
 
     @property
-    def refusal(self) -> str | None:
-        return self.layout.derived_column_error(self.columns) or self.verdict.get()[0]
+    def transition_error(self) -> str | None:
+        return self.layout.derived_column_error(self.columns) or self.transition_check.get().error
 
     @property
-    def caution(self) -> str | None:
-        return self.verdict.get()[1]
+    def transition_warning(self) -> str | None:
+        return self.transition_check.get().warning
+
+    # To go once plotting and diagnostics use the hooks above.
+    def __getattr__(self, name: str) -> object:
+        if name in ("kind", "link", "ancillary"):
+            return {"kind": self.label.lower(), "link": "log", "ancillary": ()}[name]
+        raise AttributeError(name)
 
     def is_estimable(self, rows: Floats) -> Bools:
         """Whether the data give each ``row @ params`` a finite estimate."""
@@ -143,6 +197,6 @@ class Fitted:
         return ~(along > 1e-8 + 1e-6 * (np.abs(rows) @ np.abs(self.not_estimable))).any(axis=1)
 
     def standard_errors(self, rows: Floats) -> Floats:
-        """Of each ``row @ params``; NaN where it is not determined."""
+        """Of each ``row @ params``; NaN where it is not estimable."""
         variance = np.einsum("ij,ij->i", rows @ self.cov, rows)
         return np.where(self.is_estimable(rows), np.sqrt(variance.clip(0)), np.nan)

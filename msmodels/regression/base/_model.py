@@ -1,9 +1,10 @@
 """What the Poisson, Cox and parametric models share: records, design, covariance, warnings."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Protocol, TypedDict
 
 import numpy as np
 
@@ -11,15 +12,43 @@ from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design, formula_columns, required_columns
 from msmodels.lexis._lexis import Lexis, check_lexis
+from msmodels.lexis.records._layout import Layout, State
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics.inference._newton import Solution
-from msmodels.regression.base._fit_warnings import warn_about_fit
-from msmodels.regression.base._fitted import Fitted, Lazy, Statistics
+from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics.inference._newton import Evaluation, Solution
+from msmodels.regression.base._fit_warnings import time_fixed_warning, warn_about_fit
+from msmodels.regression.base._fitted import Extra, Lazy, Statistics, TransitionCheck
 from msmodels.regression.base._sample import Sample
-from msmodels.regression.base._time_fixed import time_fixed_warning
 
 _OUTCOMES = ("lex_dur", "lex_next", "lex_event")
+
+
+class Likelihood(Protocol):
+    """A family's log-likelihood on its records. Penalties and barriers wrap it."""
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The value, score and information, in one pass."""
+
+    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
+        """A row for each cluster with its part of the score, a chunk of clusters at a time."""
+
+
+class SharedFields(TypedDict):
+    """The fields of `Fitted` that all families fill in the same way."""
+
+    formula: str
+    design: Design
+    params: Floats
+    cov: Floats
+    aliased: Bools
+    not_estimable: Floats
+    layout: Layout
+    transitions: tuple[tuple[State, State], ...]
+    stacked: bool
+    statistics: Statistics
+    ranges: Mapping[str, tuple[float, float]]
+    transition_check: Lazy[TransitionCheck]
+    exact: bool
 
 
 class Labels:
@@ -60,49 +89,41 @@ class HazardModel(Labels):
             raise unknown("cov_type", cov_type, ("nonrobust", "cluster"))
         return "cluster" if self._sample.weights is not None else cov_type
 
-    def _conclude(
+    def _shared_fields(
         self,
         solution: Solution,
         cov_type: str,
-        meat: Callable[[], Floats] | None,
+        check: Callable[[], TransitionCheck],
         *,
+        exact: bool = False,
         df: float | None = None,
-        extra: dict[str, Any] | None = None,
-        **fields: Any,
-    ) -> Fitted:
-        """Warn of any trouble and build the fit's core; ``fields`` are those of ``Fitted``.
+        extra: Extra | None = None,
+    ) -> SharedFields:
+        """Warn about the solution, and give what every `Fitted` keeps of it.
 
-        ``meat`` gives the cross-product of the persons' scores, and is called only if needed.
-        With none, the solution's covariance is already of the type asked for.
+        Its covariance must be of ``cov_type``. ``check`` is the family's own, for later.
         """
         sample = self._sample
-        running = bool(fields.get("exact"))
-        warn_about_fit(solution, sample, self._design, self.exog_names, running)
-        cov = solution.cov
-        if cov_type == "cluster" and meat is not None:
-            cov = cov @ meat() @ cov
+        warn_about_fit(solution, sample, self._design, self.exog_names, exact)
+        records, persons, exposure = sample.totals()
         statistics = Statistics(
             llf=solution.llf,
             df=int((~solution.aliased).sum()) if df is None else df,
-            **sample.totals(),
+            records=records,
+            persons=persons,
             events=int(sample.event.sum()),
+            exposure=exposure,
             dropped=sample.dropped,
             cov_type=cov_type,
             converged=solution.converged,
             weighted=sample.weights is not None,
             extra=extra or {},
         )
-        if "centre" not in fields:
-            fields["centre"] = self._typical_row(0.5 if running else 0.0)
-        read = self._design.columns.union(
-            fields.get("strata", ()), getattr(fields.get("offset"), "columns", ())
-        )
-        fields["verdict"] = Lazy(partial(_verdict, fields["verdict"], sample, read))
-        return Fitted(
+        return SharedFields(
             formula=self.formula,
             design=self._design,
             params=solution.params,
-            cov=(cov + cov.T) / 2,
+            cov=(solution.cov + solution.cov.T) / 2,
             aliased=solution.aliased,
             not_estimable=solution.not_estimable,
             layout=sample.layout,
@@ -110,13 +131,37 @@ class HazardModel(Labels):
             stacked=sample.stacked,
             statistics=statistics,
             ranges=sample.ranges(self._design.columns),
-            **fields,
+            transition_check=Lazy(partial(self._check_as_transition, check)),
+            exact=exact,
         )
 
+    def _check_as_transition(self, family_check: Callable[[], TransitionCheck]) -> TransitionCheck:
+        error, warning = family_check()
+        warnings = [warning, time_fixed_warning(self._sample, self._columns())]
+        return TransitionCheck(error, " ".join(filter(None, warnings)) or None)
+
+    def _columns(self) -> frozenset[str]:
+        """The columns that its terms, strata and offset read."""
+        return self._design.columns
+
+    def _baseline_codes(self) -> Ints | None:
+        """Each record's baseline hazard, if the likelihood leaves baselines unspecified."""
+        return None
+
+    def _risk_set_llf(self) -> float:
+        """The part of the log-likelihood that only the risk sets decide, if it has any."""
+        return 0.0
+
     def _matrix(self) -> Floats:
-        """The design at each record's start."""
+        """The design at each record's start. Values such as log(0) are refused."""
         matrix = self._design.matrix(self._sample.data, self._sample.size)
-        check_finite(matrix, self._design, self._sample)
+        if (bad := ~np.isfinite(matrix)).any():
+            terms = [term.name for term in self._design.terms if bad[:, term.slice].any()]
+            records = np.flatnonzero(bad.any(axis=1))
+            raise MsmodelsError(
+                f"The term {some(terms)} is infinite or undefined in {len(records):,} records (ids "
+                f"{self._sample.ids(records)}). Change the term, or leave those records out."
+            )
         return matrix
 
     def _typical_row(self, share: float) -> Floats:
@@ -126,12 +171,12 @@ class HazardModel(Labels):
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 
-def _verdict(
-    own: Lazy[tuple[str | None, str | None]], sample: Sample, read: frozenset[str]
-) -> tuple[str | None, str | None]:
-    """A family's own refusal and caution, with the caution that all families share."""
-    refusal, caution = own.get()
-    return refusal, " ".join(filter(None, [caution, time_fixed_warning(sample, read)])) or None
+def with_covariance(solution: Solution, likelihood: Likelihood, cov_type: str) -> Solution:
+    """The solution, with the sandwich for its covariance if ``cov_type`` asks for that."""
+    if cov_type != "cluster":
+        return solution
+    meat = sum(scores.T @ scores for scores in likelihood.cluster_scores(solution.params))
+    return replace(solution, cov=solution.cov @ meat @ solution.cov)
 
 
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
@@ -170,7 +215,12 @@ def refuse_penalties(design: Design, function: str) -> None:
 
 
 def build_design(
-    formula: str, sample: Sample, env: Any, *, intercept: bool = True, running: bool = False
+    formula: str,
+    sample: Sample,
+    env: Mapping[str, object],
+    *,
+    intercept: bool = True,
+    exact: bool = False,
 ) -> Design:
     return Design.build(
         formula,
@@ -180,27 +230,22 @@ def build_design(
         events=sample.at_events(),
         durations=sample.layout.durations,
         intercept=intercept,
-        lengths=sample.duration if running else None,
+        lengths=sample.duration if exact else None,
         others=sample.available,
         text=sample.text,
         learner=sample.training,
     )
 
 
+def sum_by_cluster(scores: Floats, clusters: Ints) -> Floats:
+    """The rows of ``scores`` added up within each cluster."""
+    if (np.diff(clusters) < 0).any():
+        order = np.argsort(clusters, kind="stable")
+        scores, clusters = scores[order], clusters[order]
+    return np.add.reduceat(scores, np.flatnonzero(np.diff(clusters, prepend=clusters[:1] - 1)), 0)
+
+
 def cluster_meat(scores: Floats, persons: Ints) -> Floats:
     """The cross-product of the scores summed by person. Rows must be in order of person."""
     sums = np.add.reduceat(scores, np.flatnonzero(np.diff(persons, prepend=-1)), axis=0)
     return sums.T @ sums
-
-
-def check_finite(matrix: Floats, design: Design, sample: Sample, rows: Ints | None = None) -> None:
-    """Refuse a design with values such as log(0). ``rows`` gives each row's record."""
-    bad = ~np.isfinite(matrix)
-    if bad.any():
-        terms = [term.name for term in design.terms if bad[:, term.slice].any()]
-        records = np.flatnonzero(bad.any(axis=1))
-        records = records if rows is None else np.unique(rows[records])
-        raise MsmodelsError(
-            f"The term {some(terms)} is infinite or undefined in {len(records):,} records (ids "
-            f"{sample.ids(records)}). Change the term, or leave those records out."
-        )

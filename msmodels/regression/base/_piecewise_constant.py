@@ -1,15 +1,25 @@
-"""Whether terms that were held at each record's start can be let run in a prediction."""
+"""Were the records too long for time-varying terms that a fit took to be constant on each?
+
+A prediction lets such terms vary. Where the fit has a baseline, the change in the log rate before
+an event must be small. A split Poisson fit must expect about as many events as were observed.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 
 from msmodels.formula._design import Design
+from msmodels.formula._term import Term
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._newton import Solution
 from msmodels.regression.base._sample import Sample
 
 #: The mean change of the log rate, between a record's start and its event, that is tolerated.
 MOST_DRIFT = 0.05
-#: The share of a record at which to look for it: a step at the very end is the next record's.
+#: The share by which events expected in continuous time may miss those observed.
+MOST_MISS = 0.05
+#: The share of a record at which to look for drift: a step at the very end is the next record's.
 NEAR_END = 1 - 1e-4
 
 
@@ -19,24 +29,23 @@ def piecewise_constant_error(
     """Why the fit cannot serve as a transition, if its records are too long for its terms.
 
     The change counts with its standard error, so that a term does not pass merely because
-    freezing it has washed out its effect. ``scale`` turns the linear predictor into a log rate.
+    being piecewise constant has washed out its effect. ``scale`` turns the linear predictor into
+    a log rate.
     """
-    clocks = tuple(sample.layout.timescales)
-    moving = [term for term in design.terms if term.moves(clocks)]
-    if not moving:
+    timescales = tuple(sample.layout.timescales)
+    varying = [term for term in design.terms if term.moves(timescales)]
+    if not varying:
         return None
     rows = np.flatnonzero(sample.event)
     early, late = sample.at(rows, 0.0), sample.at(rows, NEAR_END)
-    change = np.zeros((len(rows), len(solution.params)))
-    for term in moving:
-        change[:, term.slice] = term.matrix(late, len(rows)) - term.matrix(early, len(rows))
+    change = design_change(varying, early, late, len(rows), len(solution.params))
     weights = None if sample.weights is None else sample.weights[rows]
     drift = scale * mean_drift(change, solution.params, solution.cov * sample.unit, weights)
     if drift <= MOST_DRIFT:
         return None
-    worst = max(moving, key=lambda t: np.abs(change[:, t.slice] @ solution.params[t.slice]).sum())
-    read = [name for name in clocks if name in worst.columns] or [*clocks]
-    others = [name for name in clocks if name != read[0]]
+    worst = max(varying, key=lambda t: np.abs(change[:, t.slice] @ solution.params[t.slice]).sum())
+    read = [name for name in timescales if name in worst.columns] or [*timescales]
+    others = [name for name in timescales if name != read[0]]
     since = next((name for name in others if name in sample.layout.durations), None)
     fixed = f"I({read[0]} - {since})" if since else f"{read[0]} at entry"
     return (
@@ -45,6 +54,14 @@ def piecewise_constant_error(
         f"on average before an event ({MOST_DRIFT} is allowed). Split the records more finely, "
         f"with lex.split({read[0]}=...), or use a term that stays constant, such as {fixed}."
     )
+
+
+def design_change(terms: Iterable[Term], early: Data, late: Data, size: int, width: int) -> Floats:
+    """The design at ``late`` less that at ``early``, with 0 in the columns of other terms."""
+    change = np.zeros((size, width))
+    for term in terms:
+        change[:, term.slice] = term.matrix(late, size) - term.matrix(early, size)
+    return change
 
 
 def mean_drift(change: Floats, params: Floats, cov: Floats, weights: Floats | None = None) -> float:

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Bools, Floats
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._model import Labels
 from msmodels.regression.base._new_data import (
@@ -66,8 +66,8 @@ class HazardResults(LikelihoodModelResults):
         super().__init__(model or labels, pd.Series(fitted.params, names, copy=True), fitted.cov)
         self._fitted = fitted
         # As in R, a huge variance keeps a test of an infinite estimate from seeming significant.
-        unsure = fitted.cov + 1e8 * fitted.rising @ fitted.rising.T
-        self._plain = LikelihoodModelResults(labels, fitted.params, unsure)
+        inflated = fitted.cov + 1e8 * fitted.infinite_directions @ fitted.infinite_directions.T
+        self._plain = LikelihoodModelResults(labels, fitted.params, inflated)
         self.nobs, self.n_events = facts.records, facts.events
         self.converged, self.cov_type = facts.converged, facts.cov_type
         self.df_model = facts.df - ("Intercept" in names)
@@ -108,9 +108,9 @@ class HazardResults(LikelihoodModelResults):
         return np.sqrt(np.diag(self._fitted.cov).clip(0))
 
     @property
-    def _estimated(self) -> Any:
+    def _estimated(self) -> Bools:
         # As in R, the columns that determine an aliased one keep their errors.
-        return ~(self._fitted.aliased | self._fitted.rising.any(axis=1))
+        return ~(self._fitted.aliased | self._fitted.infinite_directions.any(axis=1))
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of the parameters, or of combinations of them as in statsmodels."""
@@ -184,7 +184,7 @@ class HazardResults(LikelihoodModelResults):
            estimate  lower  upper
         x       2.0   0.18  22.06
         """
-        if self._fitted.link != "log":
+        if not self._fitted.multiplicative:
             raise MsmodelsError(
                 "The coefficients of an additive model are differences of rates, not log ratios. "
                 "See params and conf_int(), or contrast() for the ratio of two rates."
@@ -231,10 +231,10 @@ class HazardResults(LikelihoodModelResults):
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
         """The log ratio of rates, and its gradient in the parameters, for a log-linear model."""
-        design = self._fitted.design
+        design, offset = self._fitted.design, self._fitted.offset
         changed = {name for name in new.columns if not new[name].equals(reference[name])}
         terms = [t for t in design.terms if t.columns & changed or t.columns <= set(new.columns)]
-        read = design.columns.union(getattr(self._fitted.offset, "columns", ()))
+        read = design.columns.union(offset.columns if offset else ())
         if changed - read or not any(term.columns for term in terms):
             terms = list(design.terms)  # a column may be misspelt, so none is taken to cancel
         rows = design_rows(design, new, terms) - design_rows(design, reference, terms)
@@ -304,7 +304,7 @@ class HazardResults(LikelihoodModelResults):
 
     def remove_data(self) -> None:
         """Let go of the records. The fit still predicts, but can no longer be compared."""
-        self._fitted.verdict.get()
+        self._fitted.transition_check.get()
         self.model = self._plain.model
 
     def __mul__(self, other: Any) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,12 @@ from msmodels.lexis.records._selection import at_risk_of, choose_transitions, de
 from msmodels.numerics._arrays import Bools, Floats, Ints
 
 _ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
+
+
+class Totals(NamedTuple):
+    records: int
+    persons: int
+    exposure: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +64,9 @@ class Sample:
         """How a design learns from these records."""
         return Training
 
-    def totals(self) -> Mapping[str, Any]:
+    def totals(self) -> Totals:
         persons = int(np.count_nonzero(np.diff(self.persons, prepend=-1)))
-        return {"records": self.size, "persons": persons, "exposure": float(self.duration.sum())}
+        return Totals(self.size, persons, float(self.duration.sum()))
 
     def ranges(self, columns: Collection[str]) -> dict[str, tuple[float, float]]:
         """The span of each numeric column, rounded outwards so that it shows nobody's value."""

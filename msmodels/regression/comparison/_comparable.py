@@ -9,8 +9,8 @@ import numpy as np
 from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._layout import State
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Floats, Ints
-from msmodels.regression.base._fitted import Fitted
+from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.regression.base._model import HazardModel
 from msmodels.regression.base._results import HazardResults
 from msmodels.regression.base._sample import Sample
@@ -19,28 +19,18 @@ from msmodels.regression.poisson._subsample import Subsample
 #: An origin, and the destinations that count as its event.
 Outcome = tuple[State, frozenset[State]]
 
-_CONTINUOUS = "a continuous-time likelihood (exact Poisson or parametric)"
-_SPLIT = "the likelihood of a split Poisson fit"
-_PARTIAL = "a Cox partial likelihood"
-
 
 @dataclass(frozen=True, eq=False)
 class Piece:
     """The records with which one fit models one outcome."""
 
     fitted: Fitted
-    model: Any
+    model: HazardModel
     rows: Ints
 
     @property
     def sample(self) -> Sample:
         return self.model._sample
-
-    @property
-    def likelihood(self) -> str:
-        if self.fitted.kind == "cox":
-            return _PARTIAL
-        return _CONTINUOUS if self.fitted.exact or self.fitted.kind == "parametric" else _SPLIT
 
     def follow_up(self) -> Floats:
         """Sums that tell follow-up apart, whatever its order, ids and splitting."""
@@ -105,10 +95,10 @@ class Candidate:
 
     def risk_sets(self) -> float:
         """The partial likelihood with no terms, which only the risk sets and ties decide."""
-        return sum(fit.model._null_llf() for fit in self.fits if fit._fitted.kind == "cox")
+        return sum(fit.model._risk_set_llf() for fit in self.fits)
 
 
-def model_of(fit: Any, subject: str) -> Any:
+def model_of(fit: Any, subject: str) -> HazardModel:
     """The model behind one of our results, with its records."""
     if not isinstance(fit, HazardResults):
         unfitted = " Call .fit() on it first." if isinstance(fit, HazardModel) else ""
@@ -130,7 +120,7 @@ def model_of(fit: Any, subject: str) -> Any:
 
 
 def _outcomes(sample: Sample) -> dict[Outcome, Ints]:
-    def rows(column: str, state: State) -> Any:
+    def rows(column: str, state: State) -> Bools:
         return sample.data[column].isin([state]).to_numpy()
 
     if sample.stacked:
@@ -178,13 +168,14 @@ def _difference(first: Candidate, second: Candidate) -> str | None:
 
 
 def _piece_difference(one: Piece, other: Piece) -> str | None:
-    if one.likelihood != other.likelihood:
+    kind, other_kind = one.fitted.likelihood_kind, other.fitted.likelihood_kind
+    if kind is not other_kind:
         remedy = (
             "Compare their predictions instead."
-            if _PARTIAL in (one.likelihood, other.likelihood)
+            if LikelihoodKind.PARTIAL in (kind, other_kind)
             else "Fit the Poisson model with exact=True."
         )
-        return f"one has {one.likelihood}, and the other {other.likelihood}. {remedy}"
+        return f"one has {kind.value}, and the other {other_kind.value}. {remedy}"
     a, b = one.follow_up(), other.follow_up()
     if not np.allclose(a, b, rtol=1e-9, atol=0):
         return (
@@ -192,7 +183,8 @@ def _piece_difference(one: Piece, other: Piece) -> str | None:
             f"{a[1]:,.6g} time at risk; against {b[0]:,.6g} in {b[1]:,.6g}). Fit both to one "
             "Lexis, with any records that have missing values taken out first."
         )
-    if one.likelihood == _SPLIT and not np.allclose(one.splitting(), other.splitting(), 1e-9, 0):
+    split = kind is LikelihoodKind.SPLIT
+    if split and not np.allclose(one.splitting(), other.splitting(), 1e-9, 0):
         return (
             "they were fitted to different records, split in different ways. Fit both to one "
             "split Lexis, or with exact=True."

@@ -12,18 +12,13 @@ from scipy import linalg
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.comparison._comparable import Candidate, Piece, describe_outcome
 from msmodels.regression.poisson._records import GOLDEN
 
 _FEWEST_MOMENTS, _MOST_MOMENTS = 2_000, 20_000
 _TOLERANCE = 1e-7
-_WITHIN = {
-    "exponential": ("weibull", "gengamma"),
-    "weibull": ("gengamma",),
-    "lognormal": ("gengamma",),
-}
 
 
 @dataclass(frozen=True)
@@ -42,9 +37,9 @@ def why_not_nested(small: Candidate, large: Candidate) -> str | None:
     for outcome, piece in small.pieces.items():
         other = large.pieces[outcome]
         here, there = _common_moments(piece, other)
-        own, own_offset = _predictors(small, piece, here)
+        narrow, narrow_offset = _predictors(small, piece, here)
         wide, wide_offset = _predictors(large, other, there)
-        inner.append(np.column_stack([own, own_offset - wide_offset]))
+        inner.append(np.column_stack([narrow, narrow_offset - wide_offset]))
         outer.append(wide)
         baselines.append(_baseline_numbers(large, other, there))
     outside = _outside_span(np.vstack(inner), np.vstack(outer), np.concatenate(baselines))
@@ -61,41 +56,28 @@ def _term_of_each_column(fitted: Fitted) -> list[str]:
     return [term.name for term in fitted.design.terms for _ in fitted.design.names[term.slice]]
 
 
-def _form(fitted: Fitted) -> str:
-    if fitted.family is not None:
-        return fitted.family
-    return "Cox" if fitted.kind == "cox" else f"Poisson with the {fitted.link} link"
-
-
 def _forms_differ(small: Candidate, large: Candidate) -> str | None:
-    shapes: dict[str, str] = {}
+    shapes: dict[str, str | None] = {}
     for outcome, piece in small.pieces.items():
         inner, outer = piece.fitted, large.pieces[outcome].fitted
-        where, form = describe_outcome(outcome), _form(inner)
-        if outer.family is not None and _is_exponential(inner):
-            form = "exponential"
-        if _form(outer) not in (form, *_WITHIN.get(form, ())):
-            return f"for {where}, one is {form} and the other {_form(outer)}"
-        if inner.family is not None and inner.timescale != outer.timescale:
-            return f"for {where}, they run on {inner.timescale!r} and {outer.timescale!r}"
+        if reason := outer.why_not_special_case(inner):
+            return f"for {describe_outcome(outcome)}, {reason}"
         # Constant rates all have a sigma of 1.
-        shape = form if inner.family is None else inner.key
-        if outer.family is not None and shapes.setdefault(outer.key, shape) != shape:
+        shape = inner.key if _has_ancillary(inner) else None
+        if _has_ancillary(outer) and shapes.setdefault(outer.key, shape) != shape:
             return "it gives several transitions their own sigma, which the large one shares"
     return None
 
 
-def _is_exponential(fitted: Fitted) -> bool:
-    clocks = tuple(fitted.layout.timescales)
-    steady = not any(term.moves(clocks) for term in fitted.design.terms)
-    return fitted.kind == "poisson" and fitted.link == "log" and fitted.offset is None and steady
+def _has_ancillary(fitted: Fitted) -> bool:
+    return len(fitted.params) > len(fitted.design.names)
 
 
 def _common_moments(one: Piece, other: Piece) -> tuple[_Moments, _Moments]:
-    own, theirs = _spread(one), _spread(other)
-    there, here = _find(own, one, other), _find(theirs, other, one)
+    ours, theirs = _spread(one), _spread(other)
+    there, here = _find(ours, one, other), _find(theirs, other, one)
     return (
-        _Moments(np.r_[own.rows, here.rows], np.r_[own.shares, here.shares]),
+        _Moments(np.r_[ours.rows, here.rows], np.r_[ours.shares, here.shares]),
         _Moments(np.r_[there.rows, theirs.rows], np.r_[there.shares, theirs.shares]),
     )
 
@@ -113,7 +95,7 @@ def _spread(piece: Piece) -> _Moments:
 def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:
     """The same moments among another fit's records, which may be split or ordered otherwise."""
     here, there = source.sample, target.sample
-    clocks = [
+    timescales = [
         name
         for name, restart in here.layout.timescales.items()
         if restart is None and name in there.layout.timescales
@@ -122,13 +104,13 @@ def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:
         "The two models' records cannot be matched by id and time, so their nesting cannot be "
         "checked. Fit both to the same Lexis."
     )
-    if not clocks:
+    if not timescales:
         raise unmatched
     codes, ids = pd.factorize(there.data["lex_id"].iloc[target.rows])
-    starts = there.data[clocks[0]].to_numpy(dtype=float)
+    starts = there.data[timescales[0]].to_numpy(dtype=float)
     records = pd.DataFrame({"id": codes, "time": starts[target.rows], "row": target.rows})
     frame = here.at(moments.rows, moments.shares)
-    wanted = pd.DataFrame({"id": ids.get_indexer(frame["lex_id"]), "time": frame[clocks[0]]})
+    wanted = pd.DataFrame({"id": ids.get_indexer(frame["lex_id"]), "time": frame[timescales[0]]})
     wanted = wanted.sort_values("time")
     found = pd.merge_asof(wanted, records.sort_values("time"), on="time", by="id")
     found = found.set_axis(wanted.index).sort_index()
@@ -160,11 +142,10 @@ def _predictors(model: Candidate, piece: Piece, moments: _Moments) -> tuple[Floa
 
 def _baseline_numbers(model: Candidate, piece: Piece, moments: _Moments) -> Ints:
     """Which Cox baseline each moment belongs to, or -1."""
-    if piece.fitted.kind != "cox":
+    if (codes := piece.model._baseline_codes()) is None:
         return np.full(len(moments.rows), -1)
     number = [fit._fitted for fit in model.fits].index(piece.fitted)
-    columns = [piece.sample.data[name] for name in piece.fitted.strata]
-    return distinct(columns, piece.sample.size)[0][moments.rows] * len(model.fits) + number
+    return codes[moments.rows] * len(model.fits) + number
 
 
 def _outside_span(inner: Floats, outer: Floats, baselines: Ints) -> Bools:

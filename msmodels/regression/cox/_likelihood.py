@@ -5,7 +5,7 @@ time and ignores entry in its baseline; statsmodels' PHReg takes risk sets as [e
 so counts split records twice.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,8 @@ from msmodels._messages import unknown
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._risk_sets import event_risk_sets
 from msmodels.numerics.inference._newton import Evaluation
-from msmodels.regression.base._fitted import CoxBaseline
+from msmodels.regression.base._model import sum_by_cluster
+from msmodels.transitions.forms._cox import CoxBaseline
 
 TIES = ("efron", "breslow")
 # Rows of a cross-product that stay in the processor's cache together.
@@ -35,7 +36,10 @@ class _Sums:
 
 
 class PartialLikelihood:
-    """Records on (start, end] with a design ``matrix``; ``strata`` numbers them from 0."""
+    """Records on (start, end] with a design ``matrix``; ``strata`` numbers them from 0.
+
+    Without ``clusters``, each record is a cluster.
+    """
 
     def __init__(
         self,
@@ -47,13 +51,14 @@ class PartialLikelihood:
         strata: Ints | None = None,
         weights: Floats | None = None,
         offset: Floats | None = None,
+        clusters: Ints | None = None,
         ties: str = "efron",
     ) -> None:
         if ties not in TIES:
             raise unknown("method for ties", ties, TIES)
         self.times, self.time_strata, self.sets = event_risk_sets(start, end, event, strata)
         self.start, self.end, self.strata = start, end, strata
-        self.weights, self.offset = weights, offset
+        self.weights, self.offset, self.clusters = weights, offset, clusters
         # Centring keeps exp() in range, and the information from cancelling.
         self.centre = matrix[event].mean(axis=0)
         self.matrix = np.subtract(matrix, self.centre, order="C")
@@ -63,16 +68,24 @@ class PartialLikelihood:
         self._firsts = np.cumsum(self._counts) - self._counts
         self.place, rank = expand(self._counts)
         # Efron: the j-th of d tied events sees the risk set less j/d of all of them.
-        self._gone = rank / self._counts[self.place] * (ties == "efron")
-        self._own = np.ones(len(events)) if weights is None else weights[self.events]
-        self._shared = self._tied_mean(self._own)
+        self._efron_shares = rank / self._counts[self.place] * (ties == "efron")
+        self._event_weights = np.ones(len(events)) if weights is None else weights[self.events]
+        self._tied_weights = self._tied_mean(self._event_weights)
         self._at_events = self.matrix[self.events]
         self._latest: dict[bytes, _Sums] = {}
 
-    def __call__(self, params: Floats) -> Evaluation:
+    def evaluate(self, params: Floats) -> Evaluation:
         sums = self._sums(params)
-        llf = self._own @ sums.linear[self.events] - self._shared @ np.log(sums.total)
+        llf = self._event_weights @ sums.linear[self.events] - self._tied_weights @ np.log(
+            sums.total
+        )
         return float(llf), *self._derivatives(sums, np.ones(len(self.events)))
+
+    __call__ = evaluate  # To go once the adapters call evaluate.
+
+    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
+        scores = self.scores(params)
+        yield scores if self.clusters is None else sum_by_cluster(scores, self.clusters)
 
     def derivatives(self, params: Floats, emphasis: Floats) -> tuple[Floats, Floats]:
         """The score and information, with each event time's part multiplied by ``emphasis``."""
@@ -88,21 +101,21 @@ class PartialLikelihood:
         """Each record's part of the score: its weighted score residuals."""
         sums = self._sums(params)
         factor = 1.0 if emphasis is None else emphasis[self.place]
-        step, own = factor * sums.step, factor * self._own
+        step, weights = factor * sums.step, factor * self._event_weights
         scores = self._while_at_risk(step[:, None] * sums.mean)
         scores -= self.matrix * self._while_at_risk(step)[:, None]
         scores *= sums.risk[:, None]
-        scores[self.events] += own[:, None] * (self._at_events - self._tied_mean(sums.mean))
+        scores[self.events] += weights[:, None] * (self._at_events - self._tied_mean(sums.mean))
         return scores
 
-    @np.errstate(over="ignore")  # only a fit that ran away, and has warned, overflows
+    @np.errstate(over="ignore")  # only an infinite estimate overflows, and that is warned of
     def baselines(
         self, params: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
     ) -> tuple[CoxBaseline, ...]:
         """The cumulative hazard at ``centre`` (and offset 0) of each stratum, by its label."""
         sums = self._sums(params)
         jumps = self._by_time(sums.step)
-        variance = self._by_time(self._tied_mean(self._own**2) / sums.total / sums.total)
+        variance = self._by_time(self._tied_mean(self._event_weights**2) / sums.total / sums.total)
         slopes = self._by_time(sums.step[:, None] * sums.mean) / jumps[:, None]
         last = np.full(len(labels), self.end.max() if self.strata is None else -np.inf)
         earliest = np.full(len(labels), self.start.min() if self.strata is None else np.inf)
@@ -112,8 +125,8 @@ class PartialLikelihood:
         spans = zip(last.tolist(), earliest.tolist(), strict=True)
         edges = np.searchsorted(self.time_strata, np.arange(len(labels) + 1))
         return tuple(
-            CoxBaseline(label, self.times[own], jumps[own], variance[own], slopes[own], *span)
-            for label, own, span in zip(labels, map(slice, edges, edges[1:]), spans, strict=True)
+            CoxBaseline(label, self.times[at], jumps[at], variance[at], slopes[at], *span)
+            for label, at, span in zip(labels, map(slice, edges, edges[1:]), spans, strict=True)
         )
 
     def _sums(self, params: Floats) -> _Sums:
@@ -129,24 +142,25 @@ class PartialLikelihood:
         risk = np.exp(linear) if self.weights is None else self.weights * np.exp(linear)
         total = self.sets.sums(None, risk)[self.place]
         first = self.sets.sums(self.matrix, risk)[self.place]
-        if self._gone.any():
+        if self._efron_shares.any():
             tied = risk[self.events]
-            total -= self._gone * self._by_time(tied)[self.place]
+            total -= self._efron_shares * self._by_time(tied)[self.place]
             first -= (
-                self._gone[:, None] * self._by_time(tied[:, None] * self._at_events)[self.place]
+                self._efron_shares[:, None]
+                * self._by_time(tied[:, None] * self._at_events)[self.place]
             )
-        return _Sums(linear, risk, total, first / total[:, None], self._shared / total)
+        return _Sums(linear, risk, total, first / total[:, None], self._tied_weights / total)
 
     def _derivatives(self, sums: _Sums, emphasis: Floats) -> tuple[Floats, Floats]:
-        shared = emphasis * self._shared
-        score = (emphasis * self._own) @ self._at_events - shared @ sums.mean
+        tied_weights = emphasis * self._tied_weights
+        score = (emphasis * self._event_weights) @ self._at_events - tied_weights @ sums.mean
         expected = sums.risk * self._while_at_risk(emphasis * sums.step)
-        return score, _gram(self.matrix, expected) - _gram(sums.mean, shared)
+        return score, _gram(self.matrix, expected) - _gram(sums.mean, tied_weights)
 
     def _while_at_risk(self, per_event: Floats) -> Floats:
         """Each record's sum over the events it was at risk for; in part, for those tied with it."""
         totals = self.sets.totals(self._by_time(per_event))
-        totals[self.events] -= self._by_time((per_event.T * self._gone).T)[self.place]
+        totals[self.events] -= self._by_time((per_event.T * self._efron_shares).T)[self.place]
         return totals
 
     def _by_time(self, per_event: Floats) -> Floats:

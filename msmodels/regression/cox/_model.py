@@ -1,4 +1,4 @@
-"""Cox regression on a Lexis."""
+"""``ms.cox``: choose the records and strata, build the design, and fit."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -11,19 +11,20 @@ from msmodels.formula._design import Design
 from msmodels.inputs._caller import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints, distinct
-from msmodels.numerics.inference._newton import Solution, maximise
-from msmodels.regression.base._fitted import Lazy
+from msmodels.numerics.inference._newton import maximise
+from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._model import (
     HazardModel,
     build_design,
-    cluster_meat,
     optional_columns,
     refuse_outcomes,
     refuse_penalties,
     used_columns,
+    with_covariance,
 )
 from msmodels.regression.base._piecewise_constant import piecewise_constant_error
 from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.cox._fitted import CoxFit
 from msmodels.regression.cox._likelihood import TIES, PartialLikelihood
 from msmodels.regression.cox._results import CoxResults
 
@@ -159,25 +160,34 @@ class CoxModel(HazardModel):
         """
         cov_type, sample = self._cov_type(cov_type), self._sample
         codes, labels = self._strata_codes()
-        likelihood = self._likelihood(self._matrix(), codes)
-        solution = self._solve(likelihood)
-        fitted = self._conclude(
-            solution,
+        likelihood = self._likelihood(strata=codes)
+        start = np.zeros(len(likelihood.centre))
+        squares = likelihood.squares(start)
+        solution = maximise(likelihood.evaluate, start, unit=sample.unit, squares=squares)
+        shared = self._shared_fields(
+            with_covariance(solution, likelihood, cov_type),
             cov_type,
-            lambda: cluster_meat(likelihood.scores(solution.params), sample.persons),
+            lambda: TransitionCheck(piecewise_constant_error(sample, self._design, solution)),
             extra={"ties": self._ties},
-            kind="cox",
+        )
+        fitted = CoxFit(
+            **shared,
+            centre=likelihood.centre,
             timescale=self._timescale,
             strata=self._strata,
-            centre=likelihood.centre,
             baselines=likelihood.baselines(solution.params, labels),
-            verdict=Lazy(lambda: (piecewise_constant_error(sample, self._design, solution), None)),
         )
         return CoxResults(fitted, self)
 
-    def _null_llf(self) -> float:
-        empty = np.empty((self._sample.size, 0))
-        return self._likelihood(empty, self._strata_codes()[0])(np.empty(0))[0]
+    def _columns(self) -> frozenset[str]:
+        return self._design.columns.union(self._strata)
+
+    def _baseline_codes(self) -> Ints:
+        codes = self._strata_codes()[0]
+        return np.zeros(self._sample.size, dtype=np.intp) if codes is None else codes
+
+    def _risk_set_llf(self) -> float:
+        return self._likelihood(np.empty((self._sample.size, 0))).evaluate(np.empty(0))[0]
 
     def _strata_codes(self) -> tuple[Ints | None, list[tuple[Hashable, ...]]]:
         if not self._strata:
@@ -186,21 +196,19 @@ class CoxModel(HazardModel):
         codes, first = distinct(columns, self._sample.size)
         return codes, list(zip(*(column.iloc[first].tolist() for column in columns), strict=True))
 
-    def _likelihood(self, matrix: Floats, strata: Ints | None) -> PartialLikelihood:
+    def _likelihood(
+        self, matrix: Floats | None = None, strata: Ints | None = None
+    ) -> PartialLikelihood:
+        """By default with the model's own design and strata."""
         sample = self._sample
         start = sample.data[self._timescale].to_numpy(dtype=float)
         return PartialLikelihood(
             start,
             start + sample.duration,
             sample.event,
-            matrix,
-            strata=strata,
+            self._matrix() if matrix is None else matrix,
+            strata=self._strata_codes()[0] if strata is None else strata,
             weights=sample.weights,
+            clusters=sample.persons,
             ties=self._ties,
-        )
-
-    def _solve(self, likelihood: PartialLikelihood) -> Solution:
-        start = np.zeros(len(likelihood.centre))
-        return maximise(
-            likelihood, start, unit=self._sample.unit, squares=likelihood.squares(start)
         )

@@ -11,7 +11,6 @@ from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through, tolerance
-from msmodels.regression.base._fitted import CoxBaseline
 from msmodels.regression.base._new_data import (
     as_frame,
     as_times,
@@ -20,6 +19,8 @@ from msmodels.regression.base._new_data import (
     require_columns,
 )
 from msmodels.regression.base._results import HazardResults
+from msmodels.regression.cox._fitted import CoxFit
+from msmodels.transitions.forms._cox import CoxBaseline
 from msmodels.transitions.forms._strata import describe_stratum, find_strata
 
 
@@ -35,6 +36,7 @@ class CoxResults(HazardResults):
     <CoxResults of H -> D ~ x: 3 events, log-likelihood -3.30>
     """
 
+    _fitted: CoxFit
     _title = "Cox regression"
 
     def cumulative_hazard(
@@ -72,9 +74,9 @@ class CoxResults(HazardResults):
         strata = find_strata(fitted.strata, labels, frame, len(frame))
         estimate, se = np.full((2, len(frame), len(at)), np.nan)
         for number in np.unique(strata[strata >= 0]):
-            own, baseline = strata == number, fitted.baselines[number]
+            inside, baseline = strata == number, fitted.baselines[number]
             self._warn_past_follow_up(baseline, at)
-            estimate[own], se[own] = self._curves(baseline, rows[own], at)
+            estimate[inside], se[inside] = self._curves(baseline, rows[inside], at)
         return hazard_table(estimate, se, frame.index, at, ci)
 
     def _curves(self, baseline: CoxBaseline, rows: Floats, at: Floats) -> tuple[Floats, Floats]:
@@ -115,7 +117,7 @@ class CoxResults(HazardResults):
     def _details(self) -> list[tuple[str, str]]:
         fitted = self._fitted
         return [
-            ("Timescale:", str(fitted.timescale)),
+            ("Timescale:", fitted.timescale),
             ("Ties:", fitted.statistics.extra["ties"].title()),
             ("Strata:", ", ".join(fitted.strata) or "none"),
         ]

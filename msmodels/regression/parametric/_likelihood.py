@@ -1,4 +1,4 @@
-"""The likelihood of a lifetime law on records with delayed entry, and its maximum.
+"""The likelihood of a survival distribution on records with delayed entry, and its maximum.
 
 lifelines finds the maximum, but stops about four digits from it, cannot tell aliased columns,
 and has robust errors that are wrong under delayed entry. So Newton's method goes on from its
@@ -7,7 +7,7 @@ answer, with derivatives taken by differences in each record's few predictors.
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._distributions import LAWS
 from msmodels.numerics._ties import tolerance
 from msmodels.numerics.inference._newton import Evaluation, Solution, independent_columns, maximise
+from msmodels.regression.base._model import sum_by_cluster
 
 #: Each family's parameters after the coefficients.
 ANCILLARY = {
@@ -34,7 +35,7 @@ _FITTERS = {
     "loglogistic": ("LogLogisticAFTFitter", "alpha_", "beta_", -1),
 }
 # Its own generalized gamma takes a minute for 10,000 persons with delayed entry, so Newton's
-# method sets out from its fits of these two laws, with their values of Q.
+# method sets out from its fits of these two families, with their values of Q.
 _SPECIAL_CASES = {"gengamma": {"weibull": 1.0, "lognormal": 0.0}}
 _STEP = 0.004
 
@@ -98,7 +99,7 @@ class LifetimeLikelihood:
             self.persons[opens],
         )
 
-    def __call__(self, params: Floats) -> Evaluation:
+    def evaluate(self, params: Floats) -> Evaluation:
         value, first, second = self._derivatives(params)
         scores, cross = self._by_parameter(first), self.matrix.T @ second[0, 1:].T
         information = -np.block(
@@ -111,9 +112,8 @@ class LifetimeLikelihood:
             information = scores.T @ (scores / self.weights[:, None])  # still points uphill
         return float(value.sum()), scores.sum(axis=0), information
 
-    def scores(self, params: Floats) -> Floats:
-        """Each record's part of the score."""
-        return self._by_parameter(self._derivatives(params)[1])
+    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
+        yield sum_by_cluster(self._by_parameter(self._derivatives(params)[1]), self.persons)
 
     @np.errstate(all="ignore")
     def solve(self, unit: float) -> Solution:
@@ -127,7 +127,7 @@ class LifetimeLikelihood:
             # Roughly the information, had every level its share of the events.
             scale = events / self.weights.sum() / np.exp(2 * start[len(free)])
             yardstick = linalg.block_diag(gram * scale, events * np.eye(extra))
-            solutions.append(maximise(self, start, unit=unit, yardstick=yardstick))
+            solutions.append(maximise(self.evaluate, start, unit=unit, yardstick=yardstick))
             # Under delayed entry the likelihood has plateaus, where a search can get lost.
             if solutions[-1].converged and not solutions[-1].unbounded.any():
                 break

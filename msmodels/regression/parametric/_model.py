@@ -1,4 +1,4 @@
-"""Parametric regressions on a Lexis."""
+"""``ms.parametric``: choose the distribution and the records, build the design, and fit."""
 
 import re
 from typing import Any
@@ -11,17 +11,18 @@ from msmodels.formula._design import Design
 from msmodels.inputs._caller import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import TIE
-from msmodels.regression.base._fitted import Lazy
+from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._model import (
     HazardModel,
     build_design,
-    cluster_meat,
     optional_columns,
     refuse_penalties,
     used_columns,
+    with_covariance,
 )
 from msmodels.regression.base._piecewise_constant import piecewise_constant_error
 from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.parametric._fitted import ParametricFit
 from msmodels.regression.parametric._likelihood import ANCILLARY, LifetimeLikelihood
 from msmodels.regression.parametric._results import ParametricResults
 
@@ -46,7 +47,8 @@ def parametric(
     Parameters
     ----------
     family : {"weibull", "lognormal", "loglogistic", "gengamma"}
-        The law of T. Spellings such as ``"log-normal"`` and ``"generalized_gamma"`` also work.
+        The distribution of T. Spellings such as ``"log-normal"`` and ``"generalized_gamma"``
+        also work.
     formula : str
         The right-hand side. A positive coefficient means later events. Terms are evaluated at
         each record's start.
@@ -160,16 +162,18 @@ class ParametricModel(HazardModel):
         ).joined()
         solution = likelihood.solve(sample.unit)
         sigma = float(np.exp(solution.params[len(self._design.names)]))
-        fitted = self._conclude(
-            solution,
+        shared = self._shared_fields(
+            with_covariance(solution, likelihood, cov_type),
             cov_type,
-            lambda: cluster_meat(likelihood.scores(solution.params), likelihood.persons),
-            kind="parametric",
+            lambda: TransitionCheck(
+                piecewise_constant_error(sample, self._design, solution, 1 / sigma)
+            ),
+        )
+        fitted = ParametricFit(
+            **shared,
+            centre=self._typical_row(0.0),
             timescale=self._timescale,
             family=self._family,
             ancillary=self._ancillary,
-            verdict=Lazy(
-                lambda: (piecewise_constant_error(sample, self._design, solution, 1 / sigma), None)
-            ),
         )
         return ParametricResults(fitted, self)

@@ -21,6 +21,7 @@ from msmodels.regression.base._new_data import (
     require_columns,
 )
 from msmodels.regression.base._results import HazardResults
+from msmodels.regression.parametric._fitted import ParametricFit
 from msmodels.regression.parametric._likelihood import differences, distribution_arguments
 
 _TITLES = {
@@ -43,6 +44,7 @@ class ParametricResults(HazardResults):
     ['Intercept', 'log_sigma']
     """
 
+    _fitted: ParametricFit
     _title = "Accelerated failure time regression"
 
     def predict_rate(
@@ -116,7 +118,7 @@ class ParametricResults(HazardResults):
         return hazard_table(estimate, se, frame.index, at, ci)
 
     def rate_ratios(self, *, ci: float = 0.95) -> pd.DataFrame:
-        """The rate ratios exp(-coefficient / sigma) of a Weibull fit; no other law has any.
+        """The rate ratios exp(-coefficient / sigma) of a Weibull fit; no other family has any.
 
         Parameters
         ----------
@@ -155,15 +157,15 @@ class ParametricResults(HazardResults):
         return top - bottom, up - down
 
     def _log_rate(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        clock = str(self._fitted.timescale)
-        require_columns(frame, [clock])
-        times = frame[clock].to_numpy(dtype=float, na_value=np.nan)
+        timescale = self._fitted.timescale
+        require_columns(frame, [timescale])
+        times = frame[timescale].to_numpy(dtype=float, na_value=np.nan)
         return self._logarithm(Distribution.rate, times, design_rows(self._fitted.design, frame))
 
     def _logarithm(
         self, quantity: Callable[..., Floats], times: Floats, rows: Floats
     ) -> tuple[Floats, Floats]:
-        """The log of a law's rate or cumulative hazard, and its gradient in the parameters."""
+        """The log of the rate or cumulative hazard, and its gradient in the parameters."""
         fitted = self._fitted
         if (times < -TIE).any():
             raise MsmodelsError(
@@ -171,7 +173,7 @@ class ParametricResults(HazardResults):
                 f"{np.nanmin(times):g} in the rows to predict for."
             )
         coefficients, ancillary = np.split(fitted.params, [rows.shape[1]])
-        distribution, location = LAWS[str(fitted.family)], rows @ coefficients
+        distribution, location = LAWS[fitted.family], rows @ coefficients
 
         def at(shift: Floats) -> Floats:
             arguments = distribution_arguments(location + shift[0], ancillary + shift[1:])
@@ -184,4 +186,4 @@ class ParametricResults(HazardResults):
 
     def _details(self) -> list[tuple[str, str]]:
         fitted = self._fitted
-        return [("Family:", _TITLES[str(fitted.family)]), ("Timescale:", str(fitted.timescale))]
+        return [("Family:", _TITLES[fitted.family]), ("Timescale:", fitted.timescale)]

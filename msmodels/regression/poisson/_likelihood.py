@@ -9,8 +9,8 @@ computed, and whether or not a chunk's design was kept from the pass before.
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import partial, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation
 from msmodels.numerics.parallel._blas import one_blas_thread
 from msmodels.numerics.parallel._chunks import map_chunks
+from msmodels.regression.base._model import sum_by_cluster
+from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
 from msmodels.regression.poisson._quadrature import Accuracy, Mesh, audit, build_mesh
 from msmodels.regression.poisson._records import Chunk, Records, spread
@@ -41,7 +43,7 @@ class Plan:
     """All that a worker needs, besides a chunk."""
 
     predictor: Predictor
-    link: str
+    link: Link
     #: None if nothing moves along a record.
     accuracy: Accuracy | None = None
     #: An additive rate below this counts as 0.
@@ -89,6 +91,12 @@ class _Task:
         return self._blocks[0], iter(self._blocks[1])
 
 
+Argument = TypeVar("Argument")
+Share = TypeVar("Share")
+#: What is computed from each chunk.
+Work = Callable[[_Task, Plan, Argument], Share]
+
+
 def _events(predictor: Predictor, records: Records) -> Block:
     ended = records.take(np.flatnonzero(records.event))
     rows = predictor.at(ended, np.arange(len(ended)), ended.duration)
@@ -106,7 +114,7 @@ def _at_risk(predictor: Predictor, records: Records, mesh: Mesh | None) -> Itera
         yield Block(rows, weights * records.weights.take(owner), records.persons.take(owner))
 
 
-class Likelihood:
+class PoissonLikelihood:
     """Sums over the chunks. Coefficients are those of the predictor's rows."""
 
     def __init__(self, plan: Plan, chunks: Sequence[Chunk], executor: Any = None) -> None:
@@ -115,12 +123,12 @@ class Likelihood:
         self._for_meshes, for_blocks = _Allowance(), _Allowance()
         self._tasks = [_Task(chunk, allowance=for_blocks) for chunk in chunks]
 
-    def __call__(self, params: Floats, barrier: float = 0.0) -> Evaluation:
+    def evaluate(self, params: Floats, barrier: float = 0.0) -> Evaluation:
         """The log-likelihood, score and information.
 
         ``barrier`` adds so many imaginary events at each node, to keep an additive rate positive.
         """
-        work = _log_linear if self.plan.link == "log" else partial(_additive, barrier=barrier)
+        work = _log_linear if self.plan.link.multiplicative else partial(_additive, barrier=barrier)
         llf, score, information = self._sum(work, np.append(params, 1.0))
         return llf, score[:-1], information[:-1, :-1]
 
@@ -129,16 +137,15 @@ class Likelihood:
         information, llf, zeros = self._sum(_expected, np.append(params, 1.0))
         return information[:-1, :-1], llf, zeros
 
-    def meat(self, params: Floats) -> Floats:
-        """The cross-product of the persons' scores."""
-        return self._sum(_meat, np.append(params, 1.0))[0][:-1, :-1]
+    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
+        return self._shares(_person_scores, np.append(params, 1.0))
 
     def null(self) -> float | None:
         """The log-likelihood of a split fit with only an intercept, if that has a closed form."""
         if self.plan.predictor.clocks:
             return None
         events, at_events, exposure, offsets = self._sum(_null, None)
-        if self.plan.link != "log" and offsets:
+        if not self.plan.link.multiplicative and offsets:
             return None
         return float(events * (np.log(events / exposure) - 1) + at_events)
 
@@ -148,22 +155,30 @@ class Likelihood:
         error, total = self._sum(work, accuracy)
         return error / total if 0 < total < np.inf else np.inf
 
-    def _sum(self, work: Callable[..., tuple[Any, ...]], argument: Any) -> list[Any]:
+    def _sum(self, work: Work[Argument, Share], argument: Argument) -> Share:
+        """The chunks' shares, which are tuples, added up item by item."""
+        return reduce(_add, self._shares(work, argument))
+
+    def _shares(self, work: Work[Argument, Share], argument: Argument) -> Iterator[Share]:
         run = partial(_run, work, self.plan, argument)
         many = len(self._tasks) > 2
-        totals: list[Any] = []
         answers = map_chunks(
             run, self._tasks, self._executor, threads=many, label="Fitting", sent=self._sent
         )
-        for (share, laid), task in zip(answers, self._tasks, strict=True):
-            totals = [a + b for a, b in zip(totals, share, strict=True)] if totals else list(share)
-            if laid is not None:
-                task.mesh = laid if self._for_meshes.grants(25 * len(laid.owner)) else None
-        return totals
+        for (share, mesh), task in zip(answers, self._tasks, strict=True):
+            if mesh is not None:
+                task.mesh = mesh if self._for_meshes.grants(25 * len(mesh.owner)) else None
+            yield share
 
 
-def _run(work: Callable[..., Any], plan: Plan, argument: Any, task: _Task) -> Any:
-    """A chunk's share, and its mesh if that had to be laid."""
+def _add(total: Share, share: Share) -> Share:
+    return tuple(a + b for a, b in zip(total, share, strict=True))  # type: ignore[call-overload,return-value]
+
+
+def _run(
+    work: Work[Argument, Share], plan: Plan, argument: Argument, task: _Task
+) -> tuple[Share, Mesh | None]:
+    """A chunk's share, and its mesh if that had to be built."""
     had_mesh = task.mesh is not None
     with one_blas_thread(), np.errstate(over="ignore", invalid="ignore", divide="ignore"):
         return work(task, plan, argument), None if had_mesh else task.mesh
@@ -214,15 +229,12 @@ def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int
     return information, float(llf), zeros
 
 
-def _meat(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats]:
-    events, at_risk = task.blocks(plan)
-    log = plan.link == "log"
-    sums = [_by_person(events, events.weights / (1 if log else coef @ events.rows))]
-    sums += [_by_person(b, -b.weights * (np.exp(coef @ b.rows) if log else 1)) for b in at_risk]
+def _person_scores(task: _Task, plan: Plan, coef: Floats) -> Floats:
+    (events, at_risk), link = task.blocks(plan), plan.link
+    sums = [_by_person(events, events.weights * link.log_slope(coef @ events.rows))]
+    sums += [_by_person(b, -b.weights * link.slope(coef @ b.rows)) for b in at_risk]
     rows, persons = (np.hstack(part) for part in zip(*sums, strict=True))
-    order = np.argsort(persons, kind="stable")
-    scores = _by_person(Block(rows[:, order], np.empty(0), persons[order]), 1.0)[0]
-    return (scores @ scores.T,)
+    return sum_by_cluster(rows[:-1].T, persons)
 
 
 def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
@@ -233,7 +245,7 @@ def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
     return events.sum(), float(events @ offset), float(exposure), int(np.count_nonzero(offset))
 
 
-def _by_person(block: Block, weights: Floats | float) -> tuple[Floats, Ints]:
+def _by_person(block: Block, weights: Floats) -> tuple[Floats, Ints]:
     first = np.flatnonzero(np.diff(block.persons, prepend=-1))
     return np.add.reduceat(block.rows * weights, first, axis=1), block.persons[first]
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from msmodels._messages import some, warn
-from msmodels.numerics._arrays import Floats
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._newton import Evaluation, Solution, maximise
 from msmodels.numerics.parallel._blas import one_blas_thread
-from msmodels.regression.poisson._barrier import maximise_positive
-from msmodels.regression.poisson._likelihood import Likelihood, Plan
+from msmodels.regression.poisson._fitted import Link
+from msmodels.regression.poisson._likelihood import Plan, PoissonLikelihood
 from msmodels.regression.poisson._penalty import Penalty, balanced, penalties, reml, square_root
 from msmodels.regression.poisson._predictor import Predictor, better_conditioned
 from msmodels.regression.poisson._quadrature import Accuracy
@@ -22,6 +24,8 @@ _PILOT_ERROR, _ERROR, _ACCEPTED = 1e-3, 1e-7, 1e-7
 _MESHES = 4
 _SMOOTHING_ROUNDS = 30
 _TYPICAL_ROWS = 1000
+#: For an additive rate: imaginary events at each node, by stages.
+_BARRIERS = 10.0 ** -np.arange(2, 12)
 
 
 @dataclass(frozen=True)
@@ -35,28 +39,28 @@ class Maximum:
     edf: Floats | None
     #: The estimated relative error of the quadrature.
     error: float
-    #: Whether an additive rate is held at 0 somewhere.
+    #: Whether an additive rate reaches its bound of 0 somewhere.
     at_zero: bool
     #: Of a split fit with only an intercept and the offset.
     null_llf: float | None
 
 
 @dataclass(frozen=True)
-class _Climbed:
+class _Estimate:
     solution: Solution
     penalty: Floats
     log_weights: Floats
     at_zero: bool = False
 
     @property
-    def clean(self) -> bool:
+    def is_safe_start(self) -> bool:
         """Whether it is a safe start: infinite estimates are recognised only on the way out."""
         return self.solution.converged and not self.solution.unbounded.any()
 
 
 def search(
     predictor: Predictor,
-    link: str,
+    link: Link,
     pilot: Records,
     unit: float,
     chunks: Sequence[Chunk],
@@ -66,14 +70,18 @@ def search(
 
     ``pilot`` is a weighted sample of their records, and ``unit`` the mean weight of their events.
     """
+    method = _Search if link.multiplicative else _AdditiveSearch
     with one_blas_thread():
-        return _Search(predictor, link, pilot, unit).run(chunks, executor)
+        return method(predictor, link, pilot, unit).run(chunks, executor)
 
 
 class _Search:
-    """``rows`` holds the predictor at typical moments, from which scales and a start are taken."""
+    """The search for a log-linear rate.
 
-    def __init__(self, predictor: Predictor, link: str, pilot: Records, unit: float) -> None:
+    ``rows`` holds the predictor at typical moments, from which scales and a start are taken.
+    """
+
+    def __init__(self, predictor: Predictor, link: Link, pilot: Records, unit: float) -> None:
         self.link, self.pilot, self.unit = link, pilot, unit
         owner = spread(_TYPICAL_ROWS, len(pilot)).astype(np.intp)
         shares = 0.05 + 0.9 * (np.arange(len(owner)) * 2**0.5 % 1)
@@ -82,23 +90,23 @@ class _Search:
         self.exposure = (pilot.weights * pilot.duration)[owner] * len(pilot) / len(owner)
         self.events = float(pilot.weights[pilot.event].sum())
         self.rate = self.events / float(pilot.weights @ pilot.duration)
-        self.cold = self._constant_rate()
+        self.start = self._constant_rate()
         self.penalties = self._penalties()
 
     def run(self, chunks: Sequence[Chunk], executor: Any) -> Maximum:
         best = self._rough(chunks)
         error, aim = 0.0, _ERROR
-        trusted = best is not None and best.solution.converged
+        reliable = best is not None and best.solution.converged
         for _ in range(_MESHES):
-            guess = best.solution.params if best and trusted else None
-            likelihood = Likelihood(self._plan(guess, aim), chunks, executor)
-            best = self._climb(likelihood, best)
-            if self.link != "log" or likelihood.plan.accuracy is None:
+            guess = best.solution.params if best and reliable else None
+            likelihood = PoissonLikelihood(self._plan(guess, aim), chunks, executor)
+            best = self._fit(likelihood, best)
+            if likelihood.plan.accuracy is None or likelihood.plan.accuracy.ends:
                 break
             error = likelihood.error(self._accuracy(best.solution.params, aim))
             if error <= _ACCEPTED or not best.solution.converged:
                 break
-            aim, trusted = aim / (10 if trusted else 1), True
+            aim, reliable = aim / (10 if reliable else 1), True
         else:
             moving = some(term.name for term in self.predictor.moving)
             warn(
@@ -108,13 +116,13 @@ class _Search:
         assert best is not None
         return self._in_design_terms(best, likelihood, error)
 
-    def _rough(self, chunks: Sequence[Chunk]) -> _Climbed | None:
+    def _rough(self, chunks: Sequence[Chunk]) -> _Estimate | None:
         """A start, and the rate for which to lay the mesh, if either is worth its cost."""
         is_all = len(chunks) == 1 and not callable(chunks[0]) and len(chunks[0]) == len(self.pilot)
-        if self.link != "log" or (is_all and not self.predictor.moving):
+        if is_all and not self.predictor.moving:
             return None
-        likelihood = Likelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
-        return self._maximise(likelihood, self.cold, np.zeros(len(self.penalties)))
+        likelihood = PoissonLikelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
+        return self._maximise(likelihood, self.start, np.zeros(len(self.penalties)))
 
     def _plan(self, params: Floats | None, error: float) -> Plan:
         accuracy = self._accuracy(params, error) if self.predictor.moving else None
@@ -131,16 +139,20 @@ class _Search:
         per_record = self.events / self.pilot.weights.sum()
         scale = per_record / self.rate if coef is None else per_record
         centre = float(mix @ self.rows.mean(axis=1))
-        return Accuracy(coef, mix, centre, scale, error, ends=self.link != "log")
+        return Accuracy(coef, mix, centre, scale, error, ends=not self.link.multiplicative)
+
+    def _intercept(self) -> float:
+        offset = self.rows[-1]
+        mean = self.exposure @ np.exp(offset - offset.max()) / (self.exposure.sum() or 1.0)
+        return np.log(self.rate / (mean or 1.0)) - offset.max()
+
+    def _information_weights(self) -> Floats:
+        """The information on the predictor at each typical moment, at the overall rate."""
+        return self.exposure * self.rate
 
     def _constant_rate(self) -> Floats:
         """Coefficients that give the overall rate, as nearly as the terms allow."""
-        level, offset = self.rate, self.rows[-1]
-        if self.link == "log":
-            mean = self.exposure @ np.exp(offset - offset.max()) / (self.exposure.sum() or 1.0)
-            level = np.log(self.rate / (mean or 1.0)) - offset.max()
-        else:
-            level -= min(2 * offset.min(), 0)
+        level, offset = self._intercept(), self.rows[-1]
         names = self.predictor.design.names
         if "Intercept" in names:
             raw = level * (np.arange(len(names)) == names.index("Intercept"))
@@ -154,16 +166,16 @@ class _Search:
         if not found:
             return found
         rows, basis = self.rows[:-1], self.predictor.basis
-        weights = self.exposure * (self.rate if self.link == "log" else 1 / self.rate)
+        weights = self._information_weights()
         found = balanced(found, (rows * weights) @ rows.T / self.unit)
         return [Penalty(basis.T @ p.matrix @ basis, p.rank) for p in found]
 
-    def _climb(self, likelihood: Likelihood, known: _Climbed | None) -> _Climbed:
+    def _fit(self, likelihood: PoissonLikelihood, known: _Estimate | None) -> _Estimate:
         """Maximise; with penalties, in turn with choosing their weights."""
         log_weights = np.zeros(len(self.penalties)) if known is None else known.log_weights
-        edf = np.full(len(self.cold), np.inf)
+        edf = np.full(len(self.start), np.inf)
         for _ in range(_SMOOTHING_ROUNDS):
-            start = known.solution.params if known and known.clean else self.cold
+            start = known.solution.params if known and known.is_safe_start else self.start
             known = self._maximise(likelihood, start, log_weights)
             solution, penalty = known.solution, known.penalty
             before, edf = edf, _edf(solution, penalty)
@@ -178,35 +190,22 @@ class _Search:
         warn("The smoothness of the Ps terms did not settle. Give them fewer knots, or use Ns.")
         return known
 
-    def _maximise(self, likelihood: Likelihood, start: Floats, log_weights: Floats) -> _Climbed:
+    def _maximise(
+        self, likelihood: PoissonLikelihood, start: Floats, log_weights: Floats
+    ) -> _Estimate:
         root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
-        penalty = root.T @ root
+        solution = maximise(partial(_penalised, likelihood, root), start, unit=self.unit)
+        llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
+        return _Estimate(replace(solution, llf=llf), root.T @ root, log_weights)
 
-        def penalised(params: Floats, barrier: float = 0.0) -> Evaluation:
-            llf, score, information = likelihood(params, barrier)
-            bends = root @ params
-            return llf - float(bends @ bends) / 2, score - bends @ root, information + penalty
-
-        if self.link == "log":
-            solution = maximise(penalised, start, unit=self.unit)
-            llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
-            return _Climbed(replace(solution, llf=llf), penalty, log_weights)
-        solution = maximise_positive(penalised, start, self.unit)
-        information, llf, zeros = likelihood.expected_information(solution.params)
-        information, free = information + penalty, ~solution.aliased
-        cov = np.zeros_like(information)
-        cov[np.ix_(free, free)] = np.linalg.inv(information[np.ix_(free, free)])
-        # The outermost nodes lie just inside the records: lift the rate at their very ends too.
-        lift = 1e-6 * self.cold * free * (zeros > 0 and bool(self.predictor.moving))
-        params = solution.params + lift
-        solution = replace(solution, params=params, llf=llf, information=information, cov=cov)
-        return _Climbed(solution, penalty, log_weights, at_zero=zeros > 0)
-
-    def _in_design_terms(self, best: _Climbed, likelihood: Likelihood, error: float) -> Maximum:
+    def _in_design_terms(
+        self, best: _Estimate, likelihood: PoissonLikelihood, error: float
+    ) -> Maximum:
         solution, basis = best.solution, self.predictor.basis
 
         def clustered() -> Floats:
-            meat = likelihood.meat(solution.params) + self.unit * best.penalty
+            meat = sum(s.T @ s for s in likelihood.cluster_scores(solution.params))
+            meat = meat + self.unit * best.penalty
             return basis @ (solution.cov @ meat @ solution.cov) @ basis.T
 
         not_estimable = basis @ solution.not_estimable
@@ -227,5 +226,94 @@ class _Search:
         return Maximum(converted, clustered, edf, error, best.at_zero, likelihood.null())
 
 
+class _AdditiveSearch(_Search):
+    """The search for an additive rate, which a barrier keeps from falling below 0."""
+
+    def _rough(self, chunks: Sequence[Chunk]) -> None:
+        """None: the pilot's estimate may give other records a negative rate."""
+
+    def _intercept(self) -> float:
+        return self.rate - min(2 * self.rows[-1].min(), 0)
+
+    def _information_weights(self) -> Floats:
+        return self.exposure * (1 / self.rate)
+
+    def _maximise(
+        self, likelihood: PoissonLikelihood, start: Floats, log_weights: Floats
+    ) -> _Estimate:
+        root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
+        penalty = root.T @ root
+        solution = _maximise_positive(partial(_penalised, likelihood, root), start, self.unit)
+        information, llf, zeros = likelihood.expected_information(solution.params)
+        information, free = information + penalty, ~solution.aliased
+        cov = np.zeros_like(information)
+        cov[np.ix_(free, free)] = np.linalg.inv(information[np.ix_(free, free)])
+        # The outermost nodes lie just inside the records: lift the rate at their very ends too.
+        lift = 1e-6 * self.start * free * (zeros > 0 and bool(self.predictor.moving))
+        params = solution.params + lift
+        solution = replace(solution, params=params, llf=llf, information=information, cov=cov)
+        return _Estimate(solution, penalty, log_weights, at_zero=zeros > 0)
+
+
+def _penalised(
+    likelihood: PoissonLikelihood, root: Floats, params: Floats, barrier: float = 0.0
+) -> Evaluation:
+    """The likelihood less half the square of ``root @ params``."""
+    llf, score, information = likelihood.evaluate(params, barrier)
+    bends = root @ params
+    return llf - float(bends @ bends) / 2, score - bends @ root, information + root.T @ root
+
+
 def _edf(solution: Solution, penalty: Floats) -> Floats:
     return ~solution.aliased - np.einsum("ij,ji->i", solution.cov, penalty)
+
+
+def _maximise_positive(evaluate: Callable[..., Evaluation], start: Floats, unit: float) -> Solution:
+    """Follow the maximum as a barrier against negative rates is taken away."""
+    stages = [partial(evaluate, barrier=share * unit) for share in _BARRIERS]
+    first = stages[0](start)
+    if not np.isfinite(first[0]):
+        raise MsmodelsError(
+            "No coefficients were found to start from that make the additive rate positive "
+            "in all records. Give the formula an intercept, or look for a negative offset."
+        )
+    solution = maximise(stages[0], start, unit=unit, first=first)
+    free, params = ~solution.aliased, solution.params.copy()
+    for share, stage in zip(_BARRIERS, stages, strict=True):
+        params[free], converged = _centre(partial(_among, stage, free), params[free], share * unit)
+    return replace(
+        solution,
+        params=params,
+        converged=converged,
+        unbounded=np.zeros_like(free),
+        not_estimable=solution.not_estimable[:, : (~free).sum()],
+    )
+
+
+def _among(evaluate: Callable[[Floats], Evaluation], free: Bools, part: Floats) -> Evaluation:
+    params = np.zeros(len(free))
+    params[free] = part
+    llf, score, information = evaluate(params)
+    return llf, score[free], information[np.ix_(free, free)]
+
+
+def _centre(
+    evaluate: Callable[[Floats], Evaluation], params: Floats, barrier: float
+) -> tuple[Floats, bool]:
+    """Newton's method against a barrier, where a vast information does not mean aliasing."""
+    llf, score, information = evaluate(params)
+    for _ in range(100):
+        scale = np.diag(information) ** -0.5
+        step = (
+            scale * np.linalg.lstsq(information * np.outer(scale, scale), score * scale, 1e-15)[0]
+        )
+        if step @ score < 0.1 * barrier:
+            return params + step, True
+        for length in 0.5 ** np.arange(40):
+            trial = evaluate(params + length * step)
+            if trial[0] >= llf - 1e-13 * abs(llf):
+                break
+        else:
+            break
+        params, (llf, score, information) = params + length * step, trial
+    return params, False

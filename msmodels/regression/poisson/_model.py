@@ -19,9 +19,11 @@ from msmodels.formula._offset import BARE_FUNCTIONS, UNKNOWN_OFFSET, Offset, off
 from msmodels.inputs._caller import capture
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.partitions._operations import PartitionedLexis
-from msmodels.regression.base._fitted import Lazy
+from msmodels.numerics._arrays import Floats
+from msmodels.regression.base._fitted import Extra, TransitionCheck
 from msmodels.regression.base._model import HazardModel, build_design, refuse_outcomes, used_columns
 from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
 from msmodels.regression.poisson._maximise import Maximum, search
 from msmodels.regression.poisson._penalty import penalties
 from msmodels.regression.poisson._piecewise_constant import piecewise_constant_warning
@@ -90,8 +92,8 @@ def poisson(
     """
     env = capture()
     columns = used_columns(formula, lex)
-    if link not in ("log", "identity"):
-        raise unknown("link", link, ("log", "identity"))
+    if link not in tuple(LINKS):
+        raise unknown("link", link, LINKS)
     if not isinstance(exact, bool | np.bool_ | None):
         raise MsmodelsError(f"exact must be True, False or None, not {exact!r}.")
     exact = not lex.breaks if exact is None else bool(exact)
@@ -114,19 +116,19 @@ def poisson(
         values=values,
         missing=missing,
     )
-    design = build_design(formula, sample, env, running=exact)
+    design = build_design(formula, sample, env, exact=exact)
     if not design.names:
         raise MsmodelsError(f"The formula {formula!r} has nothing to estimate. Use '1'.")
     penalties(design)
     known = None
     if isinstance(offset, str):
-        known = Offset(build_design(formulas[1], sample, BARE_FUNCTIONS | env, running=exact))
+        known = Offset(build_design(formulas[1], sample, BARE_FUNCTIONS | env, exact=exact))
         sample = _with_offset(sample, known, offset)
     elif offset is not None:
         known = Offset(constant=float(offset) if isinstance(offset, Real) else None)
         _refuse_log_time(sample)
     label = str(offset) if known and known.known else "given values"
-    return PoissonModel(formula, sample, design, link, exact, known, label)
+    return PoissonModel(formula, sample, design, LINKS[link], exact, known, label)
 
 
 class PoissonModel(HazardModel):
@@ -146,7 +148,7 @@ class PoissonModel(HazardModel):
         formula: str,
         sample: Sample,
         design: Design,
-        link: str,
+        link: Link,
         exact: bool,
         offset: Offset | None,
         offset_label: str,
@@ -179,7 +181,7 @@ class PoissonModel(HazardModel):
         dtype: float64
         """
         cov_type = self._cov_type(cov_type)
-        records, predictor = self._records(), self._predictor(running=self._exact)
+        records, predictor = self._records(), self._predictor(exact=self._exact)
         predictor = replace(predictor, found=tuple(hidden_steps(predictor, records)))
         moves = bool(predictor.moving)
         size = max(_PILOT[moves], len(records) // 100)
@@ -196,7 +198,7 @@ class PoissonModel(HazardModel):
                 "and is held there. Standard errors are unreliable, and the rate may be negative "
                 "beyond the data. Let the terms bend, or use the log link."
             )
-        solution, extra = found.solution, self._figures(found)
+        solution, extra = found.solution, self._extra_statistics(found)
         if cov_type == "cluster":
             solution = replace(solution, cov=found.clustered())
         if not self._exact:
@@ -207,18 +209,16 @@ class PoissonModel(HazardModel):
             if found.null_llf is not None:
                 gain = found.solution.llf - found.null_llf
                 extra["null_deviance"] = extra["deviance"] + 2 * gain
-        fitted = self._conclude(
+        shared = self._shared_fields(
             solution,
             cov_type,
-            meat=None,
+            partial(self._check, records, solution.params),
+            exact=self._exact,
             df=None if found.edf is None else float(found.edf.sum()),
             extra=extra,
-            kind="poisson",
-            link=self._link,
-            offset=self._offset,
-            exact=self._exact,
-            verdict=Lazy(lambda: self._verdict(records, solution.params)),
         )
+        centre = self._typical_row(0.5 if self._exact else 0.0)
+        fitted = PoissonFit(**shared, centre=centre, link=self._link, offset=self._offset)
         return PoissonResults(fitted, self)
 
     def _records(self) -> Records:
@@ -228,30 +228,32 @@ class PoissonModel(HazardModel):
         return records
 
     def _reader(self) -> partial[Records]:
-        offset = self._offset or Offset()
-        return partial(as_records, self._design.columns | offset.columns, not offset.design)
+        return partial(as_records, self._columns(), not (self._offset and self._offset.design))
 
-    def _predictor(self, running: bool) -> Predictor:
-        clocks = tuple(self._sample.layout.timescales) if running else ()
+    def _predictor(self, exact: bool) -> Predictor:
+        clocks = tuple(self._sample.layout.timescales) if exact else ()
         return Predictor(self._design, self._offset.terms if self._offset else (), clocks)
 
-    def _figures(self, found: Maximum) -> dict[str, Any]:
-        extra: dict[str, Any] = {"quadrature_error": found.error} if self._exact else {}
+    def _extra_statistics(self, found: Maximum) -> Extra:
+        extra: Extra = {"quadrature_error": found.error} if self._exact else {}
         if found.edf is not None:
             extra["edf"] = found.edf.tolist()
         if self._offset is not None:
             extra["offset"] = self._offset_label
         return extra
 
-    def _verdict(self, records: Records, params: np.ndarray) -> tuple[str | None, str | None]:
+    def _columns(self) -> frozenset[str]:
+        return self._design.columns.union(self._offset.columns if self._offset else ())
+
+    def _check(self, records: Records, params: Floats) -> TransitionCheck:
         if self._offset is not None and not self._offset.known:
-            return UNKNOWN_OFFSET, None
+            return TransitionCheck(error=UNKNOWN_OFFSET)
         if self._exact:
-            return None, None
-        predictor = self._predictor(running=True)
-        return None, piecewise_constant_warning(
-            predictor, self._link, params, records, self.endog_names
-        )
+            return TransitionCheck()
+        predictor = self._predictor(exact=True)
+        name = self.endog_names
+        warning = piecewise_constant_warning(predictor, self._link, params, records, name)
+        return TransitionCheck(warning=warning)
 
 
 def _refuse_log_time(sample: Sample) -> None:

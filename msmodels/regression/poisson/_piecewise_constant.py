@@ -7,17 +7,17 @@ import numpy as np
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
+from msmodels.regression.base._piecewise_constant import MOST_MISS
+from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import Predictor
 from msmodels.regression.poisson._quadrature import Mesh, between_breakpoints
 from msmodels.regression.poisson._records import Records, spread
 
-#: The share by which events expected in continuous time may miss those observed.
-MOST_MISS = 0.05
 _FIRST_SAMPLE, _LARGEST_SAMPLE = 2000, 1_000_000
 
 
 def piecewise_constant_warning(
-    predictor: Predictor, link: str, params: Floats, records: Records, name: str
+    predictor: Predictor, link: Link, params: Floats, records: Records, name: str
 ) -> str | None:
     """A warning if the events expected in continuous time miss those observed by over 5%."""
     if not predictor.moving:
@@ -42,7 +42,7 @@ def piecewise_constant_warning(
     )
 
 
-def _ratio(predictor: Predictor, link: str, coef: Floats, records: Records) -> float:
+def _ratio(predictor: Predictor, link: Link, coef: Floats, records: Records) -> float:
     """Running against frozen expected events, from ever larger samples until that is clear."""
     size, time = _FIRST_SAMPLE, np.cumsum(records.duration * records.weights)
     while True:
@@ -62,13 +62,13 @@ def _ratio(predictor: Predictor, link: str, coef: Floats, records: Records) -> f
 
 
 def _expected(
-    predictor: Predictor, link: str, coef: Floats, records: Records
+    predictor: Predictor, link: Link, coef: Floats, records: Records
 ) -> tuple[Floats, Floats]:
     steady, every = predictor.steady_part(records, coef), np.arange(len(records))
 
     def rate(owner: np.ndarray, elapsed: Floats) -> Floats:
         value = predictor.moving_part(records, owner, elapsed, coef[:, None])[0] + steady[owner]
-        return (np.exp(value) if link == "log" else value) * records.weights[owner]
+        return link.rate(value) * records.weights[owner]
 
     owner, left, right = between_breakpoints(predictor, records)
     owner, elapsed, weights = Mesh(owner, left, right - left, np.full(len(owner), 2)).nodes()

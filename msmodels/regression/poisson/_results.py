@@ -11,11 +11,11 @@ from msmodels.regression.base._new_data import (
     as_frame,
     check_per,
     design_rows,
-    exp_interval,
     normal_quantile,
     require_columns,
 )
 from msmodels.regression.base._results import HazardResults
+from msmodels.regression.poisson._fitted import PoissonFit
 
 
 class PoissonResults(HazardResults):
@@ -32,6 +32,7 @@ class PoissonResults(HazardResults):
     group[T.b]       2.5   0.23  27.57
     """
 
+    _fitted: PoissonFit
     _title = "Poisson regression of rates"
 
     @property
@@ -101,10 +102,9 @@ class PoissonResults(HazardResults):
         frame = as_frame(new)
         predictor, rows = self._predictor(frame)
         se = self._fitted.standard_errors(rows)
-        if self._fitted.link == "log":
-            return exp_interval(predictor, se, frame.index, ci) * per
         limits = predictor[:, None] + np.outer(se, [-1, 1]) * normal_quantile(ci)
-        table = np.column_stack([predictor, limits]) * per
+        with np.errstate(over="ignore"):
+            table = self._fitted.link.rate(np.column_stack([predictor, limits])) * per
         return pd.DataFrame(table, frame.index, ["estimate", "lower", "upper"])
 
     def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -121,7 +121,7 @@ class PoissonResults(HazardResults):
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
         offset = self._fitted.offset
-        if self._fitted.link == "log":
+        if self._fitted.multiplicative:
             log_ratio, rows = super()._log_ratio(new, reference)
             given = offset.columns.intersection(new.columns) if offset else ()
             if any(not new[name].equals(reference[name]) for name in given):
@@ -134,7 +134,7 @@ class PoissonResults(HazardResults):
     def _details(self) -> list[tuple[str, str]]:
         fitted = self._fitted
         method = "exact (continuous time)" if self.exact else "split (terms at record starts)"
-        lines = [("Likelihood:", method), ("Link:", fitted.link)]
+        lines = [("Likelihood:", method), ("Link:", fitted.link.name)]
         if fitted.offset is not None:
             lines.append(("Offset:", fitted.statistics.extra["offset"]))
         if not self.exact:

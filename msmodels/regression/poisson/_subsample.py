@@ -5,7 +5,7 @@ the levels that have no events) comes from a digest in memory: every event, a we
 the other records, and records that show each level and extreme.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
@@ -21,7 +21,7 @@ from msmodels.lexis.partitions._partitions import Partitions, refuse_array
 from msmodels.lexis.records._selection import choose_transitions
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.parallel._memory import refuse_if_too_large
-from msmodels.regression.base._sample import Sample, at_risk, with_events
+from msmodels.regression.base._sample import Sample, Totals, at_risk, with_events
 from msmodels.regression.poisson._records import spread
 
 #: About how many records with no event the digest holds.
@@ -40,9 +40,9 @@ class Subsample(Sample):
     stands_for: Floats
     #: Each gives a `Sample` with at least one record.
     partitions: Partitions
-    counted: Mapping[str, Any]
+    counted: Totals
 
-    def totals(self) -> Mapping[str, Any]:
+    def totals(self) -> Totals:
         return self.counted
 
     @property
@@ -68,17 +68,17 @@ def select_by_partition(
         refuse_if_too_large(4 * held, "The events of this fit", "Use fewer columns or persons.")
     samples, stands_for, totals = zip(*pieces, strict=True)
     parts = tuple(part for part, own in zip(partitions.parts, samples, strict=True) if own.size)
-    counted = {name: sum(own[name] for own in totals) for name in totals[0]}
+    counted = Totals(*map(sum, zip(*totals, strict=True)))
     whole = with_events(_joined(samples))
     return Subsample(
         **{f.name: getattr(whole, f.name) for f in fields(whole)},
         stands_for=np.concatenate(stands_for),
-        partitions=Partitions(parts, partitions.executor, counted["records"]),
+        partitions=Partitions(parts, partitions.executor, counted.records),
         counted=counted,
     )
 
 
-def _digest(share: float, sample: Sample) -> tuple[Sample, Floats, Mapping[str, Any]]:
+def _digest(share: float, sample: Sample) -> tuple[Sample, Floats, Totals]:
     stands_for = sample.event.astype(float)
     stands_for[_telling_rows(sample)] = 1
     others = np.flatnonzero(stands_for == 0)

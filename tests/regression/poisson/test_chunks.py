@@ -59,7 +59,7 @@ def test_a_chunk_may_load_its_own_records(lex):
     model = ms.poisson(FORMULA, lex)
     records = model._records()
     loaders = [lambda part=part: part for part in records.chunks(300)]
-    found = search(model._predictor(running=True), "log", records.thinned(50, 50), 1.0, loaders)
+    found = search(model._predictor(exact=True), model._link, records.thinned(50, 50), 1.0, loaders)
     assert_allclose(found.solution.params, model.fit().params, atol=1e-6)
 
 

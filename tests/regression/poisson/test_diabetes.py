@@ -32,7 +32,7 @@ def assert_matches(result, expected, atol):
 def test_split_fits(name, diabetes_split, diabetes_reference):
     result = fit(name, diabetes_split, diabetes_reference["knots"])
     assert_matches(result, diabetes_reference["poisson"][name], 1e-6)
-    assert (result._fitted.caution is not None) == (name in ("dm_ins", "ins_dead"))
+    assert (result._fitted.transition_warning is not None) == (name in ("dm_ins", "ins_dead"))
     if name == "dm_dead":
         new = pd.DataFrame(diabetes_reference["rates_dm_dead"])
         assert_allclose(result.predict_rate(new), new[["rate", "lower", "upper"]], rtol=1e-6)

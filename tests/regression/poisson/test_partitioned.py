@@ -25,7 +25,7 @@ def split(both):
 
 
 @pytest.fixture(autouse=True)
-def small_digest(monkeypatch):
+def small_subsample(monkeypatch):
     """So that nothing can pass because the digest holds every record."""
     monkeypatch.setattr(_subsample, "_SAMPLED", 150)
 

@@ -152,7 +152,9 @@ def test_a_split_clock_may_be_a_factor():
     lex = grouped(t=[0.5, 1.5, 2, 2], d=[1, 1, 1, 0]).split(time=1)
     fit = ms.poisson("0 + C(time)", lex).fit()
     assert_allclose(np.exp(fit.params), [1 / 3.5, 2 / 2.5])
-    assert "cannot be evaluated along the whole of its own records" in fit._fitted.caution
+    assert (
+        "cannot be evaluated along the whole of its own records" in fit._fitted.transition_warning
+    )
 
 
 def test_text_stays_text_inside_a_term():
@@ -255,11 +257,13 @@ def test_a_frozen_term_that_misleads_gets_a_caution(lex):
 def test_the_caution_starts_at_five_percent(width, cautioned):
     # A rate that rises by 9% a year is frozen about 4.5% too low for each year of band.
     fit = ms.poisson("Age", cohort(3000).split(Dur=width)).fit()
-    assert (fit._fitted.caution is not None) == cautioned
+    assert (fit._fitted.transition_warning is not None) == cautioned
 
 
 def test_steady_terms_need_no_caution(lex):
-    assert ms.poisson("I(Age - Dur) + sex", lex, exact=False).fit()._fitted.caution is None
+    assert (
+        ms.poisson("I(Age - Dur) + sex", lex, exact=False).fit()._fitted.transition_warning is None
+    )
 
 
 @pytest.mark.parametrize(

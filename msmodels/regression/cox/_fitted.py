@@ -1,0 +1,36 @@
+"""What is kept of a Cox fit, and its hazard: a step function in each stratum, times ratios."""
+
+from dataclasses import dataclass
+
+from msmodels.numerics.inference._draws import Estimate
+from msmodels.regression.base._fitted import Fitted, LikelihoodKind
+from msmodels.transitions._parts import Part
+from msmodels.transitions._transition import Place
+from msmodels.transitions.forms._cox import CoxBaseline, cox_parts
+from msmodels.transitions.forms._linear import term_factors
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CoxFit(Fitted):
+    """The baselines run on ``timescale``, and are those of the design row ``centre``."""
+
+    label = "Cox"
+    has_rate = False
+    likelihood_kind = LikelihoodKind.PARTIAL
+
+    timescale: str
+    strata: tuple[str, ...]
+    baselines: tuple[CoxBaseline, ...]
+
+    def parts(self, estimate: Estimate, place: Place) -> list[Part]:
+        terms, timescales = self.design.terms, tuple(self.layout.timescales)
+        ratios = term_factors(terms, estimate, self.centre, timescales, relative=True)
+        return cox_parts(ratios, self.baselines, self.strata, self.timescale, estimate, place)
+
+    @property
+    def timescales(self) -> tuple[str, ...]:
+        return (self.timescale,)
+
+    @property
+    def columns(self) -> frozenset[str]:
+        return super().columns.union(self.strata)
