@@ -1,27 +1,36 @@
-"""From a factor's text to an Expression: look up its names, and fit its transforms."""
+"""Compiling a factor's text: look up its names, and fit its splines and other transforms."""
 
 import ast
 import builtins
 import copy
 import inspect
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 import numpy as np
 import pandas as pd
 import patsy.builtins
+from numpy.typing import ArrayLike
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.formula._expression import Expression, known_names
+from msmodels.formula._expression import (
+    Expression,
+    Function,
+    Memorized,
+    StatefulTransform,
+    known_names,
+)
 from msmodels.formula._syntax import called, column_of, operands, reads
 from msmodels.formula._training import Training
-from msmodels.formula._transforms import memorize
+from msmodels.formula.splines._basis import Spline
 from msmodels.formula.splines._knots import Argument
 from msmodels.formula.splines._natural import Ns, PatsyNs, Ps, fit_ns, fit_ps
 from msmodels.inputs._columns import Column
+
+T = TypeVar("T")
 
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr)
@@ -45,13 +54,16 @@ class Compiler(ast.NodeTransformer):
         self,
         text: str,
         available: Collection[str],
-        env: Mapping[str, Any],
+        env: Mapping[str, object],
         training: Training | None,
         learnt: dict[str, Column],
     ) -> None:
         self.text, self.available, self.training, self.learnt = text, available, training, learnt
-        self.env, self.ours = env, {**_PATSY, **known_names(), "Ns": Ns, "Ps": Ps}
-        self.expression = Expression(text, "", {}, {}, {}, {})
+        self.env, self.builtin = env, {**_PATSY, **known_names(), "Ns": Ns, "Ps": Ps}
+        self.columns: dict[str, Column] = {}
+        self.constants: dict[str, object] = {}
+        self.transforms: dict[str, Spline | Memorized] = {}
+        self.functions: dict[str, tuple[str, Function]] = {}
         #: The arguments of ``C``.
         self.coding: dict[str, Any] | None = None
 
@@ -66,87 +78,108 @@ class Compiler(ast.NodeTransformer):
                 "computed for a prediction. Add it as a column with lex.assign."
             )
         if isinstance(tree, ast.Call) and self._function(tree.func) is _PATSY["C"]:
-            self.coding = self._options(_PATSY["C"], tree)
+            self.coding = self._options(patsy.builtins.C, tree)
             tree = tree.args[0]
-        return self.expression.part(self.visit(tree))
+        return self._expression(self._rewrite(tree))
 
-    def visit(self, node: ast.AST) -> Any:
-        if not isinstance(node, ast.expr) or isinstance(node, ast.Slice | ast.Starred):
-            return self.generic_visit(node)
+    def visit(self, node: ast.AST) -> ast.AST:
+        """Called by ``generic_visit`` on each child of a node."""
+        return self._rewrite(node) if isinstance(node, ast.expr) else self.generic_visit(node)
+
+    def _expression(self, node: ast.expr) -> Expression:
+        tables = self.columns, self.constants, self.transforms, self.functions
+        return Expression(self.text, "", *tables).part(node)
+
+    def _rewrite(self, node: ast.expr) -> ast.expr:
+        """The node with placeholders for its columns, constants and functions."""
+        if isinstance(node, ast.Slice | ast.Starred):
+            return self._rewrite_children(node)
         name = column_of(node, self.available)
         if name is not None:
             return self._column(name)
         if not reads(node, self.available):
-            return _bind(self.expression.constants, "_k", _snapshot(self._value(node)))
+            return _bind(self.constants, "_k", _snapshot(self._value(node)))
         if isinstance(node, _SCOPES):
             raise MsmodelsError(
                 f"The term {self.text} has a lambda or a comprehension over a column. "
                 "Move it into a function, and call that in the formula."
             )
-        return self._call(node) if isinstance(node, ast.Call) else self.generic_visit(node)
+        return self._call(node) if isinstance(node, ast.Call) else self._rewrite_children(node)
+
+    def _rewrite_children(self, node: ast.expr) -> ast.expr:
+        self.generic_visit(node)
+        return node
 
     def _column(self, name: str) -> ast.Name:
-        for key, column in self.expression.columns.items():
+        for key, column in self.columns.items():
             if column.name == name:
                 return ast.Name(key)
         if name not in self.learnt:
             self.learnt[name] = self.training.column(name) if self.training else Column(name)
-        return _bind(self.expression.columns, "_c", self.learnt[name])
+        return _bind(self.columns, "_c", self.learnt[name])
 
     def _call(self, node: ast.Call) -> ast.expr:
         function = self._function(node.func)
         if function is None:
-            return self.generic_visit(node)  # type: ignore[return-value]
+            return self._rewrite_children(node)
         if (function is _PATSY["I"] or function is _PATSY["C"]) and node.args:
-            return self.visit(node.args[0])
-        owner = getattr(function, "__self__", None)
+            return self._rewrite(node.args[0])
+        owner: StatefulTransform | None = getattr(function, "__self__", None)
         if isinstance(owner, PatsyNs):
-            return self._transform(owner.spline, [self.visit(node.args[0])], [])
+            return self._transform(owner.spline, [self._rewrite(node.args[0])], [])
         if function is Ns or function is Ps:
             return self._spline(function, node)
-        args = [self.visit(arg) for arg in node.args]
-        keywords = [self.visit(keyword) for keyword in node.keywords]
-        if hasattr(owner, "memorize_finish"):
-            return self._transform(memorize(owner), args, keywords)
+        args = [self._rewrite(arg) for arg in node.args]
+        keywords = [ast.keyword(k.arg, self._rewrite(k.value)) for k in node.keywords]
+        if owner is not None and hasattr(owner, "memorize_finish"):
+            return self._transform(Memorized.of(owner), args, keywords)
         if hasattr(function, "__patsy_stateful_transform__"):
-            return self._transform(self._learn(function, args, keywords), args, keywords)
+            fitted = self._learn(function.__patsy_stateful_transform__, args, keywords)
+            return self._transform(fitted, args, keywords)
         name = _library_name(function)
         if name is not None:
             return ast.Call(parse(name), args, keywords)
-        own = (ast.unparse(node.func), _snapshot(function))
-        return ast.Call(_bind(self.expression.functions, "_f", own), args, keywords)
+        named = (ast.unparse(node.func), _snapshot(function))
+        return ast.Call(_bind(self.functions, "_f", named), args, keywords)
 
-    def _transform(self, fitted: Any, args: list[Any], keywords: list[Any]) -> ast.Call:
-        return ast.Call(_bind(self.expression.transforms, "_t", fitted), args, keywords)
+    def _transform(
+        self, fitted: Spline | Memorized, args: list[ast.expr], keywords: list[ast.keyword]
+    ) -> ast.Call:
+        return ast.Call(_bind(self.transforms, "_t", fitted), args, keywords)
 
-    def _spline(self, function: Any, node: ast.Call) -> ast.Call:
+    def _spline(self, function: Function, node: ast.Call) -> ast.Call:
         options = self._options(function, node)
-        name, tree = ast.unparse(node.args[0]), self.visit(node.args[0])
-        argument, training = self.expression.part(tree), self.training
+        name, tree = ast.unparse(node.args[0]), self._rewrite(node.args[0])
+        argument, training = self._expression(tree), self.training
         observed = Argument(name, lambda: self._need_training().values(argument))
         if training is not None and training.events is not None:
-            events, clock = training.events, _bare_clock(argument)
-            source = argument if clock is None else argument.part(ast.Name(clock))
-            duration = clock is not None and argument.columns[clock].name in training.durations
+            events, key = training.events, _bare_column(argument)
+            source = argument if key is None else argument.part(ast.Name(key))
+            duration = key is not None and argument.columns[key].name in training.durations
             observed = Argument(name, observed.values, lambda: source.evaluate(events)[0], duration)
         spline = (fit_ns if function is Ns else fit_ps)(observed, **options)
         return self._transform(spline, [tree], [])
 
-    def _learn(self, function: Any, args: list[Any], keywords: list[Any]) -> Any:
+    def _learn(
+        self,
+        kind: Callable[[], StatefulTransform],
+        args: list[ast.expr],
+        keywords: list[ast.keyword],
+    ) -> Memorized:
         training = self._need_training()
 
-        def value(node: ast.expr) -> Any:
-            part = self.expression.part(node)
+        def value(node: ast.expr) -> ArrayLike:
+            part = self._expression(node)
             return training.values(part) if part.columns else part.evaluate({})[0]
 
-        fitted = function.__patsy_stateful_transform__()
+        fitted = kind()
         values, options = [value(arg) for arg in args], {k.arg: value(k.value) for k in keywords}
         try:
-            fitted.memorize_chunk(*values, **options)
+            fitted.memorize_chunk(*values, **options)  # type: ignore[arg-type]
             fitted.memorize_finish()
         except (TypeError, ValueError) as error:
             raise MsmodelsError(f"The term {self.text} could not be set up: {error}") from error
-        return memorize(fitted)
+        return Memorized.of(fitted)
 
     def _need_training(self) -> Training:
         if self.training is None:
@@ -156,7 +189,7 @@ class Compiler(ast.NodeTransformer):
             )
         return self.training
 
-    def _options(self, function: Any, node: ast.Call) -> dict[str, Any]:
+    def _options(self, function: Function, node: ast.Call) -> dict[str, Any]:
         """A call's arguments after the first, by name."""
         args = [self._value(arg) for arg in node.args[1:]]
         options = {str(k.arg): self._value(k.value) for k in node.keywords if k.arg}
@@ -170,13 +203,13 @@ class Compiler(ast.NodeTransformer):
             raise MsmodelsError(f"The term {self.text} is miswritten: {error}.") from error
         return dict(list(bound.items())[1:])
 
-    def _function(self, node: ast.expr) -> Any:
+    def _function(self, node: ast.expr) -> Function | None:
         """What is called; None for a method of a column."""
         if not isinstance(node, ast.Name):
             return None if reads(node, self.available) else self._value(node)
-        for names in (self.env, self.ours, vars(builtins)):
-            if callable(names.get(node.id)):
-                return names[node.id]
+        for names in (self.env, self.builtin, vars(builtins)):
+            if callable(function := names.get(node.id)):
+                return function
         error = unknown("function", node.id, ["Ns", "Ps", "C", "I", "band"])
         if node.id in _FROM_R:
             error = MsmodelsError(f"Unknown function {node.id!r}. {_FROM_R[node.id]}")
@@ -191,7 +224,7 @@ class Compiler(ast.NodeTransformer):
         if isinstance(node, ast.Call) and called(node) == "Q" and node.args:
             raise unknown("column", self._value(node.args[0]), self.available)
         names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        scope = {n: s[n] for s in (self.ours, self.env) for n in names if n in s}
+        scope = {n: s[n] for s in (self.builtin, self.env) for n in names if n in s}
         for part in ast.walk(node):
             if isinstance(part, ast.Call) and isinstance(part.func, ast.Name):
                 scope[part.func.id] = self._function(part.func)
@@ -236,7 +269,7 @@ def _refuse_caret(tree: ast.expr, text: str) -> None:
         )
 
 
-def _bind(table: Any, prefix: str, value: Any) -> ast.Name:
+def _bind(table: dict[str, T], prefix: str, value: T) -> ast.Name:
     key = f"{prefix}{len(table)}"
     table[key] = value
     return ast.Name(key)
@@ -250,7 +283,7 @@ def _free_names(node: ast.AST) -> list[str]:
     return [name for child in operands(node) for name in _free_names(child)]
 
 
-def _bare_clock(argument: Expression) -> str | None:
+def _bare_column(argument: Expression) -> str | None:
     """The column that is a spline's argument, as it stands or with its gaps filled."""
     tree = argument.tree
     if isinstance(tree, ast.Call) and called(tree) in ("nan_to_num", "fillna"):
@@ -258,7 +291,7 @@ def _bare_clock(argument: Expression) -> str | None:
     return tree.id if isinstance(tree, ast.Name) and tree.id in argument.columns else None
 
 
-def _library_name(function: Any) -> str | None:
+def _library_name(function: Function) -> str | None:
     """The name of a function that needs no storing, however it was imported."""
     name = getattr(function, "__name__", "")
     for prefix, module in (("np", np), ("pd", pd)):
@@ -267,7 +300,7 @@ def _library_name(function: Any) -> str | None:
     return name if known_names().get(name) is function else None
 
 
-def _snapshot(value: Any) -> Any:
+def _snapshot(value: T) -> T:
     """A copy that later changes do not reach, even changes to a function's global variables."""
     with suppress(Exception):  # What cannot be copied still works in this process.
         if callable(value):

@@ -11,16 +11,17 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import patsy
 
 from msmodels.errors import MsmodelsError
-from msmodels.formula._expression import Expression
+from msmodels.formula._expression import Expression, Function
 from msmodels.formula._factor import Factor
 from msmodels.formula._parse import adopt_terms, build_terms
 from msmodels.formula._parse import formula_columns as formula_columns
 from msmodels.formula._parse import required_columns as required_columns
 from msmodels.formula._term import Term
 from msmodels.formula._training import Training
-from msmodels.formula._values import decode, encode
+from msmodels.formula._values import Json, decode, encode
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.timescales._dependence import Dependence
@@ -47,7 +48,7 @@ class Design:
         formula: str,
         data: Data,
         *,
-        env: Mapping[str, Any],
+        env: Mapping[str, object],
         clocks: Collection[str] = (),
         events: Data | None = None,
         durations: Collection[str] = (),
@@ -59,17 +60,14 @@ class Design:
     ) -> "Design":
         """Learn knots and levels from the records of a fit.
 
-        ``events`` has the rows of the modelled events, with the clocks at the event. Without
-        ``intercept``, terms are coded as if there were one. With ``lengths``, knots and levels
-        cover the whole of each record and not only its start. ``others`` names columns that
-        ``data`` leaves out, to suggest in place of a misspelt one. ``text`` names those that
-        ``code_text`` made categorical.
+        Without ``intercept``, terms are coded as if there were one. The other options are the
+        fields of `Training`, and ``learner`` makes that.
         """
         training = learner(data, events, clocks, durations, lengths, others, text)
         return cls(formula, *build_terms(formula, env, training, intercept))
 
     @classmethod
-    def from_patsy(cls, design_info: Any, columns: Collection[str] | Data) -> "Design":
+    def from_patsy(cls, design_info: patsy.DesignInfo, columns: Collection[str] | Data) -> "Design":
         """Another library's design, with patsy's names and order.
 
         ``columns`` is the data of the fit, or failing that the names of its columns.
@@ -110,14 +108,14 @@ class Design:
             term.fill(data, size, out[:, term.slice])
         return out
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         """The design in JSON's types. A user's own functions are only named."""
         number = {factor: i for i, factor in enumerate(self.factors)}
-        factors = [
-            {"name": f.name, "width": f.width, "levels": encode(f.levels)} | f.expression.to_dict()
+        factors: list[Json] = [
+            {"name": f.name, "width": f.width, "levels": encode(f.levels), **f.expression.to_dict()}
             for f in self.factors
         ]
-        terms = [
+        terms: list[Json] = [
             {
                 "name": term.name,
                 "slice": [term.slice.start, term.slice.stop],
@@ -129,7 +127,7 @@ class Design:
 
     @classmethod
     def from_dict(
-        cls, stored: Mapping[str, Any], functions: Mapping[str, Any] | None = None
+        cls, stored: Mapping[str, Any], functions: Mapping[str, Function] | None = None
     ) -> "Design":
         """Rebuild a design. Each factor's ``code`` runs when it is evaluated: check it first."""
         factors = [

@@ -1,28 +1,77 @@
-"""A factor's code, with everything but its columns bound."""
+"""Evaluating a factor's compiled code on rows, with the transforms that were fitted for it."""
 
 import ast
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from types import CodeType
+from typing import Any, Protocol
 
 import cloudpickle
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.formula._syntax import Reader, needs, reads
-from msmodels.formula._transforms import dump_transform, load_transform
-from msmodels.formula._values import decode, encode
+from msmodels.formula._syntax import DependenceAnalysis, reads, required
+from msmodels.formula._values import Json, decode, encode
 from msmodels.formula.splines._basis import Spline
-from msmodels.inputs._columns import Column, Data
-from msmodels.numerics._arrays import Bools
+from msmodels.inputs._columns import Array, Column, Data
+from msmodels.numerics._arrays import Bools, Floats
 from msmodels.timescales._bands import band
 from msmodels.timescales._dependence import Dependence
 
+#: A function that a formula calls.
+Function = Callable[..., ArrayLike]
+_PATSY_TRANSFORMS = ("center", "standardize", "bs", "cr", "cc", "te")
 
-def known_names() -> dict[str, Any]:
+
+class StatefulTransform(Protocol):
+    """patsy's protocol for a function that learns from the data of a fit."""
+
+    memorize_chunk: Callable[..., None]
+    memorize_finish: Callable[[], None]
+    transform: Function
+
+
+@dataclass(frozen=True, eq=False)
+class Memorized:
+    """What a stateful transform has learnt. patsy's own objects refuse to be pickled."""
+
+    kind: type[StatefulTransform]
+    state: Mapping[str, ArrayLike]
+
+    @classmethod
+    def of(cls, fitted: StatefulTransform) -> "Memorized":
+        state = {
+            key: value.astype(float) if getattr(value, "dtype", None) == np.longdouble else value
+            for key, value in vars(fitted).items()
+        }
+        return cls(type(fitted), state)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return Memorized, (self.kind, self.state)
+
+    @cached_property
+    def _restored(self) -> StatefulTransform:
+        restored = object.__new__(self.kind)
+        vars(restored).update(self.state)
+        return restored
+
+    @property
+    def knots(self) -> Floats | None:
+        """Where it bends, if that is known."""
+        if self.kind in (_patsy_class("center"), _patsy_class("standardize")):
+            return np.empty(0)
+        is_spline = self.kind in (_patsy_class("bs"), _patsy_class("cr"))
+        return np.unique(self.state["_all_knots"]) if is_spline else None
+
+    def __call__(self, *args: object, **options: object) -> ArrayLike:
+        return self._restored.transform(*args, **options)
+
+
+def known_names() -> dict[str, object]:
     """The names that compiled code may use besides its own placeholders."""
     return {"np": np, "pd": pd, "abs": abs, "band": band}
 
@@ -38,11 +87,11 @@ class Expression:
     text: str
     code: str
     columns: Mapping[str, Column]
-    constants: Mapping[str, Any]
-    transforms: Mapping[str, Any]
-    functions: Mapping[str, tuple[str, Callable[..., Any]]]
+    constants: Mapping[str, object]
+    transforms: Mapping[str, Spline | Memorized]
+    functions: Mapping[str, tuple[str, Function]]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # cloudpickle carries lambdas and functions from scripts and notebooks.
         fields = [getattr(self, name) for name in self.__dataclass_fields__]
         return _unpickle, (cloudpickle.dumps(fields),)
@@ -54,12 +103,13 @@ class Expression:
     @cached_property
     def dependence(self) -> Dependence:
         names = {key: column.name for key, column in self.columns.items()}
-        return Reader(names, {**self.constants, **self.transforms}).dependence(self.tree)
+        knots = {key: transform.knots for key, transform in self.transforms.items()}
+        return DependenceAnalysis(names, self.constants, knots).dependence(self.tree)
 
     @cached_property
     def required(self) -> frozenset[str]:
         """The columns whose missing values make the result missing."""
-        return frozenset(self.columns[key].name for key in needs(self.tree, self.columns))
+        return frozenset(self.columns[key].name for key in required(self.tree, self.columns))
 
     @cached_property
     def spline(self) -> tuple[Spline, "Expression"] | None:
@@ -76,12 +126,13 @@ class Expression:
         return self.dependence.smooth(clocks)
 
     def part(self, node: ast.expr) -> "Expression":
+        """A subexpression, with only the columns that it reads."""
         columns = {key: self.columns[key] for key in reads(node, self.columns)}
         code = ast.unparse(node)
         return Expression(self.text, code, columns, self.constants, self.transforms, self.functions)
 
-    def evaluate(self, data: Data) -> tuple[Any, Bools | None]:
-        """Its value on the rows that lack nothing; and which those are, unless all."""
+    def evaluate(self, data: Data) -> tuple[ArrayLike, Bools | None]:
+        """Its value on the complete rows, and which those are: None if all."""
         inputs, complete = {}, None
         for key, column in self.columns.items():
             inputs[key], missing = column.read(data)
@@ -99,13 +150,13 @@ class Expression:
             inputs = {key: pd.Series(values, copy=True) for key, values in inputs.items()}
         return self._run(inputs), complete
 
-    def _with_gaps(self, truths: Bools, missing: Bools) -> Any:
+    def _with_gaps(self, truths: Bools, missing: Bools) -> Array:
         """Truth values in a type that can show ``fillna`` or ``np.isnan`` which are missing."""
         if self._wants_series:
             return pd.arrays.BooleanArray(truths, missing)
         return np.where(missing, np.nan, truths)
 
-    def _run(self, inputs: dict[str, Any]) -> Any:
+    def _run(self, inputs: Mapping[str, ArrayLike]) -> ArrayLike:
         try:
             with np.errstate(all="ignore"):
                 return eval(self._compiled, {**self._namespace, **inputs})
@@ -117,11 +168,11 @@ class Expression:
             ) from error
 
     @cached_property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> CodeType:
         return compile(self.code, "<formula>", "eval")
 
     @cached_property
-    def _namespace(self) -> dict[str, Any]:
+    def _namespace(self) -> dict[str, object]:
         functions = {key: function for key, (_, function) in self.functions.items()}
         return {**known_names(), **self.constants, **self.transforms, **functions}
 
@@ -131,7 +182,7 @@ class Expression:
         attributes = (node for node in ast.walk(self.tree) if isinstance(node, ast.Attribute))
         return bool(self.functions) or any(reads(node, self.columns) for node in attributes)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> dict[str, Json]:
         return {
             "text": self.text,
             "code": self.code,
@@ -140,12 +191,16 @@ class Expression:
                 for key, c in self.columns.items()
             },
             "constants": {key: encode(value) for key, value in self.constants.items()},
-            "transforms": {key: dump_transform(t, self.text) for key, t in self.transforms.items()},
+            "transforms": {
+                key: _dump_transform(t, self.text) for key, t in self.transforms.items()
+            },
             "functions": {key: name for key, (name, _) in self.functions.items()},
         }
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any], functions: Mapping[str, Any]) -> "Expression":
+    def from_dict(
+        cls, stored: Mapping[str, Any], functions: Mapping[str, Function]
+    ) -> "Expression":
         absent = [name for name in stored["functions"].values() if name not in functions]
         if absent:
             raise MsmodelsError(
@@ -161,10 +216,43 @@ class Expression:
             stored["code"],
             columns,
             {key: decode(value) for key, value in stored["constants"].items()},
-            {key: load_transform(value) for key, value in stored["transforms"].items()},
+            {key: _load_transform(value) for key, value in stored["transforms"].items()},
             {key: (name, functions[name]) for key, name in stored["functions"].items()},
         )
 
 
 def _unpickle(fields: bytes) -> Expression:
     return Expression(*cloudpickle.loads(fields))
+
+
+def _patsy_class(name: str) -> type[StatefulTransform]:
+    import patsy.builtins
+
+    return getattr(patsy.builtins, name).__patsy_stateful_transform__
+
+
+def _dump_transform(transform: Spline | Memorized, term: str) -> dict[str, Json]:
+    if isinstance(transform, Spline):
+        kind = "Ps" if transform.penalised else "Ns"
+        return {
+            "kind": kind,
+            "knots": transform.knots.tolist(),
+            "pieces": transform.pieces.tolist(),
+        }
+    for name in _PATSY_TRANSFORMS:
+        if transform.kind is _patsy_class(name):
+            return {"kind": name, "state": encode(dict(transform.state))}
+    raise MsmodelsError(
+        f"The term {term} uses your own stateful transform, which cannot be stored. "
+        "Write it as a plain function of the columns."
+    )
+
+
+def _load_transform(stored: Mapping[str, Any]) -> Spline | Memorized:
+    kind = stored["kind"]
+    if kind in _PATSY_TRANSFORMS:
+        return Memorized(_patsy_class(kind), decode(stored["state"]))
+    if kind not in ("Ns", "Ps"):
+        raise MsmodelsError(f"The stored formula uses an unknown transform, {kind!r}.")
+    knots, pieces = np.array(stored["knots"], dtype=float), np.array(stored["pieces"], dtype=float)
+    return Spline(knots, pieces, kind == "Ps")

@@ -1,18 +1,28 @@
-"""A factor of a formula: numbers, or levels."""
+"""A factor of a formula, numeric or categorical, and finding its levels in the records."""
 
 import ast
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula._expression import Expression
 from msmodels.formula._syntax import called
 from msmodels.formula._training import Training
-from msmodels.inputs._columns import Data, fetch, in_order, kind_of, labelled, level_codes, plain
+from msmodels.inputs._columns import (
+    Array,
+    Data,
+    as_array,
+    fetch,
+    in_order,
+    kind_of,
+    labelled,
+    level_codes,
+)
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.timescales._dependence import Breakpoint, Dependence, LinearCombination, find_steps
 
@@ -81,7 +91,7 @@ def learn_factor(
 ) -> Factor:
     """Find whether a factor is numbers or levels, and which. ``coding`` holds C's arguments."""
     sample = training.sample(expression)
-    check_rows_apart(expression, sample)
+    check_row_wise(expression, sample)
     value = expression.evaluate(sample)[0]
     if not np.size(unboxed(value)):
         value = expression.evaluate(training.data)[0]
@@ -101,9 +111,9 @@ def learn_factor(
 
 
 def _used_levels(
-    name: str, expression: Expression, declared: Any, training: Training
+    name: str, expression: Expression, declared: Iterable[Hashable] | None, training: Training
 ) -> tuple[Hashable, ...]:
-    if expression.code in expression.columns and training.moves(expression):
+    if expression.code in expression.columns and training.varies(expression):
         raise MsmodelsError(
             f"The term {name} would have a new level at every moment, for in an exact fit the "
             "clocks run along each record. Use band(clock, breaks)."
@@ -135,17 +145,17 @@ def _used_levels(
     return tuple(level for level in order if level in used)
 
 
-def check_rows_apart(expression: Expression, sample: Mapping[str, Any]) -> None:
+def check_row_wise(expression: Expression, sample: Mapping[str, Array]) -> None:
     """Refuse code whose value for a row depends on the other rows: it cannot predict."""
-    if _row_by_row(expression):
+    if _visibly_row_wise(expression):
         return
-    whole = _outcome(expression, sample)
+    whole = _as_objects(expression, sample)
     n = len(next(iter(sample.values())))
     parts = [slice(0, n // 2), slice(n // 2, n), slice(None, None, -1)]
     parts += [slice(i, i + 1) for i in np.linspace(0, n - 1, min(n, 5)).astype(int)]
     for rows in parts if n > 1 else ():
         try:
-            part = _outcome(expression, {name: values[rows] for name, values in sample.items()})
+            part = _as_objects(expression, {name: values[rows] for name, values in sample.items()})
             if whole is not None and part is not None and _same(whole[rows], part):
                 continue
         except MsmodelsError:
@@ -157,9 +167,9 @@ def check_rows_apart(expression: Expression, sample: Mapping[str, Any]) -> None:
         )
 
 
-def _row_by_row(expression: Expression) -> bool:
+def _visibly_row_wise(expression: Expression) -> bool:
     """Whether the code shows that it treats each row by itself."""
-    if any(np.ndim(value) for value in expression.constants.values()):
+    if any(np.asarray(value).ndim for value in expression.constants.values()):
         return False
     for node in ast.walk(expression.tree):
         name = called(node)
@@ -171,10 +181,10 @@ def _row_by_row(expression: Expression) -> bool:
     return True
 
 
-def _outcome(expression: Expression, rows: Mapping[str, Any]) -> Any:
+def _as_objects(expression: Expression, rows: Mapping[str, Array]) -> NDArray[np.object_] | None:
     """Its values as objects, one row each; None if it does not give one for each row."""
-    value, complete = expression.evaluate(rows)
-    value = np.asarray(unboxed(value), dtype=object)
+    result, complete = expression.evaluate(rows)
+    value = np.asarray(unboxed(result), dtype=object)
     size = len(next(iter(rows.values())))
     complete = np.ones(size, dtype=bool) if complete is None else complete
     if not value.ndim or len(value) != complete.sum():
@@ -184,7 +194,7 @@ def _outcome(expression: Expression, rows: Mapping[str, Any]) -> Any:
     return filled
 
 
-def _same(first: Any, second: Any) -> bool:
+def _same(first: NDArray[np.object_], second: NDArray[np.object_]) -> bool:
     if pd.isna(first).all() and pd.isna(second).all():
         return True
     if first.shape != second.shape:
@@ -197,12 +207,12 @@ def _same(first: Any, second: Any) -> bool:
     return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
 
 
-def unboxed(value: Any) -> Any:
+def unboxed(value: Any) -> Array:
     """Plain values, also from a user's function that returns ``C(...)``."""
-    return plain(value.data if hasattr(value, "contrast") else value)
+    return as_array(value.data if hasattr(value, "contrast") else value)
 
 
-def _floats(value: Any, name: str) -> Floats:
+def _floats(value: ArrayLike, name: str) -> Floats:
     try:
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:

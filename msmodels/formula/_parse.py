@@ -1,10 +1,9 @@
-"""patsy's two jobs here: parsing a formula, and choosing codings that are not redundant."""
+"""From a formula to named terms. patsy parses it and chooses codings that are not redundant."""
 
 import ast
 import itertools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import patsy
@@ -12,15 +11,17 @@ import patsy
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._compile import Compiler, parse
-from msmodels.formula._factor import Factor, check_rows_apart, learn_factor
-from msmodels.formula._syntax import called, needs, reads
+from msmodels.formula._factor import Factor, check_row_wise, learn_factor
+from msmodels.formula._syntax import called, reads, required
 from msmodels.formula._term import Product, Term
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import Column, Data
+from msmodels.numerics._arrays import Floats
 
 #: Calls whose options are left out of a term's name.
 _SHORTENED = {"Ns", "Ps", "C", "bs", "cr", "cc", "band", "cut"}
-Built = tuple[tuple[Term, ...], list[str]]
+#: Terms, and the names of their columns.
+NamedTerms = tuple[tuple[Term, ...], list[str]]
 
 
 def term_codes(formula: str) -> tuple[tuple[str, ...], ...]:
@@ -55,11 +56,13 @@ def required_columns(formula: str, available: Iterable[str]) -> list[str]:
     """Those of its columns that may not be missing: not x in ``np.nan_to_num(x)``."""
     names = formula_columns(formula, available)
     codes = itertools.chain(*term_codes(formula))
-    needed = set().union(*(needs(parse(code), names) for code in codes))
+    needed = set().union(*(required(parse(code), names) for code in codes))
     return [name for name in names if name in needed]
 
 
-def build_terms(formula: str, env: Mapping[str, Any], training: Training, intercept: bool) -> Built:
+def build_terms(
+    formula: str, env: Mapping[str, object], training: Training, intercept: bool
+) -> NamedTerms:
     terms = list(term_codes(formula))
     if not intercept and () not in terms:
         terms.insert(0, ())
@@ -85,7 +88,7 @@ def build_terms(formula: str, env: Mapping[str, Any], training: Training, interc
     return _assemble(info, [term for term in wanted if intercept or term.factors], factors)
 
 
-def adopt_terms(info: Any, columns: Collection[str] | Data) -> Built:
+def adopt_terms(info: patsy.DesignInfo, columns: Collection[str] | Data) -> NamedTerms:
     """The terms of a design that patsy built. Given the fit's data, they are checked on it."""
     training = Training(columns) if hasattr(columns, "keys") else None  # type: ignore[arg-type]
     available = [name for name in columns if isinstance(name, str)]
@@ -99,21 +102,25 @@ def adopt_terms(info: Any, columns: Collection[str] | Data) -> Built:
             env = {name: scope[name] for name in names if name in scope} | state["transforms"]
         expression = Compiler(source.name(), available, env, None, {}).compile(code)
         if training is not None:
-            check_rows_apart(expression, training.sample(expression))
+            check_row_wise(expression, training.sample(expression))
         levels = None if about.categories is None else tuple(map(_scalar, about.categories))
         factors[source] = Factor(source.name(), expression, about.num_columns or 0, levels)
     return _assemble(info, info.terms, factors)[0], list(info.column_names)
 
 
-def _scalar(level: Any) -> Any:
+def _scalar(level: Hashable) -> Hashable:
     return level.item() if isinstance(level, np.generic) else level
 
 
-def _stand_in(code: str, factor: Factor, coding: Mapping[str, Any]) -> tuple[Any, Any]:
+def _stand_in(
+    code: str, factor: Factor, coding: Mapping[str, object]
+) -> tuple[patsy.LookupFactor, Floats | list[str | float]]:
     """A factor of the same shape with one row of data, for patsy to choose the coding."""
     if factor.levels is None:
         return patsy.LookupFactor(code), np.zeros((1, factor.width))
-    levels = [v if isinstance(v, str | int | float) else str(v) for v in factor.levels]
+    levels: list[str | float] = [
+        v if isinstance(v, str | int | float) else str(v) for v in factor.levels
+    ]
     lookup = patsy.LookupFactor(code, True, _Contrast(coding.get("contrast")), tuple(levels))
     return lookup, levels[:1]
 
@@ -121,14 +128,16 @@ def _stand_in(code: str, factor: Factor, coding: Mapping[str, Any]) -> tuple[Any
 class _Contrast:
     """Hands over a contrast, which patsy would otherwise need to hash."""
 
-    def __init__(self, contrast: Any) -> None:
+    def __init__(self, contrast: object) -> None:
         self.contrast = patsy.Treatment if contrast is None else contrast
 
-    def __call__(self) -> Any:
+    def __call__(self) -> object:
         return self.contrast() if callable(self.contrast) else self.contrast
 
 
-def _assemble(info: Any, wanted: list[Any], factors: Mapping[Any, Factor]) -> Built:
+def _assemble(
+    info: patsy.DesignInfo, wanted: list[patsy.Term], factors: Mapping[Hashable, Factor]
+) -> NamedTerms:
     terms: list[Term] = []
     names: list[str] = []
     for term in wanted:
@@ -144,7 +153,7 @@ def _assemble(info: Any, wanted: list[Any], factors: Mapping[Any, Factor]) -> Bu
     return tuple(terms), names
 
 
-def _labels(factor: Factor, contrast: Any) -> list[str]:
+def _labels(factor: Factor, contrast: patsy.ContrastMatrix | None) -> list[str]:
     if contrast is not None:
         return [factor.name + suffix for suffix in contrast.column_suffixes]
     if factor.width == 1 and factor.expression.spline is None:

@@ -1,10 +1,9 @@
-"""What a factor's code shows without being run: its columns, slopes in time, steps and bends."""
+"""Reading a factor's code without running it: its columns, and its dependence on time."""
 
 import ast
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -24,18 +23,13 @@ _HIDE_MISSING = {
 _CLIPS = {"minimum", "maximum", "fmin", "fmax", "clip"}
 _BENDS_AT_ZERO = {"abs", "absolute", "fabs", "sign", "heaviside"}
 _BINS = {"band", "cut", "digitize"}
-_PLAIN = {
-    "where",
-    "fillna",
-    "nan_to_num",
-    "isnan",
-    "logical_and",
-    "logical_or",
-    "logical_not",
-    "astype",
+#: Calls that add no step in time to those of their arguments.
+_STEPLESS = {
+    *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "sin", "cos", "tanh"),
+    *("where", "fillna", "nan_to_num", "isnan", "astype"),
+    *("logical_and", "logical_or", "logical_not"),
 }
 _INVERSES = {"log": np.exp, "log1p": np.expm1, "sqrt": np.square}
-_SMOOTH = {"exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "square", "sin", "cos", "tanh"}
 
 
 def called(node: ast.AST) -> str | None:
@@ -63,13 +57,14 @@ def operands(node: ast.AST) -> list[ast.AST]:
 
 
 def reads(node: ast.AST, available: Collection[str]) -> list[str]:
+    """The columns in a node, in order of appearance."""
     name = column_of(node, available)
     if name is not None:
         return [name]
     return list(dict.fromkeys(c for child in operands(node) for c in reads(child, available)))
 
 
-def needs(node: ast.AST, available: Collection[str]) -> set[str]:
+def required(node: ast.AST, available: Collection[str]) -> set[str]:
     """The columns that must not be missing, as the code does not provide for that."""
     name = column_of(node, available)
     if name is not None:
@@ -82,8 +77,8 @@ def needs(node: ast.AST, available: Collection[str]) -> set[str]:
         # A branch passes NaN on only where it is chosen, or the condition may test for NaN.
         condition = node.args[0]
         children = [condition, *filter(_hides_missing, node.args[1:])]
-        provided = set(reads(condition, available)) - needs(condition, available)
-    return set().union(*(needs(child, available) for child in children)) - provided
+        provided = set(reads(condition, available)) - required(condition, available)
+    return set().union(*(required(child, available) for child in children)) - provided
 
 
 def _hides_missing(node: ast.AST) -> bool:
@@ -92,24 +87,13 @@ def _hides_missing(node: ast.AST) -> bool:
 
 
 @dataclass(frozen=True)
-class Reader:
-    """Reads compiled code, in which ``columns`` and ``bound`` give the meaning of each name."""
+class DependenceAnalysis:
+    """Finds the `Dependence` of compiled code, given what its placeholders stand for."""
 
     columns: Mapping[str, str]
-    bound: Mapping[str, Any]
-
-    def line(self, node: ast.AST) -> LinearCombination | None:
-        if isinstance(node, ast.Name) and node.id in self.columns:
-            return LinearCombination.of(self.columns[node.id])
-        if isinstance(value := self._constant(node), Real):
-            return LinearCombination({}, float(value))
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            inner = self.line(node.operand)
-            return inner and inner.times(-1)
-        if isinstance(node, ast.BinOp):
-            left, right = self.line(node.left), self.line(node.right)
-            return _arithmetic(left, node.op, right) if left and right else None
-        return None
+    constants: Mapping[str, object]
+    #: Of each fitted transform; None where they are not known.
+    knots: Mapping[str, Floats | None]
 
     def dependence(self, tree: ast.AST) -> Dependence:
         columns = frozenset(self.columns[key] for key in reads(tree, self.columns))
@@ -121,11 +105,25 @@ class Reader:
             tuple(a for node in nodes if self._may_hide_steps(node) for a in self._arguments(node)),
         )
 
+    def _linear(self, node: ast.AST) -> LinearCombination | None:
+        """The node as a linear combination of columns, if it is one."""
+        if isinstance(node, ast.Name) and node.id in self.columns:
+            return LinearCombination.of(self.columns[node.id])
+        if isinstance(value := self._constant(node), Real):
+            return LinearCombination({}, float(value))
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            inner = self._linear(node.operand)
+            return inner and inner.times(-1)
+        if isinstance(node, ast.BinOp):
+            left, right = self._linear(node.left), self._linear(node.right)
+            return _arithmetic(left, node.op, right) if left and right else None
+        return None
+
     def _arguments(self, node: ast.AST) -> Iterator[LinearCombination]:
         """The largest linear combinations of which it is a function."""
-        linear = self.line(node)
+        linear = self._linear(node)
         if linear is None and isinstance(node, ast.Compare) and len(node.ops) == 1:
-            linear = self._gap(node.left, node.comparators[0])
+            linear = self._difference(node.left, node.comparators[0])
         if linear is None:
             for child in operands(node):
                 yield from self._arguments(child)
@@ -135,15 +133,15 @@ class Reader:
     def _may_hide_steps(self, node: ast.AST) -> bool:
         if isinstance(node, ast.BinOp):
             return isinstance(node.op, ast.FloorDiv | ast.Mod)
-        if not isinstance(node, ast.Call | ast.Compare) or called(node) in _SMOOTH | _PLAIN:
+        if not isinstance(node, ast.Call | ast.Compare) or called(node) in _STEPLESS:
             return False
         return self._breakpoints(node) is None
 
-    def _constant(self, node: ast.AST) -> Any:
-        return self.bound.get(node.id) if isinstance(node, ast.Name) else None
+    def _constant(self, node: ast.AST) -> object:
+        return self.constants.get(node.id) if isinstance(node, ast.Name) else None
 
-    def _gap(self, left: ast.AST, right: ast.AST) -> LinearCombination | None:
-        first, second = self.line(left), self.line(right)
+    def _difference(self, left: ast.AST, right: ast.AST) -> LinearCombination | None:
+        first, second = self._linear(left), self._linear(right)
         return first.plus(second, -1) if first and second else None
 
     def _breakpoints(self, node: ast.AST) -> list[Breakpoint] | None:
@@ -156,12 +154,12 @@ class Reader:
         if isinstance(node.func, ast.Attribute) and reads(node.func, self.columns):
             args.insert(0, node.func.value)
         if name in _CLIPS and args:
-            limits = [a for a in args[1:] if reads(a, self.columns) or self.line(a)]
+            limits = [a for a in args[1:] if reads(a, self.columns) or self._linear(a)]
             return self._crossings(args[0], limits)
-        values = getattr(self.bound.get(name), "knots", None)
+        values: object = self.knots.get(name)
         if name in _BENDS_AT_ZERO:
             values = [0.0]
-        elif name in _BINS and len(args) > 1 and np.ndim(self._constant(args[1])) == 1:
+        elif name in _BINS and len(args) > 1 and np.asarray(self._constant(args[1])).ndim == 1:
             values = self._constant(args[1])
         if not args or values is None or np.asarray(values).dtype.kind not in "fiu":
             return None
@@ -173,22 +171,22 @@ class Reader:
         if inverse is not None and isinstance(node, ast.Call) and len(node.args) == 1:
             with np.errstate(over="ignore"):
                 return self._reaching(node.args[0], inverse(values))
-        lines = self._branches(node)
-        return None if lines is None else [Breakpoint(line, values) for line in lines]
+        branches = self._branches(node)
+        return None if branches is None else [Breakpoint(branch, values) for branch in branches]
 
     def _branches(self, node: ast.AST) -> list[LinearCombination] | None:
-        """The lines of which a value is one, in a row with or without missing values."""
-        choices: list[Any] = [node]
+        """The linear combinations that a value may equal, in rows with or without gaps."""
+        choices: list[ast.AST] = [node]
         if isinstance(node, ast.Call) and called(node) in ("nan_to_num", "fillna", "where"):
             owner = getattr(node.func, "value", node.func)
             is_method = bool(reads(owner, self.columns))
-            choices = [owner] * is_method + node.args[called(node) == "where" :]
-        lines = [self.line(choice) for choice in choices]
-        return [line for line in lines if line] if all(lines) else None
+            choices = [*[owner] * is_method, *node.args[called(node) == "where" :]]
+        branches = [self._linear(choice) for choice in choices]
+        return [branch for branch in branches if branch] if all(branches) else None
 
     def _crossings(self, node: ast.AST, others: list[ast.expr]) -> list[Breakpoint] | None:
-        gaps = [self._gap(node, other) for other in others]
-        return [Breakpoint(gap, np.zeros(1)) for gap in gaps if gap] if all(gaps) else None
+        differences = [self._difference(node, other) for other in others]
+        return [Breakpoint(d, np.zeros(1)) for d in differences if d] if all(differences) else None
 
 
 def _arithmetic(

@@ -1,4 +1,4 @@
-"""A term of a formula: products of coded factors."""
+"""A term of a formula: its columns of the design matrix, as products of coded factors."""
 
 from collections.abc import Collection
 from dataclasses import dataclass

@@ -1,14 +1,14 @@
-"""The rows from which a design learns its knots and levels."""
+"""The records from which a design learns: the values behind its knots, centres and levels."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmodels.formula._expression import Expression
 from msmodels.formula.splines._basis import as_numbers
-from msmodels.inputs._columns import Column, Data, fetch
+from msmodels.inputs._columns import Array, Column, Data, fetch
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 
@@ -19,53 +19,57 @@ _SAMPLE = 500
 
 @dataclass(frozen=True)
 class Training:
-    """The records of a fit. With ``lengths``, terms run along each record as time passes."""
+    """The records of a fit. With ``lengths``, knots and levels cover the whole of each record."""
 
     data: Data
+    #: The rows of the modelled events, with the timescales at the event.
     events: Data | None = None
     clocks: Collection[str] = ()
+    #: The timescales that start at 0.
     durations: Collection[str] = ()
     lengths: Floats | None = None
+    #: All columns of the records, of which ``data`` may hold only those that are read.
     others: Collection[str] = ()
+    #: The columns of text that ``code_text`` made categorical.
     text: Collection[str] = ()
-    _samples: dict[str, Any] = field(default_factory=dict)
+    _samples: dict[str, Array] = field(default_factory=dict)
 
     def column(self, name: str) -> Column:
         return Column.learn(name, self.data, name in self.text)
 
-    def moves(self, expression: Expression) -> bool:
+    def varies(self, expression: Expression) -> bool:
         return self.lengths is not None and expression.dependence.varies(self.clocks)
 
-    def values(self, expression: Expression) -> Any:
+    def values(self, expression: Expression) -> ArrayLike:
         """The values that a transform learns from. Splitting an exact fit does not alter them."""
         if self.lengths is None:
             return expression.evaluate(self.data)[0]
-        start, complete = expression.evaluate(self.data)
+        value, complete = expression.evaluate(self.data)
         rows = slice(None) if complete is None else complete
-        if np.ndim(start) != 1 or not len(start):
-            return start
-        start = as_numbers(start)
-        if self.moves(expression):
+        if np.ndim(value) != 1 or not np.size(value):
+            return value
+        start = as_numbers(value)
+        if self.varies(expression):
             end = as_numbers(expression.evaluate(self._after(expression, self.lengths))[0])
             return _time_quantiles(start, end, self.lengths[rows])
         if "lex_id" not in self.data:
             return start
         ids = np.asarray(fetch(self.data, "lex_id"))[rows]
-        # A difference of clocks, such as the age at entry, is steady only up to rounding.
-        same = np.isclose(start[1:], start[:-1], 0, TIE if self._clocks_of(expression) else 0)
+        # A difference of timescales, such as the age at entry, is constant only up to rounding.
+        same = np.isclose(start[1:], start[:-1], 0, TIE if self._timescales_of(expression) else 0)
         return start[np.append(True, (ids[1:] != ids[:-1]) | ~same)]
 
     def visited(self, expression: Expression) -> Iterator[Data]:
         """Rows on which a categorical factor shows all its levels."""
-        if self.lengths is None or not self.moves(expression):
+        if self.lengths is None or not self.varies(expression):
             yield self.data
             return
-        ends = [fetch(self.data, c) for c in self._clocks_of(expression)]
+        ends = [fetch(self.data, c) for c in self._timescales_of(expression)]
         margin = np.minimum(2 * np.max(tolerance(ends), axis=0), self.lengths / 2)
         for share in np.linspace(0, 1, _VISITS):
             yield self._after(expression, margin + share * (self.lengths - 2 * margin))
 
-    def sample(self, expression: Expression) -> dict[str, Any]:
+    def sample(self, expression: Expression) -> dict[str, Array]:
         """A few rows from all over the data."""
         for column in expression.columns.values():
             if column.name not in self._samples:
@@ -77,12 +81,12 @@ class Training:
                 self._samples[column.name] = values
         return {c.name: self._samples[c.name] for c in expression.columns.values()}
 
-    def _clocks_of(self, expression: Expression) -> list[str]:
+    def _timescales_of(self, expression: Expression) -> list[str]:
         return [c.name for c in expression.columns.values() if c.name in self.clocks]
 
-    def _after(self, expression: Expression, elapsed: Floats) -> Mapping[str, Any]:
+    def _after(self, expression: Expression, elapsed: Floats) -> dict[str, Array]:
         rows = {c.name: fetch(self.data, c.name) for c in expression.columns.values()}
-        return rows | {clock: rows[clock] + elapsed for clock in self._clocks_of(expression)}
+        return rows | {name: rows[name] + elapsed for name in self._timescales_of(expression)}
 
 
 def _time_quantiles(start: Floats, end: Floats, lengths: Floats) -> Floats:

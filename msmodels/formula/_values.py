@@ -1,19 +1,22 @@
-"""The constants and levels of a design, to and from JSON's types."""
+"""Converting the constants and levels of a design to JSON's types, and back."""
 
 import datetime
 import math
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
 
-_SEQUENCES: dict[str, Any] = {"tuple": tuple, "set": set, "frozenset": frozenset, "list": list}
+Json: TypeAlias = "bool | int | float | str | Sequence[Json] | Mapping[str, Json] | None"
+
+_SEQUENCES = {"tuple": tuple, "set": set, "frozenset": frozenset, "list": list}
 _SCALAR_TYPES = {"bool": bool, "int": int, "float": float, "str": str}
 
 
-def encode(value: Any) -> Any:
+def encode(value: object) -> Json:
     """Strict JSON: anything but a finite scalar becomes ``{"type": ..., "value": ...}``."""
     if isinstance(value, np.datetime64 | datetime.date):
         return {"type": "date", "value": pd.Timestamp(value).isoformat()}
@@ -27,7 +30,7 @@ def encode(value: Any) -> Any:
     return {"type": kind, "value": [encode(item) for item in content]}
 
 
-def _content(value: Any) -> tuple[str, Any]:
+def _content(value: Any) -> tuple[str, Iterable[object]]:
     if type(value) in _SEQUENCES.values() or isinstance(value, range):
         return type(value).__name__.replace("range", "list"), value
     # A dict would come back without its default, and an array of dates as whole numbers.
@@ -48,6 +51,7 @@ def _content(value: Any) -> tuple[str, Any]:
 
 
 def decode(stored: Any) -> Any:
+    """The user's value, from what a file holds."""
     if not isinstance(stored, dict):
         return stored
     kind, value = stored["type"], stored["value"]

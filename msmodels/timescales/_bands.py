@@ -1,4 +1,4 @@
-"""Breaks on a clock, and labels for the bands between them."""
+"""Bands of a timescale: reading their breaks or width, and labelling values with ``band``."""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._table import Columns, as_numbers, is_date
+from msmodels.inputs._table import Table, as_numbers, is_date
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, count_through, merge_ties, tolerance
 from msmodels.numerics.parallel._memory import refuse_if_too_large
@@ -37,7 +37,7 @@ def band(x: Any, breaks: Any) -> pd.Categorical:
     >>> list(ms.band([45, 50, 72], [50, 60]))
     ['[-inf, 50)', '[50, 60)', '[60, inf)']
     """
-    values = as_numbers(Columns(pd.DataFrame()).years(x), "x")
+    values = as_numbers(Table(pd.DataFrame()).years(x), "x")
     edges = read_breaks(breaks, "breaks", values, values)
     place = np.where(np.isnan(values), -1, count_through(edges, values))
     return pd.Categorical.from_codes(place, band_labels(edges), ordered=True)
@@ -51,15 +51,15 @@ def band_labels(breaks: Floats) -> list[str]:
 
 
 def read_breaks(
-    spec: Any, what: str, starts: Floats, ends: Floats, columns: Columns | None = None
+    spec: Any, what: str, starts: Floats, ends: Floats, table: Table | None = None
 ) -> Floats:
     """Ordered, distinct, finite breaks. A width gives its multiples around the given times."""
-    columns = columns or Columns(pd.DataFrame())
+    table = table or Table(pd.DataFrame())
     single = not pd.api.types.is_list_like(spec)
     if isinstance(spec, Mapping) or getattr(spec, "ndim", 0) > 1:
         raise MsmodelsError(f"{what} must be a band width or one sequence of breaks.")
     given = pd.Series([spec] if single else list(spec) if isinstance(spec, set) else spec)
-    breaks = as_numbers(columns.years(given), what)
+    breaks = as_numbers(table.years(given), what)
     if np.isnan(breaks).any() or not len(breaks):
         raise MsmodelsError(f"{what} must be a band width or breaks with none missing: {spec!r}.")
     if is_width(spec):

@@ -12,9 +12,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import msmodels as ms
 from msmodels import Ns
-from msmodels.formula._design import Design, formula_columns, required_columns
+from msmodels.formula._design import Design
+from msmodels.formula._parse import formula_columns, required_columns
 from msmodels.formula._values import encode
-from msmodels.inputs._caller import capture
+from msmodels.inputs._caller import callers_variables
 
 KNOTS = [45, 55, 65, 75]
 
@@ -140,7 +141,7 @@ def test_variables_are_bound_at_the_fit(data):
     def old(age):
         return 1.0 * (age > limits["old"])
 
-    (env,) = [capture() for _ in range(1)]
+    (env,) = [callers_variables() for _ in range(1)]
     design = Design.build("old(Age) + I(Age - limits['old'])", data, env=env)
     limits["old"] = 0
     assert_array_equal(design.matrix({"Age": np.array([50.0])}, 1), [[1, 0, -10]])
@@ -151,7 +152,7 @@ def test_variables_are_bound_at_the_fit(data):
 def test_a_local_function_reaches_a_new_process(data):
     half = lambda x: x / 2  # noqa: E731, F841
     script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).matrix({'Age': [7.0]}, 1))"
-    packed = pickle.dumps(Design.build("0 + half(Age)", data, env=capture()))
+    packed = pickle.dumps(Design.build("0 + half(Age)", data, env=callers_variables()))
     run = subprocess.run([sys.executable, "-c", script], input=packed, capture_output=True)
     assert run.stdout.strip() == b"[[3.5]]", run.stderr
 
@@ -255,12 +256,12 @@ def test_dtypes_do_not_matter(backend, data):
 def test_columns_and_variables_may_be_called_c_or_i():
     Q = np.eye(2)  # noqa: F841
     frame = {"C": np.array([1, 2]), "I": np.array([3.0, 4.0])}
-    design = Design.build("C(C) + I(Q('I') * 2)", frame, env=capture())
+    design = Design.build("C(C) + I(Q('I') * 2)", frame, env=callers_variables())
     assert_array_equal(design.matrix(frame, 2), [[1, 0, 6], [1, 1, 8]])
 
 
 @pytest.mark.parametrize(
-    ("formula", "moves", "smooth", "breaks"),
+    ("formula", "varies", "smooth", "breaks"),
     [
         ("Ns(Age, knots=KNOTS)", True, True, {"Age": KNOTS}),
         ("Ns((Age - 5) / 10, knots=[4, 6]):sex", True, True, {"Age": [45, 65]}),
@@ -279,10 +280,10 @@ def test_columns_and_variables_may_be_called_c_or_i():
         ("squared(Age - Dur)", False, True, {}),
     ],
 )
-def test_what_the_code_shows(formula, moves, smooth, breaks, data):
-    term = build(formula, data).terms[1]
-    assert (term.moves(["Age", "Dur"]), term.smooth(["Age", "Dur"])) == (moves, smooth)
-    assert {name: values.round(9).tolist() for name, values in term.breaks.items()} == breaks
+def test_what_the_code_shows(formula, varies, smooth, breaks, data):
+    found = build(formula, data).terms[1].dependence
+    assert (found.varies(["Age", "Dur"]), found.smooth(["Age", "Dur"])) == (varies, smooth)
+    assert {name: values.round(9).tolist() for name, values in found.breaks.items()} == breaks
 
 
 @pytest.mark.parametrize(

@@ -1,1 +1,1 @@
-"""Spline bases and their knots."""
+"""Natural cubic splines: ``Ns`` and ``Ps``, the placing of their knots, and their basis."""

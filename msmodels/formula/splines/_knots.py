@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.formula.splines._basis import as_numbers
+from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._selection import at_risk_of, choose_transitions
 from msmodels.numerics._arrays import Floats
@@ -102,14 +103,16 @@ def event_knots(
     check_lexis(lex)
     if timescale not in lex.timescales:
         raise unknown("timescale", timescale, lex.timescales)
-    transitions = choose_transitions(lex._prototypes, from_state, to_state)
+    transitions = choose_transitions(lex._prototypes._records, from_state, to_state)
     times = np.concatenate(list(lex._each(partial(_event_times, timescale, transitions))))
     return _at_events(times, n, timescale in lex._layout.durations, timescale)
 
 
-def _event_times(timescale: str, transitions: Any, lex: Lexis) -> Floats:
+def _event_times(
+    timescale: str, transitions: tuple[tuple[State, State], ...], lex: Lexis
+) -> Floats:
     ends = lex.data[timescale].to_numpy() + lex.data["lex_dur"].to_numpy()
-    return ends[at_risk_of(lex, transitions)[1]]
+    return ends[at_risk_of(lex._records, transitions)[1]]
 
 
 def _at_events(times: Floats, n: int, duration: bool, name: str) -> Floats:
