@@ -30,8 +30,8 @@ def encode(value: object) -> Json:
     return {"type": kind, "value": [encode(item) for item in content]}
 
 
-def _content(value: Any) -> tuple[str, Iterable[object]]:
-    if type(value) in _SEQUENCES.values() or isinstance(value, range):
+def _content(value: object) -> tuple[str, Iterable[object]]:
+    if isinstance(value, Iterable) and type(value) in (*_SEQUENCES.values(), range):
         return type(value).__name__.replace("range", "list"), value
     # A dict would come back without its default, and an array of dates as whole numbers.
     if isinstance(value, dict) and not hasattr(value, "__missing__"):

@@ -6,7 +6,7 @@ A factor's code is an expression over placeholders: ``_c0`` is a column, ``_k0``
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -60,7 +60,7 @@ def check_factor(factor: Mapping[str, Any]) -> None:
         ) from None
 
 
-def _reads_column(node: ast.AST, factor: Mapping[str, Any]) -> bool:
+def _reads_column(node: ast.AST, factor: Mapping[str, Collection[str]]) -> bool:
     """Check a node. Every operation must be on a column, which rules out such as 9 ** 9 ** 9."""
     if isinstance(node, ast.Name):
         if node.id not in factor["columns"] and node.id not in factor["constants"]:
@@ -74,7 +74,7 @@ def _reads_column(node: ast.AST, factor: Mapping[str, Any]) -> bool:
     return any(found)
 
 
-def _operands(node: ast.AST, factor: Mapping[str, Any]) -> list[ast.AST]:
+def _operands(node: ast.AST, factor: Mapping[str, Collection[str]]) -> list[ast.AST]:
     if isinstance(node, ast.Call):
         return _call_operands(node, factor)
     if isinstance(node, ast.Attribute):
@@ -85,7 +85,7 @@ def _operands(node: ast.AST, factor: Mapping[str, Any]) -> list[ast.AST]:
     return [child for child in ast.iter_child_nodes(node) if not isinstance(child, ast.Load)]
 
 
-def _call_operands(call: ast.Call, factor: Mapping[str, Any]) -> list[ast.AST]:
+def _call_operands(call: ast.Call, factor: Mapping[str, Collection[str]]) -> list[ast.AST]:
     name = ast.unparse(call.func)
     operands: list[ast.AST] = [*call.args, *(keyword.value for keyword in call.keywords)]
     if any(keyword.arg in (None, "out", "copy", "inplace") for keyword in call.keywords):
