@@ -78,7 +78,9 @@ def position(kind: str, label: Any, known: Sequence[Hashable]) -> int:
 def _floats(values: Any, kinds: str) -> Floats | None:
     """A copy, if the dtype is of these kinds: NumPy would also cast dates, to counts since 1970."""
     try:
-        return np.array(values, dtype=float) if np.asarray(values).dtype.kind in kinds else None
+        given = np.asarray(values)
+        dates = given.dtype == object and any(np.asarray(v).dtype.kind in "mM" for v in given.flat)
+        return given.astype(float) if given.dtype.kind in kinds and not dates else None
     except (TypeError, ValueError):
         return None
 
