@@ -9,7 +9,7 @@ import pandas as pd
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._dates import as_datetimes
-from msmodels.inputs.files._formats import plain_columns
+from msmodels.inputs.files._formats import with_csv_dtypes
 
 # Tried first, since a later release may change a data set.
 VERSIONS = {"Epi": "2.47", "survival": "3.5-3", "mstate": "0.3.2", "Biograph": "2.0.6"}
@@ -21,14 +21,14 @@ class Dataset:
     package: str | None
     rows: int
     columns: str  # names, with ":text" or ":date" after those that are not numbers
-    digest: str
+    checksum: str
     topic: str = ""  # the file in the package's data folder, if it has another name
 
     def checked(self, frame: pd.DataFrame, source: object) -> pd.DataFrame:
         """The data in the one form that all sources share, if they are the known ones."""
         try:
             frame = self.standard(frame)
-            if fingerprint(frame) != self.digest:
+            if fingerprint(frame) != self.checksum:
                 raise MsmodelsError("its values differ")
         except (TypeError, ValueError) as error:
             raise MsmodelsError(
@@ -44,7 +44,7 @@ class Dataset:
         if len(frame) != self.rows:
             raise MsmodelsError(f"it has {len(frame):,} rows, not {self.rows:,}")
         frame = frame.reset_index(drop=True)
-        return plain_columns(pd.DataFrame({n: _as_kind(frame[n], k) for n, k in kinds.items()}))
+        return with_csv_dtypes(pd.DataFrame({n: _as_kind(frame[n], k) for n, k in kinds.items()}))
 
 
 def _as_kind(column: pd.Series, kind: str) -> pd.Series:

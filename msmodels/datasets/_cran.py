@@ -1,4 +1,4 @@
-"""Data from an R package's source archive. The archive is read in memory and nothing is run."""
+"""Downloading and caching a data set from CRAN. The archive is read in memory; nothing is run."""
 
 import http.client
 import io
@@ -12,11 +12,11 @@ from pathlib import Path, PurePosixPath
 
 import pandas as pd
 
-from msmodels._atomic import write_atomically
+from msmodels._atomic import atomic_file
 from msmodels._messages import require
 from msmodels.datasets._catalogue import VERSIONS, Dataset
 from msmodels.errors import MsmodelsError
-from msmodels.inputs.files._r import r_object
+from msmodels.inputs.files._r import r_frames
 
 _MIRROR = "https://cloud.r-project.org"
 _MAX_BYTES = 100 * 2**20
@@ -34,7 +34,7 @@ def download(dataset: Dataset, mirror: str | None) -> pd.DataFrame:
     if not mirror.startswith(("https://", "http://")):
         raise MsmodelsError(f"The mirror must start with https:// or http://, unlike {mirror!r}.")
     problem = MsmodelsError(f"{mirror} has no source archive of the R package {dataset.package}.")
-    for url in _addresses(str(dataset.package), f"{mirror}/src/contrib"):
+    for url in _urls(str(dataset.package), f"{mirror}/src/contrib"):
         if (archive := _fetch(url)) is None:
             continue
         try:
@@ -42,7 +42,7 @@ def download(dataset: Dataset, mirror: str | None) -> pd.DataFrame:
         except MsmodelsError as error:
             problem = error
             continue
-        _keep(_cache_file(dataset), archive)
+        _write_cache(_cache_file(dataset), archive)
         return frame
     raise problem
 
@@ -52,10 +52,11 @@ def _cache_file(dataset: Dataset) -> Path:
     return Path(os.environ.get("MSMODELS_CACHE") or home).expanduser() / f"{dataset.package}.tar.gz"
 
 
-def _keep(file: Path, archive: bytes) -> None:
+def _write_cache(file: Path, archive: bytes) -> None:
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(file, archive)
+        with atomic_file(file) as temporary:
+            temporary.write_bytes(archive)
     except OSError as error:
         raise MsmodelsError(
             f"Cannot keep the download in {file.parent} ({error}). Set MSMODELS_CACHE to a folder "
@@ -63,7 +64,7 @@ def _keep(file: Path, archive: bytes) -> None:
         ) from None
 
 
-def _addresses(package: str, contrib: str) -> Iterator[str]:
+def _urls(package: str, contrib: str) -> Iterator[str]:
     """The known version among the old ones, and then whichever is current."""
     yield f"{contrib}/Archive/{package}/{package}_{VERSIONS[package]}.tar.gz"
     index = (_fetch(f"{contrib}/PACKAGES") or b"").decode("utf-8", "replace")
@@ -91,7 +92,7 @@ def _fetch(url: str) -> bytes | None:
 def _from_archive(dataset: Dataset, archive: bytes, source: object) -> pd.DataFrame:
     require("rdata", "Reading data from CRAN", "r")
     try:
-        frame = r_object(_data_file(dataset, archive), ".rda")[dataset.name]
+        frame = r_frames(_data_file(dataset, archive), Path("data.rda"))[dataset.name]
     except Exception as error:  # tarfile, gzip and rdata each have their own
         raise MsmodelsError(
             f"{source} is damaged or lacks {dataset.name} ({type(error).__name__}: {error}). "

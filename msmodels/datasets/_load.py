@@ -1,4 +1,4 @@
-"""Finding a public data set on this machine."""
+"""``datasets.load``: find a public data set in a folder, an installed R package or on CRAN."""
 
 import os
 import shutil

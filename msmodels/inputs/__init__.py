@@ -1,1 +1,1 @@
-"""What a user passes becomes typed arrays."""
+"""What a user passes (tables, dates, times, states, expressions) becomes typed arrays."""

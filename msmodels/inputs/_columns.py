@@ -1,4 +1,4 @@
-"""Reading a column at prediction as it was read in the fit, whatever its dtype is now."""
+"""Columns as typed arrays, and reading one at prediction as it was read in the fit."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
@@ -15,7 +16,7 @@ from msmodels.numerics._arrays import Bools, Floats, Ints
 #: A column's values, with their type and no index.
 Array: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 #: Column name to values. A DataFrame serves.
-Data: TypeAlias = Mapping[str, Any] | pd.DataFrame
+Data: TypeAlias = Mapping[str, Array] | pd.DataFrame
 
 _INFERRED = {
     "boolean": "bool",
@@ -73,20 +74,20 @@ def numeric_column(column: pd.Series, what: str) -> Floats:
     return values.astype(float)
 
 
-def fetch(data: Data, name: str) -> Any:
+def fetch(data: Data, name: str) -> Array:
     if name not in data:
         raise unknown("column", name, list(data))
     return as_array(data[name])
 
 
-def kind_of(values: Any) -> str:
+def kind_of(values: Array) -> str:
     if isinstance(values, pd.Categorical):
         return "category"
     by_dtype = {"b": "bool", "i": "integer", "u": "integer", "f": "number"}.get(values.dtype.kind)
     return by_dtype or _INFERRED.get(pd.api.types.infer_dtype(values), "text")
 
 
-def labelled(values: Any) -> tuple[Ints, list[Hashable]]:
+def labelled(values: Array) -> tuple[Ints, list[Hashable]]:
     """Codes (-1 where missing) and the labels that they stand for."""
     if isinstance(values, pd.Categorical):
         return values.codes, values.categories.tolist()
@@ -115,7 +116,9 @@ def code_text(frame: pd.DataFrame, names: Iterable[str]) -> tuple[str, ...]:
     return text
 
 
-def level_codes(values: Any, levels: Sequence[Hashable], what: str, owner: str = "the fit") -> Ints:
+def level_codes(
+    values: Array, levels: Sequence[Hashable], what: str, owner: str = "the fit"
+) -> Ints:
     """Each value's place among the levels, by label; -1 where it is missing."""
     codes, labels = labelled(values)
     if labels == list(levels):
@@ -151,7 +154,7 @@ class Column:
             return cls(name, kind, tuple(values.categories.tolist()), bool(values.ordered))
         return cls(name, kind, tuple(in_order(labelled(values)[1])) if kind == "text" else ())
 
-    def read(self, data: Data) -> tuple[Any, Bools]:
+    def read(self, data: Data) -> tuple[Array, Bools]:
         """The values, and where they are missing."""
         values = fetch(data, self.name)
         if self.kind in ("category", "text"):
@@ -167,7 +170,7 @@ class Column:
             return self._numbers(values, kind == "integer")
         return values, np.asarray(pd.isna(values))
 
-    def _numbers(self, values: Any, whole: bool) -> tuple[Any, Bools]:
+    def _numbers(self, values: Array, whole: bool) -> tuple[Array, Bools]:
         if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
             objects = np.asarray(values, dtype=object)
             objects = np.where(pd.isna(objects), np.nan, objects)
@@ -187,5 +190,5 @@ class Column:
         return pd.CategoricalDtype(pd.Index(self.levels, tupleize_cols=False), self.ordered)
 
     @cached_property
-    def _labels(self) -> Any:
+    def _labels(self) -> NDArray[np.object_]:
         return np.fromiter((*self.levels, None), dtype=object)

@@ -1,4 +1,4 @@
-"""Dates written as text.
+"""Parsing dates written as text, and deciding whether the day or the month comes first.
 
 pandas infers a format from the first value and picks a century for two-digit years. Here every
 value counts, in all columns together, and nothing that is open to doubt is guessed. Callers pass
@@ -8,7 +8,6 @@ each distinct text once.
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +15,8 @@ from numpy.typing import NDArray
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats
+
+Datetimes = NDArray[np.datetime64]
 
 _NAMES = "january february march april may june july august september october november december"
 _MONTHS = {
@@ -46,11 +47,11 @@ _YEAR_FIRST, _EITHER_WAY, *_BY_NAME, _DIGITS = (
 )
 _FORMS = (_YEAR_FIRST, _EITHER_WAY, *_BY_NAME)
 _MONTH_ONLY = re.compile(rf"(\d{{4}}-\d\d)|((?:{_MONTH}){_GAP}\d{{4}})", re.IGNORECASE)
-MISSING_MARKS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"})
+NA_TEXTS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"})
 
 
 @dataclass(frozen=True)
-class WrittenDates:
+class DateParts:
     """The parts of some texts, before day and month are told apart. Missing texts give NaN."""
 
     texts: list[str]
@@ -78,7 +79,7 @@ def first_of_month(text: str) -> str:
     return f"{match[1]}-01" if match[1] else f"1 {match[2]}"
 
 
-def take_apart(texts: list[str], name: str) -> WrittenDates:
+def take_apart(texts: list[str], name: str) -> DateParts:
     parts = [_parts(text.strip()) for text in texts]
     if bad := [text for text, part in zip(texts, parts, strict=True) if part is None]:
         serial = any(re.fullmatch(r"\d{4,5}([.,]\d+)?", text.strip()) for text in bad)
@@ -88,7 +89,7 @@ def take_apart(texts: list[str], name: str) -> WrittenDates:
             f"04/05/1988 or 4 May 1988, and leave missing ones empty.{hint}"
         )
     year, month, day, seconds, offset, either, short = np.array(parts, float).reshape(-1, 7).T
-    return WrittenDates(texts, year, month, day, seconds, offset, either == 1, short == 1)
+    return DateParts(texts, year, month, day, seconds, offset, either == 1, short == 1)
 
 
 def _parts(text: str) -> tuple[float, ...] | None:
@@ -98,7 +99,7 @@ def _parts(text: str) -> tuple[float, ...] | None:
             date = int(match["y"]), month, int(match["d"])
             flags = form is _EITHER_WAY, len(match["y"]) == 2
             return *date, _seconds(match), _utc_offset(match["zone"]), *flags
-    return (np.nan,) * 7 if text.lower() in MISSING_MARKS else None
+    return (np.nan,) * 7 if text.lower() in NA_TEXTS else None
 
 
 def _seconds(match: re.Match[str]) -> float:
@@ -120,16 +121,16 @@ def _utc_offset(zone: str | None) -> float:
     return -size if zone[0] == "-" else size
 
 
-def settle_dayfirst(columns: Mapping[str, WrittenDates]) -> bool:
+def settle_dayfirst(columns: Mapping[str, DateParts]) -> bool:
     """Whether the day comes first, from the values in any column that leave no choice."""
     day_first: list[str] = []
     month_first: list[str] = []
-    open_: list[str] = []
+    ambiguous: list[str] = []
     for name, dates in columns.items():
         for found, rows in (
             (day_first, (dates.day > 12) & (dates.month <= 12)),
             (month_first, (dates.month > 12) & (dates.day <= 12)),
-            (open_, (dates.day != dates.month) & (np.maximum(dates.day, dates.month) <= 12)),
+            (ambiguous, (dates.day != dates.month) & (np.maximum(dates.day, dates.month) <= 12)),
         ):
             if (rows := rows & dates.either_way).any():
                 found.append(f"{name} ({dates.examples(rows)})")
@@ -138,18 +139,16 @@ def settle_dayfirst(columns: Mapping[str, WrittenDates]) -> bool:
             f"The day comes first in {day_first[0]} but the month in {month_first[0]}. Correct the "
             "dates, or convert each column by itself with ms.decimal_year(column, dayfirst=...)."
         )
-    if open_ and not day_first and not month_first:
+    if ambiguous and not day_first and not month_first:
         raise MsmodelsError(
-            f"The dates in {' and '.join(open_)} are ambiguous: the day or the month may come "
+            f"The dates in {' and '.join(ambiguous)} are ambiguous: the day or the month may come "
             "first. Pass dayfirst=True or dayfirst=False."
         )
     return not month_first
 
 
-def assemble(
-    dates: WrittenDates, name: str, dayfirst: bool, latest_year: int | None
-) -> NDArray[Any]:
-    """The dates as ``datetime64[us]``, on the clock in which each was written."""
+def to_datetimes(dates: DateParts, name: str, dayfirst: bool, latest_year: int | None) -> Datetimes:
+    """The dates as ``datetime64[us]``, in the zone in which each was written."""
     swap = dates.either_way & (not dayfirst)
     month, day = np.where(swap, dates.day, dates.month), np.where(swap, dates.month, dates.day)
     known = ~np.isnan(day)
@@ -165,7 +164,7 @@ def assemble(
     return days.astype("M8[us]") + np.round(dates.seconds * 1e6).astype("m8[us]")
 
 
-def _full_year(dates: WrittenDates, name: str, latest_year: int | None) -> Floats:
+def _full_year(dates: DateParts, name: str, latest_year: int | None) -> Floats:
     if not dates.short_year.any():
         return dates.year
     if latest_year is None:

@@ -1,17 +1,21 @@
-"""Dates of any type, to and from decimal years and century month codes."""
+"""Converting dates of any type to decimal years or century month codes, and back."""
 
 import datetime as dt
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
+from msmodels.inputs._arguments import position
+from msmodels.inputs._date_text import Datetimes
 from msmodels.numerics._arrays import Floats
+
+#: A result in the shape of its argument.
+_Converted: TypeAlias = pd.DataFrame | pd.Series | np.ndarray | pd.Timestamp | float
 
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01", "us")
@@ -27,7 +31,7 @@ def decimal_year(
     method: str = "365.25",
     latest_year: int | None = None,
     origin: Any = None,
-) -> Any:
+) -> _Converted:
     """Convert dates to decimal years.
 
     Parameters
@@ -56,15 +60,15 @@ def decimal_year(
     >>> ms.decimal_year("04/05/1988", dayfirst=True, method="calendar") == 1988 + 124 / 366
     True
     """
-    _check_method(method)
+    position("method", method, _METHODS)
     columns = _columns(x)
     if origin is not None:
         columns = {name: _from_day_counts(column, origin) for name, column in columns.items()}
     dates = as_datetimes(columns, dayfirst, latest_year)
-    return _shaped_like(x, [_years(values, method) for values in dates.values()])
+    return _shaped_like(x, [_decimal_years(values, method) for values in dates.values()])
 
 
-def to_date(x: Any, *, method: str = "365.25") -> Any:
+def to_date(x: Any, *, method: str = "365.25") -> _Converted:
     """Convert decimal years to the nearest dates.
 
     Parameters
@@ -85,12 +89,12 @@ def to_date(x: Any, *, method: str = "365.25") -> Any:
     >>> ms.to_date(1988.3381)
     Timestamp('1988-05-04 00:00:00')
     """
-    _check_method(method)
+    position("method", method, _METHODS)
     years = [_numbers(c, name, "decimal years", 1, 10_000) for name, c in _columns(x).items()]
     return _shaped_like(x, [_nearest_dates(values, method) for values in years])
 
 
-def to_cmc(x: Any, dayfirst: bool | None = None, *, latest_year: int | None = None) -> Any:
+def to_cmc(x: Any, dayfirst: bool | None = None, *, latest_year: int | None = None) -> _Converted:
     """Convert dates to century month codes, in which January 1900 is 1.
 
     Parameters
@@ -111,13 +115,13 @@ def to_cmc(x: Any, dayfirst: bool | None = None, *, latest_year: int | None = No
     >>> ms.to_cmc("March 1946")
     555
     """
-    columns = {name: _with_days(column) for name, column in _columns(x).items()}
+    columns = {name: _months_as_dates(column) for name, column in _columns(x).items()}
     dates = as_datetimes(columns, dayfirst, latest_year).values()
-    codes = [_count(values, "M") + _CMC_1970 for values in dates]
+    codes = [_periods_since_1970(values, "M") + _CMC_1970 for values in dates]
     return _shaped_like(x, [c if np.isnan(c).any() else c.astype(np.int64) for c in codes])
 
 
-def from_cmc(x: Any, *, day: int = 1) -> Any:
+def from_cmc(x: Any, *, day: int = 1) -> _Converted:
     """Convert century month codes to dates.
 
     Parameters
@@ -142,17 +146,17 @@ def from_cmc(x: Any, *, day: int = 1) -> Any:
         raise MsmodelsError(f"day must be a whole number from 1 to 28, not {day!r}.")
     codes = [_numbers(c, n, "century month codes", -22_787, 97_201) for n, c in _columns(x).items()]
     shift = (int(day) - 1) * _DAY
-    return _shaped_like(x, [_from_count(values - _CMC_1970, "M") + shift for values in codes])
+    return _shaped_like(x, [_from_periods(values - _CMC_1970, "M") + shift for values in codes])
 
 
 def date_columns_as_years(
-    columns: Mapping[Any, Any], dayfirst: bool | None = None
-) -> dict[Any, Any]:
+    columns: Mapping[Hashable, object], dayfirst: bool | None = None
+) -> dict[Hashable, object]:
     """The same mapping, with dates as decimal years and differences of dates as years.
 
     Converted columns are float arrays (floats for single dates); the others are the same objects.
     """
-    result, dates = dict(columns), {}
+    spans, dates = {}, {}
     for name, value in columns.items():
         if getattr(getattr(value, "dtype", None), "kind", None) in ("f", "i", "u", "b"):
             continue
@@ -160,12 +164,12 @@ def date_columns_as_years(
         if holds_dates(column):
             dates[name] = column
         elif column.dtype.kind == "m" or pd.api.types.infer_dtype(column) == "timedelta":
-            result[name] = column.astype("m8[us]").to_numpy() / _DAY / _YEAR
+            spans[name] = column.astype("m8[us]").to_numpy() / _DAY / _YEAR
     converted = as_datetimes({f"column {name!r}": c for name, c in dates.items()}, dayfirst)
-    result.update(zip(dates, map(_years, converted.values()), strict=True))
-    return {
-        name: float(value[0]) if value is not columns[name] and _is_single(columns[name]) else value
-        for name, value in result.items()
+    years = spans | dict(zip(dates, map(_decimal_years, converted.values()), strict=True))
+    return dict(columns) | {
+        name: float(values[0]) if _is_single(columns[name]) else values
+        for name, values in years.items()
     }
 
 
@@ -180,7 +184,7 @@ def holds_dates(column: pd.Series) -> bool:
 
 def as_datetimes(
     columns: Mapping[str, pd.Series], dayfirst: bool | None = None, latest_year: int | None = None
-) -> dict[str, NDArray[Any]]:
+) -> dict[str, Datetimes]:
     """Each column as ``datetime64[us]`` with no zone. Keys name the columns in errors."""
     stamps, codes, written = {}, {}, {}
     for name, column in columns.items():
@@ -190,7 +194,7 @@ def as_datetimes(
         ):
             column = column.astype(column.cat.categories.dtype)
         if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
-            stamps[name] = _stamps(column)
+            stamps[name] = _timestamps(column)
             continue
         _refuse_numbers(column, name)
         codes[name], values = pd.factorize(column)
@@ -198,12 +202,12 @@ def as_datetimes(
     if dayfirst is None:
         dayfirst = _date_text.settle_dayfirst(written)
     for name, parts in written.items():
-        local = pd.DatetimeIndex(_date_text.assemble(parts, name, dayfirst, latest_year))
+        local = pd.DatetimeIndex(_date_text.to_datetimes(parts, name, dayfirst, latest_year))
         stamps[name] = _with_offsets(local, parts.utc_offset)[codes[name]]
-    return _on_one_clock({name: stamps[name] for name in columns})
+    return _in_one_zone({name: stamps[name] for name in columns})
 
 
-def _stamps(column: pd.Series) -> pd.DatetimeIndex:
+def _timestamps(column: pd.Series) -> pd.DatetimeIndex:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     elif isinstance(column.dtype, pd.ArrowDtype):
@@ -228,7 +232,7 @@ def _with_offsets(local: pd.DatetimeIndex, offsets: Floats) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(shifted).tz_localize(dt.timezone(dt.timedelta(seconds=first)))
 
 
-def _on_one_clock(columns: Mapping[str, pd.DatetimeIndex]) -> dict[str, NDArray[Any]]:
+def _in_one_zone(columns: Mapping[str, pd.DatetimeIndex]) -> dict[str, Datetimes]:
     """Drop the zones. Midnights are dates and stay; times of day move to the first one's zone."""
     zone, result = None, {}
     for name, stamps in columns.items():
@@ -249,7 +253,7 @@ def _refuse_numbers(column: pd.Series, name: str) -> None:
         )
 
 
-def _from_day_counts(column: pd.Series, origin: Any) -> pd.Series:
+def _from_day_counts(column: pd.Series, origin: object) -> pd.Series:
     if holds_dates(column):
         return column
     start = as_datetimes({"origin": _series(origin)})["origin"][0]
@@ -257,42 +261,37 @@ def _from_day_counts(column: pd.Series, origin: Any) -> pd.Series:
     return pd.Series(start + np.round(days * 86_400e6).astype("m8[us]"))
 
 
-def _with_days(column: pd.Series) -> pd.Series:
+def _months_as_dates(column: pd.Series) -> pd.Series:
     if column.dtype.kind not in "OU":
         return column
     texts = {v: _date_text.first_of_month(str(v)) for v in column.dropna().unique()}
     return column.astype(object).map(texts)
 
 
-def _count(dates: NDArray[Any], unit: str) -> Floats:
+def _periods_since_1970(dates: Datetimes, unit: str) -> Floats:
     """Whole years ("Y") or months ("M") since 1970."""
     return np.where(np.isnat(dates), np.nan, dates.astype(f"M8[{unit}]").astype(np.int64))
 
 
-def _from_count(count: Floats, unit: str) -> NDArray[Any]:
+def _from_periods(count: Floats, unit: str) -> Datetimes:
     """The day nearest to so many calendar years or months since 1970."""
     whole = np.floor(count)
     start, end = ((whole + k).astype(f"M8[{unit}]").astype("M8[us]") for k in (0, 1))
     return start + np.round((count - whole) * ((end - start) / _DAY)).astype("m8[D]")
 
 
-def _years(dates: NDArray[Any], method: str = "365.25") -> Floats:
+def _decimal_years(dates: Datetimes, method: str = "365.25") -> Floats:
     if method != "calendar":
         return (dates - _EPOCH) / _DAY / _YEAR + 1970
-    whole = _count(dates, "Y")
-    start, end = _from_count(whole, "Y"), _from_count(whole + 1, "Y")
+    whole = _periods_since_1970(dates, "Y")
+    start, end = _from_periods(whole, "Y"), _from_periods(whole + 1, "Y")
     return 1970 + whole + (dates - start) / (end - start)
 
 
-def _nearest_dates(years: Floats, method: str) -> NDArray[Any]:
+def _nearest_dates(years: Floats, method: str) -> Datetimes:
     if method == "calendar":
-        return _from_count(years - 1970, "Y")
+        return _from_periods(years - 1970, "Y")
     return _EPOCH + np.round((years - 1970) * _YEAR).astype("m8[D]")
-
-
-def _check_method(method: str) -> None:
-    if method not in _METHODS:
-        raise unknown("method", method, _METHODS)
 
 
 def _numbers(column: pd.Series, name: str, what: str, low: float, high: float) -> Floats:
@@ -305,11 +304,11 @@ def _numbers(column: pd.Series, name: str, what: str, low: float, high: float) -
     return values
 
 
-def _is_single(x: Any) -> bool:
+def _is_single(x: object) -> bool:
     return not pd.api.types.is_list_like(x)
 
 
-def _series(x: Any) -> pd.Series:
+def _series(x: object) -> pd.Series:
     if isinstance(x, pd.Series):
         return x
     if hasattr(x, "to_pandas"):  # Arrow and Polars
@@ -319,7 +318,7 @@ def _series(x: Any) -> pd.Series:
     return pd.Series([x] if _is_single(x) else x)
 
 
-def _columns(x: Any) -> dict[str, pd.Series]:
+def _columns(x: object) -> dict[str, pd.Series]:
     if isinstance(x, pd.DataFrame):
         if x.columns.has_duplicates:
             raise MsmodelsError(f"Column names repeat: {some(x.columns[x.columns.duplicated()])}.")
@@ -328,7 +327,7 @@ def _columns(x: Any) -> dict[str, pd.Series]:
     return {"x" if column.name is None else f"column {column.name!r}": column}
 
 
-def _shaped_like(x: Any, columns: list[NDArray[Any]]) -> Any:
+def _shaped_like(x: object, columns: Sequence[np.ndarray]) -> _Converted:
     if isinstance(x, pd.DataFrame):
         return pd.DataFrame(dict(enumerate(columns)), index=x.index).set_axis(x.columns, axis=1)
     (values,) = columns

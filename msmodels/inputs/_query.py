@@ -1,4 +1,4 @@
-"""Expressions over columns, in the syntax of ``DataFrame.query``.
+"""Evaluating expressions over columns, in the syntax of ``DataFrame.query``.
 
 pandas' own evaluator cannot mix dates with decimal years, as ``Per - dob`` does. Here each operand
 that holds dates becomes decimal years at the moment it meets an operator.
@@ -7,9 +7,9 @@ that holds dates becomes decimal years at the moment it meets an operator.
 import ast
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,8 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._caller import callers_variables
+
+_T = TypeVar("_T")
 
 _TOKENS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]+`|@\w+|[&|]""")
 _ARITHMETIC = {
@@ -49,13 +51,13 @@ _DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44)
 class Expression:
     """One evaluation. ``years`` converts dates and returns anything else as it is."""
 
-    def __init__(self, text: str, data: pd.DataFrame, years: Callable[[Any], Any]) -> None:
+    def __init__(self, text: str, data: pd.DataFrame, years: Callable[[object], object]) -> None:
         self.text, self.data, self._to_years = text, data, years
         self.columns: set[str] = set()
         self._aliases: dict[str, str] = {}
         self._conversions = 0
 
-    def evaluate(self) -> Any:
+    def evaluate(self) -> object:
         try:
             tree = ast.parse(_TOKENS.sub(self._translate, self.text).strip(), mode="eval")
         except SyntaxError:
@@ -69,7 +71,7 @@ class Expression:
             raise MsmodelsError(f"Cannot compute {self.text!r}: {error}. {kinds}") from error
 
     def _describe(self, name: str) -> str:
-        column = _as_numbers(self.data[name].dropna())
+        column = _categories_as_numbers(self.data[name].dropna())
         if column.dtype.kind not in "OU":
             return str(column.dtype)
         words = column[pd.to_numeric(column.astype(object), errors="coerce").isna()]
@@ -88,6 +90,7 @@ class Expression:
         return alias
 
     def _value(self, node: ast.expr, keep_dates: bool = False) -> Any:
+        """Whatever the user wrote: a column, a constant, or any variable of theirs."""
         match node:
             case ast.Constant(value):
                 return value
@@ -128,17 +131,19 @@ class Expression:
             "Compute the values first, and pass them."
         )
 
-    def _call(self, node: ast.expr, arguments: list[ast.expr], keywords: list[ast.keyword]) -> Any:
+    def _call(
+        self, node: ast.expr, arguments: list[ast.expr], keywords: list[ast.keyword]
+    ) -> object:
         known = isinstance(node, ast.Name) and node.id in _FUNCTIONS
         function: Any = _FUNCTIONS[ast.unparse(node)] if known else self._value(node)
         values = [self._value(argument) for argument in arguments]
         if isinstance(function, np.ufunc):
-            values = [_blank_as_numbers(value) for value in values]
+            values = [_missing_as_floats(value) for value in values]
         if isinstance(function, np.ufunc) or function is np.where:
             values = [self._years(value) for value in values]
         return function(*values, **{str(k.arg): self._value(k.value) for k in keywords})
 
-    def _look_up(self, name: str) -> Any:
+    def _look_up(self, name: str) -> object:
         if name.startswith("@"):
             variables = callers_variables()
             if name[1:] not in variables:
@@ -153,17 +158,17 @@ class Expression:
         error = unknown("column", name, self.data.columns)
         raise MsmodelsError(f"{error} In an expression, a label needs quotes and a variable an @.")
 
-    def _years(self, value: Any) -> Any:
+    def _years(self, value: object) -> object:
         converted = self._to_years(value)
         if converted is value:
-            return _as_numbers(value)
+            return _categories_as_numbers(value)
         self._conversions += 1
         return pd.Series(converted, index=self.data.index) if np.ndim(converted) else converted
 
-    def _operand(self, node: ast.expr) -> tuple[Any, bool]:
+    def _operand(self, node: ast.expr) -> tuple[object, bool]:
         """Its value, and whether dates went into it."""
         before = self._conversions
-        value = self._years(_blank_as_numbers(self._value(node)))
+        value = self._years(_missing_as_floats(self._value(node)))
         if (
             _is_text(value)
             and pd.to_numeric(pd.Series(value).dropna(), errors="coerce").notna().all()
@@ -171,7 +176,7 @@ class Expression:
             raise TypeError("text cannot be used in arithmetic")
         return _widened(value), self._conversions > before
 
-    def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> Any:
+    def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> object:
         (a, a_dated), (b, b_dated) = self._operand(left), self._operand(right)
         divides = isinstance(op, ast.Div | ast.FloorDiv) and isinstance(right, ast.Constant)
         if divides and a_dated and b in _DAYS_IN_PERIODS:
@@ -184,7 +189,7 @@ class Expression:
             self._check_years(*((a, b) if a_dated else (b, a)), isinstance(op, ast.Sub))
         return result
 
-    def _check_years(self, dated: Any, numbers: Any, subtracted: bool) -> None:
+    def _check_years(self, dated: object, numbers: object, subtracted: bool) -> None:
         """Beside a date, numbers must be spans of years, or calendar years to subtract."""
         size = pd.Series(numbers).abs()
         wrong = (size > LONGEST_SPAN) & ~(size.between(1000, 3000) & subtracted)
@@ -195,21 +200,21 @@ class Expression:
                 "spreadsheet serial numbers with ms.decimal_year(x, origin='1899-12-30')."
             )
 
-    def _compare(self, a: Any, op: ast.cmpop, b: Any) -> Any:
+    def _compare(self, a: Any, op: ast.cmpop, b: Any) -> object:
         equality = isinstance(op, ast.Eq | ast.NotEq)
         if (equality and isinstance(b, list)) or isinstance(op, ast.In | ast.NotIn):
-            self._check_labels(a, b)
+            self._check_states(a, b)
             _refuse_text_against_number(a, b)
             found = a.isin(b)
             return found if isinstance(op, ast.In | ast.Eq) else ~found
-        self._check_labels(a, [b])
-        self._check_labels(b, [a])
+        self._check_states(a, [b])
+        self._check_states(b, [a])
         a, b = self._years(a), self._years(b)
         if equality:
             _refuse_text_against_number(a, b)
         return _COMPARISONS[type(op)](a, b)
 
-    def _check_labels(self, column: Any, labels: Any) -> None:
+    def _check_states(self, column: object, labels: Iterable[object]) -> None:
         """A misspelt state would match nothing, silently."""
         if getattr(column, "name", None) in ("lex_state", "lex_next") and hasattr(column, "cat"):
             for label in labels:
@@ -217,26 +222,23 @@ class Expression:
                     raise unknown("state", label, column.cat.categories)
 
 
-def _as_numbers(value: Any) -> Any:
+def _categories_as_numbers(value: _T) -> _T | pd.Series:
     """Unordered categories that are numbers compute as numbers."""
-    kind = getattr(value, "dtype", None)
-    if isinstance(kind, pd.CategoricalDtype) and kind.categories.dtype.kind in "fiu":
-        return (
-            value
-            if kind.ordered
-            else value.astype(float if value.hasnans else kind.categories.dtype)
-        )
+    if isinstance(value, pd.Series | pd.Index | pd.Categorical):
+        kind = value.dtype
+        if kind.name == "category" and kind.categories.dtype.kind in "fiu" and not kind.ordered:
+            return value.astype(float if pd.isna(value).any() else kind.categories.dtype)
     return value
 
 
-def _blank_as_numbers(value: Any) -> Any:
+def _missing_as_floats(value: _T) -> _T | pd.Series:
     """A column of dates may be all missing, above all in one partition, and then has no type."""
     if isinstance(value, pd.Series) and value.dtype.kind in "OU" and value.isna().all():
         return pd.Series(np.nan, value.index)
     return value
 
 
-def _widened(value: Any) -> Any:
+def _widened(value: _T) -> _T | pd.Series:
     """Files hold narrow and unsigned numbers, in which arithmetic would wrap around or round."""
     if not isinstance(value, pd.Series) or value.dtype.kind not in "biuf":
         return value
@@ -244,17 +246,17 @@ def _widened(value: Any) -> Any:
     return value.astype(wide.lower() if isinstance(value.dtype, np.dtype) else wide)
 
 
-def _kind(value: Any) -> str:
-    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
-        value = value.dtype.categories
+def _kind(value: object) -> str:
+    if isinstance(kind := getattr(value, "dtype", None), pd.CategoricalDtype):
+        value = kind.categories
     return pd.api.types.infer_dtype(value if pd.api.types.is_list_like(value) else [value])
 
 
-def _is_text(value: Any) -> bool:
+def _is_text(value: object) -> bool:
     return isinstance(value, pd.Series) and _kind(value) == "string"
 
 
-def _refuse_text_against_number(a: Any, b: Any) -> None:
+def _refuse_text_against_number(a: object, b: object) -> None:
     kinds = {_kind(a), _kind(b)}
     if "string" in kinds and kinds & {"integer", "floating", "mixed-integer-float"}:
         raise TypeError("text is never equal to a number")

@@ -1,4 +1,7 @@
-"""From what users pass (a table; a column name, expression, array or number) to arrays."""
+"""Reading a user's table, and values for its rows: a column name, expression, array or number.
+
+`Table.times` is where a date in the data becomes a decimal year, by the rules of ``_dates``.
+"""
 
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
@@ -68,7 +71,7 @@ class Table:
         self,
         data: pd.DataFrame,
         dayfirst: bool | None = None,
-        ids: Any = None,
+        ids: Array | None = None,
         beside: pd.DataFrame | None = None,
         match: Callable[[pd.Series, str], pd.Series] | None = None,
     ) -> None:
@@ -145,7 +148,7 @@ class Table:
             )
         return values.to_numpy(dtype=bool)
 
-    def years(self, value: Any) -> Any:
+    def years(self, value: object) -> object:
         """Dates as decimal years and time spans as years; anything else is returned as it is."""
         if isinstance(value, int | float) or not _may_hold_times(value):
             return value
@@ -153,30 +156,31 @@ class Table:
         column = pd.Series(value if pd.api.types.is_list_like(value) else [value])
         dayfirst = self.dayfirst
         if dayfirst is None and _is_text(column):
-            dayfirst = self._settle(name, column)
+            dayfirst = self._infer_dayfirst(name, column)
         zoned = self._zoned if isinstance(column.dtype, pd.DatetimeTZDtype) else {}
         return date_columns_as_years({**zoned, name: value}, dayfirst)[name]
 
-    def _settle(self, name: Any, column: pd.Series) -> bool | None:
+    def _infer_dayfirst(self, name: Hashable, column: pd.Series) -> bool | None:
         """Day first or not, by the evidence of all the table's date columns together."""
         label = f"column {name!r}"
-        own = {label: _taken_apart(column, label)}
-        if not own[label].either_way.any():
+        parts = _date_parts(column, label)
+        if not parts.either_way.any():
             return None
-        others = {key: parts for key, parts in self._written.items() if key != label}
-        return _date_text.settle_dayfirst({**own, **others})
+        others = {key: found for key, found in self._written.items() if key != label}
+        return _date_text.settle_dayfirst({label: parts, **others})
 
     @cached_property
-    def _written(self) -> dict[str, Any]:
+    def _written(self) -> dict[str, _date_text.DateParts]:
+        """The columns that hold dates as text, parsed."""
         found = {}
         for name, column in self.data.items():
             if _is_text(column) and _may_hold_times(column):
                 with suppress(MsmodelsError):  # its faults matter only if it is used
-                    found[f"column {name!r}"] = _taken_apart(column, f"column {name!r}")
+                    found[f"column {name!r}"] = _date_parts(column, f"column {name!r}")
         return found
 
     @cached_property
-    def _zoned(self) -> dict[Any, pd.Series]:
+    def _zoned(self) -> dict[Hashable, pd.Series]:
         """The columns with a time zone, the first of which sets the zone for all."""
         return {
             (i, name): column
@@ -194,7 +198,7 @@ def _is_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
 
 
-def _may_hold_times(value: Any) -> bool:
+def _may_hold_times(value: object) -> bool:
     """Judged from the first few distinct values, so that a column of names costs little."""
     if getattr(getattr(value, "dtype", None), "kind", "O") in "fiub":
         return False
@@ -205,11 +209,11 @@ def _may_hold_times(value: Any) -> bool:
     return holds_dates(sample) or sample.dtype.kind == "m"
 
 
-def _taken_apart(column: pd.Series, label: str) -> Any:
+def _date_parts(column: pd.Series, label: str) -> _date_text.DateParts:
     return _date_text.take_apart([*map(str, column.dropna().unique()), ""], label)
 
 
-def as_numbers(values: Any, what: str, ids: Any = None) -> Floats:
+def as_numbers(values: object, what: str, ids: Array | None = None) -> Floats:
     """Floats, NaN where missing. Text is refused, with its place."""
     column = pd.Series(values)
     if column.dtype.kind in "fiu":
@@ -234,16 +238,16 @@ def as_numbers(values: Any, what: str, ids: Any = None) -> Floats:
     return numbers
 
 
-def read_ids(columns: Table, id: Any) -> Array:
+def read_ids(table: Table, id: Any) -> Array:
     """The ids given; else the index, or row numbers if that cannot serve."""
-    index = columns.data.index
+    index = table.data.index
     if id is None:
         usable = index.nlevels == 1 and index.is_unique and not index.hasnans
         return as_array(index.to_series()) if usable else np.arange(len(index))
-    if isinstance(id, str) and id not in columns.data.columns and id in index.names:
+    if isinstance(id, str) and id not in table.data.columns and id in index.names:
         ids = index.get_level_values(id).to_series()
     else:
-        ids = columns.aligned(id, "id") if pd.api.types.is_list_like(id) else columns.named(id)
+        ids = table.aligned(id, "id") if pd.api.types.is_list_like(id) else table.named(id)
     if ids.hasnans:
         rows = np.flatnonzero(ids.isna())
         raise MsmodelsError(
@@ -253,4 +257,5 @@ def read_ids(columns: Table, id: Any) -> Array:
     return as_array(ids)
 
 
-Columns, as_frame = Table, as_table
+Columns = Table
+as_frame = as_table

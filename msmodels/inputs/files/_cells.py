@@ -2,16 +2,21 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs.files._options import ReadOptions
-from msmodels.inputs.files._values import Column, clean, is_missing, is_value, typed_columns
+from msmodels.inputs.files._values import (
+    TextColumn,
+    Texts,
+    clean,
+    is_missing,
+    is_value,
+    typed_columns,
+)
 from msmodels.numerics._arrays import Ints
 
 _TOP = 100  # the header is sought in so many lines
@@ -23,7 +28,7 @@ _NOTE = re.compile(r"#.*|```|\(?\d+ rows?\b.*|(source|notes?)\b.*:.*", re.IGNORE
 class Cells:
     """Row i of `grid` is line i + 1 of a file or sheet, and had `widths[i]` fields."""
 
-    grid: NDArray[Any]
+    grid: Texts
     widths: Ints
     sep: str = ""
     quotes_labels: bool = False
@@ -36,7 +41,7 @@ def table_from_cells(cells: Cells, options: ReadOptions) -> pd.DataFrame:
     top = _header_row(cells) if options.header is None else options.header - 1
     if top >= len(cells.grid):
         raise MsmodelsError(f"header={options.header}, but it has {len(cells.grid)} lines.")
-    columns = [Column.of(values) for values in cells.grid[top + 1 :].T]
+    columns = [TextColumn.of(values) for values in cells.grid[top + 1 :].T]
     filled = np.logical_or.reduce([column.filled() for column in columns])
     rows = _records(cells, top + 1 + np.flatnonzero(filled), units=options.header is None)
     columns = [column.take(rows - top - 1) for column in columns]
@@ -147,7 +152,7 @@ def _holds_units(first: list[str], others: list[list[str]]) -> bool:
     return over_values >= 2
 
 
-def _names(cells: Cells, top: int, rows: Ints, columns: list[Column]) -> list[str | None]:
+def _names(cells: Cells, top: int, rows: Ints, columns: list[TextColumn]) -> list[str | None]:
     """Each column's name: "" for row names, and None for one with neither name nor content."""
     names, width = cells.row(top), int(cells.widths[top])
     used = [bool(column.filled().any()) for column in columns]
@@ -170,11 +175,11 @@ def _names(cells: Cells, top: int, rows: Ints, columns: list[Column]) -> list[st
     return result
 
 
-def _counts_up(column: Column) -> bool:
+def _counts_up(column: TextColumn) -> bool:
     return column.texts.tolist() == [str(i + 1) for i in range(len(column.codes))]
 
 
-def _check_widths(cells: Cells, rows: Ints, width: int, columns: list[Column]) -> None:
+def _check_widths(cells: Cells, rows: Ints, width: int, columns: list[TextColumn]) -> None:
     wrong = cells.widths[rows] < width
     for column in columns[width:]:
         wrong |= column.filled()

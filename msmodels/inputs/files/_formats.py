@@ -1,11 +1,11 @@
-"""Workbooks, Parquet, and the files of Stata, SAS and SPSS."""
+"""Reading Excel workbooks, Parquet, and the files of Stata, SAS and SPSS."""
 
 import re
 import warnings
 from collections.abc import Callable
 from itertools import zip_longest
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,10 @@ from msmodels.inputs.files._cells import Cells
 from msmodels.inputs.files._options import ReadOptions
 from msmodels.inputs.files._values import clean
 from msmodels.numerics._arrays import Floats
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _SAS_DATE = re.compile(r"(DATE|DDMMYY.?|MMDDYY.?|YYMMDD.?|[BE]8601DA|IS8601DA|WORDDAT.|WEEKDAT.)")
 _SAS_TIME = re.compile(r"(DATETIME|DATEAMPM|[BE]8601DT|IS8601DT)")
@@ -40,8 +44,8 @@ def sheet_cells(stream: IO[bytes], name: str | None) -> Cells:
     return Cells(grid, np.full(len(grid), grid.shape[1]))
 
 
-def _data_sheet(sheets: dict[str, Any]) -> str:
-    def is_table(sheet: Any) -> bool:
+def _data_sheet(sheets: dict[str, "Worksheet"]) -> str:
+    def is_table(sheet: "Worksheet") -> bool:
         rows = sheet.iter_rows(max_row=100, values_only=True)
         return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1
 
@@ -52,7 +56,7 @@ def _data_sheet(sheets: dict[str, Any]) -> str:
     return first
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: "Cell") -> str:
     value = cell.value
     if type(value) is int and re.fullmatch("00+", cell.number_format):
         return str(value).zfill(len(cell.number_format))
@@ -112,18 +116,20 @@ def _with_value_labels(read: Callable[[bool], pd.DataFrame]) -> pd.DataFrame:
                 f"Column {name!r} was read as numbers, since only some of its values have labels: "
                 f"{some(labels)}. If those stand for missing values, replace them."
             )
-    return plain_columns(frame)
+    return with_csv_dtypes(frame)
 
 
 def read_sas(file: Path, options: ReadOptions) -> pd.DataFrame:
-    return plain_columns(pd.read_sas(file, format="sas7bdat", encoding=options.encoding or "infer"))
+    return with_csv_dtypes(
+        pd.read_sas(file, format="sas7bdat", encoding=options.encoding or "infer")
+    )
 
 
 def read_sas_transport(file: Path, options: ReadOptions) -> pd.DataFrame:
     raw = file.read_bytes()
     if raw.startswith(b"HEADER RECORD*******LIBV8"):
         pyreadstat = require("pyreadstat", "Reading a version 8 SAS transport file", "spss")
-        return plain_columns(pyreadstat.read_xport(str(file), encoding=options.encoding)[0])
+        return with_csv_dtypes(pyreadstat.read_xport(str(file), encoding=options.encoding)[0])
     with pd.read_sas(file, format="xport", encoding=None, iterator=True) as reader:
         # pandas takes blank text in the last records for padding, and loses those records.
         body, length = raw[reader.record_start :], reader.record_length
@@ -131,7 +137,7 @@ def read_sas_transport(file: Path, options: ReadOptions) -> pd.DataFrame:
         frame, fields = reader.read(), reader.fields
     for name, field in zip(list(frame), fields, strict=True):
         frame[name] = _transport_column(frame[name], field["nform"].decode().upper(), options)
-    return plain_columns(frame)
+    return with_csv_dtypes(frame)
 
 
 def _transport_column(column: pd.Series, form: str, options: ReadOptions) -> pd.Series:
@@ -151,12 +157,12 @@ def _transport_column(column: pd.Series, form: str, options: ReadOptions) -> pd.
     )
 
 
-def plain_columns(frame: pd.DataFrame) -> pd.DataFrame:
+def with_csv_dtypes(frame: pd.DataFrame) -> pd.DataFrame:
     """The types that the same table has when read from CSV; labelled codes stay categorical."""
-    return pd.DataFrame({str(name): _plain(column) for name, column in frame.items()})
+    return pd.DataFrame({str(name): _with_csv_dtype(column) for name, column in frame.items()})
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _with_csv_dtype(column: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(column)
     if kind in ("date", "datetime", "datetime64") and getattr(column.dtype, "tz", None) is None:
         return column.astype("M8[us]")
@@ -167,12 +173,12 @@ def _plain(column: pd.Series) -> pd.Series:
     if kind == "boolean" and column.notna().all():
         return column.astype(bool)
     if column.dtype.kind in "iuf":
-        values = quiet_floats(column.to_numpy(float, na_value=np.nan))
+        values = quiet_nans(column.to_numpy(float, na_value=np.nan))
         whole = ((values == np.floor(values)) & (np.abs(values) <= 2**53)).all()
         return pd.Series(values.astype(np.int64) if whole else values, index=column.index)
     return column
 
 
-def quiet_floats(values: Floats) -> Floats:
+def quiet_nans(values: Floats) -> Floats:
     """R's NA is a signalling NaN, on which NumPy warns at every sum."""
     return np.where(np.isnan(values), np.nan, values)

@@ -1,4 +1,4 @@
-"""What the caller of ``read_table`` said about a file."""
+"""The options of ``read_table``, checked once for the readers of all formats."""
 
 import codecs
 from dataclasses import dataclass

@@ -1,21 +1,23 @@
-"""Reading a table from a file of any common kind."""
+"""``read_table``: tell a file's format, pass it to its reader, and warn of suspect columns."""
 
 import bz2
 import gzip
 import io
 import lzma
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._states import listed
 from msmodels.inputs.files import _formats as formats
 from msmodels.inputs.files._cells import table_from_cells
-from msmodels.inputs.files._checks import check_columns
 from msmodels.inputs.files._delimited import read_delimited
 from msmodels.inputs.files._options import ReadOptions
 from msmodels.inputs.files._r import read_r
@@ -26,6 +28,9 @@ _UNPACK: dict[str, Callable[[bytes], bytes]] = {
     ".bz2": bz2.decompress,
     ".xz": lzma.decompress,
 }
+_DATE_NAME = re.compile(
+    r"date|dato|datum|birth|born|entry|exit|_dt$|^do(?!se|g|t)[a-z]{1,3}$", re.IGNORECASE
+)
 
 
 def read_table(
@@ -81,8 +86,9 @@ def read_table(
     0  007 1931-12-25  22.5
     1  012 1988-05-04   NaN
     """
-    marks = None if na_values is None else frozenset(map(str, _listed(na_values)))
-    options = ReadOptions(table, encoding, sep, decimal, header, dayfirst, _listed(text), marks)
+    missing = None if na_values is None else frozenset(map(str, listed(na_values)))
+    as_text = tuple(map(str, listed(text)))
+    options = ReadOptions(table, encoding, sep, decimal, header, dayfirst, as_text, missing)
     file = _existing(path)
     try:
         frame = _reader(file)(file, options)
@@ -95,12 +101,8 @@ def read_table(
             f"Cannot read {file.name}: it is damaged, or is not the kind of file that its name "
             f"says ({type(error).__name__}: {error}). Save it again."
         ) from error
-    check_columns(frame)
+    _check_columns(frame)
     return frame
-
-
-def _listed(names: str | Iterable[str]) -> tuple[str, ...]:
-    return tuple(names) if pd.api.types.is_list_like(names) else (str(names),)
 
 
 def _existing(path: str | os.PathLike[str]) -> Path:
@@ -129,8 +131,8 @@ def _reader(file: Path) -> _Reader:
         raise MsmodelsError(
             "It is an old .xls workbook, or has a password. Save it as .xlsx or CSV without one."
         )
-    for marks, reader in _BY_CONTENT:
-        if start.startswith(marks):
+    for signatures, reader in _BY_CONTENT:
+        if start.startswith(signatures):
             return reader
     return _BY_SUFFIX.get(file.suffix.lower(), _read_text)
 
@@ -168,3 +170,40 @@ _BY_SUFFIX: dict[str, _Reader] = {
     ".sas7bdat": formats.read_sas,
     ".xpt": formats.read_sas_transport,
 }
+
+
+def _check_columns(frame: pd.DataFrame) -> None:
+    """Warn of columns that were read as written, and are probably not what was meant."""
+    serial, digits = [], []
+    for name, column in frame.items():
+        if column.dtype.kind == "O":
+            _check_labels(name, column)
+        elif column.dtype.kind in "if" and _DATE_NAME.search(str(name)) and column.notna().any():
+            values = column.dropna().to_numpy(float)
+            if (values == np.floor(values)).all():
+                serial += [name] * bool(10_000 < np.median(values) < 60_000)
+                digits += [name] * bool(values.min() > 1500_00_00 and values.max() < 2200_00_00)
+    if serial:
+        warn(
+            f"Column {some(serial)} may hold dates as spreadsheet serial numbers, and was left as "
+            "numbers. If so, convert it with ms.decimal_year(column, origin='1899-12-30')."
+        )
+    if digits:
+        warn(
+            f"Column {some(digits)} may hold dates such as 19880504, and was left as numbers. If "
+            "so, read it with text= and convert it with ms.decimal_year(column)."
+        )
+
+
+def _check_labels(name: object, column: pd.Series) -> None:
+    if pd.api.types.infer_dtype(column) not in ("categorical", "string"):
+        return
+    spellings: dict[str, list[str]] = {}
+    for label in column.dropna().unique():
+        if isinstance(label, str):
+            spellings.setdefault("".join(label.split()).casefold(), []).append(label)
+    if alike := [tuple(labels) for labels in spellings.values() if len(labels) > 1]:
+        warn(
+            f"Column {name!r} has labels that differ only by case or spaces: {some(alike, 3)}. "
+            "They count as different labels; if they are one, correct the spelling."
+        )

@@ -1,14 +1,13 @@
-"""From columns of text to numbers, dates, truth values and labels.
+"""Inferring the type of a file's text columns: numbers, dates, truth values or labels.
 
 Each distinct text is looked at once, and patterns run over a whole column joined by newlines.
 """
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,14 @@ from numpy.typing import NDArray
 
 from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._date_text import MISSING_MARKS, looks_like_date
+from msmodels.inputs._columns import Array
+from msmodels.inputs._date_text import NA_TEXTS, Datetimes, looks_like_date
 from msmodels.inputs._dates import as_datetimes
 from msmodels.inputs.files._options import ReadOptions
 from msmodels.numerics._arrays import Bools, Ints
+
+#: An array of ``str`` objects.
+Texts = NDArray[np.object_]
 
 QUOTED_NA = "\ue000NA"  # stands for "NA" in quotes, which R writes for a label
 
@@ -36,15 +39,11 @@ _ANY_NUMBER = re.compile("|".join(_NUMBER.values()), _FLAGS)
 _ALL_NUMBERS = {mark: re.compile(rf"(?:{form}\n)*+", _FLAGS) for mark, form in _NUMBER.items()}
 _NO_VALUE = re.compile(r"[-?*]+|#.*[!?]|none|unknown|missing", _FLAGS)
 _EXACT = 2**53
-_MARKS = np.array(
-    sorted(
-        {form(mark) for mark in MISSING_MARKS - {"none"} for form in (str.lower, str.upper)}
-        | {"NaN", "NaT", "Null", QUOTED_NA}
-        | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's kinds of missing
-    ),
-    object,
+_NA_STRINGS = frozenset(
+    {form(text) for text in NA_TEXTS - {"none"} for form in (str.lower, str.upper)}
+    | {"NaN", "NaT", "Null", QUOTED_NA}
+    | {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Stata's kinds of missing
 )
-_MARK_SET = frozenset(_MARKS)
 
 
 def clean(text: str) -> str:
@@ -54,7 +53,7 @@ def clean(text: str) -> str:
 
 
 def is_missing(text: str) -> bool:
-    return text in _MARK_SET
+    return text in _NA_STRINGS
 
 
 def is_number(text: str) -> bool:
@@ -67,14 +66,14 @@ def is_value(text: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Column:
+class TextColumn:
     """Row i holds ``texts[codes[i]]``."""
 
     codes: Ints
-    texts: NDArray[Any]
+    texts: Texts
 
     @classmethod
-    def of(cls, cells: NDArray[Any]) -> "Column":
+    def of(cls, cells: Texts) -> "TextColumn":
         codes, texts = pd.factorize(cells)
         tidy = str.strip if "".join(texts).isascii() else clean
         return cls(codes, np.fromiter(map(tidy, texts), object, len(texts)))
@@ -82,22 +81,22 @@ class Column:
     def filled(self) -> Bools:
         return (self.texts != "")[self.codes]
 
-    def take(self, rows: Ints) -> "Column":
+    def take(self, rows: Ints) -> "TextColumn":
         if len(rows) == len(self.codes):
             return self
         codes, used = pd.factorize(self.codes[rows])
-        return Column(codes, self.texts[used])
+        return TextColumn(codes, self.texts[used])
 
 
 @dataclass(frozen=True)
 class _Values:
     """A column, and which of its texts would be values if it held numbers or dates."""
 
-    column: Column
+    column: TextColumn
     known: Bools
 
     @cached_property
-    def texts(self) -> NDArray[Any]:
+    def texts(self) -> Texts:
         return self.column.texts[self.known]
 
     @cached_property
@@ -106,7 +105,7 @@ class _Values:
         return joined if joined.isascii() else joined.translate(_DIGITS)
 
     @cached_property
-    def marks(self) -> str:
+    def decimal_marks(self) -> str:
         """The decimal marks with which every value is a number."""
         if self.joined.count("\n") != len(self.texts) or self._has_leading_zeros():
             return ""
@@ -115,49 +114,47 @@ class _Values:
     def _has_leading_zeros(self) -> bool:
         return re.search(r"\n0\d+\n", "\n" + self.joined) is not None
 
-    def spread(self, values: Any) -> pd.Series:
+    def by_row(self, values: Array) -> pd.Series:
         """One value per row, from one per known text."""
         places = np.where(self.known, np.cumsum(self.known) - 1, -1)[self.column.codes]
         return pd.Series(pd.api.extensions.take(values, places, allow_fill=True))
 
 
 def typed_columns(
-    columns: Mapping[str, Column], options: ReadOptions, sep: str, quotes_labels: bool
+    columns: Mapping[str, TextColumn], options: ReadOptions, sep: str, quotes_labels: bool
 ) -> dict[str, pd.Series]:
-    marks = _MARKS if options.na_values is None else _given_marks(options.na_values)
+    missing: Collection[str] = _NA_STRINGS
+    if (given := options.na_values) is not None:
+        missing = ["", *given, *([QUOTED_NA] if "NA" in given else [])]
     values = {
-        name: _Values(column, ~pd.Series(column.texts, dtype=object).isin(marks).to_numpy())
+        name: _Values(column, ~pd.Series(column.texts, dtype=object).isin(missing).to_numpy())
         for name, column in columns.items()
         if name not in options.text
     }
     decimal = options.decimal or _decimal_mark(values, sep)
-    typed = {name: _numbers(v, decimal) for name, v in values.items() if decimal in v.marks}
-    typed |= {name: _truths(v) for name, v in values.items() if _holds_truths(v)}
+    typed = {name: _numbers(v, decimal) for name, v in values.items() if decimal in v.decimal_marks}
+    typed |= {name: _booleans(v) for name, v in values.items() if _holds_booleans(v)}
     typed |= _dates({name: v for name, v in values.items() if name not in typed}, options.dayfirst)
     found = {name: column for name, column in typed.items() if column is not None}
     for name in values.keys() - typed.keys():
-        _report_near_numbers(name, values[name], decimal)
+        _warn_if_mostly_numbers(name, values[name], decimal)
     if options.na_values is None:
         used = {text for name in found for text in columns[name].texts[~values[name].known]}
-        marks = _label_marks(
+        missing = _missing_labels(
             {n: c for n, c in columns.items() if n not in found}, used, quotes_labels
         )
-    return {n: found[n] if n in found else _labels(c, marks) for n, c in columns.items()}
-
-
-def _given_marks(given: frozenset[str]) -> list[str]:
-    return ["", *given, *([QUOTED_NA] if "NA" in given else [])]
+    return {n: found[n] if n in found else _labels(c, missing) for n, c in columns.items()}
 
 
 def _decimal_mark(columns: Mapping[str, _Values], sep: str) -> str:
     """The mark that the columns show. Alone, 1,234 and 1.234 may each be read in two ways."""
     usual = "," if sep == ";" else "."
-    shown = {v.marks for v in columns.values() if len(v.marks) == 1}
+    shown = {v.decimal_marks for v in columns.values() if len(v.decimal_marks) == 1}
     if shown:
         return shown.pop() if len(shown) == 1 else usual
     other = "." if usual == "," else ","
     for name, values in columns.items():
-        if values.marks and other in values.joined:
+        if values.decimal_marks and other in values.joined:
             example = next(text for text in values.texts if other in text)
             raise MsmodelsError(
                 f"In column {name!r}, {example!r} is ambiguous: {other!r} may be a decimal mark "
@@ -174,25 +171,25 @@ def _numbers(values: _Values, decimal: str) -> pd.Series | None:
     texts = np.array(joined.replace(",", ".").split(), object)
     numbers = texts.astype(float)
     if not len(numbers) or (numbers != np.floor(numbers)).any():
-        return values.spread(numbers)
+        return values.by_row(numbers)
     if np.abs(numbers).max() < _EXACT:
-        return values.spread(numbers.astype(np.int64))
+        return values.by_row(numbers.astype(np.int64))
     if re.search(r"[^-+\d\n]", joined):
-        return values.spread(numbers)
+        return values.by_row(numbers)
     try:
         whole = texts.astype(np.int64)
     except OverflowError:
         return None
-    return values.spread(whole if values.known.all() else pd.array(whole, dtype="Int64"))
+    return values.by_row(whole if values.known.all() else pd.array(whole, dtype="Int64"))
 
 
-def _holds_truths(values: _Values) -> bool:
+def _holds_booleans(values: _Values) -> bool:
     return 0 < len(values.texts) <= 6 and {t.lower() for t in values.texts} <= {"true", "false"}
 
 
-def _truths(values: _Values) -> pd.Series:
-    truths = np.array([text.lower() == "true" for text in values.texts])
-    return values.spread(truths if values.known.all() else pd.array(truths, dtype="boolean"))
+def _booleans(values: _Values) -> pd.Series:
+    booleans = np.array([text.lower() == "true" for text in values.texts])
+    return values.by_row(booleans if values.known.all() else pd.array(booleans, dtype="boolean"))
 
 
 def _dates(columns: Mapping[str, _Values], dayfirst: bool | None) -> dict[str, pd.Series]:
@@ -210,19 +207,19 @@ def _dates(columns: Mapping[str, _Values], dayfirst: bool | None) -> dict[str, p
                 dates |= one_way[0]
             elif dayfirst is not None:
                 dates |= one_way[not dayfirst]
-    return {name: columns[name].spread(values) for name, values in dates.items()}
+    return {name: columns[name].by_row(values) for name, values in dates.items()}
 
 
-def _try_dates(texts: Mapping[str, pd.Series], dayfirst: bool | None) -> dict[str, NDArray[Any]]:
+def _try_dates(texts: Mapping[str, pd.Series], dayfirst: bool | None) -> dict[str, Datetimes]:
     try:
         return as_datetimes(texts, dayfirst)
     except MsmodelsError:
         return {}
 
 
-def _report_near_numbers(name: str, values: _Values, decimal: str) -> None:
+def _warn_if_mostly_numbers(name: str, values: _Values, decimal: str) -> None:
     """One stray word makes labels of a column of numbers, and a formula would take them so."""
-    if values.marks:
+    if values.decimal_marks:
         warn(
             f"Column {name!r} ({some(values.texts, 3)}) was left as text, since the decimal mark "
             f"is {decimal!r}. Correct it, or pass decimal=, or text=[{name!r}] if it holds codes."
@@ -242,20 +239,22 @@ def _report_near_numbers(name: str, values: _Values, decimal: str) -> None:
             )
 
 
-def _label_marks(columns: Mapping[str, Column], used: set[str], quotes_labels: bool) -> list[str]:
+def _missing_labels(
+    columns: Mapping[str, TextColumn], used: set[str], quotes_labels: bool
+) -> list[str]:
     """What is missing among labels, where NA may be a name: the marks that the file shows."""
-    marks = {"", ".", *used}
+    missing = {"", ".", *used}
     if quotes_labels:
-        marks.add("NA")
-    if "NA" not in marks and (names := [n for n, c in columns.items() if "NA" in c.texts]):
+        missing.add("NA")
+    if "NA" not in missing and (names := [n for n, c in columns.items() if "NA" in c.texts]):
         warn(
             f"NA in column {some(names)} was kept as a label, since nothing else in the file uses "
             "it for a missing value. Pass na_values=['NA'] if it is one, or na_values=[] if not."
         )
-    return sorted(marks)
+    return sorted(missing)
 
 
-def _labels(column: Column, marks: Any) -> pd.Series:
+def _labels(column: TextColumn, missing: Collection[str]) -> pd.Series:
     texts = pd.Series(column.texts, dtype=object)
-    labels = np.where(texts.isin(marks), np.nan, np.where(texts == QUOTED_NA, "NA", texts))
+    labels = np.where(texts.isin(missing), np.nan, np.where(texts == QUOTED_NA, "NA", texts))
     return pd.Series(labels[column.codes])
