@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics._arrays import Column as Array
 
-#: A column's values, with their type and no index.
-Array: TypeAlias = np.ndarray | pd.api.extensions.ExtensionArray
 #: Column name to values. A DataFrame serves.
 Data: TypeAlias = Mapping[str, Array] | pd.DataFrame
 

@@ -14,10 +14,10 @@ import pandas as pd
 from msmodels._messages import counted, name_ids, some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
-from msmodels.inputs._columns import Array, as_array
+from msmodels.inputs._columns import as_array
 from msmodels.inputs._dates import date_columns_as_years, holds_dates
 from msmodels.inputs._query import Expression
-from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._arrays import Bools, Column, Floats
 
 
 def as_table(
@@ -71,11 +71,13 @@ class Table:
         self,
         data: pd.DataFrame,
         dayfirst: bool | None = None,
-        ids: Array | None = None,
+        ids: Column | None = None,
         beside: pd.DataFrame | None = None,
         match: Callable[[pd.Series, str], pd.Series] | None = None,
     ) -> None:
-        self.data, self.dayfirst, self.ids = data, dayfirst, ids
+        self.data, self.dayfirst = data, dayfirst
+        #: Each row's id, for messages; empty until they are known.
+        self.ids: Column = np.empty(0) if ids is None else ids
         # Where the table's own index is not the one that a user's Series would have.
         self._match = match
         # Another file may order days and months differently, but its times share our zone.
@@ -213,7 +215,7 @@ def _date_parts(column: pd.Series, label: str) -> _date_text.DateParts:
     return _date_text.take_apart([*map(str, column.dropna().unique()), ""], label)
 
 
-def as_numbers(values: object, what: str, ids: Array | None = None) -> Floats:
+def as_numbers(values: object, what: str, ids: Column | None = None) -> Floats:
     """Floats, NaN where missing. Text is refused, with its place."""
     column = pd.Series(values)
     if column.dtype.kind in "fiu":
@@ -224,7 +226,7 @@ def as_numbers(values: object, what: str, ids: Array | None = None) -> Floats:
     kind = pd.api.types.infer_dtype(column[given])
     wrong = given if kind == "boolean" else given & np.isnan(numbers)
     if wrong.any():
-        place = f" ({name_ids(ids[wrong])})" if ids is not None else ""
+        place = f" ({name_ids(ids[wrong])})" if ids is not None and len(ids) else ""
         raise MsmodelsError(
             f"{what} has text or other values where a time should be, in "
             f"{counted(wrong.sum(), 'row')}{place}: {some(column[wrong].unique())}. "
@@ -238,7 +240,7 @@ def as_numbers(values: object, what: str, ids: Array | None = None) -> Floats:
     return numbers
 
 
-def read_ids(table: Table, id: Any) -> Array:
+def read_ids(table: Table, id: Any) -> Column:
     """The ids given; else the index, or row numbers if that cannot serve."""
     index = table.data.index
     if id is None:

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from msmodels._messages import require
-from msmodels.inputs._columns import Array
 from msmodels.inputs._date_text import Datetimes
 from msmodels.inputs.files._formats import quiet_nans, with_csv_dtypes
 from msmodels.inputs.files._options import ReadOptions
+from msmodels.numerics._arrays import Column
 
 _Attributes = Mapping[str, Sequence[str]]
 _MICROSECONDS = {"secs": 1e6, "mins": 60e6, "hours": 3600e6, "days": 86_400e6, "weeks": 604_800e6}
@@ -54,10 +54,10 @@ def _dates(values: ArrayLike, attributes: _Attributes) -> Datetimes:
     return np.datetime64("1970", "us") + _elapsed(values, "days")
 
 
-def _datetimes(values: ArrayLike, attributes: _Attributes) -> Array:
+def _datetimes(values: ArrayLike, attributes: _Attributes) -> Column:
     times = pd.DatetimeIndex(np.datetime64("1970", "us") + _elapsed(values, "secs"), tz="UTC")
     return times.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC").array
 
 
-def _timedeltas(values: ArrayLike, attributes: _Attributes) -> Array:
+def _timedeltas(values: ArrayLike, attributes: _Attributes) -> Column:
     return pd.TimedeltaIndex(_elapsed(values, str(attributes["units"][0]))).array

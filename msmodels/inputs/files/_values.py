@@ -15,11 +15,10 @@ from numpy.typing import NDArray
 
 from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._columns import Array
 from msmodels.inputs._date_text import NA_TEXTS, Datetimes, looks_like_date
 from msmodels.inputs._dates import as_datetimes
 from msmodels.inputs.files._options import ReadOptions
-from msmodels.numerics._arrays import Bools, Ints
+from msmodels.numerics._arrays import Bools, Column, Ints
 
 #: An array of ``str`` objects.
 Texts = NDArray[np.object_]
@@ -114,7 +113,7 @@ class _Values:
     def _has_leading_zeros(self) -> bool:
         return re.search(r"\n0\d+\n", "\n" + self.joined) is not None
 
-    def by_row(self, values: Array) -> pd.Series:
+    def by_row(self, values: Column) -> pd.Series:
         """One value per row, from one per known text."""
         places = np.where(self.known, np.cumsum(self.known) - 1, -1)[self.column.codes]
         return pd.Series(pd.api.extensions.take(values, places, allow_fill=True))
