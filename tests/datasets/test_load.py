@@ -161,8 +161,8 @@ def test_a_failing_server(publish, cran, monkeypatch):
 
 def test_every_data_set_is_known_in_the_reference_folder(shared, monkeypatch):
     monkeypatch.setenv("MSMODELS_DATA", str(shared / "data"))
-    for path in (shared / "data").glob("*.csv"):
-        assert ms.datasets.load(path.stem).shape == pd.read_csv(path).shape
+    for name in CATALOGUE.keys() - {"cohort"}:  # the tests' own
+        assert ms.datasets.load(name).shape == pd.read_csv(shared / "data" / f"{name}.csv").shape
 
 
 @pytest.mark.parametrize("name", ["DMlate", "diet", "nickel", "ewrates", "mgus2"])

@@ -243,9 +243,13 @@ def test_suspect_columns_get_a_warning(read, content, message):
 
 
 def test_the_reference_data_are_read_as_pandas_reads_them(shared):
+    dates = {
+        "diet": ["doe", "dox", "dob"],
+        "sire": ["bi_date", "dg_date", "ex_date"],
+        "cgd": ["random"],
+    }
     for path in sorted((shared / "data").glob("*.csv")):
-        expected = pd.read_csv(path)
-        if path.stem == "diet":
-            expected = expected.astype(dict.fromkeys(["doe", "dox", "dob"], "M8[us]"))
-        # pandas' own parser can be off in the last digits; test_numbers_keep_every_bit is exact.
-        assert_frame_equal(ms.read_table(path), expected, rtol=1e-14, atol=0)
+        # pandas' default parser can be off in the last digits.
+        expected = pd.read_csv(path, float_precision="round_trip")
+        expected = expected.astype(dict.fromkeys(dates.get(path.stem, []), "M8[us]"))
+        assert_frame_equal(ms.read_table(path), expected, check_exact=True)
