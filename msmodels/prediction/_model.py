@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -12,18 +12,18 @@ from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._frame import listed
 from msmodels.lexis.records._layout import Clocks, State
 from msmodels.numerics.parallel._chunks import Rng
+from msmodels.prediction._predict import predict
+from msmodels.prediction._results import Prediction
 from msmodels.prediction.setup._graph import Graph, build_graph
+from msmodels.prediction.setup._study import Request
+from msmodels.prediction.simulator._simulate import simulate
 from msmodels.timescales._declarations import (
     ClockSpec,
     merge_clocks,
     merge_counts,
     read_clocks,
 )
-from msmodels.transitions._convert import as_transition
-from msmodels.transitions._transition import Transition
-
-if TYPE_CHECKING:
-    from msmodels.prediction._results import Prediction
+from msmodels.transitions._transition import Transition, as_transition
 
 
 class _Copy(dict[State, dict[State, Transition]]):
@@ -45,9 +45,8 @@ class MultiStateModel:
         of `nelson_aalen` serves as the whole dict.
     timescales : dict or list, optional
         Each clock, with None or the state(s) whose entry restarts it; a list means clocks that
-        never restart. Our own fits and given hazards bring theirs. Functions and foreign
-        regressions cannot, so name their clocks here (``{}`` for none): any other column stands
-        still.
+        never restart. Our own fits and given hazards bring theirs. Functions and other libraries'
+        fits cannot, so name their clocks here (``{}`` for none): any other column is time-fixed.
     counts : dict, optional
         Columns that count the moves made so far into the given state(s). They start from the
         start rows' values, or from 0.
@@ -65,7 +64,7 @@ class MultiStateModel:
         transitions: Mapping[State, Mapping[State, Any]],
         timescales: ClockSpec | None = None,
         *,
-        counts: Mapping[str, Any] | None = None,
+        counts: Mapping[str, State | Sequence[State]] | None = None,
     ) -> None:
         transitions = getattr(transitions, "transitions", transitions)
         if isinstance(transitions, _Copy):
@@ -150,7 +149,7 @@ class MultiStateModel:
         Returns
         -------
         Lexis
-            One record for each stay. ``lex_source`` names the row or person a life came from.
+            One record for each sojourn. ``lex_source`` names the row or person a life came from.
 
         Examples
         --------
@@ -160,8 +159,6 @@ class MultiStateModel:
         >>> print(round(lives.data.lex_event.mean(), 1))
         0.4
         """
-        from msmodels.prediction.simulator._simulate import simulate
-
         options = rng, executor, draws, max_transitions, path
         return simulate(self._graph, start, horizon, n, *options)
 
@@ -179,7 +176,7 @@ class MultiStateModel:
         *,
         n: ArrayLike | str | None = None,
         process: str | None = None,
-    ) -> "Prediction":
+    ) -> Prediction:
         """The probability of each state over time, averaged over the start rows.
 
         Parameters
@@ -224,8 +221,6 @@ class MultiStateModel:
         1.0    0.8638  0.105  0.0312
         10.0   0.3177  0.351  0.3313
         """
-        from msmodels.prediction._predict import Request, predict
-
         request = Request(times, by, weights, ci, draws, method, rng, n, process)
         return predict(self._graph, start, request, executor)
 

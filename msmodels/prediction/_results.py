@@ -1,7 +1,8 @@
-"""The result of `MultiStateModel.predict`."""
+"""`Prediction`: a study's summaries with their labels, and the further questions to it."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,8 @@ import pandas as pd
 from msmodels.inputs._arguments import position
 from msmodels.numerics._arrays import Floats
 from msmodels.prediction._runs import Columns, Runs
-from msmodels.prediction.setup._study import View, with_infinity
-from msmodels.reporting._groups import Groups, labels
+from msmodels.prediction.setup._totals import Totals, with_infinity
+from msmodels.reporting._groups import labels
 from msmodels.reporting._occupancy import Occupancy
 
 
@@ -44,12 +45,12 @@ class Prediction(Occupancy):
     10.0  0.3679 0.6321
     """
 
-    def __init__(self, runs: Runs, view: View, groups: Groups, prob: Columns) -> None:
-        self._runs, self._view, study = runs, view, runs.study
+    def __init__(self, runs: Runs, prob: Columns) -> None:
+        self._runs, self._view, study = runs, runs.study.view, runs.study
         super().__init__(
-            groups,
+            study.groups,
             study.times,
-            view.states,
+            study.view.states,
             prob["estimate"],
             method=study.method,
             integral=self._valued_time,
@@ -86,7 +87,9 @@ class Prediction(Occupancy):
         *outer, pair = (index.get_level_values(i) for i in range(index.nlevels))
         origins, targets = zip(*pairs, strict=True)
         ends = [labels(origins, "from_state").take(pair), labels(targets, "to_state").take(pair)]
-        columns = self._runs.summary(map(self._view.moves, self._runs.totals()))
+        columns = self._runs.summarise(
+            totals.map(self._view.moves) for totals in self._runs.totals()
+        )
         return as_frame(columns, pd.MultiIndex.from_arrays([*outer, *ends]))
 
     def ever_entered(self, state: Hashable) -> pd.DataFrame:
@@ -113,25 +116,25 @@ class Prediction(Occupancy):
         """
         view, graph = self._view, self._view.graph
         position("state", state, self._states)
-        inside = [joint for joint in graph.states if view.own[joint] == state]
-        held = np.isin(np.arange(len(graph.states)), [graph.number[joint] for joint in inside])
-        leads = graph.reach()
-        returns = leads[leads[held].any(axis=0) & ~held][:, held].any()
-        if returns:
-            exits = tuple(exit for exit in graph.exits if exit.origin not in inside)
-            view = replace(view, graph=replace(graph, exits=exits))
-        batches = self._runs.totals(stop_in=tuple(inside) if returns else ())
-        return as_frame(self._runs.summary(view.entered(x, inside) for x in batches), self._index)
+        inside = [joint for joint in graph.states if view.reported[joint] == state]
+        within, leads = np.array([joint in inside for joint in graph.states]), graph.reach()
+        # Where lives can return, they are stopped, so that only the first entry counts.
+        returns = leads[leads[within].any(axis=0) & ~within][:, within].any()
+        stop_in = tuple(inside) if returns else ()
+        entered = partial(replace(view, graph=graph.stopped_in(stop_in)).entered, inside=inside)
+        batches = (totals.map(entered) for totals in self._runs.totals(stop_in=stop_in))
+        return as_frame(self._runs.summarise(batches), self._index)
 
-    def _time_parts(self, discount: float, values: Floats) -> Iterator[tuple[Floats, Floats]]:
+    def _time_parts(
+        self, discount: float, values: Floats
+    ) -> Iterator[Totals[tuple[Floats, Floats]]]:
         """For each batch of groups, valued time: its finite part and its multiple of infinity."""
-        for totals in self._runs.totals(discount):
-            finite, endless = self._view.time(totals, discount)
-            yield finite @ values, endless @ values
+        time = partial(self._view.time, discount=discount, values=values)
+        return (totals.map(time) for totals in self._runs.totals(discount))
 
     def _valued_time(self, discount: float, values: Floats) -> Columns:
-        parts: Iterable[tuple[Floats, Floats]] = self._time_parts(discount, values)
-        return self._runs.summary(with_infinity(*part) for part in parts)
+        batches = self._time_parts(discount, values)
+        return self._runs.summarise(parts.map(with_infinity) for parts in batches)
 
     def _columns(self) -> dict[str, pd.DataFrame | None]:
         return super()._columns() | {"simulation_se": self.simulation_se}

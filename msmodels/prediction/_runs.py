@@ -1,4 +1,4 @@
-"""Run a study, keep what fits in memory, and reduce its variations to intervals."""
+"""Solve or simulate a study, and summarise its totals as estimates, errors and limits."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from msmodels._messages import warn
+from msmodels.errors import MsmodelsError
+from msmodels.lexis.records._layout import State
 from msmodels.numerics._arrays import Floats
-from msmodels.prediction.setup._function_checks import fingerprint, refuse_changed
-from msmodels.prediction.setup._study import Study, Totals
-from msmodels.prediction.simulator._tally import SETS, simulated
-from msmodels.prediction.solver._rows import SAMPLE
-from msmodels.prediction.solver._solve import solved
+from msmodels.prediction.setup._start import fingerprint
+from msmodels.prediction.setup._study import Study
+from msmodels.prediction.setup._totals import Curves, Totals
+from msmodels.prediction.simulator._tally import simulated
+from msmodels.prediction.solver._solve import SAMPLE, solved
 
-_NUMBERS_AT_ONCE = 8_000_000
 _RUNS_KEPT = 3
 _TOO_FEW_ROWS = (
     "The draws use samples of a large population: give all scenarios the same rows in the same "
@@ -24,75 +25,59 @@ _TOO_FEW_ROWS = (
 Columns = dict[str, Floats]
 
 
-def _sets(study: Study) -> int:
-    return SETS if study.method == "simulate" else 0
-
-
-def groups_at_once(study: Study) -> int:
-    variations = 1 + _sets(study) + 2 * study.draws
-    width = (len(study.times) + 1) * (len(study.graph.exits) + len(study.graph.states))
-    return max(1, _NUMBERS_AT_ONCE // (variations * width))
-
-
 @dataclass(eq=False)
 class Runs:
     """A study's totals, a batch of groups at a time. What is not kept is made again, alike."""
 
     study: Study
-    batch: int
     #: The largest bound on the solver's error so far.
     error: float = 0.0
-    _kept: dict[tuple[float, tuple[Any, ...]], Totals] = field(default_factory=dict)
+    _kept: dict[tuple[float, tuple[State, ...]], Totals[Curves]] = field(default_factory=dict)
     _warned: set[str] = field(default_factory=set)
     _rates: Floats | None = None
 
     def totals(
-        self, discount: float = 0.0, stop_in: tuple[Any, ...] = (), executor: Any = None
-    ) -> Iterator[Totals]:
+        self, discount: float = 0.0, stop_in: tuple[State, ...] = (), executor: Any = None
+    ) -> Iterator[Totals[Curves]]:
         """With ``stop_in``, lives end when they reach one of those states."""
         if (discount, stop_in) in self._kept:
             yield self._kept[discount, stop_in]
             return
-        rates = fingerprint(self.study.graph, self.study.start, self.study.times[-1])
-        self._rates = rates if self._rates is None else self._rates
-        refuse_changed(self._rates, rates)
-        study, groups = self.study, range(self.study.group[-1] + 1)
-        exits = tuple(exit for exit in study.graph.exits if exit.origin not in stop_in)
-        study = replace(study, graph=replace(study.graph, exits=exits))
-        for first in groups[:: self.batch]:
-            run = solved if study.method == "solve" else simulated
-            totals = run(study, groups[first : first + self.batch], discount, executor)
+        self._refuse_changed_functions()
+        study = replace(self.study, graph=self.study.graph.stopped_in(stop_in))
+        engine = solved if study.method == "solve" else simulated
+        groups, size = range(len(study.groups)), study.groups_at_once
+        for first in groups[::size]:
+            totals = engine(study, groups[first : first + size], discount, executor)
             self.error = max(self.error, totals.error)
-            for note in totals.notes:
-                self._warn_once(note)
-            if len(groups) <= self.batch:
+            for message in totals.warnings:
+                self._warn_once(message)
+            if len(groups) <= size:
                 if len(self._kept) == _RUNS_KEPT:
                     self._kept.popitem()
                 self._kept[discount, stop_in] = totals
             yield totals
 
-    def summary(self, batches: Iterable[Floats]) -> Columns:
-        """From a quantity's variations (variations, groups, ...): its estimate and errors."""
-        return joined([self._summary(values) for values in batches])
+    def summarise(self, batches: Iterable[Totals[Floats]]) -> Columns:
+        """A quantity's estimate and errors, each (groups, ...)."""
+        return joined([self._summary(totals) for totals in batches])
 
-    def _summary(self, values: Floats) -> Columns:
-        study, estimate = self.study, values[0].copy()
+    def _summary(self, totals: Totals[Floats]) -> Columns:
+        estimate, ci = totals.estimate[0], self.study.ci
         columns = {"estimate": estimate}
-        sets, drawn, halves = np.split(values[1:], np.cumsum([_sets(study), study.draws]))
         with np.errstate(invalid="ignore"):
-            if study.ci is not None:
-                known = np.stack([estimate] * 2)
-                columns |= spread(
-                    self._denoised(estimate, drawn, halves) if len(drawn) else known, study.ci
-                )
-            if len(sets):
-                squares = ((sets - estimate) ** 2).sum(axis=0)
-                columns["simulation_se"] = np.sqrt(squares * SETS / (SETS - 1))
+            if ci is not None:
+                draws = self._denoised(totals) if len(totals.draws) else np.stack([estimate] * 2)
+                columns |= spread(draws, ci)
+            if count := len(totals.replicates):
+                squares = ((totals.replicates - estimate) ** 2).sum(axis=0)
+                columns["simulation_se"] = np.sqrt(squares * count / (count - 1))
         return columns
 
-    def _denoised(self, estimate: Floats, drawn: Floats, halves: Floats) -> Floats:
+    def _denoised(self, totals: Totals[Floats]) -> Floats:
         """The draws, shrunk by the share of their variance that is due to chance lives or rows."""
-        noise, total = ((halves - drawn) ** 2).mean(axis=0), drawn.var(axis=0, ddof=1)
+        estimate, drawn = totals.estimate[0], totals.draws
+        noise, total = ((totals.half_draws - drawn) ** 2).mean(axis=0), drawn.var(axis=0, ddof=1)
         noisy = np.isfinite(total) & (total > 1e-18) & (noise > 0)
         if not noisy.any():
             return drawn
@@ -110,6 +95,17 @@ class Runs:
         shrunk = (estimate if simulated else mean) + (drawn - mean) * np.sqrt(kept)
         low, high = np.minimum(drawn.min(axis=0), estimate), np.maximum(drawn.max(axis=0), estimate)
         return np.where(noisy, np.clip(shrunk, low, high), drawn)
+
+    def _refuse_changed_functions(self) -> None:
+        rates = fingerprint(self.study.graph, self.study.start, self.study.times[-1])
+        if self._rates is None:
+            self._rates = rates
+        elif not np.allclose(self._rates, rates, rtol=1e-5, atol=0, equal_nan=True):
+            raise MsmodelsError(
+                "This needs the model to be run again, but one of its functions now gives other "
+                "rates than when it predicted: a variable that it reads has changed, as in a loop. "
+                "Bind the value, as in lambda f, k=k: ..., and predict again."
+            )
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:

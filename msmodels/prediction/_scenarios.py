@@ -1,7 +1,8 @@
 """Contrasts between predictions, with intervals from draws that the scenarios share."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,17 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Floats, distinct
 from msmodels.numerics.parallel._chunks import Rng
 from msmodels.prediction._model import MultiStateModel
-from msmodels.prediction._predict import Population, Request, prepare
+from msmodels.prediction._predict import plan
 from msmodels.prediction._results import Prediction, as_frame
-from msmodels.prediction._runs import Columns, joined
-from msmodels.prediction.setup._study import View, with_infinity
-from msmodels.reporting._groups import By, labels
+from msmodels.prediction._runs import Columns, Runs, joined
+from msmodels.prediction.setup._read import read_population
+from msmodels.prediction.setup._study import Population, Request, Study
+from msmodels.prediction.setup._totals import Totals, with_infinity
+from msmodels.reporting._display import Displayed
+from msmodels.reporting._groups import By, Groups, labels
 
 _CONTRASTS = ("difference", "ratio")
 
@@ -66,27 +70,23 @@ def compare_scenarios(
     """
     request = Request(times, by, weights, ci, draws, method, rng, n, process)
     populations = _read(scenarios, request)
-    prepared = prepare(populations, request)
-    names, groups, (first_runs, first_view) = list(scenarios), populations[0].groups, prepared[0]
-    views = [
-        _aligned(name, view, first_view) for name, (_, view) in zip(names, prepared, strict=True)
-    ]
-    probs: list[list[Columns]] = [[] for _ in names]
+    studies = dict(zip(scenarios, plan(populations, request), strict=True))
+    first = next(iter(studies.values()))
+    runs = [Runs(_same_states(name, study, first)) for name, study in studies.items()]
+    probs: list[list[Columns]] = [[] for _ in runs]
     contrasts: dict[str, list[Columns]] = {contrast: [] for contrast in _CONTRASTS}
-    for batch in zip(*(runs.totals(executor=executor) for runs, _ in prepared), strict=True):
-        values = [view.prob(totals) for view, totals in zip(views, batch, strict=True)]
-        for parts, (runs, _), own in zip(probs, prepared, values, strict=True):
-            parts.append(runs.summary([own]))
+    for batch in zip(*(one.totals(executor=executor) for one in runs), strict=True):
+        each = [totals.map(one.study.view.prob) for one, totals in zip(runs, batch, strict=True)]
+        for parts, one, prob in zip(probs, runs, each, strict=True):
+            parts.append(one.summarise([prob]))
         for contrast, parts in contrasts.items():
-            parts.append(first_runs.summary([_against_first(values, contrast)]))
-    predictions = {
-        name: Prediction(runs, view, groups, joined(parts))
-        for name, (runs, _), view, parts in zip(names, prepared, views, probs, strict=True)
-    }
+            compared = Totals.zip(each).map(partial(_against_first, contrast=contrast))
+            parts.append(runs[0].summarise([compared]))
+    predictions = dict(zip(scenarios, map(Prediction, runs, map(joined, probs)), strict=True))
     return Comparison(predictions, *(joined(parts) for parts in contrasts.values()))
 
 
-class Comparison:
+class Comparison(Displayed):
     """Scenarios against the first. It is returned by `compare_scenarios`.
 
     Attributes
@@ -123,7 +123,7 @@ class Comparison:
     def time_in_state(
         self,
         discount: float = 0,
-        values: Mapping[Any, float] | pd.Series | None = None,
+        values: Mapping[Hashable, float] | pd.Series | None = None,
         *,
         total: bool = False,
         contrast: str = "difference",
@@ -157,15 +157,16 @@ class Comparison:
             raise unknown("contrast", contrast, _CONTRASTS)
         rate, worth = self._first._valuation(discount, values, total)
 
-        def compared(parts: Iterable[tuple[Floats, Floats]]) -> Floats:
+        def compared(parts: Sequence[tuple[Floats, Floats]]) -> Floats:
             if contrast == "ratio":
-                return _against_first([with_infinity(*part) for part in parts], contrast)
-            # Endless times differ by a finite amount if equal shares end up in the state.
-            finite, endless = (_against_first(list(x), contrast) for x in zip(*parts, strict=True))
-            return with_infinity(finite, endless, 1e-7 * np.abs(worth).max(axis=0))
+                return _against_first([with_infinity(part) for part in parts], contrast)
+            # Infinite times differ by a finite amount if equal shares end up in the state.
+            differences = [_against_first(x, contrast) for x in zip(*parts, strict=True)]
+            return with_infinity(differences, 1e-7 * np.abs(worth).max(axis=0))
 
         each = (one._time_parts(rate, worth) for one in self.scenarios.values())
-        columns = self._first._runs.summary(map(compared, zip(*each, strict=True)))
+        batches = (Totals.zip(batch).map(compared) for batch in zip(*each, strict=True))
+        columns = self._first._runs.summarise(batches)
         return self._frame(columns, *([] if total else [self._first.prob.columns]))
 
     def plot(self, *args: Any, **options: Any) -> Any:
@@ -179,9 +180,9 @@ class Comparison:
         >>> both = {"well": (model, "Well"), "ill": (model, "Ill")}
         >>> ax = ms.compare_scenarios(both, times=range(11)).plot(ax=Figure().subplots())
         """
-        from msmodels.plotting._contrasts import contrasts
+        from msmodels import plot
 
-        return contrasts(self, *args, **options)
+        return plot.contrasts(self, *args, **options)
 
     def _frame(self, columns: Columns, *inner: pd.Index) -> pd.DataFrame:
         """Label arrays of groups by scenarios by the inner labels."""
@@ -194,13 +195,15 @@ class Comparison:
             index = pd.MultiIndex.from_arrays([index, *levels])
         return as_frame({name: x.swapaxes(0, 1) for name, x in columns.items()}, index)
 
-    def __repr__(self) -> str:
-        table = self.difference.to_string(max_rows=20, float_format="{:.4f}".format)
-        return f"Differences in occupancy from {self.reference!r}\n{table}"
+    def _heading(self) -> str:
+        return f"Differences in occupancy from {self.reference!r}"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.difference
 
 
-def _against_first(values: list[Floats], contrast: str) -> Floats:
-    """From each scenario's (variations, groups, ...) to (variations, groups, scenarios, ...)."""
+def _against_first(values: Sequence[Floats], contrast: str) -> Floats:
+    """From each scenario's (draws, groups, ...) to (draws, groups, scenarios, ...)."""
     first, others = values[0][:, :, None], np.stack(values[1:], axis=2)
     with np.errstate(divide="ignore", invalid="ignore"):
         if contrast == "ratio":
@@ -218,20 +221,37 @@ def _read(scenarios: Any, request: Request) -> list[Population]:
         if not paired or not isinstance(pair[0], MultiStateModel):
             raise MsmodelsError(f"Scenario {name!r} must be a MultiStateModel and its start rows.")
         try:
-            populations.append(Population.of(pair[0]._graph, pair[1], request))
+            populations.append(read_population(pair[0]._graph, pair[1], request))
         except MsmodelsError as error:
             raise MsmodelsError(f"Scenario {name!r}: {error}") from error
-    first = populations[0]
+    groups = populations[0].groups
     return [
-        one.with_groups(first.groups, name)
-        for name, one in zip(scenarios, populations, strict=True)
+        _same_groups(name, one, groups) for name, one in zip(scenarios, populations, strict=True)
     ]
 
 
-def _aligned(name: Hashable, view: View, first: View) -> View:
-    if odd := set(view.states) ^ set(first.states):
+def _same_groups(name: Hashable, population: Population, groups: Groups) -> Population:
+    """The same rows, with their groups numbered as those of the first scenario are."""
+    if not groups.names:
+        return population
+    keys, first = (x.keys.astype(object) for x in (population.groups, groups))
+    number = distinct((pd.concat([first[k], keys[k]]) for k in keys), len(first) + len(keys))[0]
+    if len(keys) != len(first) or number.max() >= len(first):
+        raise MsmodelsError(
+            f"Scenario {name!r} lacks the groups of the first, by {some(groups.names)}. "
+            "A column in which the scenarios differ cannot be in by=."
+        )
+    group = number[len(first) :][population.group]
+    order = np.argsort(group, kind="stable")
+    start, weight, n = population.start.take(order), population.weight[order], population.n[order]
+    return Population(population.graph, start, groups, group[order], weight, n)
+
+
+def _same_states(name: Hashable, study: Study, first: Study) -> Study:
+    """The same study, with its states in the order of the first scenario's."""
+    if odd := set(study.view.states) ^ set(first.view.states):
         raise MsmodelsError(
             f"Scenario {name!r} and the first differ in the states {some(sorted(odd, key=str))}. "
             "Keep a transition that does not happen at rate 0, or name a process=."
         )
-    return replace(view, states=first.states)
+    return replace(study, view=replace(study.view, states=first.view.states))

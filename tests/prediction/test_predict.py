@@ -52,7 +52,7 @@ def test_many_rows_in_blocks_and_groups_in_batches(monkeypatch):
     people = pd.DataFrame(
         {"lex_state": "A", "rate": rng.random(700), "g": rng.integers(9, size=700)}
     )
-    monkeypatch.setattr("msmodels.prediction._runs._NUMBERS_AT_ONCE", 20)
+    monkeypatch.setattr("msmodels.prediction._predict._NUMBERS_AT_ONCE", 20)
     result = BY_RATE.predict(people, 3, by="g")
     years = (-np.expm1(-3 * people.rate) / people.rate).groupby(people.g).mean()
     people["rate"] = 0.0  # The result, which solves again, has its own copy.

@@ -1,9 +1,8 @@
 """A model's states and exits, in the one form that the simulator and the solver read."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,10 @@ from msmodels.lexis.records._layout import Clocks, State
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._product_integral import reachable
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Part
+from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Opaque, Place, Transition
+
+Column = np.ndarray | pd.Categorical
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +28,23 @@ class Exit:
     parts: tuple[Part, ...]
     #: Columns that the move itself fixes, such as ``lex_state``: a Categorical of one value each.
     context: Mapping[str, pd.Categorical]
-    #: The clocks that the move restarts, and the counts that it raises.
+    #: The clocks that the move restarts, and the counts that it increments.
     restarts: frozenset[str] = frozenset()
-    raises: frozenset[str] = frozenset()
+    increments: frozenset[str] = frozenset()
     #: Columns that were fixed covariates when its hazard was fitted.
-    held: frozenset[str] = frozenset()
+    time_fixed: frozenset[str] = frozenset()
     #: In a combined model, the process that moves.
     process: str | None = None
 
     def __str__(self) -> str:
         return f"{self.origin} -> {self.target}"
 
-    def frame(self, columns: Mapping[str, Any], size: int, read: Collection[str] | None) -> Frame:
+    def multipliers(self) -> Iterator[Multiplier]:
+        return (one for part in self.parts for one in part.multipliers)
+
+    def frame(
+        self, columns: Mapping[str, Column], size: int, read: Collection[str] | None
+    ) -> Frame:
         """The columns, with those of the context that are read (all of them, for None)."""
         frame = Frame(columns, size)
         for name, value in self.context.items():
@@ -48,7 +54,7 @@ class Exit:
         return frame
 
     def checked(self, values: Floats, frame: Frame) -> Floats:
-        """The values of a rate or factor, unless one is negative or not finite."""
+        """The values of a rate or multiplier, unless one is negative or not finite."""
         if values.size == 0 or (values.min() >= 0 and values.max() < np.inf):
             return values
         place = tuple(np.argwhere(~((values >= 0) & (values < np.inf)))[0])
@@ -89,7 +95,7 @@ class Graph:
     #: The named clocks. ``SINCE_START`` runs besides them. Exits say what restarts each.
     clocks: Clocks
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
-    #: For a combined model: each process's own state in each joint state.
+    #: For a combined model: each process's state in each joint state.
     processes: Mapping[str, Mapping[State, State]] = field(default_factory=dict)
 
     @cached_property
@@ -103,6 +109,13 @@ class Graph:
 
     def leaving(self, state: State) -> list[Exit]:
         return [exit for exit in self.exits if exit.origin == state]
+
+    def stopped_in(self, states: Collection[State]) -> "Graph":
+        """The same graph with these states made absorbing."""
+        return replace(self, exits=tuple(exit for exit in self.exits if exit.origin not in states))
+
+    def multipliers(self) -> Iterator[Multiplier]:
+        return (one for exit in self.exits for one in exit.multipliers())
 
     def estimates(self) -> Iterator[Estimate]:
         for exit in self.exits:
@@ -120,16 +133,12 @@ class Graph:
                 f"The fit for {some(lacking)} has no covariance, so its parameters count as known "
                 "and the uncertainty is understated. ms.bootstrap can include it."
             )
-        factors = (f for exit in self.exits for part in exit.parts for f in part.multipliers)
-        for draw_warning in dict.fromkeys(
-            filter(None, (factor.draw_warning() for factor in factors))
-        ):
-            warn(draw_warning)
+        for message in dict.fromkeys(filter(None, (x.draw_warning() for x in self.multipliers()))):
+            warn(message)
 
     def thread_safe(self) -> bool:
         """False if a user's own code is called, which may not expect to run twice at once."""
-        factors = (f for exit in self.exits for part in exit.parts for f in part.multipliers)
-        return not any(isinstance(factor, Opaque) for factor in factors)
+        return not any(isinstance(one, Opaque) for one in self.multipliers())
 
     def reach(self, without: str | None = None) -> Bools:
         """Which states lead to which, each to itself too, without restarting a given clock."""
@@ -140,7 +149,7 @@ class Graph:
         return reachable(moves)
 
     def require_absorption(self, starts: Collection[int]) -> None:
-        """Refuse an endless horizon where some lives can never end."""
+        """Refuse an infinite horizon where some lives can never end."""
         leads = self.reach()
         ends = leads[:, [self.number[state] for state in self.absorbing]].any(axis=1)
         trapped = np.flatnonzero(leads[list(starts)].any(axis=0) & ~ends)
@@ -162,7 +171,7 @@ def build_graph(
     clocks: Clocks,
     counts: Mapping[str, tuple[State, ...]],
 ) -> Graph:
-    """Place each transition, which may refuse or warn, and note what each move restarts."""
+    """Place each transition, which may refuse or warn, and record what each move restarts."""
     transient = [origin for origin, targets in transitions.items() if targets]
     targets = [target for targets in transitions.values() for target in targets]
     states = tuple(dict.fromkeys([*transient, *targets, *transitions]))

@@ -1,196 +1,312 @@
-"""The rows from which lives and predictions start, checked before any work."""
+"""Start rows as arrays, with the errors and warnings that they may earn before any work."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._frame import firsts
-from msmodels.lexis.records._matching import by_record
-from msmodels.numerics._arrays import Floats, Ints
-from msmodels.prediction.setup._graph import Graph
-from msmodels.transitions._parts import SINCE_START, plain
+from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics._ties import TIE, count_before, count_through
+from msmodels.prediction.setup._graph import Column, Exit, Graph
+from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part, Steps
+from msmodels.transitions._transition import Opaque
 
-# What a record says of its own course has no meaning for a life that starts from it.
-_NOT_CARRIED = [
-    "lex_id",
-    "lex_dur",
-    "lex_next",
-    "lex_event",
-    "lex_source",
-    "lex_target",
-    "lex_draw",
-]
+_ROWS_AT_ONCE = 200_000
+_TRIAL_ROWS = 16
+# Of the span of follow-up: a start this little before the first entry misses next to nothing.
+_EARLY = 0.02
+# The chance of two processes varying at once that may be overlooked.
+_COINCIDENCE = 1e-3
+# Of the span of a fit's data: how far outside it a start may lie without remark.
+_BEYOND = 0.1
 
 
 @dataclass(frozen=True)
 class Start:
-    """Start rows as arrays."""
+    """The rows from which lives and predictions start."""
 
-    #: The rows as they were given, indexed by the row or person that each stands for.
-    table: pd.DataFrame
+    #: The row or person that each stands for.
+    index: pd.Index
     #: Each row's place in ``Graph.states``.
     state: Ints
     #: Everything that advances, ``SINCE_START`` too. NaN for a clock that has not started.
     clocks: Mapping[str, Floats]
     counts: Mapping[str, Ints]
-    #: What stays as it is, as NumPy arrays and Categoricals.
-    covariates: Mapping[str, Any]
-    #: The frame or Lexis that was given, to which a Series is matched. Not kept by `take`.
-    given: Any = None
+    covariates: Mapping[str, Column]
 
     def __len__(self) -> int:
         return len(self.state)
 
     def take(self, rows: Ints | slice) -> "Start":
-        groups: list[Mapping[str, Any]] = [self.clocks, self.counts, self.covariates]
-        taken = ({name: values[rows] for name, values in group.items()} for group in groups)
-        return Start(self.table.iloc[rows], self.state[rows], *taken)
+        return Start(
+            self.index[rows],
+            self.state[rows],
+            {name: values[rows] for name, values in self.clocks.items()},
+            {name: values[rows] for name, values in self.counts.items()},
+            {name: values[rows] for name, values in self.covariates.items()},
+        )
 
-    def columns(self, read: Collection[str] | None, rows: Ints) -> dict[str, Any]:
+    def columns(self, read: Collection[str] | None, rows: Ints) -> dict[str, Column]:
         """The values at the start of the columns that are read (all of them, for None)."""
         every = {**self.clocks, **self.counts, **self.covariates}
         return {k: values[rows] for k, values in every.items() if read is None or k in read}
 
-    def per_row(self, value: Any, name: str) -> Floats:
-        """An argument that is a number, a column's name, or one value for each row."""
-        if isinstance(value, str):
-            if value not in self.table:
-                raise unknown(f"column for {name}:", value, self.table.columns)
-            value = self.table[value]
-        elif isinstance(value, pd.Series):
-            value = self._matched(value, name)
-        if np.ndim(value) and np.shape(value) != (len(self),):
-            raise MsmodelsError(
-                f"{name} must be a number or one for each of the {len(self)} start rows; "
-                f"got shape {np.shape(value)}."
-            )
-        return np.broadcast_to(_numbers(pd.Series(np.atleast_1d(value)), name), len(self))
-
-    def _matched(self, series: pd.Series, name: str) -> pd.Series:
-        if isinstance(self.given, Lexis):
-            return by_record(self.given, series, name)[firsts(self.given._persons())]
-        index = (self.given if isinstance(self.given, pd.DataFrame) else self.table).index
-        if series.index.equals(index):
-            return series
-        if not (series.index.is_unique and index.isin(series.index).all()):
-            raise MsmodelsError(
-                f"{name} is a Series, so it is matched by label, but its index does not hold "
-                "each start row once. An array is matched by position."
-            )
-        return series.reindex(index)
-
-    def labels(self, rows: Any) -> str:
-        return some(self.table.index[rows])
+    def labels(self, rows: Ints | Bools) -> str:
+        return some(self.index[rows])
 
 
-def read_start(graph: Graph, start: Any) -> Start:
-    """Turn any form of ``start`` into rows, and refuse rows that the model cannot follow."""
-    from msmodels.prediction.setup._start_checks import check_start
+def check_start(graph: Graph, start: Start, given: Collection[str]) -> None:
+    """Refuse missing columns and values, unseen levels and impossible first rates.
 
-    table, clocks = _as_table(graph, start), dict(graph.clocks)
-    moving: set[str] = set()
-    if isinstance(start, Lexis):
-        # What moves in the records must not stand still: it runs on, or cannot be read.
-        layout = start._layout
-        foreign = {k: v for k, v in layout.timescales.items() if k not in clocks}
-        clocks |= {name: None for name, restart in foreign.items() if restart is None}
-        moving = {*foreign, *layout.counts, *layout.derived}
-    state = _states(graph, table)
-    running = _clocks(clocks, table)
-    fixed = {"lex_state", *_NOT_CARRIED, *graph.processes, *running, *graph.counts}
-    rows = Start(
-        table,
-        state,
-        running,
-        {name: _count(table, name) for name in graph.counts},
-        {name: plain(table[name]) for name in table if name not in fixed | moving},
-        start,
+    ``given`` names the columns that the user passed.
+    """
+    leads = graph.reach()
+    unstarted = {name: graph.reach(without=name) for name, at in graph.clocks.items() if at}
+    for exit in graph.exits:
+        origin = graph.number[exit.origin]
+        rows = np.flatnonzero(leads[start.state, origin])
+        if not len(rows):
+            continue
+        # A clock that restarts on every way here need not have started.
+        needed = {name: reach[start.state, origin] for name, reach in unstarted.items()}
+        for part in exit.parts:
+            clock = {part.baseline.timescale} if part.baseline else set()
+            read = clock.union(*(multiplier.columns or () for multiplier in part.multipliers))
+            full = clock.union(*((f.columns or frozenset()) - f.optional for f in part.multipliers))
+            for name in sorted(read - set(exit.context)):
+                where = needed.get(name, leads[start.state, origin]) & (name in full)
+                _require(start, exit, name, where, _restart_hint(graph, start, exit, name))
+            for multiplier in part.multipliers:
+                for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
+                    _try(start, exit, multiplier, block, needed, start.state[block] == origin)
+        for name in needed:
+            _check_started(graph, start, exit, name, needed[name], name in given)
+    _refuse_shared_rows(graph, start)
+    _warn_about_start(graph, start)
+
+
+def _restart_hint(graph: Graph, start: Start, exit: Exit, name: str) -> str:
+    """Starting a forgotten restarting clock at 0 would end the error and give a wrong answer."""
+    if name not in graph.clocks or graph.number[exit.origin] in start.state or graph.processes:
+        return ""
+    return f" If it is the time since entry to that state, say timescales={ {name: exit.origin} }."
+
+
+def _check_started(
+    graph: Graph, start: Start, exit: Exit, name: str, needed: Bools, given: bool
+) -> None:
+    """A hazard may provide for a clock that has not started, but in its own state it has."""
+    inside = np.array([state in (graph.clocks[name] or ()) for state in graph.states])
+    rows = np.flatnonzero(needed & inside[start.state] & np.isnan(start.clocks[name]))
+    if not len(rows):
+        return
+    trial = exit.frame(start.columns(None, rows[:100]), len(rows[:100]), None)
+    multipliers = exit.multipliers()
+    if not any(
+        _reads(f, trial, name) if f.columns is None else name in f.columns for f in multipliers
+    ):
+        return
+    state = graph.states[start.state[rows[0]]]
+    problem = (
+        f"{exit} needs {name!r}, which is missing in {len(rows):,} start rows "
+        f"({start.labels(rows)}) although they are in {some([state])}, where it runs. "
     )
-    check_start(graph, rows)
-    return rows
+    if not given:
+        raise MsmodelsError(f"{problem}Give it a value: 0 for those who have just entered.")
+    # The records behind a fit may lack it too, for those who entered before their follow-up.
+    warn(f"{problem}It stays missing, as if it had not started, unless you give it a value.")
 
 
-def _as_table(graph: Graph, start: Any) -> pd.DataFrame:
-    if isinstance(start, Lexis):
-        first = start.data[firsts(start._persons())]
-        table = first.set_axis(pd.Index(first["lex_id"].array), axis=0)
-    elif isinstance(start, pd.DataFrame):
-        table = start if start.index.is_unique else start.reset_index(drop=True)
-    elif isinstance(start, Mapping | pd.Series):
-        row = dict(start)
-        table = pd.DataFrame(row, index=None if any(map(np.ndim, row.values())) else [0])
-    elif hasattr(start, "to_pandas"):
-        table = start.to_pandas()
-    elif pd.api.types.is_hashable(start):
-        fresh = {name: 0.0 for name, at in graph.clocks.items() if start in (at or ())}
-        table = pd.DataFrame({"lex_state": [start], **fresh})
-    else:
-        raise MsmodelsError(f"start must be a frame, a Lexis or a state, not {start!r}.")
-    if not len(table):
-        raise MsmodelsError("start has no rows.")
-    if not table.columns.is_unique:
-        twice = table.columns[table.columns.duplicated()]
-        raise MsmodelsError(f"start has more than one column named {some(twice)}.")
-    return table
-
-
-def _states(graph: Graph, table: pd.DataFrame) -> Ints:
-    if graph.processes and set(graph.processes) <= set(table.columns):
-        own = [list(states.values()) for states in graph.processes.values()]
-        for name, labels in zip(graph.processes, own, strict=True):
-            _find(table[name], dict.fromkeys(labels), f"state of {name}:")
-        given = pd.MultiIndex.from_frame(table[list(graph.processes)].astype(object))
-        return pd.MultiIndex.from_arrays(own).get_indexer(given)
-    if "lex_state" not in table:
-        other = f", or a column for each of {some(graph.processes)}" if graph.processes else ""
-        raise MsmodelsError(f"start needs a column 'lex_state' with each row's state{other}.")
-    return _find(table["lex_state"], graph.states, "state in start:")
-
-
-def _find(column: pd.Series, states: Collection[Any], kind: str) -> Ints:
-    codes, labels = pd.factorize(column, use_na_sentinel=False)
-    number = {state: i for i, state in enumerate(states)}
-    for label in labels:
-        if label not in number:
-            raise unknown(kind, label, states)
-    return np.array([number[label] for label in labels], dtype=np.intp)[codes]
-
-
-def _clocks(clocks: Mapping[str, Any], table: pd.DataFrame) -> dict[str, Floats]:
-    values = {}
-    for name, restart in clocks.items():
-        if name in table:
-            values[name] = _numbers(table[name], f"The clock {name!r}")
-            if np.isinf(values[name]).any():
-                raise MsmodelsError(f"The clock {name!r} is infinite in some start rows.")
-        elif restart:
-            values[name] = np.full(len(table), np.nan)
-    if not values:
-        given = table["time"] if "time" in table else pd.Series(np.zeros(len(table)))
-        values["time"] = _numbers(given, "The clock 'time'")
-    return values | {SINCE_START: np.zeros(len(table))}
-
-
-def _count(table: pd.DataFrame, name: str) -> Ints:
-    values = _numbers(table[name], f"The count {name!r}") if name in table else np.zeros(len(table))
-    if not (np.isfinite(values) & (values >= 0) & (values == np.floor(values))).all():
-        raise MsmodelsError(f"The count {name!r} must be a whole number, 0 or more, in every row.")
-    return values.astype(np.intp)
-
-
-def _numbers(column: pd.Series, what: str) -> Floats:
-    if column.isna().all():
-        return np.full(len(column), np.nan)
-    values = plain(column)
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
+def _require(start: Start, exit: Exit, name: str, needed: Bools, hint: str = "") -> None:
+    every = {**start.clocks, **start.counts, **start.covariates}
+    if name not in every:
+        nearest = unknown("column", name, [k for k in every if k != SINCE_START])
+        raise MsmodelsError(f"{exit} needs {name!r}, which start lacks. {nearest}{hint}")
+    missing = needed & np.asarray(pd.isna(every[name]))
+    if missing.any():
         raise MsmodelsError(
-            f"{what} must hold numbers, not {some(column.dropna().iloc[:1])}. "
-            "ms.decimal_year turns dates into numbers."
+            f"{exit} needs {name!r}, which is missing in {missing.sum():,} start rows "
+            f"({start.labels(missing)}). Give it a value there, or leave those rows out."
         )
-    return values.astype(float)
+
+
+def _try(
+    start: Start,
+    exit: Exit,
+    multiplier: Multiplier,
+    rows: Ints,
+    needed: dict[str, Bools],
+    now: Bools,
+) -> None:
+    """Evaluate a multiplier just after the start, as if each row had reached this exit at once."""
+    columns = start.columns(multiplier.columns, rows)
+    for name in columns.keys() & start.clocks.keys():
+        if name in needed:
+            columns[name] = np.where(needed[name][rows], columns[name], 0.0)
+        columns[name] = columns[name] + 10 * TIE
+    frame = exit.frame(columns, len(rows), multiplier.columns)
+    try:
+        with np.errstate(all="ignore"):
+            values = multiplier.values(frame)
+    except MsmodelsError as error:
+        raise MsmodelsError(f"{exit}: {error}") from error
+    if multiplier.columns is None:
+        for name, column in columns.items():
+            # A function may well ask whether a clock has started.
+            lacking = np.asarray(pd.isna(column)) & (np.isnan(values[:, 0]) | (name not in needed))
+            if lacking.any() and _reads(multiplier, frame, name):
+                _require(start, exit, name, np.isin(np.arange(len(start)), rows[lacking]))
+    exit.checked(np.where(now[:, None], values, 0.0), frame)
+
+
+def _reads(multiplier: Multiplier, frame: Frame, name: str) -> bool:
+    """Whether a function fails without a column."""
+    others = {key: values[:100] for key, values in frame.items() if key != name}
+    try:
+        with np.errstate(all="ignore"):
+            multiplier.values(Frame(others, min(frame.size, 100)))
+    except Exception:
+        return True
+    return False
+
+
+def _refuse_shared_rows(graph: Graph, start: Start) -> None:
+    """Refuse a function whose rate for a row depends on the other rows, or on chance."""
+    for exit, multiplier, frame in _trials(graph, start, 0.01):
+        together = _values(multiplier, frame)
+        for row in (0, frame.size - 1):
+            alone = _values(multiplier, frame.take([row, row]))[0]
+            if abs(alone - together[row]) > 1e-5 * abs(alone):
+                raise MsmodelsError(
+                    f"{exit}: the {multiplier.transition!r} gave one row the rates {alone:g} and "
+                    f"{together[row]:g}. A rate must depend on nothing but its row: write a mean "
+                    "or the like as a number, and put a random effect in a column of start."
+                )
+
+
+def fingerprint(graph: Graph, start: Start, horizon: float) -> Floats:
+    """Some values of the functions, to tell later whether they still are what they were."""
+    trials = _trials(graph, start, horizon if np.isfinite(horizon) else 1.0)
+    return np.concatenate([[], *(_values(multiplier, frame) for _, multiplier, frame in trials)])
+
+
+def _trials(graph: Graph, start: Start, span: float) -> Iterator[tuple[Exit, Opaque, Frame]]:
+    """Each function, with a few start rows that have been moved on by up to ``span``."""
+    rows = np.linspace(0, len(start) - 1, _TRIAL_ROWS).astype(np.intp)
+    later = span * np.linspace(0.013, 0.987, _TRIAL_ROWS)
+    seen = set()
+    for exit in graph.exits:
+        for multiplier in exit.multipliers():
+            if isinstance(multiplier, Opaque) and multiplier not in seen:
+                seen.add(multiplier)
+                columns = start.columns(multiplier.columns, rows)
+                for name in columns.keys() & start.clocks.keys():
+                    columns[name] = np.nan_to_num(columns[name]) + later
+                yield exit, multiplier, exit.frame(columns, _TRIAL_ROWS, multiplier.columns)
+
+
+def _values(multiplier: Opaque, frame: Frame) -> Floats:
+    """NaN if it fails: no life need ever be where it was tried."""
+    try:
+        with np.errstate(all="ignore"):
+            values = multiplier.values(frame)[:, 0]
+    except Exception:
+        return np.full(frame.size, np.nan)
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _warn_about_start(graph: Graph, start: Start) -> None:
+    """Warn of rows that the model can follow, but probably not as the user means."""
+    leads = graph.reach()
+    far: dict[str, str] = {}
+    for exit in graph.exits:
+        origin = graph.number[exit.origin]
+        reaching, here = leads[start.state, origin], start.state == origin
+        if not reaching.any():
+            continue
+        for part in exit.parts:
+            _warn_if_early(start, exit, part, np.flatnonzero(here))
+            far = _far_from_data(start, exit, part, reaching, here) | far
+        for name in sorted(exit.time_fixed & start.clocks.keys()):
+            warn(
+                f"{name!r} was a fixed covariate in the fit of {exit}, but is a clock here, and "
+                "will run. If it is a value at entry, give it a name that is not a clock's."
+            )
+    for message in far.values():
+        warn(message)
+    if graph.processes:
+        _warn_of_coincidences(graph, start)
+
+
+def _far_from_data(
+    start: Start, exit: Exit, part: Part, reaching: Bools, here: Bools
+) -> dict[str, str]:
+    """A warning for each column that starts well outside a fit's data, as in another unit."""
+    varying, found = {**start.clocks, **start.counts}, {}
+    for name, (low, high) in {k: v for e in part.estimates() for k, v in e.ranges.items()}.items():
+        # By the time a later state is reached, clocks and counts have moved on.
+        values, rows = (
+            (varying[name], here) if name in varying else (start.covariates.get(name), reaching)
+        )
+        if not isinstance(values, np.ndarray):
+            continue
+        margin = _BEYOND * (high - low)
+        outside = rows & ((values < low - margin) | (values > high + margin))
+        if outside.any():
+            found[name] = (
+                f"{name!r} is {values[outside][0]:g} in start (rows {start.labels(outside)}), but "
+                f"{exit} was fitted to values from about {low:g} to {high:g}. The rates there are "
+                "extrapolated. If that is not meant, check the unit."
+            )
+    return found
+
+
+def _warn_of_coincidences(graph: Graph, start: Start) -> None:
+    """Jumps at one time compete, which those of two processes should not."""
+    shared = {
+        (exit.process, part.baseline): None
+        for exit in graph.exits
+        for part in exit.parts
+        if isinstance(part.baseline, Steps)
+    }
+    for (first, a), (second, b) in combinations(shared, 2):
+        if first != second and _coincidence(start, a, b) > _COINCIDENCE:
+            warn(
+                f"The hazards of {first!r} and {second!r} jump at the same times. A life makes one "
+                "move at a time, so the chance that both move at once is left out, and joint "
+                "states are miscounted. Give one of them as rates, such as ms.hazards.Piecewise."
+            )
+            return
+
+
+def _coincidence(start: Start, a: Steps, b: Steps) -> float:
+    """The sum of the products of simultaneous jumps, for the worst of a few start rows."""
+    leads = np.nan_to_num(start.clocks[b.timescale]) - np.nan_to_num(start.clocks[a.timescale])
+    times = a.times + np.unique(leads[:20])[:, None]
+    totals = b.totals()[:, 0]
+    other = totals[count_through(b.times, times)] - totals[count_before(b.times, times)]
+    return float((other @ a.jumps).max())
+
+
+def _warn_if_early(start: Start, exit: Exit, part: Part, rows: Ints) -> None:
+    """Warn of a start well before anyone was followed, where a baseline has no jumps."""
+    baseline = part.baseline
+    if baseline is None or not np.isfinite([baseline.earliest, baseline.last]).all():
+        return
+    edge = baseline.earliest - _EARLY * (baseline.last - baseline.earliest)
+    early = rows[start.clocks[baseline.timescale][rows] < edge]
+    frame = exit.frame(start.columns(part.columns, early), len(early), part.columns)
+    if len(early) and part.multiplier(frame).any():
+        warn(exit.unobserved(baseline, late=False))
+
+
+def read_start(graph, start):  # type: ignore[no-untyped-def]
+    import importlib
+
+    table = importlib.import_module("msmodels.prediction.setup._read").read_start(graph, start)
+    vars(table.rows).update(table=table.frame, per_row=table.per_row)
+    return table.rows

@@ -102,9 +102,14 @@ class Plan:
         return None
 
 
-def plan_blocks(graph: Graph, start: Start, state: int) -> Plan:
+def plans_for(graph: Graph, start: Start) -> dict[int, Plan]:
+    """A plan for each state that rows start in, or `Unsolvable`."""
+    return {int(state): _plan(graph, start, state) for state in np.unique(start.state)}
+
+
+def _plan(graph: Graph, start: Start, state: int) -> Plan:
     """The plan for the rows that start in one state, or `Unsolvable` with the reason."""
-    changing = frozenset[str]().union(*(exit.restarts | exit.raises for exit in graph.exits))
+    changing = frozenset[str]().union(*(exit.restarts | exit.increments for exit in graph.exits))
     leads = graph.reach()[state]
     reached = [exit for exit in graph.exits if leads[graph.number[exit.origin]]]
     example = start.take(np.flatnonzero(start.state == state)[:20])
@@ -149,7 +154,7 @@ def _refuse_memory(graph: Graph, reads: dict[Exit, frozenset[str]]) -> None:
 
     for exit, names in reads.items():
         for name in sorted(names):
-            if any(name in other.raises and is_after(exit, other) for other in reads):
+            if any(name in other.increments and is_after(exit, other) for other in reads):
                 raise Unsolvable(f"{exit} reads the count {name!r} of past events")
             # The clock runs on through a move that does not restart it.
             for move in reads:

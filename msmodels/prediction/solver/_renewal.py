@@ -1,12 +1,17 @@
-"""Solve for some rows: refine their grids of entry times until the error is small enough."""
+"""Solve for some rows: refine their grids of entry times until the error is small enough.
+
+For an infinite horizon, a finite time is found that stands in for it.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._collocation import rule
+from msmodels.prediction.setup._totals import NEGLIGIBLE
 from msmodels.prediction.solver._entry_grid import EntryGrid
 from msmodels.prediction.solver._flows import follow
 from msmodels.prediction.solver._network import Known, Network, Problem
@@ -15,6 +20,7 @@ _TIMES_AT_ONCE = 20
 _NUMBERS_AT_ONCE = 4_000_000
 # The most that one row may take: links bound the memory, and cells the time.
 _MOST_LINKS, _MOST_CELLS = 6_000_000, 20_000_000
+_LEFT_AT_THE_END, _LONGEST_HORIZON = 1e-8, 1e13
 
 
 def solve(problem: Problem) -> tuple[Floats, Floats]:
@@ -83,3 +89,59 @@ def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
     batch = np.cumsum(numbers) // _NUMBERS_AT_ONCE
     for points in np.split(grid.points, grid.firsts[np.flatnonzero(np.diff(batch)) + 1]):
         yield replace(grid, points=points)
+
+
+def _remaining(problem: Problem, totals: Floats) -> Floats:
+    """The share (rows, draws) that is not absorbed at the last time."""
+    stays = problem.plan.stays
+    final = {
+        number
+        for stay in stays
+        for place, number in enumerate(stay.numbers)
+        if stay.targets[place] < 0 and place not in dict(stay.onward)
+    }
+    return bool(stays[0].exits) - totals[:, -2, sorted(final)].sum(axis=1)
+
+
+def horizon(problem: Problem) -> float:
+    """A time, later than the finite ones, by which next to nobody is left."""
+    end = max(1.0, 1.25 * problem.times[:-1].max(initial=0.0))
+    while end < _LONGEST_HORIZON:
+        trial = replace(problem, times=np.array([end]), discount=0.0, rounds=0, notes={})
+        left = np.abs(_remaining(trial, solve(trial)[0])).max()
+        if left < _LEFT_AT_THE_END:
+            return end
+        end *= 4 if left > 0.9 or end > 1e4 else 2
+    raise MsmodelsError(
+        f"An infinite horizon needs absorption to be certain, but a share of {left:.3g} is never "
+        "absorbed: the rates die away, or a baseline ends with its data. Give a finite last time."
+    )
+
+
+def to_the_end(problem: Problem, totals: Floats) -> Floats:
+    """Go on for longer, a few times, while some draws have lives left."""
+    for _ in range(4):
+        if _remaining(problem, totals).max() < NEGLIGIBLE / 10:
+            break
+        problem = replace(problem, times=np.append(problem.times[:-1], 2 * problem.times[-1]))
+        try:
+            totals = solve(problem)[0]
+        except MsmodelsError:  # So far out, the rates of other draws overflow.
+            break
+    return totals
+
+
+def check_tail(problem: Problem, totals: Floats) -> list[str]:
+    left, notes = _remaining(problem, totals), []
+    if left.max() > NEGLIGIBLE:
+        notes.append(
+            "Under some parameter draws, lives go on far longer than estimated. Their lifelong "
+            "time counts as infinite, and so may a limit. Give a finite last time, or discount."
+        )
+    lived = totals[:, -1, :, 0].sum(axis=1)
+    if not problem.discount and (left[:, 0] * problem.times[-1] > 1e-4 * lived + 1e-6).any():
+        notes.append(
+            "A few lives last so long that the lifelong time in state may be much larger than "
+            "reported, or infinite. Give a finite last time, or discount."
+        )
+    return notes

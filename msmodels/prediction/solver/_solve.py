@@ -1,24 +1,29 @@
-"""The solver over a population and parameter draws, in blocks of a size set by the input alone."""
+"""Share out a study's rows and draws as tasks, and add the answers up by group.
+
+Each distinct row is solved once, and the draws use a sample of a large population. The size of a
+task is set by the input alone, so that the result is the same on any executor.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics._collocation import sum_by
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.numerics.parallel._chunks import map_chunks
+from msmodels.numerics.parallel._chunks import map_chunks, stream
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import Start
-from msmodels.prediction.setup._study import Study, Totals
+from msmodels.prediction.setup._study import Study
+from msmodels.prediction.setup._totals import Curves, Totals
 from msmodels.prediction.solver._cohorts import Anchored
-from msmodels.prediction.solver._infinite_horizon import check_tail, horizon, to_the_end
 from msmodels.prediction.solver._network import Problem
-from msmodels.prediction.solver._plan import Plan, plan_blocks
-from msmodels.prediction.solver._renewal import solve
-from msmodels.prediction.solver._rows import Block, Rows
+from msmodels.prediction.solver._plan import Plan, plans_for
+from msmodels.prediction.solver._renewal import check_tail, horizon, solve, to_the_end
+from msmodels.reporting._groups import members
 from msmodels.transitions._parts import Steps
 
 #: What is promised, and what is aimed for; looser where a baseline is a staircase of chance jumps.
@@ -29,11 +34,8 @@ _DRAW_AIM, _ROUGH_DRAW_AIM = 3e-4, 3e-3
 _DRAWS_AT_ONCE = 50
 _ROWS_AT_ONCE, _FEW_ROWS = 200, 8
 _NUMBERS_AT_ONCE = 4_000_000
-
-
-def plans_for(graph: Graph, start: Start) -> dict[int, Plan]:
-    """A plan for each state that rows start in, or `Unsolvable`."""
-    return {int(state): plan_blocks(graph, start, state) for state in np.unique(start.state)}
+#: How many rows stand in for a large population, under one block of draws.
+SAMPLE = 200
 
 
 def draws_at_once(graph: Graph) -> int:
@@ -42,6 +44,81 @@ def draws_at_once(graph: Graph) -> int:
     cells = 100 + sum(len(own.times) for own in bases if isinstance(own, Steps))
     size = cells * (len(graph.states) - len(graph.absorbing)) ** 2
     return int(np.clip(_NUMBERS_AT_ONCE // (2 * size), 1, _DRAWS_AT_ONCE))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Distinct rows that start in one state, and what each weighs in the groups."""
+
+    start: Start
+    #: For each pair of a row and a group, in order of row: the row, the group, and the weight.
+    row: Ints
+    group: Ints
+    weight: Floats
+
+    def split(self, size: int) -> Iterator["Block"]:
+        for first in range(0, len(self.start), size):
+            some = slice(*np.searchsorted(self.row, [first, first + size]))
+            start = self.start.take(slice(first, first + size))
+            yield Block(start, self.row[some] - first, self.group[some], self.weight[some])
+
+
+class Rows:
+    """The rows of some groups of a study. Groups count from the first of these."""
+
+    def __init__(self, study: Study, groups: range) -> None:
+        rows, self._seed, self._groups = study.rows(groups), study.seed, groups
+        self.start, self.weight = study.start.take(rows), study.weight[rows]
+        self.start = replace(self.start, index=pd.RangeIndex(len(rows)))
+        self.group = study.group[rows] - groups.start
+        read = [part.columns for exit in study.graph.exits for part in exit.parts]
+        names = None if None in read else frozenset[str]().union(*filter(None, read))
+        columns = self.start.columns(names, np.arange(len(rows))).values()
+        self._kind = distinct([self.start.state, *columns], len(rows))[0]
+        # Rows of one group and start state are sampled together, if they are many.
+        part = distinct([self.group, self.start.state], len(rows))[0]
+        large = np.bincount(part[distinct([part, self._kind], len(rows))[1]]) > 2 * SAMPLE
+        self._small = np.flatnonzero(~large[part])
+        self._large = [
+            own for own, big in zip(members(part, len(large)), large, strict=True) if big
+        ]
+
+    def all(self) -> list[Block]:
+        return self._blocks(np.arange(len(self.group)), self.group, self.weight)
+
+    def unsampled(self) -> list[Block]:
+        return self._blocks(self._small, self.group[self._small], self.weight[self._small])
+
+    def sampled(self, number: int) -> list[Block]:
+        """For one block of draws, two rows from each of many slices of equal weight.
+
+        In further groups, as many again, the weights give the first rows' excess over the mean.
+        """
+        if not self._large:
+            return []
+        rows, weight = [], []
+        for own in self._large:
+            generator = stream(self._seed + 2, self._groups[self.group[own[0]]], number)
+            places = (np.arange(SAMPLE) // 2 + generator.random(SAMPLE)) * 2 / SAMPLE
+            through = np.cumsum(self.weight[own])
+            rows.append(own[np.searchsorted(through, places * through[-1])])
+            weight.append(np.full(SAMPLE, through[-1] / SAMPLE))
+        row, share = np.concatenate(rows), np.concatenate(weight)
+        groups = np.concatenate([self.group[row], self.group[row] + len(self._groups)])
+        excess = share * np.tile([1, -1], len(row) // 2)
+        return self._blocks(np.tile(row, 2), groups, np.concatenate([share, excess]))
+
+    def _blocks(self, rows: Ints, group: Ints, weight: Floats) -> list[Block]:
+        blocks, state, groups = [], self.start.state[rows], 2 * len(self._groups)
+        for own in (np.flatnonzero(state == one) for one in np.unique(state)):
+            kind, examples = distinct([self._kind[rows[own]]], len(own))
+            pairs, pair = np.unique(kind * groups + group[own], return_inverse=True)
+            start, total = (
+                self.start.take(rows[own[examples]]),
+                sum_by(pair, weight[own], len(pairs)),
+            )
+            blocks.append(Block(start, pairs // groups, pairs % groups, total))
+        return blocks
 
 
 @dataclass(frozen=True)
@@ -103,34 +180,46 @@ class _Work:
         return replace(problem, aim=_ROUGH_DRAW_AIM if plan.rough else _DRAW_AIM, draws=draws)
 
 
-def solved(study: Study, groups: range, discount: float, executor: Any) -> Totals:
-    """The totals of some groups.
-
-    The variations are the estimate, each draw, and each draw from half of any sampled rows.
-    """
+def solved(study: Study, groups: range, discount: float, executor: Any) -> Totals[Curves]:
+    """The totals of some groups."""
     graph, rows, draws = study.graph, Rows(study, groups), study.draws
     plans = plans_for(graph, rows.start)
-    work = _Work(plans, study.times, discount, study.estimates, study.seed, draws, study.block)
+    work = _Work(
+        plans, study.times, discount, study.estimates, study.seed, draws, study.draws_at_once
+    )
     initial = np.zeros((len(groups), len(graph.states)))
     np.add.at(initial, (rows.group, rows.start.state), rows.weight)
-    moves = np.zeros((1 + 2 * draws, len(groups), len(study.times) + 1, len(graph.exits)))
-    tasks, total = _tasks(rows, study, moves[0, 0].size)
+    estimate = np.zeros((1, len(groups), len(study.times) + 1, len(graph.exits)))
+    # The draws less the estimate, and the half draws less the draws.
+    changes = np.zeros((2, draws, *estimate.shape[1:]))
+    tasks, total = _tasks(rows, study, estimate.size // len(groups))
     # With cycles, one task may use much of the memory allowed.
     threads = total > 4 and graph.thread_safe() and all(x.depth is not None for x in plans.values())
     error, notes = np.zeros(len(groups)), dict[str, None]()
     for answer in map_chunks(work, tasks, executor, threads=threads, label="Solving", total=total):
         notes |= dict.fromkeys(answer.notes)
         if answer.number is None:
-            moves[0, answer.groups] += answer.sums[0]
+            estimate[0, answer.groups] += answer.sums[0]
             error[answer.groups] += answer.error
         else:
             half, group = np.divmod(answer.groups, len(groups))
-            draw = 1 + answer.number * study.block + np.arange(len(answer.sums) - 1)
-            moves[draw[:, None] + half * draws, group] += answer.sums[1:] - answer.sums[0]
-    moves[1 : 1 + draws] += moves[0]
-    moves[1 + draws :] += moves[1 : 1 + draws]
-    initial = np.broadcast_to(initial, (len(moves), *initial.shape))
-    return Totals(initial, moves, float(error.max()), tuple(notes))
+            draw = answer.number * study.draws_at_once + np.arange(len(answer.sums) - 1)
+            changes[half, draw[:, None], group] += answer.sums[1:] - answer.sums[0]
+    drawn, halves = changes
+    drawn += estimate
+    halves += drawn
+
+    def curves(moves: Floats) -> Curves:
+        return Curves(np.broadcast_to(initial, (len(moves), *initial.shape)), moves)
+
+    return Totals(
+        estimate=curves(estimate),
+        draws=curves(drawn),
+        half_draws=curves(halves),
+        replicates=curves(estimate[:0]),
+        error=float(error.max()),
+        warnings=tuple(notes),
+    )
 
 
 def _tasks(
@@ -141,8 +230,13 @@ def _tasks(
     passes: list[tuple[list[Block], int, int | None]] = [
         (rows.all(), min(_ROWS_AT_ONCE, room), None)
     ]
-    size, every = min(_FEW_ROWS, 1 + room // study.block), rows.unsampled() if study.draws else []
-    passes += [(every + rows.sampled(k), size, k) for k in range(-(-study.draws // study.block))]
+    size, every = (
+        min(_FEW_ROWS, 1 + room // study.draws_at_once),
+        rows.unsampled() if study.draws else [],
+    )
+    passes += [
+        (every + rows.sampled(k), size, k) for k in range(-(-study.draws // study.draws_at_once))
+    ]
     work = [(block, size, number) for blocks, size, number in passes for block in blocks]
     tasks = ((some, number) for block, size, number in work for some in block.split(size))
     return tasks, sum(-(-len(block.start) // size) for block, size, _ in work)

@@ -1,0 +1,140 @@
+"""The form in which solver and simulator both answer, and the quantities that follow from it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from msmodels.lexis.records._layout import State
+from msmodels.numerics._arrays import Floats
+from msmodels.numerics._product_integral import discounted_length
+from msmodels.prediction.setup._graph import Graph
+
+#: Simulated lives are dealt out to this many sets, whose differences show the simulation error.
+REPLICATES = 100
+#: The share of lives that may still be under way when a prediction to infinity stops.
+NEGLIGIBLE = 1e-4
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Averages over each group's lives, from which every reported quantity follows."""
+
+    #: (draws, groups, states): the share that starts in each state.
+    initial: Floats
+    #: (draws, groups, times + 1, exits): the moves up to each time, and last the sum of the
+    #: discounted times at which they are made.
+    moves: Floats
+
+
+@dataclass(frozen=True)
+class Totals(Generic[T]):
+    """The `Curves`, or a function of them, with all that its errors are found from.
+
+    Each field has its own first axis: of length 1 for the estimate, and 0 where there are none.
+    """
+
+    estimate: T
+    #: Under each draw of the parameters.
+    draws: T
+    #: The same from half of the simulated lives or sampled rows, to show the noise in the draws.
+    half_draws: T
+    #: The estimate, moved by the deviation of each set of simulated lives.
+    replicates: T
+    #: A bound on the solver's error.
+    error: float = 0.0
+    warnings: tuple[str, ...] = ()
+
+    def map(self, function: Callable[[T], U]) -> "Totals[U]":
+        return Totals(*map(function, self._fields()))
+
+    @staticmethod
+    def zip(scenarios: Sequence["Totals[U]"]) -> "Totals[Sequence[U]]":
+        """Side by side, for a function of several scenarios under the same draws."""
+        return Totals(*zip(*(one._fields() for one in scenarios), strict=True))
+
+    def _fields(self) -> tuple[T, T, T, T]:
+        return self.estimate, self.draws, self.half_draws, self.replicates
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Turns curves into the quantities reported, for the states of a model or of one process."""
+
+    graph: Graph
+    times: Floats
+    #: The reported state of each of the graph's.
+    reported: Mapping[State, State]
+    states: list[State]
+    process: str | None = None
+
+    @property
+    def pairs(self) -> list[tuple[State, State]]:
+        """The transitions reported. Of a process, only those that it makes."""
+        return list(dict.fromkeys(filter(None, self._moves())))
+
+    def prob(self, curves: Curves) -> Floats:
+        """(draws, groups, times, states)"""
+        return np.minimum(self._pooled(self._joint(curves, slice(-1))), 1.0)
+
+    def moves(self, curves: Curves) -> Floats:
+        """(draws, groups, times, pairs)"""
+        member = np.array([[move == pair for pair in self.pairs] for move in self._moves()])
+        return curves.moves[:, :, :-1].clip(0) @ member
+
+    def time(self, curves: Curves, discount: float, values: Floats) -> tuple[Floats, Floats]:
+        """Valued time in state (draws, groups, sums): a finite part, and a multiple of infinity."""
+        last = self._joint(curves, slice(-2, -1))[:, :, 0]
+        span = float(discounted_length(0.0, self.times[-1], discount))
+        # Whoever enters a state at u gains the time from u on, and whoever leaves loses it.
+        finite = -curves.moves[:, :, -1] @ self._change()
+        if np.isinf(span):
+            finite, infinite = np.where(last > 0, finite, finite.clip(0)), last
+        else:
+            finite, infinite = np.clip(finite + last * span, 0, span), 0 * last
+        return self._pooled(finite) @ values, self._pooled(infinite) @ values
+
+    def entered(self, curves: Curves, inside: list[State]) -> Floats:
+        """(draws, groups, times): those who start in some of the graph's states, or enter them."""
+        into = np.array([x.target in inside and x.origin not in inside for x in self.graph.exits])
+        at_start = curves.initial[..., [self.graph.number[state] for state in inside]].sum(axis=-1)
+        return np.clip(at_start[..., None] + curves.moves[:, :, :-1] @ into, 0, 1)
+
+    def _moves(self) -> list[tuple[State, State] | None]:
+        """Each exit as it is reported, or None if another process makes it."""
+        label = self.reported
+        return [
+            (label[x.origin], label[x.target]) if self.process in (None, x.process) else None
+            for x in self.graph.exits
+        ]
+
+    def _change(self) -> Floats:
+        """What each exit does to the count in each state."""
+        graph = self.graph
+        change = np.zeros((len(graph.exits), len(graph.states)))
+        for place, exit in enumerate(graph.exits):
+            change[place, graph.number[exit.origin]] -= 1
+            change[place, graph.number[exit.target]] += 1
+        return change
+
+    def _joint(self, curves: Curves, times: slice) -> Floats:
+        prob = curves.initial[:, :, None] + curves.moves[:, :, times] @ self._change()
+        if np.isinf(self.times[-1]):
+            transient = [state not in self.graph.absorbing for state in self.graph.states]
+            prob[:, :, -1][(prob[:, :, -1] < NEGLIGIBLE) & transient] = 0
+        prob = prob.clip(0)
+        return prob / prob.sum(axis=-1, keepdims=True)
+
+    def _pooled(self, values: Floats) -> Floats:
+        member = [[self.reported[joint] == to for to in self.states] for joint in self.graph.states]
+        return values @ np.array(member, dtype=float)
+
+
+def with_infinity(parts: Sequence[Floats], noise: Floats | float = 0.0) -> Floats:
+    """A finite part plus a multiple of infinity."""
+    finite, infinite = parts
+    return np.where(np.abs(infinite) > noise, np.copysign(np.inf, infinite), finite)
