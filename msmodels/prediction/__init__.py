@@ -1,1 +1,1 @@
-"""MultiStateModel: simulator, solver, uncertainty and scenarios. Internal."""
+"""`MultiStateModel`, its predictions and their intervals. ``_predict.predict`` shows the way."""

@@ -3,29 +3,30 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels._messages import collected_warnings, some, warn
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._arrays import checked
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import level
-from msmodels.numerics.parallel._chunks import Rng, map_chunks, root_seed, stream
+from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.prediction._predict import check_draws
 from msmodels.prediction._runs import spread
+
+Statistic = pd.Series | pd.DataFrame | ArrayLike
 
 
 def bootstrap(
     lex: Lexis,
-    statistic: Callable[[Lexis], Any],
+    statistic: Callable[[Lexis], Statistic],
     draws: int = 200,
     ci: float = 0.95,
     rng: Rng = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """Standard errors and percentile intervals for any statistic, by resampling persons.
 
@@ -68,10 +69,10 @@ def bootstrap(
     estimate = _as_series(statistic(lex))
     work = _Resample(lex, statistic, estimate.index, seed)
     answers = list(map_chunks(work, range(draws), executor, label="Resampling"))
-    values = np.array([own for own, _, _ in answers])
-    _report(values, estimate, Counter(refusal for _, refusal, _ in answers if refusal))
-    if cautions := [caution for _, _, caution in answers if caution]:
-        warn(f"{len(cautions):,} of {draws:,} resamples gave warnings, such as: {cautions[0]}")
+    values = np.array([resampled for resampled, _, _ in answers])
+    _report(values, estimate, Counter(error for _, error, _ in answers if error))
+    if warnings := [warning for _, _, warning in answers if warning]:
+        warn(f"{len(warnings):,} of {draws:,} resamples gave warnings, such as: {warnings[0]}")
     table = pd.DataFrame(np.nan, estimate.index, ["estimate", "se", "lower", "upper"])
     table["estimate"] = estimate.to_numpy()
     patterns, pattern = np.unique(~np.isnan(values), axis=1, return_inverse=True)
@@ -85,22 +86,22 @@ def bootstrap(
 @dataclass(frozen=True)
 class _Resample:
     lex: Lexis
-    statistic: Callable[[Lexis], Any]
+    statistic: Callable[[Lexis], Statistic]
     index: pd.Index
     seed: int
 
     def __call__(self, draw: int) -> tuple[Floats, str | None, str | None]:
-        """One resample's values (NaN if it is refused), the refusal, and its first warning."""
+        """One resample's values (NaN if it is refused), the error, and its first warning."""
         try:
-            with collected_warnings() as cautions:
+            with collected_warnings() as warnings:
                 values = self.statistic(self.lex.resample(stream(self.seed, draw)))
-        except MsmodelsError as refusal:
-            return np.full(len(self.index), np.nan), str(refusal), None
-        caution = str(cautions[0]) if cautions else None
-        return _as_series(values).reindex(self.index).to_numpy(), None, caution
+        except MsmodelsError as error:
+            return np.full(len(self.index), np.nan), str(error), None
+        warning = str(warnings[0]) if warnings else None
+        return _as_series(values).reindex(self.index).to_numpy(), None, warning
 
 
-def _as_series(result: Any) -> pd.Series:
+def _as_series(result: Statistic) -> pd.Series:
     if not isinstance(result, pd.Series | pd.DataFrame):
         result = pd.DataFrame(result) if np.ndim(result) == 2 else pd.Series(result)
     if isinstance(result, pd.DataFrame) and list(result.columns) == ["estimate"]:
@@ -125,12 +126,12 @@ def _as_series(result: Any) -> pd.Series:
     return pd.Series(values, result.index)
 
 
-def _report(values: Floats, estimate: pd.Series, refusals: Counter[str]) -> None:
-    failed = refusals.total()
+def _report(values: Floats, estimate: pd.Series, errors: Counter[str]) -> None:
+    failed = errors.total()
     if failed:
         message = (
             f"{failed:,} of {len(values):,} resamples could not be analysed, most often because: "
-            f"{refusals.most_common(1)[0][0]}"
+            f"{errors.most_common(1)[0][0]}"
         )
         if failed > len(values) / 2:
             raise MsmodelsError(message)

@@ -1,25 +1,37 @@
 """Processes that run side by side, as one model on their joint states."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._frame import listed
-from msmodels.lexis.records._layout import State
+from msmodels.inputs._states import State, listed
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import Graph, one_label
+from msmodels.timescales._declarations import Clocks
 from msmodels.transitions._transition import Transition
 
 _MOST_STATES = 2000
 
 
 class CombinedModel(MultiStateModel):
-    """The result of `combine`."""
+    """A `MultiStateModel` on the joint states of several processes. It is returned by `combine`.
 
-    def __init__(self, models: Mapping[str, MultiStateModel], stop: Mapping[str, Any]) -> None:
+    Examples
+    --------
+    >>> import msmodels as ms
+    >>> switch = ms.MultiStateModel({"off": {"on": 0.1}})
+    >>> both = ms.combine({"a": switch, "b": switch})
+    >>> both.predict("off & off", times=5, process="b").prob.round(4)
+    state     off      on
+    time
+    5.0    0.6065  0.3935
+    """
+
+    def __init__(
+        self, models: Mapping[str, MultiStateModel], stop: Mapping[str, State | Sequence[State]]
+    ) -> None:
         self._models = dict(models)
         self._stop = {name: tuple(listed(states)) for name, states in stop.items()}
         self._transitions = {}
@@ -30,7 +42,7 @@ class CombinedModel(MultiStateModel):
         raise MsmodelsError("Take the transitions of a combined model from its processes' models.")
 
     def states_of(self, process: str) -> dict[State, State]:
-        """One process's own state in each joint state, as `Lexis.relabel` takes them.
+        """One process's state in each joint state, as `Lexis.relabel` takes them.
 
         Parameters
         ----------
@@ -50,7 +62,9 @@ class CombinedModel(MultiStateModel):
 
 
 def combine(
-    models: Mapping[str, MultiStateModel], *, stop: Mapping[str, Any] | None = None
+    models: Mapping[str, MultiStateModel],
+    *,
+    stop: Mapping[str, State | Sequence[State]] | None = None,
 ) -> CombinedModel:
     """Run processes side by side, each seeing the others' current states as columns.
 
@@ -98,14 +112,14 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
     joint = list(
         itertools.islice(itertools.product(*(g.states for g in graphs.values())), _MOST_STATES + 1)
     )
-    label = {own: " & ".join(map(str, own)) for own in joint}
+    label = {combination: " & ".join(map(str, combination)) for combination in joint}
     if len(joint) > _MOST_STATES:
         raise MsmodelsError(f"The processes have more than {_MOST_STATES:,} joint states.")
     if len(set(label.values())) < len(joint):
         raise MsmodelsError("Two joint states would have the same label; rename states with ' & '.")
     exits = []
-    for own in joint:
-        now = dict(zip(graphs, own, strict=True))
+    for combination in joint:
+        now = dict(zip(graphs, combination, strict=True))
         if any(now[name] in states for name, states in stop.items()):
             continue
         seen = {name: one_label(state, graphs[name].states) for name, state in now.items()}
@@ -114,30 +128,42 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
                 target = label[tuple((now | {name: exit.target}).values())]
                 context = {**seen, **exit.context}
                 exits.append(
-                    replace(exit, origin=label[own], target=target, context=context, process=name)
+                    replace(
+                        exit,
+                        origin=label[combination],
+                        target=target,
+                        context=context,
+                        process=name,
+                    )
                 )
     origins = {exit.origin for exit in exits}
-    joint.sort(key=lambda own: label[own] not in origins)
-    processes = {name: {label[own]: own[i] for own in joint} for i, name in enumerate(graphs)}
-    clocks = _owned(graphs, processes, lambda graph: graph.clocks)
-    counts = _owned(graphs, processes, lambda graph: graph.counts)
-    return Graph(tuple(label[own] for own in joint), tuple(exits), clocks, counts, processes)
+    joint.sort(key=lambda combination: label[combination] not in origins)
+    processes = {
+        name: {label[combination]: combination[i] for combination in joint}
+        for i, name in enumerate(graphs)
+    }
+    clocks = _joint_clocks(graphs, processes, {k: graph.clocks for k, graph in graphs.items()})
+    counted = _joint_clocks(graphs, processes, {k: graph.counts for k, graph in graphs.items()})
+    counts = {name: at or () for name, at in counted.items()}
+    return Graph(
+        tuple(label[combination] for combination in joint), tuple(exits), clocks, counts, processes
+    )
 
 
-def _owned(
+def _joint_clocks(
     graphs: Mapping[str, Graph],
     processes: Mapping[str, Mapping[State, State]],
-    of: Callable[[Graph], Mapping[str, Any]],
-) -> dict[str, Any]:
+    clocks: Mapping[str, Clocks],
+) -> Clocks:
     """All clocks, or counts, with their states made joint. One process at most may drive each."""
-    merged: dict[str, Any] = {}
+    merged: dict[str, tuple[State, ...] | None] = {}
     for process, graph in graphs.items():
-        for name, at in of(graph).items():
+        for name, at in clocks[process].items():
             driven = [state for state in at or () if state in graph.states]
             if driven and merged.get(name):
                 raise MsmodelsError(
                     f"Two processes restart or count {some([name])}. Give each its own name."
                 )
-            joint = tuple(state for state, own in processes[process].items() if own in driven)
+            joint = tuple(state for state, part in processes[process].items() if part in driven)
             merged[name] = merged.get(name) or (joint if at else None)
     return merged

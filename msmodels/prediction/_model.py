@@ -8,22 +8,20 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._states import State, listed
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._frame import listed
-from msmodels.lexis.records._layout import Clocks, State
-from msmodels.numerics.parallel._chunks import Rng
+from msmodels.numerics.parallel._chunks import Executor, Rng
 from msmodels.prediction._predict import predict
 from msmodels.prediction._results import Prediction
 from msmodels.prediction.setup._graph import Graph, build_graph
 from msmodels.prediction.setup._study import Request
 from msmodels.prediction.simulator._simulate import simulate
 from msmodels.timescales._declarations import (
+    Clocks,
     ClockSpec,
-    merge_clocks,
-    merge_counts,
     read_clocks,
 )
-from msmodels.transitions._transition import Transition, as_transition
+from msmodels.transitions._transition import Transition, as_transition, merge_clocks, merge_counts
 
 
 class _Copy(dict[State, dict[State, Transition]]):
@@ -116,7 +114,7 @@ class MultiStateModel:
         horizon: ArrayLike | str,
         n: ArrayLike | str = 1,
         rng: Rng = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         *,
         draws: int | None = None,
         max_transitions: int = 10_000,
@@ -172,7 +170,7 @@ class MultiStateModel:
         draws: int = 1000,
         method: str = "auto",
         rng: Rng = None,
-        executor: Any = None,
+        executor: Executor | None = None,
         *,
         n: ArrayLike | str | None = None,
         process: str | None = None,

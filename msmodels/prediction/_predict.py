@@ -8,10 +8,10 @@ import numpy as np
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import reporting_times
+from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import level
-from msmodels.numerics.parallel._chunks import root_seed
+from msmodels.numerics.parallel._chunks import Executor, root_seed
 from msmodels.prediction._results import Prediction
 from msmodels.prediction._runs import Runs
 from msmodels.prediction.setup._graph import Graph
@@ -25,7 +25,7 @@ _METHODS = ("auto", "solve", "simulate")
 _NUMBERS_AT_ONCE = 8_000_000
 
 
-def predict(graph: Graph, start: Any, request: Request, executor: Any) -> Prediction:
+def predict(graph: Graph, start: Any, request: Request, executor: Executor | None) -> Prediction:
     # 1. Read and check the start rows.
     population = read_population(graph, start, request)
     # 2. Settle the times, the method and the draws.
@@ -39,7 +39,7 @@ def predict(graph: Graph, start: Any, request: Request, executor: Any) -> Predic
 
 def plan(populations: Sequence[Population], request: Request) -> list[Study]:
     """Studies that share their method, their draws and their batches of groups."""
-    times = reporting_times(request.times, endless=True)
+    times = as_times(request.times, infinite=True)
     if times[0] < 0:
         raise MsmodelsError(f"times count from the start and cannot be negative; got {times[0]:g}.")
     views = [_view(one.graph, times, request.process) for one in populations]

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from msmodels.inputs._arguments import position
+from msmodels.inputs._states import state_code
 from msmodels.numerics._arrays import Floats
 from msmodels.prediction._runs import Columns, Runs
 from msmodels.prediction.setup._totals import Totals, with_infinity
@@ -115,7 +115,7 @@ class Prediction(Occupancy):
         inf     0.7500
         """
         view, graph = self._view, self._view.graph
-        position("state", state, self._states)
+        state_code(state, self._states)
         inside = [joint for joint in graph.states if view.reported[joint] == state]
         within, leads = np.array([joint in inside for joint in graph.states]), graph.reach()
         # Where lives can return, they are stopped, so that only the first entry counts.

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._layout import State
+from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
+from msmodels.numerics.parallel._chunks import Executor
 from msmodels.prediction.setup._start import fingerprint
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import Curves, Totals
@@ -37,7 +37,10 @@ class Runs:
     _rates: Floats | None = None
 
     def totals(
-        self, discount: float = 0.0, stop_in: tuple[State, ...] = (), executor: Any = None
+        self,
+        discount: float = 0.0,
+        stop_in: tuple[State, ...] = (),
+        executor: Executor | None = None,
     ) -> Iterator[Totals[Curves]]:
         """With ``stop_in``, lives end when they reach one of those states."""
         if (discount, stop_in) in self._kept:

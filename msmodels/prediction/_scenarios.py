@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, distinct
-from msmodels.numerics.parallel._chunks import Rng
+from msmodels.numerics.parallel._chunks import Executor, Rng
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction._predict import plan
 from msmodels.prediction._results import Prediction, as_frame
@@ -36,7 +36,7 @@ def compare_scenarios(
     draws: int = 1000,
     method: str = "auto",
     rng: Rng = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     n: ArrayLike | str | None = None,
     process: str | None = None,
 ) -> "Comparison":

@@ -1,1 +1,1 @@
-"""The model's graph, and checked start rows."""
+"""What solver and simulator share: the model's graph, start rows, the study and its totals."""

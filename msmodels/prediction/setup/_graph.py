@@ -9,14 +9,13 @@ import pandas as pd
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._layout import Clocks, State
-from msmodels.numerics._arrays import Bools, Floats
+from msmodels.inputs._states import State
+from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.numerics._product_integral import reachable
 from msmodels.numerics.inference._draws import Estimate
+from msmodels.timescales._declarations import Clocks
 from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Opaque, Place, Transition
-
-Column = np.ndarray | pd.Categorical
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +34,10 @@ class Exit:
     time_fixed: frozenset[str] = frozenset()
     #: In a combined model, the process that moves.
     process: str | None = None
+
+    @property
+    def raises(self) -> frozenset[str]:
+        return self.increments
 
     def __str__(self) -> str:
         return f"{self.origin} -> {self.target}"

@@ -1,6 +1,6 @@
 """Read the user's start rows, once. No later step of a prediction sees the user's table."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +10,19 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import as_covariate, numeric_column
+from msmodels.inputs._states import state_codes
+from msmodels.inputs._table import as_table, by_label
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._frame import firsts
-from msmodels.lexis.records._layout import Clocks, State
-from msmodels.lexis.records._matching import by_record
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import Start, check_start
 from msmodels.prediction.setup._study import Population, Request
 from msmodels.reporting._groups import Groups
 from msmodels.reporting._occupancy import RESERVED
-from msmodels.transitions._parts import SINCE_START, plain
+from msmodels.timescales._declarations import Clocks
+from msmodels.transitions._parts import SINCE_START
 
 _LIVES_IN_A_GROUP = 100_000
 # What a record says of its own course has no meaning for a life that starts from it.
@@ -58,20 +60,19 @@ class StartTable:
                 f"{name} must be a number or one for each of the {len(self.rows)} start rows; "
                 f"got shape {np.shape(value)}."
             )
-        return np.broadcast_to(_numbers(pd.Series(np.atleast_1d(value)), name), len(self.rows))
+        return np.broadcast_to(
+            numeric_column(pd.Series(np.atleast_1d(value)), name), len(self.rows)
+        )
 
     def _matched(self, series: pd.Series, name: str) -> pd.Series:
         if isinstance(self.source, Lexis):
-            return by_record(self.source, series, name)[firsts(self.source._persons())]
-        index = self.source.index
-        if series.index.equals(index):
-            return series
-        if not (series.index.is_unique and index.isin(series.index).all()):
+            return self.source._by_record(series, name)[firsts(self.source._persons())]
+        if (matched := by_label(series, self.source.index)) is None:
             raise MsmodelsError(
                 f"{name} is a Series, so it is matched by label, but its index does not hold "
                 "each start row once. An array is matched by position."
             )
-        return series.reindex(index)
+        return matched
 
 
 def read_population(graph: Graph, start: Any, request: Request) -> Population:
@@ -101,7 +102,7 @@ def read_population(graph: Graph, start: Any, request: Request) -> Population:
 
 def read_start(graph: Graph, start: Any) -> StartTable:
     """Turn any form of ``start`` into rows, and refuse rows that the model cannot follow."""
-    table, clocks = _as_table(graph, start), dict(graph.clocks)
+    table, clocks = _start_frame(graph, start), dict(graph.clocks)
     varying: set[str] = set()
     if isinstance(start, Lexis):
         # What varies in the records must not be taken as fixed: it runs on, or cannot be read.
@@ -117,26 +118,24 @@ def read_start(graph: Graph, start: Any) -> StartTable:
         state,
         running,
         {name: _count(table, name) for name in graph.counts},
-        {name: plain(table[name]) for name in table if name not in fixed | varying},
+        {name: as_covariate(table[name]) for name in table if name not in fixed | varying},
     )
     check_start(graph, rows, table.columns)
     return StartTable(rows, table, start if isinstance(start, Lexis | pd.DataFrame) else table)
 
 
-def _as_table(graph: Graph, start: Any) -> pd.DataFrame:
+def _start_frame(graph: Graph, start: Any) -> pd.DataFrame:
     if isinstance(start, Lexis):
         first = start.data[firsts(start._persons())]
         table = first.set_axis(pd.Index(first["lex_id"].array), axis=0)
     elif isinstance(start, pd.DataFrame):
         table = start if start.index.is_unique else start.reset_index(drop=True)
-    elif isinstance(start, Mapping | pd.Series):
-        row = dict(start)
-        table = pd.DataFrame(row, index=None if any(map(np.ndim, row.values())) else [0])
-    elif hasattr(start, "to_pandas"):
-        table = start.to_pandas()
+    elif isinstance(start, Mapping | pd.Series) or hasattr(start, "to_pandas"):
+        given = dict(start) if isinstance(start, pd.Series) else start
+        table = as_table(given, "start", one_row=True, unique=False)
     elif pd.api.types.is_hashable(start):
-        fresh = {name: 0.0 for name, at in graph.clocks.items() if start in (at or ())}
-        table = pd.DataFrame({"lex_state": [start], **fresh})
+        restarted = {name: 0.0 for name, at in graph.clocks.items() if start in (at or ())}
+        table = pd.DataFrame({"lex_state": [start], **restarted})
     else:
         raise MsmodelsError(f"start must be a frame, a Lexis or a state, not {start!r}.")
     if not len(table):
@@ -151,53 +150,36 @@ def _states(graph: Graph, table: pd.DataFrame) -> Ints:
     if graph.processes and set(graph.processes) <= set(table.columns):
         joint = [list(states.values()) for states in graph.processes.values()]
         for name, labels in zip(graph.processes, joint, strict=True):
-            _find(table[name], dict.fromkeys(labels), f"state of {name}:")
+            state_codes(table[name], dict.fromkeys(labels), f"state of {name}:")
         given = pd.MultiIndex.from_frame(table[list(graph.processes)].astype(object))
         return pd.MultiIndex.from_arrays(joint).get_indexer(given)
     if "lex_state" not in table:
         other = f", or a column for each of {some(graph.processes)}" if graph.processes else ""
         raise MsmodelsError(f"start needs a column 'lex_state' with each row's state{other}.")
-    return _find(table["lex_state"], graph.states, "state in start:")
-
-
-def _find(column: pd.Series, states: Collection[State], kind: str) -> Ints:
-    codes, labels = pd.factorize(column, use_na_sentinel=False)
-    number = {state: i for i, state in enumerate(states)}
-    for label in labels:
-        if label not in number:
-            raise unknown(kind, label, states)
-    return np.array([number[label] for label in labels], dtype=np.intp)[codes]
+    return state_codes(table["lex_state"], graph.states, "state in start:")
 
 
 def _clocks(clocks: Clocks, table: pd.DataFrame) -> dict[str, Floats]:
     values = {}
     for name, restart in clocks.items():
         if name in table:
-            values[name] = _numbers(table[name], f"The clock {name!r}")
+            values[name] = numeric_column(table[name], f"The clock {name!r}")
             if np.isinf(values[name]).any():
                 raise MsmodelsError(f"The clock {name!r} is infinite in some start rows.")
         elif restart:
             values[name] = np.full(len(table), np.nan)
     if not values:
         given = table["time"] if "time" in table else pd.Series(np.zeros(len(table)))
-        values["time"] = _numbers(given, "The clock 'time'")
+        values["time"] = numeric_column(given, "The clock 'time'")
     return values | {SINCE_START: np.zeros(len(table))}
 
 
 def _count(table: pd.DataFrame, name: str) -> Ints:
-    values = _numbers(table[name], f"The count {name!r}") if name in table else np.zeros(len(table))
+    values = (
+        numeric_column(table[name], f"The count {name!r}")
+        if name in table
+        else np.zeros(len(table))
+    )
     if not (np.isfinite(values) & (values >= 0) & (values == np.floor(values))).all():
         raise MsmodelsError(f"The count {name!r} must be a whole number, 0 or more, in every row.")
     return values.astype(np.intp)
-
-
-def _numbers(column: pd.Series, what: str) -> Floats:
-    if column.isna().all():
-        return np.full(len(column), np.nan)
-    values = plain(column)
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
-        raise MsmodelsError(
-            f"{what} must hold numbers, not {some(column.dropna().iloc[:1])}. "
-            "ms.decimal_year turns dates into numbers."
-        )
-    return values.astype(float)

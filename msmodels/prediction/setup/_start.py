@@ -9,9 +9,9 @@ import pandas as pd
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 from msmodels.numerics._ties import TIE, count_before, count_through
-from msmodels.prediction.setup._graph import Column, Exit, Graph
+from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part, Steps
 from msmodels.transitions._transition import Opaque
 
@@ -105,10 +105,11 @@ def _check_started(
     if not len(rows):
         return
     trial = exit.frame(start.columns(None, rows[:100]), len(rows[:100]), None)
-    multipliers = exit.multipliers()
-    if not any(
-        _reads(f, trial, name) if f.columns is None else name in f.columns for f in multipliers
-    ):
+    read = (
+        _reads(m, trial, name) if m.columns is None else name in m.columns
+        for m in exit.multipliers()
+    )
+    if not any(read):
         return
     state = graph.states[start.state[rows[0]]]
     problem = (

@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from msmodels.lexis.records._layout import State
+from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.prediction.setup._graph import Graph

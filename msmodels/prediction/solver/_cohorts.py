@@ -1,4 +1,4 @@
-"""Cohorts, each the lives of one start row that enter a stay at one time, and their hazards."""
+"""Cohorts, each the lives of one start row that enter a block at one time, and their hazards."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,12 +13,12 @@ from msmodels.prediction.setup._start import Start
 from msmodels.prediction.solver._plan import MarkovBlock
 from msmodels.transitions._parts import Multiplier, Part, Steps
 
-# Hazards are cut off here, long after they have left nobody, so that their sums stay finite.
+# Hazards are cut off here, long after they have left nobody, so that their sums remain finite.
 _HUGE = 1e100
 
 
 @dataclass(eq=False)
-class Anchored(Draws):
+class AnchoredDraws(Draws):
     """Draws whose first column is the estimate, to show what a coarser solution does to it."""
 
     _sizes: dict[Steps, Floats] = field(default_factory=dict)
@@ -38,18 +38,18 @@ class Anchored(Draws):
 
 @dataclass(frozen=True, eq=False)
 class Cohorts:
-    """Cohorts of one stay, followed to a common horizon. Durations count from their entry."""
+    """Cohorts of one block, followed to a common horizon. Durations count from their entry."""
 
-    stay: MarkovBlock
+    block: MarkovBlock
     start: Start
     row: Ints
     entry: Floats
     horizon: float
     #: Whether the horizon stands in for infinity.
-    endless: bool
-    draws: Anchored | None
+    infinite: bool
+    draws: AnchoredDraws | None
     #: Warnings, gathered on the way.
-    notes: dict[str, None]
+    warnings: dict[str, None]
 
     def __len__(self) -> int:
         return len(self.row)
@@ -63,15 +63,15 @@ class Cohorts:
         return 1 if self.draws is None else self.draws.size
 
     @property
-    def weight(self) -> int:
+    def cost(self) -> int:
         """Roughly what a cell costs, against one of a single state without draws."""
-        return max(1, self.stay.states**2 // 2) * max(1, self.columns // 4)
+        return max(1, self.block.states**2 // 2) * max(1, self.columns // 4)
 
     @cached_property
     def clocks(self) -> dict[str, Floats]:
         """The clocks at entry."""
         return {
-            name: np.zeros(len(self)) if name in self.stay.fresh else at[self.row] + self.entry
+            name: np.zeros(len(self)) if name in self.block.restarted else at[self.row] + self.entry
             for name, at in self.start.clocks.items()
         }
 
@@ -96,15 +96,15 @@ class Cohorts:
     def rates(self, rule: Rule, cohort: Ints, left: Floats, width: Floats) -> Floats:
         """The smooth rates at the nodes of cells, times the width: (nodes, cells, exits, draws)."""
         duration = left + rule.nodes[:, None] * width
-        # Factors are read just inside the cell, on the right side of a step or pole at its edge.
+        # Multipliers are read just inside the cell, on its side of a step or pole at its edge.
         inset = 1e-7 * width
-        if self.stay.breaks:
+        if self.block.breaks:
             inset = np.maximum(inset, np.minimum(4 * TIE, 0.01 * width))
         inside = duration.copy()
         inside[0] += inset
         inside[-1] -= inset
-        rates = np.zeros((*duration.shape, len(self.stay.exits), self.columns))
-        for place, part in self.stay.smooth:
+        rates = np.zeros((*duration.shape, len(self.block.exits), self.columns))
+        for place, part in self.block.smooth:
             base = width[:, None]
             if part.baseline is not None:
                 # The slope of the integral keeps a cell's total right even beside a pole.
@@ -112,45 +112,47 @@ class Cohorts:
                 total = part.baseline.cumulative(clock.ravel(), self.draws).clip(-_HUGE, _HUGE)
                 total = total.reshape(*clock.shape, -1)
                 base = apply(rule.derivative, total - total[0])
-            rates[:, :, place] += self._times_factors(base, place, part, cohort, inside)
+            rates[:, :, place] += self._multiplied(base, place, part, cohort, inside)
         return rates
 
     def jumps(self, number: int, cohort: Ints, duration: Floats, mark: Ints) -> Floats:
-        """The jumps (marks, draws) of one of the stay's step functions."""
-        place, part, steps = self.stay.steps[number]
+        """The jumps (marks, draws) of one of the block's step functions."""
+        place, part, steps = self.block.steps[number]
         sizes = steps.sizes() if self.draws is None else self.draws.sizes(steps)
-        return self._times_factors(sizes[mark], place, part, cohort, just_before(duration))
+        return self._multiplied(sizes[mark], place, part, cohort, just_before(duration))
 
-    def _times_factors(
+    def _multiplied(
         self, base: Floats, place: int, part: Part, cohort: Ints, duration: Floats
     ) -> Floats:
-        product = base * self._steady(place, part)[cohort]
-        for factor in part.multipliers:
-            if factor.moves(self.clocks):
-                values = self._values(place, factor, cohort, duration)
+        product = base * self._time_constant(place, part)[cohort]
+        for multiplier in part.multipliers:
+            if multiplier.dependence.varies(self.clocks):
+                values = self._values(place, multiplier, cohort, duration)
                 with np.errstate(over="ignore", invalid="ignore"):
                     product = product * values.reshape(*duration.shape, -1)
         return np.fmin(product, _HUGE, out=product)
 
-    def _steady(self, place: int, part: Part) -> Floats:
-        """For each cohort, the product of the factors that stay as they are."""
-        if (place, part) not in self._steadies:
+    def _time_constant(self, place: int, part: Part) -> Floats:
+        """For each cohort, the product of the time-constant multipliers."""
+        if (place, part) not in self._products:
             product = np.ones((len(self), 1))
-            for factor in part.multipliers:
-                if not factor.moves(self.clocks):
+            for multiplier in part.multipliers:
+                if not multiplier.dependence.varies(self.clocks):
                     everyone = np.arange(len(self))
-                    product = product * self._values(place, factor, everyone, np.zeros(len(self)))
-            self._steadies[place, part] = product
-        return self._steadies[place, part]
+                    product = product * self._values(
+                        place, multiplier, everyone, np.zeros(len(self))
+                    )
+            self._products[place, part] = product
+        return self._products[place, part]
 
     @cached_property
-    def _steadies(self) -> dict[tuple[int, Part], Floats]:
+    def _products(self) -> dict[tuple[int, Part], Floats]:
         return {}
 
-    def _values(self, place: int, factor: Multiplier, cohort: Ints, duration: Floats) -> Floats:
-        exit, read = self.stay.exits[place], factor.columns
+    def _values(self, place: int, multiplier: Multiplier, cohort: Ints, duration: Floats) -> Floats:
+        exit, read = self.block.exits[place], multiplier.columns
         fixed = {*self.start.covariates, *self.start.counts}
-        wanted = ({*fixed, *self.clocks} if read is None else read) - self.stay.unread[place]
+        wanted = ({*fixed, *self.clocks} if read is None else read) - self.block.unread[place]
         columns = {
             k: (at[cohort] + duration).ravel() for k, at in self.clocks.items() if k in wanted
         }
@@ -158,20 +160,23 @@ class Cohorts:
             rows = np.broadcast_to(self.row[cohort], duration.shape).ravel()
             columns |= self.start.columns(wanted & fixed, rows)
         frame = exit.frame(columns, duration.size, read)
-        return exit.checked(factor.values(frame, self.draws), frame)
+        return exit.checked(multiplier.values(frame, self.draws), frame)
 
     def check_range(self, cohort: Ints, left: Floats, width: Floats, present: Floats) -> None:
-        """Refuse lives before a baseline begins, and note lives past the end of its data."""
-        for place, part in self.stay.parts():
-            if (own := part.baseline) is None:
+        """Refuse lives before a baseline begins, and warn of lives past the end of its data."""
+        for place, part in self.block.parts():
+            if (baseline := part.baseline) is None:
                 continue
-            exit, clock = self.stay.exits[place], self.clocks[own.timescale]
-            if own.first - TIE <= clock.min() and (clock + self.length).max() <= own.last + TIE:
+            exit, clock = self.block.exits[place], self.clocks[baseline.timescale]
+            if (
+                baseline.first - TIE <= clock.min()
+                and (clock + self.length).max() <= baseline.last + TIE
+            ):
                 continue
-            at_risk = present[:, self.stay.origins[place]] > 1e-9
-            at_risk &= self._steady(place, part)[cohort, 0] > 0
+            at_risk = present[:, self.block.origins[place]] > 1e-9
+            at_risk &= self._time_constant(place, part)[cohort, 0] > 0
             begin = (clock[cohort] + left)[at_risk]
-            if (begin < own.first - TIE).any():
-                raise exit.too_early(own, begin.min())
-            if (begin + width[at_risk] > own.last + TIE).any():
-                self.notes[exit.unobserved(own, late=True)] = None
+            if (begin < baseline.first - TIE).any():
+                raise exit.too_early(baseline, begin.min())
+            if (begin + width[at_risk] > baseline.last + TIE).any():
+                self.warnings[exit.unobserved(baseline, late=True)] = None

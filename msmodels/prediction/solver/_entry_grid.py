@@ -96,10 +96,12 @@ class EntryGrid:
     def of_rows(self, rows: Ints) -> "EntryGrid":
         return replace(self, points=self.points[np.isin(self.row, rows)])
 
-    def divided(self, rough: Bools, kind: Ints, suspects: list[tuple[Points, int]]) -> "EntryGrid":
-        """Cut the rough cells at the first set of suspects of which they hold only a few."""
+    def divided(
+        self, rough: Bools, kind: Ints, breakpoints: list[tuple[Points, int]]
+    ) -> "EntryGrid":
+        """Cut the rough cells at the first set of breakpoints of which they hold only a few."""
         rough, added = rough & (self.width > 200 * tolerance(self.time)), []
-        for points, few in suspects:
+        for points, few in breakpoints:
             cell = np.searchsorted(self.points, points, side="right") - 1
             offset, margin = points.imag - self.time[cell], tolerance(points.imag)
             inside = rough[cell] & (offset > margin) & (offset < self.width[cell] - margin)

@@ -1,4 +1,4 @@
-"""Follow cohorts through a stay, on cells that are divided until the flows out are polynomials."""
+"""Follow cohorts through a block, on cells that are divided until the flows out are polynomials."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -75,15 +75,19 @@ class Flows:
             amounts.append(self.jumps)
             timed.append(self.jumps * discounted_length(0.0, right, discount)[:, None, None])
         if self.smooth is not None:
-            own = rule(len(self.smooth))
+            quadrature = rule(len(self.smooth))
             first, stop = (np.searchsorted(times, at, side="right") for at in (self.left, right))
             places.append(base + stop)
-            amounts.append(apply(own.weights, self.smooth))
-            at = discounted_length(0.0, self.left + own.nodes[:, None] * self.width, discount)
-            timed.append(np.einsum("kc,kced->ced", own.weights[:, None] * at, self.smooth))
+            amounts.append(apply(quadrature.weights, self.smooth))
+            at = discounted_length(
+                0.0, self.left + quadrature.nodes[:, None] * self.width, discount
+            )
+            timed.append(np.einsum("kc,kced->ced", quadrature.weights[:, None] * at, self.smooth))
             cell, rank = expand(stop - first)
             time = first[cell] + rank
-            weights = own.partial(np.minimum((times[time] - self.left[cell]) / self.width[cell], 1))
+            weights = quadrature.partial(
+                np.minimum((times[time] - self.left[cell]) / self.width[cell], 1)
+            )
             inside = np.einsum("kc,kced->ced", weights, self.smooth.take(cell, axis=1))
         totals = sum_by(np.concatenate(places), np.concatenate(amounts), len(cohorts) * slots)
         shaped = totals.reshape(len(cohorts), slots, *totals.shape[1:])
@@ -102,12 +106,12 @@ class _Cells:
     left: Floats
     width: Floats
     rates: Floats | None
-    leaps: Floats | None
+    jump_sizes: Floats | None
 
     def take(self, cells: Ints) -> "_Cells":
         rates = None if self.rates is None else self.rates.take(cells, axis=1)
-        leaps = None if self.leaps is None else self.leaps[cells]
-        return _Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, leaps)
+        jump_sizes = None if self.jump_sizes is None else self.jump_sizes[cells]
+        return _Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, jump_sizes)
 
 
 def follow(
@@ -117,38 +121,38 @@ def follow(
 
     ``edges`` are cohorts, in order, and durations at which their cells must end.
     """
-    stay = cohorts.stay
-    breaks = [(name, at) for name, at in stay.breaks.items() if name in cohorts.clocks]
+    block = cohorts.block
+    breaks = [(name, at) for name, at in block.breaks.items() if name in cohorts.clocks]
     if discount:
         breaks.append((SINCE_START, np.arange(2, 21, 2) / discount))
     # A function declares no steps, so it is looked at in many places.
-    opaque = any(part.columns is None for _, part in stay.smooth)
+    opaque = any(part.columns is None for _, part in block.smooth)
     pieces = (16 if cohorts.entry.any() else 64) if opaque else 1
     breaks.append((SINCE_START, np.arange(1, pieces) * cohorts.horizon / pieces))
-    if opaque and cohorts.endless:
+    if opaque and cohorts.infinite:
         # Most of a life lies in the first few of those pieces.
         breaks.append((SINCE_START, cohorts.horizon * np.geomspace(2.0**-10, 0.5, 4 * pieces)))
     edges = edges or (np.empty(0, np.intp), np.empty(0))
     jumps = np.zeros(len(cohorts), np.intp)
-    for _, _, steps in stay.steps:
+    for _, _, steps in block.steps:
         jumps += cohorts.span(steps.timescale, steps.times)[1]
-    own = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
+    quadrature = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
     cells = 4 + jumps + np.bincount(edges[0], minlength=len(cohorts))
     cells += sum(cohorts.span(name, at)[1] for name, at in breaks)
-    work = np.cumsum(cells) * cohorts.weight // _CELLS_AT_ONCE
+    work = np.cumsum(cells) * cohorts.cost // _CELLS_AT_ONCE
     bounds = np.append(np.flatnonzero(np.diff(work, prepend=-1)), len(cohorts))
     for first, stop in pairwise(bounds):
         some = cohorts.take(slice(first, stop))
         mine = slice(*np.searchsorted(edges[0], [first, stop]))
         marks = [some.passing(name, at)[:2] for name, at in breaks]
         marks.append((edges[0][mine] - first, edges[1][mine]))
-        for flows in _refine(some, own, aim, _first_cells(some, marks)):
+        for flows in _refine(some, quadrature, aim, _first_cells(some, marks)):
             yield replace(flows, cohort=flows.cohort + first)
 
 
 def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
     """Cells that end at the marks and jumps."""
-    jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.stay.steps]
+    jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.block.steps]
     every = [*(jump[:2] for jump in jumps), *marks, (np.arange(len(cohorts)), cohorts.length)]
     cohort, end = (np.concatenate(column) for column in zip(*every, strict=True))
     order = np.argsort(cohort + 1j * end, kind="stable")
@@ -159,21 +163,23 @@ def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
     cell[order] = np.cumsum(new) - 1
     cohort, end = cohort[new], end[new]
     left = np.where(opens[new], 0.0, np.roll(end, 1))
-    leaps = _jumps_at(cohorts, jumps, cell, len(end)) if jumps else None
-    return _Cells(cohort, left, end - left, None, leaps)
+    jump_sizes = _jumps_at(cohorts, jumps, cell, len(end)) if jumps else None
+    return _Cells(cohort, left, end - left, None, jump_sizes)
 
 
-def _refine(cohorts: Cohorts, own: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
-    stay = cohorts.stay
-    carry = _carry_one if max(stay.targets) < 0 else _carry_many
-    if stay.smooth:
-        cells = replace(cells, rates=cohorts.rates(own, cells.cohort, cells.left, cells.width))
-    most, waiting = 4 * len(cells.cohort) + 1000 + _MOST_CELLS // cohorts.weight, [(cells, 0)]
+def _refine(cohorts: Cohorts, quadrature: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
+    block = cohorts.block
+    carry = _carry_one if max(block.targets) < 0 else _carry_many
+    if block.smooth:
+        cells = replace(
+            cells, rates=cohorts.rates(quadrature, cells.cohort, cells.left, cells.width)
+        )
+    most, waiting = 4 * len(cells.cohort) + 1000 + _MOST_CELLS // cohorts.cost, [(cells, 0)]
     while waiting:
         cells, rounds = waiting.pop()
         cohort, left, width = cells.cohort, cells.left, cells.width
         first = np.flatnonzero(np.diff(cohort, prepend=-1))
-        present, smooth, jumps, error = carry(stay, first, cells.rates, cells.leaps)
+        present, smooth, jumps, error = carry(block, first, cells.rates, cells.jump_sizes)
         flows = Flows(cohort, cohorts.entry[cohort] + left, width, smooth, jumps)
         rough = ~(error <= aim) & (width > 1e-14 * left)
         if cells.rates is not None and len(
@@ -190,20 +196,24 @@ def _refine(cohorts: Cohorts, own: Rule, aim: float, cells: _Cells) -> Iterator[
             continue
         if rounds == _MOST_ROUNDS or np.bincount(cohort).max() > most:
             raise MsmodelsError(
-                f"The rates out of {stay.exits[0].origin!r} and on could not be integrated near "
+                f"The rates out of {block.exits[0].origin!r} and on could not be integrated near "
                 f"time {flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate "
                 "must be a fixed function of each row, and not of chance or of the other rows."
             )
-        # Cohorts that have grown large go on in smaller company.
+        # Cohorts that have grown large go on in smaller batches.
         sizes = np.bincount(cohort, unfinished + 3.0 * rough)
-        company = (np.cumsum(sizes) * cohorts.weight // (2 * _CELLS_AT_ONCE))[cohort]
-        for number in np.unique(company[rough]):
-            some = np.flatnonzero(unfinished & (company == number))
-            finer = _divide(cohorts, own, cells.take(some), rough[some], error[some] > 300 * aim)
+        batch = (np.cumsum(sizes) * cohorts.cost // (2 * _CELLS_AT_ONCE))[cohort]
+        for number in np.unique(batch[rough]):
+            some = np.flatnonzero(unfinished & (batch == number))
+            finer = _divide(
+                cohorts, quadrature, cells.take(some), rough[some], error[some] > 300 * aim
+            )
             waiting.append((finer, rounds + 1))
 
 
-def _divide(cohorts: Cohorts, own: Rule, cells: _Cells, rough: Bools, far_off: Bools) -> _Cells:
+def _divide(
+    cohorts: Cohorts, quadrature: Rule, cells: _Cells, rough: Bools, far_off: Bools
+) -> _Cells:
     assert cells.rates is not None
     total = np.abs(cells.rates[:2, ..., 0]).sum(axis=2)
     kind = np.where((total[0] > 2.5 * total[1]) | (total[0] > _BURST), 2, far_off)
@@ -213,9 +223,11 @@ def _divide(cohorts: Cohorts, own: Rule, cells: _Cells, rough: Bools, far_off: B
     cells.left[new] += begin * cells.width[new]
     cells.width[new] *= end - begin
     assert cells.rates is not None
-    cells.rates[:, new] = cohorts.rates(own, cells.cohort[new], cells.left[new], cells.width[new])
-    if cells.leaps is not None:
-        cells.leaps[new[end < 1]] = 0.0
+    cells.rates[:, new] = cohorts.rates(
+        quadrature, cells.cohort[new], cells.left[new], cells.width[new]
+    )
+    if cells.jump_sizes is not None:
+        cells.jump_sizes[new[end < 1]] = 0.0
     return cells
 
 
@@ -223,18 +235,20 @@ def _jumps_at(
     cohorts: Cohorts, jumps: list[tuple[Ints, Floats, Ints]], cell: Ints, cells: int
 ) -> Floats:
     """The jump in each exit's cumulative hazard at each cell's end: (cells, exits, draws)."""
-    stay, done = cohorts.stay, 0
-    shape = (cells, len(stay.exits), cohorts.columns)
-    sizes = {steps.probability: np.zeros(shape) for _, _, steps in stay.steps}
-    for number, ((place, _, steps), passed) in enumerate(zip(stay.steps, jumps, strict=True)):
+    block, done = cohorts.block, 0
+    shape = (cells, len(block.exits), cohorts.columns)
+    sizes = {steps.probability: np.zeros(shape) for _, _, steps in block.steps}
+    for number, ((place, _, steps), passed) in enumerate(zip(block.steps, jumps, strict=True)):
         if count := len(passed[0]):
-            own = cohorts.jumps(number, *passed)
-            sizes[steps.probability][:, place] += sum_by(cell[done : done + count], own, cells)
+            passed_sizes = cohorts.jumps(number, *passed)
+            sizes[steps.probability][:, place] += sum_by(
+                cell[done : done + count], passed_sizes, cells
+            )
             done += count
     if True in sizes:
-        total = _from_same_state(stay, sizes[True])
+        total = _from_same_state(block, sizes[True])
         if total[:, :, 0].max() > 1 + 1e-9:
-            state = stay.exits[int(total[:, :, 0].max(axis=0).argmax())].origin
+            state = block.exits[int(total[:, :, 0].max(axis=0).argmax())].origin
             raise MsmodelsError(
                 f"The jumps out of {state!r} sum to {total[:, :, 0].max():g} at one time. They are "
                 "chances of leaving, so they must not sum to more than 1."
@@ -246,49 +260,49 @@ def _jumps_at(
     return sum(others, first)
 
 
-def _chances(stay: MarkovBlock, leaps: Floats) -> Floats:
+def _chances(block: MarkovBlock, jump_sizes: Floats) -> Floats:
     """The chance of each exit at each cell's end, for those who are in its origin."""
-    total = np.minimum(-_from_same_state(stay, leaps), -1e-300)
-    return leaps * (np.expm1(total) / total)
+    total = np.minimum(-_from_same_state(block, jump_sizes), -1e-300)
+    return jump_sizes * (np.expm1(total) / total)
 
 
-def _from_same_state(stay: MarkovBlock, values: Floats) -> Floats:
+def _from_same_state(block: MarkovBlock, values: Floats) -> Floats:
     """For each exit (axis 1), the sum over the exits from its origin."""
-    if stay.states == 1:
-        return values if len(stay.exits) == 1 else values.sum(axis=1, keepdims=True)
-    totals = np.zeros((len(values), stay.states, values.shape[2]))
-    for place, origin in enumerate(stay.origins):
+    if block.states == 1:
+        return values if len(block.exits) == 1 else values.sum(axis=1, keepdims=True)
+    totals = np.zeros((len(values), block.states, values.shape[2]))
+    for place, origin in enumerate(block.origins):
         totals[:, origin] += values[:, place]
-    return totals[:, stay.origins]
+    return totals[:, block.origins]
 
 
 def _carry_one(
-    stay: MarkovBlock, first: Ints, rates: Floats | None, leaps: Floats | None
+    block: MarkovBlock, first: Ints, rates: Floats | None, jump_sizes: Floats | None
 ) -> Carried:
     """Carry lives in one state across cells: the smooth hazards within each, then its jumps."""
     flows, jumps, hazard, error = None, None, np.zeros(1), np.zeros((1, 1))
     if rates is not None:
         flows, hazard, error = leave_state(rates)
-    total = hazard if leaps is None else hazard + _from_same_state(stay, leaps)[:, 0]
+    total = hazard if jump_sizes is None else hazard + _from_same_state(block, jump_sizes)[:, 0]
     present = np.exp(-sum_before(np.minimum(total, 40.0), first))
     if flows is not None:
         flows *= present[:, None]
         error = error * present
-    if leaps is not None:
-        jumps = _chances(stay, leaps) * (present * np.exp(-hazard))[:, None]
+    if jump_sizes is not None:
+        jumps = _chances(block, jump_sizes) * (present * np.exp(-hazard))[:, None]
     return present[:, :1], flows, jumps, error.mean(axis=1)
 
 
 def _carry_many(
-    stay: MarkovBlock, first: Ints, rates: Floats | None, leaps: Floats | None
+    block: MarkovBlock, first: Ints, rates: Floats | None, jump_sizes: Floats | None
 ) -> Carried:
     """As `_carry_one`, for states with moves between them: the product integral."""
-    identity = np.eye(stay.states)
-    within = None if rates is None else collocate(_generators(stay, rates))
-    chances = None if leaps is None else _chances(stay, leaps)
-    steps = identity if chances is None else _generators(stay, chances) + identity
+    identity = np.eye(block.states)
+    within = None if rates is None else collocate(_generators(block, rates))
+    chances = None if jump_sizes is None else _chances(block, jump_sizes)
+    steps = identity if chances is None else _generators(block, chances) + identity
     if within is not None:
-        steps = within[-1] if leaps is None else within[-1] @ steps
+        steps = within[-1] if jump_sizes is None else within[-1] @ steps
     cohort, rank = expand(np.diff(first, append=len(steps)))
     padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
     padded[...] = identity
@@ -297,18 +311,18 @@ def _carry_many(
     at_end, flows, error = present, None, np.zeros(len(steps))
     if rates is not None and within is not None:
         at_nodes = np.einsum("cdi,kcdij->kcdj", present, within)
-        at_end, flows = at_nodes[-1], rates * at_nodes[..., stay.origins].swapaxes(2, 3)
+        at_end, flows = at_nodes[-1], rates * at_nodes[..., block.origins].swapaxes(2, 3)
         rounding = 1e-13 * np.abs(flows).sum(axis=0)
         error = (rule(len(rates)).roughness(flows) - rounding).sum(axis=1).mean(axis=1)
         flows = as_collocated(flows)
-    jumps = None if chances is None else chances * at_end[..., stay.origins].swapaxes(1, 2)
+    jumps = None if chances is None else chances * at_end[..., block.origins].swapaxes(1, 2)
     return (present if rates is None else at_end + present)[:, 0], flows, jumps, error
 
 
-def _generators(stay: MarkovBlock, hazards: Floats) -> Floats:
+def _generators(block: MarkovBlock, hazards: Floats) -> Floats:
     """From hazards (..., exits, draws) to (..., draws, states, states)."""
-    matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], stay.states, stay.states))
-    for place, (origin, target) in enumerate(zip(stay.origins, stay.targets, strict=True)):
+    matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], block.states, block.states))
+    for place, (origin, target) in enumerate(zip(block.origins, block.targets, strict=True)):
         if target != origin:
             matrices[..., origin, origin] -= hazards[..., place, :]
             if target >= 0:

@@ -1,4 +1,4 @@
-"""Join the stays of a life: solve for how many enter each cohort, and sum what they all do."""
+"""Join the blocks of a life: solve for how many enter each cohort, and sum what they all do."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,14 +11,14 @@ from msmodels.numerics._collocation import apply, rule, sum_by
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import tolerance
 from msmodels.prediction.setup._start import Start
-from msmodels.prediction.solver._cohorts import Anchored, Cohorts
+from msmodels.prediction.solver._cohorts import AnchoredDraws, Cohorts
 from msmodels.prediction.solver._entry_grid import EntryGrid, Points, distinct_points
 from msmodels.prediction.solver._flows import Flows, follow
 from msmodels.prediction.solver._plan import Plan
 
 _NOTHING = 1e-15
 
-#: By stay: the rows and entry times of cohorts, and their totals.
+#: By block: the rows and entry times of cohorts, and their totals.
 Known = dict[int, tuple[Points, Floats]]
 
 
@@ -32,46 +32,48 @@ class Problem:
     discount: float
     #: The error to aim for in any probability.
     aim: float
-    draws: Anchored | None = None
+    draws: AnchoredDraws | None = None
     #: How often the grid of entry times may be refined.
     rounds: int = 16
     #: Whether the last time stands in for infinity.
-    endless: bool = False
+    infinite: bool = False
     #: Warnings, gathered while solving.
-    notes: dict[str, None] = field(default_factory=dict)
+    warnings: dict[str, None] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of one row's totals; see `Flows.totals`."""
         return len(self.times) + 1, self.plan.exits, 1 if self.draws is None else self.draws.size
 
-    def cohorts(self, stay: int, row: Ints, entry: Floats) -> Cohorts:
-        own, horizon = self.plan.stays[stay], self.times[-1]
-        return Cohorts(own, self.start, row, entry, horizon, self.endless, self.draws, self.notes)
+    def cohorts(self, block: int, row: Ints, entry: Floats) -> Cohorts:
+        chosen, horizon = self.plan.blocks[block], self.times[-1]
+        return Cohorts(
+            chosen, self.start, row, entry, horizon, self.infinite, self.draws, self.warnings
+        )
 
 
 class Network:
     """The cohorts that can be reached on one grid, and the flows that link them.
 
-    A cohort's key is its node times the number of stays, plus its stay: keys go by row and time.
+    A cohort's key is its node times the number of blocks, plus its block: keys go by row and time.
     """
 
     def __init__(self, problem: Problem, grid: EntryGrid, known: Known) -> None:
-        self.problem, self.grid, self.stays = problem, grid, len(problem.plan.stays)
+        self.problem, self.grid, self.blocks = problem, grid, len(problem.plan.blocks)
         self._direct: list[tuple[Ints, list[int], Floats]] = []
-        #: Source cohort, the stay and cell entered (as a key), and the shares of the cell's nodes.
+        #: Source cohort, the block and cell entered (as a key), and the shares of the cell's nodes.
         self._spread: list[tuple[Ints, Ints, Floats]] = []
         #: Source cohort, target cohort, and the flow.
         self._links: list[tuple[Ints, Ints, Floats]] = []
         self._atoms: list[Points] = [np.empty(0, complex)]
         self._cells = np.zeros(len(problem.start))
-        starts = grid.firsts * grid.stride * self.stays
-        self._reached = np.zeros(len(grid.row) * grid.stride * self.stays, bool)
+        starts = grid.firsts * grid.stride * self.blocks
+        self._reached = np.zeros(len(grid.row) * grid.stride * self.blocks, bool)
         self._reached[starts] = True
         self._follow_all(known)
         self._number = np.cumsum(self._reached) - 1
         self._starts = self._number[starts]
-        #: Each cohort's totals within its own stay.
+        #: Each cohort's totals within its block.
         self.direct = self._gather()
         self._inverse = self._invert()
         source = np.zeros((len(self.direct), problem.shape[2]))
@@ -83,24 +85,26 @@ class Network:
         followed = np.zeros(len(self._reached), bool)
         while len(keys := np.flatnonzero(self._reached & ~followed)):
             followed[keys] = True
-            for stay in np.unique(keys % self.stays):
-                self._follow(stay, self._unknown(keys[keys % self.stays == stay], known.get(stay)))
+            for block in np.unique(keys % self.blocks):
+                self._follow(
+                    block, self._unknown(keys[keys % self.blocks == block], known.get(block))
+                )
 
     def _gather(self) -> Floats:
         direct = np.zeros((self._number[-1] + 1, *self.problem.shape))
         while self._direct:
             keys, exits, values = self._direct.pop()
-            for own, exit in enumerate(exits):
-                direct[self._number[keys], :, exit] = values[:, :, own]
+            for place, exit in enumerate(exits):
+                direct[self._number[keys], :, exit] = values[:, :, place]
         return direct
 
     def _points(self, keys: Ints) -> Points:
-        node = keys // self.stays
+        node = keys // self.blocks
         return self.grid.row[node // self.grid.stride] + 1j * self.grid.entry(node)
 
     def _unknown(self, keys: Ints, known: tuple[Points, Floats] | None) -> Ints:
-        """Of one stay's cohorts, those that have time left and were not followed before."""
-        keys = keys[self.grid.width[keys // (self.stays * self.grid.stride)] > 0]
+        """Of one block's cohorts, those that have time left and were not followed before."""
+        keys = keys[self.grid.width[keys // (self.blocks * self.grid.stride)] > 0]
         if known is None or not len(keys):
             return keys
         points, wanted = known[0], self._points(keys)
@@ -112,11 +116,11 @@ class Network:
         return keys[~found]
 
     def reusable(self) -> Known:
-        """The cohorts of stays that lead to no other, which a finer grid does not change."""
+        """The cohorts of blocks that lead to no other, which a finer grid does not change."""
         keys, known = np.flatnonzero(self._reached), Known()
-        for number, stay in enumerate(self.problem.plan.stays):
-            if not stay.onward and (own := keys % self.stays == number).any():
-                known[number] = self._points(keys[own]), self.direct[own]
+        for number, block in enumerate(self.problem.plan.blocks):
+            if not block.onward and (inside := keys % self.blocks == number).any():
+                known[number] = self._points(keys[inside]), self.direct[inside]
         return known
 
     def _follow(self, number: int, keys: Ints) -> None:
@@ -125,29 +129,29 @@ class Network:
         problem, grid, points = self.problem, self.grid, self._points(keys)
         row, entry = points.real.astype(np.intp), points.imag.copy()
         cohorts = problem.cohorts(number, row, entry)
-        stay = cohorts.stay
-        edges = grid.ahead(row, entry) if stay.onward and stay.smooth else None
-        aim = problem.aim / (100 if number == 0 else 10 if stay.onward else 1)
+        block = cohorts.block
+        edges = grid.ahead(row, entry) if block.onward and block.smooth else None
+        aim = problem.aim / (100 if number == 0 else 10 if block.onward else 1)
         for flows in follow(cohorts, aim, problem.discount, edges):
-            own, values = flows.totals(problem.times, problem.discount)
-            self._direct.append((keys[own], stay.numbers, values))
+            cohort, values = flows.totals(problem.times, problem.discount)
+            self._direct.append((keys[cohort], block.numbers, values))
             self._cells += np.bincount(row[flows.cohort], minlength=len(self._cells))
-            for place, to in stay.onward:
+            for place, to in block.onward:
                 if flows.smooth is not None:
                     self._link_smooth(flows, flows.smooth[:, :, place], keys, row, to)
                 if flows.jumps is not None:
                     self._link_jumps(flows, flows.jumps[:, place], keys, row, to)
 
     def _link_smooth(self, flows: Flows, density: Floats, keys: Ints, row: Ints, to: int) -> None:
-        grid, own = self.grid, rule(len(density))
+        grid, quadrature = self.grid, rule(len(density))
         some = np.flatnonzero((np.abs(density).max(axis=(0, 2)) > _NOTHING) & (flows.width > 0))
         cohort, left, width = flows.cohort[some], flows.left[some], flows.width[some]
         cell = grid.cell_of(row[cohort], left + width / 2)
         cell -= grid.width[cell] == 0
-        x = (left - grid.time[cell] + own.nodes[:, None] * width) / grid.width[cell]
+        x = (left - grid.time[cell] + quadrature.nodes[:, None] * width) / grid.width[cell]
         basis = (
             grid.rule.basis(x.clip(0, 1).ravel()).reshape(len(grid.rule.nodes), *x.shape)
-            * own.weights[:, None]
+            * quadrature.weights[:, None]
         )
         shares = basis.transpose(2, 0, 1) @ density[:, some].transpose(1, 0, 2)
         self._share(keys[cohort], cell, to, shares)
@@ -158,10 +162,10 @@ class Network:
         source, cell = keys[cohort], grid.cell_of(row[cohort], time + tolerance(time))
         offset = time - grid.time[cell]
         at_edge = (offset <= tolerance(time)) | (grid.width[cell] == 0)
-        self._link(source[at_edge], cell[at_edge] * grid.stride * self.stays + to, jumps[at_edge])
+        self._link(source[at_edge], cell[at_edge] * grid.stride * self.blocks + to, jumps[at_edge])
         inside = ~at_edge
-        # Only a cohort at an edge is a real one, whose jumps enter the next stay at one instant.
-        real = inside & (source // self.stays % grid.stride == 0)
+        # Only a cohort at an edge is a real one, whose jumps enter the next block at one instant.
+        real = inside & (source // self.blocks % grid.stride == 0)
         self._atoms.append(row[cohort[real]] + 1j * time[real])
         basis = grid.rule.basis(offset[inside] / grid.width[cell[inside]]).T
         self._share(source[inside], cell[inside], to, basis[:, :, None] * jumps[inside, None])
@@ -170,8 +174,8 @@ class Network:
         if len(source):
             first = np.flatnonzero(np.diff(source, prepend=-1) | np.diff(cell, prepend=-1))
             source, cell, shares = source[first], cell[first], np.add.reduceat(shares, first)
-            self._spread.append((source, cell * self.stays + to, shares))
-            target = self.grid.nodes(cell).ravel() * self.stays + to
+            self._spread.append((source, cell * self.blocks + to, shares))
+            target = self.grid.nodes(cell).ravel() * self.blocks + to
             self._link(np.repeat(source, shares.shape[1]), target, shares.reshape(len(target), -1))
 
     def _link(self, source: Ints, target: Ints, flow: Floats) -> None:
@@ -213,7 +217,7 @@ class Network:
         """For each row, the number of links and of cells followed."""
         grid, links = self.grid, np.zeros(len(self._cells))
         for source, _, _ in self._links:
-            row = grid.row[source // (self.stays * grid.stride)]
+            row = grid.row[source // (self.blocks * grid.stride)]
             links += np.bincount(row, minlength=len(links))
         return links[grid.rows], self._cells[grid.rows]
 
@@ -224,38 +228,38 @@ class Network:
         error = np.zeros(len(grid.firsts))
         if not self._spread:
             return error, rough, kind
-        cell, fate, squares = self._squared_errors()
+        cell, outcome, squares = self._squared_errors()
         row = np.searchsorted(grid.firsts, cell, side="right") - 1
         opens = np.diff(row, prepend=-1) > 0
-        first, own = np.flatnonzero(opens), np.cumsum(opens) - 1
+        first, row_of_cell = np.flatnonzero(opens), np.cumsum(opens) - 1
         total, largest = np.add.reduceat(squares, first), np.maximum.reduceat(squares, first)
         error[row[first]] = np.sqrt(total[:, : -problem.plan.exits].max(axis=1))
         failed = total > (aim := self._aims()[row[first]]) ** 2
         if failed.any():
             allowed = np.full(total.shape, np.inf)
             allowed[failed] = 0.25 * aim[failed] ** 2 * largest[failed] / total[failed]
-            excess = squares / allowed[own]
+            excess = squares / allowed[row_of_cell]
             bad = np.flatnonzero(excess.max(axis=1) > 1)
             worst = excess[bad].argmax(axis=1)
-            at_end = grid.rule.rough_at_end(fate[:, bad, worst])
+            at_end = grid.rule.rough_at_end(outcome[:, bad, worst])
             rough[cell[bad]] = True
             kind[cell[bad]] = np.where(at_end, 2, excess[bad, worst] > 50)
         return error, rough, kind
 
     def _squared_errors(self) -> tuple[Ints, Floats, Floats]:
-        """For each cell of a stay that is entered: the cell, the totals by node, their errors."""
+        """For each cell of a block that is entered: the cell, the totals by node, their errors."""
         grid = self.grid
         source, key, shares = (np.concatenate(x) for x in zip(*self._spread, strict=True))
         key, place = np.unique(key, return_inverse=True)
         inflow = sum_by(place, shares[:, :, 0] * self.mass[self._number[source]], len(key))
-        cell, stay = np.divmod(key, self.stays)
-        # All that follows from entering a cohort, in any later stay too.
-        fate = self._inverse(self.direct.reshape(len(self.direct), -1), False)
-        fate = fate[self._number[grid.nodes(cell).T * self.stays + stay]]
-        highest = apply(grid.rule.to_legendre[-2:], fate)
+        cell, block = np.divmod(key, self.blocks)
+        # All that follows from entering a cohort, in any later block too.
+        outcome = self._inverse(self.direct.reshape(len(self.direct), -1), False)
+        outcome = outcome[self._number[grid.nodes(cell).T * self.blocks + block]]
+        highest = apply(grid.rule.to_legendre[-2:], outcome)
         # The errors of a polynomial mostly cancel under an even inflow, and not under a lump.
         weight = 0.15 * np.abs(inflow).sum(axis=1) + grid.rule.lumpiness(inflow)
-        return cell, fate, weight[:, None] ** 2 * (highest**2).sum(axis=0)
+        return cell, outcome, weight[:, None] ** 2 * (highest**2).sum(axis=0)
 
     def _aims(self) -> Floats:
         """The error allowed in each of a row's totals: less, if few are in the exit's origin."""
@@ -265,17 +269,19 @@ class Network:
         allowed[:, -1] = problem.aim * span / 8
         return allowed.reshape(len(totals), -1)
 
-    def suspects(self) -> list[tuple[Points, int]]:
-        """Entry times at which a life's fate may change abruptly, and how many a cell may take."""
+    def breakpoints(self) -> list[tuple[Points, int]]:
+        """Entry times at which outcomes may change abruptly, and how many a cell may take."""
         problem, rows = self.problem, self.grid.rows
         found = [np.empty(0, complex)]
-        for number, stay in enumerate(problem.plan.stays[1:], 1):
+        for number, block in enumerate(problem.plan.blocks[1:], 1):
             cohorts = problem.cohorts(number, rows, np.zeros(len(rows)))
-            marks = [*stay.breaks.items(), *((s.timescale, s.times) for _, _, s in stay.steps)]
+            marks = [*block.breaks.items(), *((s.timescale, s.times) for _, _, s in block.steps)]
             for name, at in marks:
                 if name in cohorts.clocks and len(at) <= 200:
                     cohort, time, _ = cohorts.passing(name, at)
-                    times = problem.times - time[:, None] if name in stay.fresh else time[:, None]
+                    times = (
+                        problem.times - time[:, None] if name in block.restarted else time[:, None]
+                    )
                     found.append((rows[cohort, None] + 1j * times)[times > 0])
         atoms, marked = (distinct_points(np.concatenate(x)) for x in (self._atoms, found))
         return [(atoms, 200 if problem.plan.depth == 1 and problem.aim < 1e-5 else 8), (marked, 4)]

@@ -1,7 +1,7 @@
-"""What the solver can follow: a model as stays, within which every clock is known.
+"""Divide a model into Markov blocks, within which every clock is known, or say why it cannot be.
 
-A model in which no hazard reads a restarted clock is one stay in all its transient states.
-Otherwise each state is a stay, and lives in it differ by when they entered.
+A model in which no hazard reads a restarted clock is one block of all its transient states.
+Otherwise it is semi-Markov: each state is a block, and lives in it differ by when they entered.
 """
 
 from collections.abc import Collection, Iterator
@@ -10,7 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from msmodels.numerics._arrays import Floats
+from msmodels.inputs._states import State
+from msmodels.numerics._arrays import Column, Floats
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start
 from msmodels.transitions._parts import Multiplier, Part, Steps
@@ -33,8 +34,8 @@ class MarkovBlock:
     #: For each exit, the columns that restart or count and that it does not read.
     unread: tuple[frozenset[str], ...]
     #: The clocks that are 0 at entry.
-    fresh: frozenset[str] = frozenset()
-    #: For each exit that leads into another stay, the number of that stay.
+    restarted: frozenset[str] = frozenset()
+    #: For each exit that leads into another block, the number of that block.
     onward: tuple[tuple[int, int], ...] = ()
 
     def parts(self) -> Iterator[tuple[int, Part]]:
@@ -51,9 +52,9 @@ class MarkovBlock:
     @cached_property
     def breaks(self) -> dict[str, Floats]:
         """By clock, where a smooth rate is known to step or bend, or a baseline to begin or end."""
-        marks = [item for _, part in self.smooth for item in part.breaks()]
+        marks = [item for _, part in self.smooth for item in part.dependence.breaks.items()]
         bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
-        marks += [(own.timescale, np.array([own.first, own.last])) for own in bases]
+        marks += [(base.timescale, np.array([base.first, base.last])) for base in bases]
         found: dict[str, Floats] = {}
         for name, at in marks:
             if len(at := at[np.isfinite(at)]):
@@ -63,28 +64,30 @@ class MarkovBlock:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """The stays of lives that start in one state. The first is the stay they start in."""
+    """The blocks of lives that start in one state. The first is the block they start in."""
 
-    stays: tuple[MarkovBlock, ...]
+    blocks: tuple[MarkovBlock, ...]
     #: The number of exits in the graph.
     exits: int
 
     @cached_property
     def jumps(self) -> bool:
-        return any(stay.steps for stay in self.stays)
+        return any(block.steps for block in self.blocks)
 
     @cached_property
     def rough(self) -> bool:
         """Whether entry times matter, and an estimated staircase makes their effect jagged."""
-        steps = (steps for stay in self.stays for _, _, steps in stay.steps)
+        steps = (steps for block in self.blocks for _, _, steps in block.steps)
         return self.depth != 0 and any(one.estimate is not None for one in steps)
 
     def in_origin(self, moves: Floats) -> Floats:
         """From the moves (..., exits) made so far, the share that is in each exit's origin."""
-        exits = {n: x for stay in self.stays for n, x in zip(stay.numbers, stay.exits, strict=True)}
+        exits = {
+            n: x for block in self.blocks for n, x in zip(block.numbers, block.exits, strict=True)
+        }
         change, initial = np.zeros((self.exits, self.exits)), np.zeros(self.exits)
         for number, exit in exits.items():
-            initial[number] = exit.origin == self.stays[0].exits[0].origin
+            initial[number] = exit.origin == self.blocks[0].exits[0].origin
             for made, move in exits.items():
                 change[made, number] = int(move.target == exit.origin) - (
                     move.origin == exit.origin
@@ -93,10 +96,10 @@ class Plan:
 
     @cached_property
     def depth(self) -> int | None:
-        """The most moves between stays in one life, or None if there is no limit."""
+        """The most moves between blocks in one life, or None if there is no limit."""
         now = {0}
-        for moves in range(len(self.stays)):
-            now = {to for stay in now for _, to in self.stays[stay].onward}
+        for moves in range(len(self.blocks)):
+            now = {to for block in now for _, to in self.blocks[block].onward}
             if not now:
                 return moves
         return None
@@ -117,7 +120,7 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
     first = graph.states[state]
     _refuse_memory(graph, reads)
 
-    def stay(states: list[object], fresh: frozenset[str] = frozenset()) -> MarkovBlock:
+    def block(states: list[State], restarted: frozenset[str] = frozenset()) -> MarkovBlock:
         exits = tuple(exit for exit in reached if exit.origin in states)
         return MarkovBlock(
             len(states),
@@ -126,24 +129,24 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
             [states.index(exit.origin) for exit in exits],
             [states.index(exit.target) if exit.target in states else -1 for exit in exits],
             tuple(changing - reads[exit] for exit in exits),
-            fresh,
+            restarted,
         )
 
-    def entry(exit: Exit) -> tuple[object, frozenset[str]]:
+    def entry(exit: Exit) -> tuple[State, frozenset[str]]:
         read = frozenset[str]().union(*(reads[on] for on in graph.leaving(exit.target)))
         return exit.target, exit.restarts & read
 
     entries = list(dict.fromkeys(entry(x) for x in reached if x.target not in graph.absorbing))
-    if not any(fresh for _, fresh in entries):
+    if not any(restarted for _, restarted in entries):
         together = dict.fromkeys([first, *(exit.origin for exit in reached)])
-        return Plan((stay(list(together)),), len(graph.exits))
-    stays = []
-    for own, fresh in [(first, frozenset[str]()), *entries]:
-        one = stay([own], fresh)
+        return Plan((block(list(together)),), len(graph.exits))
+    blocks = []
+    for target, restarted in [(first, frozenset[str]()), *entries]:
+        one = block([target], restarted)
         moves = [(i, x) for i, x in enumerate(one.exits) if x.target not in graph.absorbing]
         onward = tuple((i, 1 + entries.index(entry(exit))) for i, exit in moves)
-        stays.append(replace(one, targets=[-1] * len(one.exits), onward=onward))
-    return Plan(tuple(stays), len(graph.exits))
+        blocks.append(replace(one, targets=[-1] * len(one.exits), onward=onward))
+    return Plan(tuple(blocks), len(graph.exits))
 
 
 def _refuse_memory(graph: Graph, reads: dict[Exit, frozenset[str]]) -> None:
@@ -170,22 +173,24 @@ def _read(exit: Exit, names: frozenset[str], example: Start) -> frozenset[str]:
     read: set[str] = set()
     for part in exit.parts:
         read.update([part.baseline.timescale] if part.baseline else [])
-        for factor in part.multipliers:
-            known = factor.columns
-            read.update(_probe(exit, factor, names, example) if known is None else known)
+        for multiplier in part.multipliers:
+            known = multiplier.columns
+            read.update(_probe(exit, multiplier, names, example) if known is None else known)
     return names & read
 
 
-def _probe(exit: Exit, factor: Multiplier, names: Collection[str], example: Start) -> Iterator[str]:
+def _probe(
+    exit: Exit, multiplier: Multiplier, names: Collection[str], example: Start
+) -> Iterator[str]:
     """The names without which a function fails or gives other values.
 
     The others are kept from it while solving, so that it cannot read a wrong value unnoticed.
     """
 
-    def values(columns: dict[str, Floats]) -> Floats | None:
+    def values(columns: dict[str, Column]) -> Floats | None:
         try:
             with np.errstate(all="ignore"):
-                return factor.values(exit.frame(columns, len(example), None))
+                return multiplier.values(exit.frame(columns, len(example), None))
         except Exception:
             return None
 
@@ -194,5 +199,5 @@ def _probe(exit: Exit, factor: Multiplier, names: Collection[str], example: Star
     for name in names:
         without = values({key: column for key, column in columns.items() if key != name})
         tried = (values(columns | {name: columns[name] * size}) for size in (0, 1, 1000))
-        if without is None or not all(np.array_equal(without, other) for other in tried):  # type: ignore[arg-type]
+        if without is None or not all(x is not None and np.array_equal(without, x) for x in tried):
             yield name

@@ -27,39 +27,44 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
     """Each row's totals (rows, times + 1, exits, draws), and a bound on their error."""
     rows = np.arange(len(problem.start))
     totals, error = np.zeros((len(rows), *problem.shape)), np.zeros(len(rows))
-    stay = problem.plan.stays[0]
-    if not stay.exits or problem.times[-1] == 0:
+    block = problem.plan.blocks[0]
+    if not block.exits or problem.times[-1] == 0:
         return totals, error
-    if not stay.onward:
+    if not block.onward:
         cohorts = problem.cohorts(0, rows, np.zeros(len(rows)))
         for flows in follow(cohorts, problem.aim / 300, problem.discount):
-            own, values = flows.totals(problem.times, problem.discount)
-            totals[own[:, None], :, stay.numbers] = values.swapaxes(1, 2)
+            done, values = flows.totals(problem.times, problem.discount)
+            totals[done[:, None], :, block.numbers] = values.swapaxes(1, 2)
         return totals, error + problem.aim / 30
-    # Each time needs cells of its own, so many times at once would cost their square.
+    # Each time needs cells of its done, so many times at once would cost their square.
     count, size = len(problem.times), _TIMES_AT_ONCE * (2 if problem.plan.depth == 1 else 1)
     for some in np.array_split(np.arange(count), -(-count // size)):
-        for own, values, bound in _adapt(replace(problem, times=problem.times[some])):
-            totals[np.ix_(own, np.append(some, count))] = values
-            error[own] = np.maximum(error[own], bound)
+        for done, values, bound in _adapt(replace(problem, times=problem.times[some])):
+            totals[np.ix_(done, np.append(some, count))] = values
+            error[done] = np.maximum(error[done], bound)
     # Following the cohorts adds a little to the error from sharing entries among them.
     return totals, np.maximum(error, problem.aim / 3)
 
 
 def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
     """Refine each row's grid for the estimate. Yield rows, their totals and their errors."""
-    alone, own = replace(problem, draws=None), rule(7 if problem.draws is None else 4)
-    grid = EntryGrid.first(np.arange(len(problem.start)), problem.times, problem.plan.jumps, own)
-    waiting = [(some, 0, Known()) for some in _in_batches(alone, grid)]
+    estimate_only, quadrature = (
+        replace(problem, draws=None),
+        rule(7 if problem.draws is None else 4),
+    )
+    grid = EntryGrid.first(
+        np.arange(len(problem.start)), problem.times, problem.plan.jumps, quadrature
+    )
+    waiting = [(some, 0, Known()) for some in _in_batches(estimate_only, grid)]
     while waiting:
         grid, done, known = waiting.pop()
-        network = Network(alone, grid, known)
+        network = Network(estimate_only, grid, known)
         error, rough, kind = network.errors()
         again = np.zeros(len(grid.rows), bool)
         if rough.any() and done < problem.rounds:
             finer = _finer(network, rough, kind, problem.shape[2])
             again, known = np.isin(grid.rows, finer.rows), network.reusable()
-            waiting += [(some, done + 1, known) for some in _in_batches(alone, finer)]
+            waiting += [(some, done + 1, known) for some in _in_batches(estimate_only, finer)]
         if problem.draws is None:
             yield grid.rows[~again], network.totals()[~again], error[~again]
         else:
@@ -71,7 +76,10 @@ def _finer(network: Network, rough: Bools, kind: Ints, columns: int) -> EntryGri
     """A finer grid for the rows that need one and can afford it, if only by halving cells."""
     grid, (links, cells) = network.grid, network.work()
     chosen, left = [], np.ones(len(grid.rows), bool)
-    for finer in (grid.divided(rough, kind, network.suspects()), grid.divided(rough, 0 * kind, [])):
+    for finer in (
+        grid.divided(rough, kind, network.breakpoints()),
+        grid.divided(rough, 0 * kind, []),
+    ):
         growth = finer.sizes / grid.sizes
         linked = links * growth ** (1 if network.problem.plan.depth == 1 else 2) * columns
         fits = left & (growth > 1) & (linked < _MOST_LINKS) & (cells * growth < _MOST_CELLS)
@@ -83,7 +91,7 @@ def _finer(network: Network, rough: Bools, kind: Ints, columns: int) -> EntryGri
 def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
     if not len(grid.points):
         return
-    nodes = grid.sizes * grid.stride * (len(problem.plan.stays) - 1)
+    nodes = grid.sizes * grid.stride * (len(problem.plan.blocks) - 1)
     slots, exits, columns = problem.shape
     numbers = nodes * columns * (slots * exits + (0 if problem.plan.depth == 1 else 2 * nodes))
     batch = np.cumsum(numbers) // _NUMBERS_AT_ONCE
@@ -93,21 +101,21 @@ def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
 
 def _remaining(problem: Problem, totals: Floats) -> Floats:
     """The share (rows, draws) that is not absorbed at the last time."""
-    stays = problem.plan.stays
+    blocks = problem.plan.blocks
     final = {
         number
-        for stay in stays
-        for place, number in enumerate(stay.numbers)
-        if stay.targets[place] < 0 and place not in dict(stay.onward)
+        for block in blocks
+        for place, number in enumerate(block.numbers)
+        if block.targets[place] < 0 and place not in dict(block.onward)
     }
-    return bool(stays[0].exits) - totals[:, -2, sorted(final)].sum(axis=1)
+    return bool(blocks[0].exits) - totals[:, -2, sorted(final)].sum(axis=1)
 
 
 def horizon(problem: Problem) -> float:
     """A time, later than the finite ones, by which next to nobody is left."""
     end = max(1.0, 1.25 * problem.times[:-1].max(initial=0.0))
     while end < _LONGEST_HORIZON:
-        trial = replace(problem, times=np.array([end]), discount=0.0, rounds=0, notes={})
+        trial = replace(problem, times=np.array([end]), discount=0.0, rounds=0, warnings={})
         left = np.abs(_remaining(trial, solve(trial)[0])).max()
         if left < _LEFT_AT_THE_END:
             return end
@@ -132,16 +140,16 @@ def to_the_end(problem: Problem, totals: Floats) -> Floats:
 
 
 def check_tail(problem: Problem, totals: Floats) -> list[str]:
-    left, notes = _remaining(problem, totals), []
+    left, warnings = _remaining(problem, totals), []
     if left.max() > NEGLIGIBLE:
-        notes.append(
+        warnings.append(
             "Under some parameter draws, lives go on far longer than estimated. Their lifelong "
             "time counts as infinite, and so may a limit. Give a finite last time, or discount."
         )
     lived = totals[:, -1, :, 0].sum(axis=1)
     if not problem.discount and (left[:, 0] * problem.times[-1] > 1e-4 * lived + 1e-6).any():
-        notes.append(
+        warnings.append(
             "A few lives last so long that the lifelong time in state may be much larger than "
             "reported, or infinite. Give a finite last time, or discount."
         )
-    return notes
+    return warnings

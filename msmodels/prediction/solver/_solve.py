@@ -6,7 +6,6 @@ task is set by the input alone, so that the result is the same on any executor.
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,12 @@ import pandas as pd
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics._collocation import sum_by
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.numerics.parallel._chunks import map_chunks, stream
+from msmodels.numerics.parallel._chunks import Executor, map_chunks, stream
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import Curves, Totals
-from msmodels.prediction.solver._cohorts import Anchored
+from msmodels.prediction.solver._cohorts import AnchoredDraws
 from msmodels.prediction.solver._network import Problem
 from msmodels.prediction.solver._plan import Plan, plans_for
 from msmodels.prediction.solver._renewal import check_tail, horizon, solve, to_the_end
@@ -41,13 +40,13 @@ SAMPLE = 200
 def draws_at_once(graph: Graph) -> int:
     """Fewer for a model whose many states or jumps take much memory."""
     bases = (part.baseline for exit in graph.exits for part in exit.parts)
-    cells = 100 + sum(len(own.times) for own in bases if isinstance(own, Steps))
+    cells = 100 + sum(len(base.times) for base in bases if isinstance(base, Steps))
     size = cells * (len(graph.states) - len(graph.absorbing)) ** 2
     return int(np.clip(_NUMBERS_AT_ONCE // (2 * size), 1, _DRAWS_AT_ONCE))
 
 
 @dataclass(frozen=True)
-class Block:
+class DistinctRows:
     """Distinct rows that start in one state, and what each weighs in the groups."""
 
     start: Start
@@ -56,11 +55,11 @@ class Block:
     group: Ints
     weight: Floats
 
-    def split(self, size: int) -> Iterator["Block"]:
+    def split(self, size: int) -> Iterator["DistinctRows"]:
         for first in range(0, len(self.start), size):
             some = slice(*np.searchsorted(self.row, [first, first + size]))
             start = self.start.take(slice(first, first + size))
-            yield Block(start, self.row[some] - first, self.group[some], self.weight[some])
+            yield DistinctRows(start, self.row[some] - first, self.group[some], self.weight[some])
 
 
 class Rows:
@@ -80,16 +79,16 @@ class Rows:
         large = np.bincount(part[distinct([part, self._kind], len(rows))[1]]) > 2 * SAMPLE
         self._small = np.flatnonzero(~large[part])
         self._large = [
-            own for own, big in zip(members(part, len(large)), large, strict=True) if big
+            stratum for stratum, big in zip(members(part, len(large)), large, strict=True) if big
         ]
 
-    def all(self) -> list[Block]:
-        return self._blocks(np.arange(len(self.group)), self.group, self.weight)
+    def all(self) -> list[DistinctRows]:
+        return self._by_state(np.arange(len(self.group)), self.group, self.weight)
 
-    def unsampled(self) -> list[Block]:
-        return self._blocks(self._small, self.group[self._small], self.weight[self._small])
+    def unsampled(self) -> list[DistinctRows]:
+        return self._by_state(self._small, self.group[self._small], self.weight[self._small])
 
-    def sampled(self, number: int) -> list[Block]:
+    def sampled(self, number: int) -> list[DistinctRows]:
         """For one block of draws, two rows from each of many slices of equal weight.
 
         In further groups, as many again, the weights give the first rows' excess over the mean.
@@ -97,40 +96,43 @@ class Rows:
         if not self._large:
             return []
         rows, weight = [], []
-        for own in self._large:
-            generator = stream(self._seed + 2, self._groups[self.group[own[0]]], number)
+        for stratum in self._large:
+            generator = stream(self._seed + 2, self._groups[self.group[stratum[0]]], number)
             places = (np.arange(SAMPLE) // 2 + generator.random(SAMPLE)) * 2 / SAMPLE
-            through = np.cumsum(self.weight[own])
-            rows.append(own[np.searchsorted(through, places * through[-1])])
+            through = np.cumsum(self.weight[stratum])
+            rows.append(stratum[np.searchsorted(through, places * through[-1])])
             weight.append(np.full(SAMPLE, through[-1] / SAMPLE))
         row, share = np.concatenate(rows), np.concatenate(weight)
         groups = np.concatenate([self.group[row], self.group[row] + len(self._groups)])
         excess = share * np.tile([1, -1], len(row) // 2)
-        return self._blocks(np.tile(row, 2), groups, np.concatenate([share, excess]))
+        return self._by_state(np.tile(row, 2), groups, np.concatenate([share, excess]))
 
-    def _blocks(self, rows: Ints, group: Ints, weight: Floats) -> list[Block]:
-        blocks, state, groups = [], self.start.state[rows], 2 * len(self._groups)
-        for own in (np.flatnonzero(state == one) for one in np.unique(state)):
-            kind, examples = distinct([self._kind[rows[own]]], len(own))
-            pairs, pair = np.unique(kind * groups + group[own], return_inverse=True)
+    def _by_state(self, rows: Ints, group: Ints, weight: Floats) -> list[DistinctRows]:
+        found, state, groups = [], self.start.state[rows], 2 * len(self._groups)
+        for same in (np.flatnonzero(state == one) for one in np.unique(state)):
+            kind, examples = distinct([self._kind[rows[same]]], len(same))
+            pairs, pair = np.unique(kind * groups + group[same], return_inverse=True)
             start, total = (
-                self.start.take(rows[own[examples]]),
-                sum_by(pair, weight[own], len(pairs)),
+                self.start.take(rows[same[examples]]),
+                sum_by(pair, weight[same], len(pairs)),
             )
-            blocks.append(Block(start, pairs // groups, pairs % groups, total))
-        return blocks
+            found.append(DistinctRows(start, pairs // groups, pairs % groups, total))
+        return found
+
+
+#: Rows, and the number of a block of draws or None for the estimate.
+_Task = tuple[DistinctRows, int | None]
 
 
 @dataclass(frozen=True)
 class _Answer:
-    #: The number of the block of draws, or None for the estimate.
     number: int | None
     groups: Ints
     #: (draws, groups, times + 1, exits)
     sums: Floats
     #: For each group.
     error: Floats
-    notes: list[str]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -141,46 +143,48 @@ class _Work:
     estimates: tuple[Estimate, ...]
     seed: int
     draws: int
-    block: int
+    draws_at_once: int
 
-    def __call__(self, task: tuple[Block, int | None]) -> _Answer:
-        block, number = task
-        problem = self._problem(block.start, number)
+    def __call__(self, task: _Task) -> _Answer:
+        rows, number = task
+        problem = self._problem(rows.start, number)
         totals, errors = solve(problem)
-        notes = list(problem.notes)
+        warnings = list(problem.warnings)
         if np.isinf(self.times[-1]):
             totals = totals if number is None else to_the_end(problem, totals)
-            notes += check_tail(problem, totals)
+            warnings += check_tail(problem, totals)
         if number is None and errors.max() > (_ROUGH_PROMISE if problem.plan.rough else _PROMISE):
-            notes.append(
+            warnings.append(
                 "The solver reached its limit of work before its usual accuracy; the result's "
                 "numerical_error says how far off it may be. Compare with method='simulate'."
             )
-        groups, place = np.unique(block.group, return_inverse=True)
+        groups, place = np.unique(rows.group, return_inverse=True)
         sums, error = (
-            sum_by(place, x[block.row], len(groups), block.weight) for x in (totals, errors)
+            sum_by(place, x[rows.row], len(groups), rows.weight) for x in (totals, errors)
         )
-        return _Answer(number, groups, np.moveaxis(sums, -1, 0), error, notes)
+        return _Answer(number, groups, np.moveaxis(sums, -1, 0), error, warnings)
 
     def _problem(self, start: Start, number: int | None) -> Problem:
         plan = self.plans[start.state[0]]
-        # Where all entries to the last stay are at jumps, a few rows can afford to follow each.
-        exact = plan.depth == 1 and not plan.stays[0].smooth and len(start) <= _FEW_ROWS
+        # Where all entries to the last block are at jumps, a few rows can afford to follow each.
+        exact = plan.depth == 1 and not plan.blocks[0].smooth and len(start) <= _FEW_ROWS
         aim = _ROUGH_AIM if plan.rough and not exact else _AIM
-        endless = bool(np.isinf(self.times[-1]))
-        problem = Problem(plan, start, self.times, self.discount, aim, endless=endless)
-        if endless:
+        infinite = bool(np.isinf(self.times[-1]))
+        problem = Problem(plan, start, self.times, self.discount, aim, infinite=infinite)
+        if infinite:
             # A draw may take longer to end than the estimate does.
             end = horizon(problem) * (1 if number is None else 2)
             problem = replace(problem, times=np.append(self.times[:-1], end))
         if number is None:
             return problem
-        size = min(self.block, self.draws - number * self.block)
-        draws = Anchored.over(self.estimates, self.seed, number, 1 + size)
+        size = min(self.draws_at_once, self.draws - number * self.draws_at_once)
+        draws = AnchoredDraws.over(self.estimates, self.seed, number, 1 + size)
         return replace(problem, aim=_ROUGH_DRAW_AIM if plan.rough else _DRAW_AIM, draws=draws)
 
 
-def solved(study: Study, groups: range, discount: float, executor: Any) -> Totals[Curves]:
+def solved(
+    study: Study, groups: range, discount: float, executor: Executor | None
+) -> Totals[Curves]:
     """The totals of some groups."""
     graph, rows, draws = study.graph, Rows(study, groups), study.draws
     plans = plans_for(graph, rows.start)
@@ -195,9 +199,9 @@ def solved(study: Study, groups: range, discount: float, executor: Any) -> Total
     tasks, total = _tasks(rows, study, estimate.size // len(groups))
     # With cycles, one task may use much of the memory allowed.
     threads = total > 4 and graph.thread_safe() and all(x.depth is not None for x in plans.values())
-    error, notes = np.zeros(len(groups)), dict[str, None]()
+    error, warnings = np.zeros(len(groups)), dict[str, None]()
     for answer in map_chunks(work, tasks, executor, threads=threads, label="Solving", total=total):
-        notes |= dict.fromkeys(answer.notes)
+        warnings |= dict.fromkeys(answer.warnings)
         if answer.number is None:
             estimate[0, answer.groups] += answer.sums[0]
             error[answer.groups] += answer.error
@@ -218,25 +222,19 @@ def solved(study: Study, groups: range, discount: float, executor: Any) -> Total
         half_draws=curves(halves),
         replicates=curves(estimate[:0]),
         error=float(error.max()),
-        warnings=tuple(notes),
+        warnings=tuple(warnings),
     )
 
 
-def _tasks(
-    rows: Rows, study: Study, numbers: int
-) -> tuple[Iterator[tuple[Block, int | None]], int]:
+def _tasks(rows: Rows, study: Study, numbers: int) -> tuple[Iterator[_Task], int]:
     """The tasks, and how many they are, if a row's totals are so many numbers."""
     room = 1 + _NUMBERS_AT_ONCE // max(1, numbers)
-    passes: list[tuple[list[Block], int, int | None]] = [
-        (rows.all(), min(_ROWS_AT_ONCE, room), None)
+    work: list[tuple[DistinctRows, int, int | None]] = [
+        (some, min(_ROWS_AT_ONCE, room), None) for some in rows.all()
     ]
-    size, every = (
-        min(_FEW_ROWS, 1 + room // study.draws_at_once),
-        rows.unsampled() if study.draws else [],
-    )
-    passes += [
-        (every + rows.sampled(k), size, k) for k in range(-(-study.draws // study.draws_at_once))
-    ]
-    work = [(block, size, number) for blocks, size, number in passes for block in blocks]
-    tasks = ((some, number) for block, size, number in work for some in block.split(size))
-    return tasks, sum(-(-len(block.start) // size) for block, size, _ in work)
+    size = min(_FEW_ROWS, 1 + room // study.draws_at_once)
+    unsampled = rows.unsampled() if study.draws else []
+    for number in range(-(-study.draws // study.draws_at_once)):
+        work += [(some, size, number) for some in unsampled + rows.sampled(number)]
+    tasks = ((few, number) for some, size, number in work for few in some.split(size))
+    return tasks, sum(-(-len(some.start) // size) for some, size, _ in work)
