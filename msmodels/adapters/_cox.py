@@ -1,67 +1,66 @@
-"""A foreign Cox fit as a transition, with its baseline rebuilt from its rows as R would."""
+"""Another library's Cox fit as a transition, with its baseline rebuilt from its rows as R would."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels._messages import some, warn
 from msmodels.adapters._external import estimate_of, warn_of_aliased, warn_of_infinite
-from msmodels.adapters._terms import PiecewiseConstant
+from msmodels.adapters._terms import PiecewiseConstant, spread, take
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.numerics.inference._newton import maximise
+from msmodels.numerics.inference._sandwich import cluster_meat, sandwich
 from msmodels.regression.cox._likelihood import PartialLikelihood
 from msmodels.transitions._parts import SINCE_START, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._cox import CoxBaseline, cox_parts
-from msmodels.transitions.forms._linear import term_factors
+from msmodels.transitions.forms._linear import DesignTerm, term_factors
+from msmodels.transitions.forms._strata import Label
 
 # In standard errors. A smaller change in the coefficients is only a tighter stopping rule.
 _NOTABLE = 0.01
 
 
-class CoxRows:
-    """The rows of a fit. With no ``start``, all are at risk from the beginning."""
+class CoxRefit:
+    """Our partial likelihood on a fit's rows. With no ``start``, all are at risk from the first."""
 
     def __init__(
         self,
-        start: Any,
-        end: Any,
-        event: Any,
+        start: ArrayLike | None,
+        end: ArrayLike,
+        event: ArrayLike,
         matrix: Floats,
         *,
         strata: pd.DataFrame | None = None,
-        weights: Any = None,
+        weights: ArrayLike | None = None,
         offset: Floats | None = None,
-        clusters: Any = None,
+        clusters: ArrayLike | None = None,
         ties: str = "efron",
     ) -> None:
         end, event = np.asarray(end, dtype=float), np.asarray(event, dtype=bool)
         start = np.full(len(end), -np.inf) if start is None else np.asarray(start, dtype=float)
-        self._kept = at_risk(start, end, event)
+        kept = at_risk(start, end, event)
         self.strata = () if strata is None else tuple(strata.columns)
         codes, self._labels = _strata_codes(strata)
-        self._clusters = self._keep(clusters, None)
-        self._weights = self._keep(weights)
+        self._clusters = None if clusters is None else pd.factorize(np.asarray(clusters)[kept])[0]
+        self._weights = None if weights is None else np.asarray(weights, dtype=float)[kept]
         self.likelihood = PartialLikelihood(
-            self._keep(start),
-            self._keep(end),
-            self._keep(event, bool),
-            self._keep(matrix),
-            strata=self._keep(codes, np.intp),
+            start[kept],
+            end[kept],
+            event[kept],
+            matrix[kept],
+            strata=None if codes is None else codes[kept].astype(np.intp),
             weights=self._weights,
-            offset=self._keep(offset),
+            offset=None if offset is None else np.asarray(offset, dtype=float)[kept],
             ties=ties,
         )
 
-    def _keep(self, values: Any, dtype: Any = float) -> Any:
-        return None if values is None else np.asarray(values, dtype=dtype)[self._kept]
-
-    def refit(self, given: Floats, names: Sequence[Any], label: str) -> tuple[Floats, Floats]:
+    def refit(self, given: Floats, names: Sequence[Hashable], label: str) -> tuple[Floats, Floats]:
         """The coefficients and covariance on risk sets (start, end], with rounding ties merged."""
         zero = np.zeros(len(given))
         unit = 1.0 if self._weights is None else float(self._weights.mean())
@@ -78,15 +77,13 @@ class CoxRows:
                 "rounding, or stopped early. The transition uses the corrected coefficients, "
                 f"{some(solution.params.round(6))}, in place of {some(given.round(6))}."
             )
-        return solution.params, self.sandwich(solution.params, solution.cov)
+        return solution.params, self.covariance(solution.params, solution.cov)
 
-    def sandwich(self, params: Floats, cov: Floats) -> Floats:
+    def covariance(self, params: Floats, cov: Floats) -> Floats:
         """The covariance, clustered if the fit was."""
         if self._clusters is None:
             return cov
-        changes = self.likelihood.scores(params) @ cov
-        sums = pd.DataFrame(changes).groupby(pd.factorize(self._clusters)[0]).sum().to_numpy()
-        return sums.T @ sums
+        return sandwich(cov, cluster_meat(self.likelihood.scores(params), self._clusters))
 
     def baselines(self, params: Floats) -> tuple[CoxBaseline, ...]:
         likelihood = self.likelihood
@@ -94,8 +91,8 @@ class CoxRows:
         if self._weights is None or self._clusters is not None:
             return curves
         # Without robust errors, a weight is a number of equal rows.
-        own, place = self._weights[likelihood.events], likelihood.place
-        ratio = np.bincount(place, own) / np.bincount(place, own**2)
+        weights, place = self._weights[likelihood.events], likelihood.place
+        ratio = np.bincount(place, weights) / np.bincount(place, weights**2)
         return tuple(
             replace(curve, variance=curve.variance * ratio[likelihood.time_strata == number])
             for number, curve in enumerate(curves)
@@ -113,6 +110,20 @@ def at_risk(start: Floats, end: Floats, event: Bools) -> Bools:
     return kept
 
 
+def event_records(
+    table: pd.DataFrame,
+    terms: Sequence[DesignTerm],
+    start: Floats | None,
+    end: Floats,
+    event: ArrayLike,
+) -> PiecewiseConstant:
+    """A sample of the rows that end in an event."""
+    rows = np.flatnonzero(event)
+    rows = rows[spread(len(rows))]
+    lengths = (end if start is None else end - start)[rows]
+    return PiecewiseConstant(terms, take(table, terms, rows), lengths)
+
+
 def warn_of_events_at_zero(times: Floats, timescale: str, label: str) -> None:
     if len(times) and abs(times[0]) <= TIE:
         where = "the start" if timescale == SINCE_START else f"{timescale} = 0"
@@ -122,7 +133,7 @@ def warn_of_events_at_zero(times: Floats, timescale: str, label: str) -> None:
         )
 
 
-def _strata_codes(strata: pd.DataFrame | None) -> tuple[Ints | None, list[tuple[Any, ...]]]:
+def _strata_codes(strata: pd.DataFrame | None) -> tuple[Ints | None, list[Label]]:
     if strata is None:
         return None, [()]
     codes, first = distinct([strata[name] for name in strata], len(strata))
@@ -130,24 +141,26 @@ def _strata_codes(strata: pd.DataFrame | None) -> tuple[Ints | None, list[tuple[
 
 
 @dataclass(frozen=True, eq=False)
-class CoxCore:
+class CoxParts:
     """What is left of a fit once its baselines are rebuilt. Called, it gives the parts."""
 
     label: str
-    terms: Sequence[Any]
+    terms: Sequence[DesignTerm]
     estimate: Estimate
     centre: Floats
     baselines: Sequence[CoxBaseline]
     strata: Sequence[str]
-    held: PiecewiseConstant | None
+    records: PiecewiseConstant | None
 
     def __call__(self, timescale: str, place: Place) -> list[Part]:
-        if self.held is not None:
-            self.held.refuse_drift(self.estimate, place.clocks, self.label)
+        if self.records is not None:
+            self.records.refuse_long_records(self.estimate, place.clocks, self.label)
         times = np.sort(np.concatenate([curve.times[:1] for curve in self.baselines]))
         warn_of_events_at_zero(times, timescale, self.label)
-        factors = term_factors(self.terms, self.estimate, self.centre, place.clocks, relative=True)
-        return cox_parts(factors, self.baselines, self.strata, timescale, self.estimate, place)
+        multipliers = term_factors(
+            self.terms, self.estimate, self.centre, place.clocks, relative=True
+        )
+        return cox_parts(multipliers, self.baselines, self.strata, timescale, self.estimate, place)
 
 
 def cox_estimate(params: Floats, cov: Floats | None, baselines: Sequence[CoxBaseline]) -> Estimate:

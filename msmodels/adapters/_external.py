@@ -1,12 +1,12 @@
-"""What the adapters of all other libraries' fits share."""
+"""The transition that wraps another library's fit, and checks of that fit's estimates."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from msmodels._messages import some, warn
@@ -19,11 +19,11 @@ from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place
 
 #: A standard error of a log rate above this belongs to an estimate that is infinite.
-_WILD = 20.0
+_INFINITE_SE = 20.0
 
 
 class ExternalTransition(Composed):
-    """A foreign fit. ``build`` gives its parts, from its clock and its place in a model.
+    """Another library's fit. ``build`` gives its parts, from its timescale and its `Place`.
 
     It keeps no reference to the fit, which may not pickle and may later be fitted again.
     """
@@ -34,41 +34,48 @@ class ExternalTransition(Composed):
         build: Callable[[str, Place], list[Part]],
         timescale: str | None,
         *,
-        names: Sequence[Any] = (),
+        names: Sequence[Hashable] = (),
         params: Floats | None = None,
         cov: Floats | None = None,
         reads_columns: bool = True,
-        one_clock: bool = True,
+        has_time_axis: bool = True,
         duration: str | None = None,
         extras: Sequence[Multiplier] = (),
     ) -> None:
         self._label, self._build, self._timescale = label, build, read_clock(timescale)
-        self._one_clock, self._duration, self._extras = one_clock, duration, tuple(extras)
+        self._has_time_axis, self._duration, self._extras = has_time_axis, duration, tuple(extras)
         self.timescales = [timescale] if timescale else None if reads_columns else ()
-        index = pd.Index(names)
-        self.params = None if params is None else pd.Series(params, index, copy=True)
-        self.cov = None if cov is None else pd.DataFrame(cov, index, index, copy=True)
+        self.params, self.cov = with_labels(params, cov, pd.Index(names))
 
     def __repr__(self) -> str:
         return f"{self._label} fit"
 
     def _parts(self, place: Place) -> list[Part]:
-        parts = self._build(self._clock(place), place)
+        parts = self._build(self._time_axis(place), place)
         return [Part(part.multipliers + self._extras, part.baseline) for part in parts]
 
-    def _clock(self, place: Place) -> str:
+    def _time_axis(self, place: Place) -> str:
         if self._timescale is not None:
             return self._timescale
         if self._duration in place.clocks:
             return str(self._duration)
-        # Even a model's only clock may not be the fit's: age, say, against time since diagnosis.
-        if self._one_clock and place.clocks:
+        # Even a model's only timescale may not be the fit's: age, say, and not disease duration.
+        if self._has_time_axis and place.clocks:
             raise MsmodelsError(
                 f"The {self!r} does not say which clock it runs on; the model has "
                 f"{some(place.clocks)}. Wrap it as ms.as_transition(fit, timescale=...), naming "
                 "one of these, or a new clock that is 0 in the start rows."
             )
         return SINCE_START
+
+
+def with_labels(
+    params: Floats | None, cov: Floats | None, index: pd.Index
+) -> tuple[pd.Series | None, pd.DataFrame | None]:
+    return (
+        None if params is None else pd.Series(params, index, copy=True),
+        None if cov is None else pd.DataFrame(cov, index, index, copy=True),
+    )
 
 
 def estimate_of(params: Floats, cov: Floats | None, *more: Floats) -> Estimate:
@@ -79,7 +86,7 @@ def estimate_of(params: Floats, cov: Floats | None, *more: Floats) -> Estimate:
     return Estimate(digest.hexdigest(), params, cov)
 
 
-def usable(cov: Any) -> Floats | None:
+def as_covariance(cov: ArrayLike | None) -> Floats | None:
     """A symmetric copy of a covariance, or None if it is not one."""
     if cov is None:
         return None
@@ -92,9 +99,9 @@ def usable(cov: Any) -> Floats | None:
 
 
 def without_infinite(
-    cov: Floats | None, naive: Floats | None, rows: Floats, names: Sequence[Any], label: str
+    cov: Floats | None, naive: Floats | None, rows: Floats, names: Sequence[Hashable], label: str
 ) -> Floats | None:
-    """The covariance with each direction held in which the estimate is infinite.
+    """The covariance with no variance in each direction in which the estimate is infinite.
 
     Libraries call such a fit converged, with a coefficient near -20 and an error of thousands.
     The directions show in the model-based covariance ``naive``, at the design's ``rows``. The
@@ -107,21 +114,21 @@ def without_infinite(
     sizes, axes = np.linalg.eigh(gram / np.outer(scale, scale))
     root = scale[:, None] * axes * np.sqrt(sizes.clip(0))
     variances, axes = np.linalg.eigh(root.T @ naive @ root)
-    large = variances > _WILD**2
+    large = variances > _INFINITE_SE**2
     steps = naive @ root @ axes[:, large] / np.sqrt(variances[large])
-    steps = steps[:, np.abs(rows @ steps).max(axis=0) > _WILD]
+    steps = steps[:, np.abs(rows @ steps).max(axis=0) > _INFINITE_SE]
     if not steps.size:
         return cov
-    held = linalg.qr((steps * scale[:, None]).T, mode="r", pivoting=True)[1][: steps.shape[1]]
-    directions = steps @ np.linalg.inv(steps[held])
-    warn_of_infinite([names[i] for i in held], label)
+    fixed = linalg.qr((steps * scale[:, None]).T, mode="r", pivoting=True)[1][: steps.shape[1]]
+    directions = steps @ np.linalg.inv(steps[fixed])
+    warn_of_infinite([names[i] for i in fixed], label)
     projection = np.eye(len(cov))
-    projection[:, held] -= directions
-    projection[held] = 0
-    return usable(projection @ cov @ projection.T)
+    projection[:, fixed] -= directions
+    projection[fixed] = 0
+    return as_covariance(projection @ cov @ projection.T)
 
 
-def warn_of_infinite(names: Sequence[Any], label: str) -> None:
+def warn_of_infinite(names: Sequence[Hashable], label: str) -> None:
     warn(
         f"In the {label} fit, {some(names)} has no finite estimate: a level, perhaps the "
         "reference, has no events. Its rate is about 0, and intervals do not draw from it. Merge "
@@ -129,7 +136,7 @@ def warn_of_infinite(names: Sequence[Any], label: str) -> None:
     )
 
 
-def warn_of_aliased(names: Sequence[Any], label: str) -> None:
+def warn_of_aliased(names: Sequence[Hashable], label: str) -> None:
     warn(
         f"In the {label} fit, {some(names)} is aliased: other terms (or the baseline) determine "
         "it. Rates are arbitrary for rows that break that relation; take it out of the model."
@@ -138,7 +145,7 @@ def warn_of_aliased(names: Sequence[Any], label: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class DrawWarning(Multiplier):
-    """A factor of 1 that carries a warning about intervals."""
+    """A multiplier of 1 that carries a warning about intervals."""
 
     message: str
     dependence = Dependence()

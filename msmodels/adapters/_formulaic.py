@@ -1,12 +1,14 @@
-"""The terms of a formula that formulaic coded, for lifelines and statsmodels.
+"""The terms of a formula that formulaic coded, for lifelines and statsmodels, and their storage.
 
 formulaic does the evaluation. It would drop rows with missing values and code an unseen level
 as the reference, so both are dealt with before it is called.
 """
 
+import ast
+import itertools
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,29 +17,46 @@ from scipy.interpolate import CubicSpline
 from msmodels._messages import some
 from msmodels.adapters._terms import BaseTerm, numbers, straight_beyond
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._columns import level_codes
+from msmodels.formula._compile import Compiler
+from msmodels.formula._design import Design
+from msmodels.formula._factor import Factor
+from msmodels.formula._syntax import called
+from msmodels.formula._term import Term
+from msmodels.inputs._columns import Array, Data, level_codes
 from msmodels.numerics._arrays import Floats, distinct
 
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
+    from formulaic.parser.types import Term as ParsedTerm
+
+_NAMES = {"np": np, "log": np.log, "log2": np.log2, "log10": np.log10, "exp": np.exp}
+_STATEFUL = {"bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize", "lag", "hashed"}
+_TRIALS = [1.0, 2.0, 0.5, 64.0, 2048.0, -1.0]
 _QUOTED = re.compile(r"""\bQ\((['"])(.+?)\1\)""")
 _NUMBER = r"-?\d+(?:\.\d*)?"
 
 
 def formulaic_terms(
-    spec: Any, names: Sequence[str], start: int = 0, context: Mapping[str, Any] | None = None
+    spec: "ModelSpec",
+    names: Sequence[str],
+    start: int = 0,
+    context: Mapping[str, object] | None = None,
 ) -> list["FormulaicTerm"]:
     """The terms behind the columns ``names``, whose coefficients begin at ``start``."""
     terms = []
     for row in spec.structure:
         if row.columns and row.columns[0] in names:
             first = start + list(names).index(row.columns[0])
-            own = slice(first, first + len(row.columns))
-            terms.append(FormulaicTerm(spec, row.term, own, context or {}))
+            place = slice(first, first + len(row.columns))
+            terms.append(FormulaicTerm(spec, row.term, place, context or {}))
     return terms
 
 
 class FormulaicTerm(BaseTerm):
-    def __init__(self, spec: Any, term: Any, own: slice, context: Mapping[str, Any]) -> None:
-        self.name, self.slice = str(term), own
+    def __init__(
+        self, spec: "ModelSpec", term: "ParsedTerm", place: slice, context: Mapping[str, object]
+    ) -> None:
+        self.name, self.slice = str(term), place
         self._spec = spec.subset([term]).update(na_action="ignore", output="numpy")
         variables = spec.term_variables[term]
         codes = [factor.expr for factor in term.factors]
@@ -71,7 +90,7 @@ class FormulaicTerm(BaseTerm):
             knots, self._evaluate(pd.DataFrame({found[1]: knots})), bc_type="natural"
         )
 
-    def matrix(self, data: Any, size: int) -> Floats:
+    def matrix(self, data: Data, size: int) -> Floats:
         if not self.columns:
             return np.ones((size, 1))
         if self.columns == {self.name} and not self.levels:
@@ -85,7 +104,7 @@ class FormulaicTerm(BaseTerm):
             return self._evaluate(table.iloc[first])[codes]
         return self._evaluate(table)
 
-    def _prepared(self, values: Any, name: str) -> Any:
+    def _prepared(self, values: Array | pd.Series, name: str) -> Array:
         if name in self.levels:
             codes = level_codes(values, self.levels[name], f"Column {name!r}")
             return pd.Categorical.from_codes(codes, self.levels[name])
@@ -133,3 +152,85 @@ def _column(variable: str, codes: Sequence[str]) -> str:
     """The column in a variable such as ``age.clip``, unless the dot is part of its name."""
     whole = any(code == variable or f"`{variable}`" in code for code in codes)
     return str(variable) if whole else variable.split(".")[0]
+
+
+class Tabulated(BaseTerm):
+    """A formulaic term in a form that can be stored: our factors, and a table that codes them.
+
+    formulaic's description of a term is code and pickled state. A product of categorical columns
+    and plain functions of columns is fixed by its value at each combination of levels, and the
+    design's one term has a column for each.
+    """
+
+    def __init__(
+        self, name: str, start: int, design: Design, table: Floats, breaks: Mapping[str, Floats]
+    ) -> None:
+        self.name, self.start, self.design, self.table = name, start, design, table
+        self.slice = slice(start, start + table.shape[1])
+        self.columns, self.breaks = design.columns, breaks
+
+    def matrix(self, data: Data, size: int) -> Floats:
+        return self.design.terms[0].matrix(data, size) @ self.table
+
+
+def tabulate(term: FormulaicTerm) -> Tabulated:
+    codes = [factor.expr for factor in term._spec.formula[0].factors] if term.columns else []
+    try:
+        factors = [_factor(code, term) for code in codes]
+        product = tuple((f, None if f.levels is None else np.eye(len(f.levels))) for f in factors)
+        cells = int(np.prod([len(f.levels) for f in factors if f.levels is not None]))
+        design = Design(term.name, (Term(term.name, slice(0, cells), (product,)),), [])
+        return Tabulated(term.name, term.slice.start, design, _table(term, design), term.breaks)
+    except (MsmodelsError, SyntaxError):
+        raise MsmodelsError(
+            f"The term {term.name} is computed by formulaic, in a way that cannot be stored. Use "
+            "columns, C(column) and plain functions of columns; or fit with patsy or with ms."
+        ) from None
+
+
+def _factor(code: str, term: FormulaicTerm) -> Factor:
+    source = f"Q({code!r})" if code in term.columns else code
+    tree = ast.parse(source, mode="eval")
+    if any(called(node) in _STATEFUL for node in ast.walk(tree)):
+        raise MsmodelsError("a stateful transform")
+    if code in term.levels and isinstance(tree.body, ast.Call) and called(tree.body) == "C":
+        source = ast.unparse(tree.body.args[0])  # the table holds the contrasts
+    expression = Compiler(code, term.columns, _NAMES | term._context, None, {}).compile(source)
+    if code not in term.levels:
+        return Factor(code, expression, width=1)
+    if expression.code not in expression.columns:
+        raise MsmodelsError("computed levels")
+    return Factor(code, expression, levels=tuple(term.levels[code]))
+
+
+def _table(term: FormulaicTerm, design: Design) -> Floats:
+    """Read the table off formulaic's columns at made-up rows, and check it on all of them."""
+    (ours,) = design.terms
+    if term.slice.stop - term.slice.start == 1 and not term.levels:
+        return np.ones((1, 1))
+    rows, size = _trial_rows(term, design)
+    with np.errstate(all="ignore"):
+        cells, theirs = ours.matrix(rows, size), term.matrix(rows, size)
+    finite = np.isfinite(cells).all(axis=1) & np.isfinite(theirs).all(axis=1)
+    cells, theirs = cells[finite], theirs[finite]
+    if not (cells != 0).any(axis=0).all():
+        raise MsmodelsError("no row shows the coding")
+    chosen = (cells != 0).argmax(axis=0)
+    table = theirs[chosen] / cells[chosen, np.arange(len(chosen))][:, None]
+    if not np.allclose(cells @ table, theirs, rtol=1e-12, atol=0):
+        raise MsmodelsError("not a product")
+    return table
+
+
+def _trial_rows(term: FormulaicTerm, design: Design) -> tuple[dict[str, Array], int]:
+    levels = {
+        column.name: factor.levels
+        for factor in design.factors
+        if factor.levels is not None
+        for column in factor.expression.columns.values()
+    }
+    trials = [*_TRIALS, *(at + step for v in term.breaks.values() for at in v for step in (-1, 1))]
+    *labels, numbers = zip(*itertools.product(*levels.values(), trials), strict=True)
+    rows: dict[str, Array] = {name: np.array(numbers) for name in term.columns}
+    rows |= {name: np.array(v, dtype=object) for name, v in zip(levels, labels, strict=True)}
+    return rows, len(numbers)

@@ -1,11 +1,10 @@
 """lifelines' fitters as transitions.
 
-Their own predictions are not used: they interpolate between steps, come back ordered by stratum,
+Their predictions are not used: they interpolate between steps, come back ordered by stratum,
 and shift onto the wrong rows after a missing value.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import lifelines
 import numpy as np
@@ -35,7 +34,7 @@ _REFUSED = {
 
 @register(BaseFitter)
 def _from_fitter(
-    obj: Any, timescale: str | None = None, *, data: pd.DataFrame | None = None
+    obj: BaseFitter, timescale: str | None = None, *, data: pd.DataFrame | None = None
 ) -> ExternalTransition:
     label = f"lifelines {type(obj).__name__}"
     for kind, reason in _REFUSED.items():
@@ -53,7 +52,7 @@ def _from_fitter(
         return from_univariate(fit, label, timescale)
     if isinstance(fit, lifelines.KaplanMeierFitter | lifelines.NelsonAalenFitter):
         return ExternalTransition(
-            label, _Curve(label, _steps(fit, label)), timescale, reads_columns=False
+            label, _StepParts(label, _steps(fit, label)), timescale, reads_columns=False
         )
     raise MsmodelsError(
         f"A {label} cannot serve as a transition. Use a KaplanMeierFitter, a NelsonAalenFitter, or "
@@ -62,7 +61,7 @@ def _from_fitter(
 
 
 @dataclass(frozen=True, eq=False)
-class _Curve:
+class _StepParts:
     """Called, it gives the parts."""
 
     label: str
@@ -73,7 +72,7 @@ class _Curve:
         return [Part(baseline=replace(self.steps, timescale=timescale))]
 
 
-def _steps(fit: Any, label: str) -> Steps:
+def _steps(fit: lifelines.KaplanMeierFitter | lifelines.NelsonAalenFitter, label: str) -> Steps:
     """Events over the number at risk, from the rows: a coarse ``timeline`` has lost jumps."""
     if not lifelines.utils.CensoringType.is_right_censoring(fit):
         raise MsmodelsError(
@@ -86,10 +85,10 @@ def _steps(fit: Any, label: str) -> Steps:
     kept = at_risk(start, end, event) & (weights > 0)
     start, end, event, weights = start[kept], end[kept], event[kept], weights[kept]
     times, _, sets = event_risk_sets(start, end, event)
-    place, own, total = sets.stop[event] - 1, weights[event], sets.sums(None, weights)
-    jumps = np.minimum(np.bincount(place, own) / total, 1.0)
+    place, counts, total = sets.stop[event] - 1, weights[event], sets.sums(None, weights)
+    jumps = np.minimum(np.bincount(place, counts) / total, 1.0)
     # Whole weights count equal rows; others are sampling weights.
-    squares = np.bincount(place, own if (weights % 1 == 0).all() else own**2)
+    squares = np.bincount(place, counts if (weights % 1 == 0).all() else counts**2)
     variance = squares * (1 - jumps) / total**2
     estimate = estimate_of(np.empty(0), np.empty((0, 0)), times, jumps, variance)
     earliest, last = float(start.min()), float(end.max())

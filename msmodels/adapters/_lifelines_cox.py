@@ -5,18 +5,19 @@ weights in the risk sets. Neither keeps its covariates, so the full answer needs
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from lifelines import CoxTimeVaryingFitter
+from lifelines.fitters.coxph_fitter import SemiParametricPHFitter
 
 from msmodels._messages import unknown, warn
-from msmodels.adapters._cox import CoxCore, CoxRows, cox_estimate
-from msmodels.adapters._external import DrawWarning, ExternalTransition, usable
+from msmodels.adapters._cox import CoxParts, CoxRefit, cox_estimate, event_records
+from msmodels.adapters._external import DrawWarning, ExternalTransition, as_covariance
 from msmodels.adapters._lifelines_design import (
-    steady,
+    finite_covariance,
     terms_by_parameter,
-    typical_held,
+    typical_records,
     with_errors,
 )
 from msmodels.adapters._terms import PiecewiseConstant, matrix_of, spread, take, unused_levels
@@ -31,37 +32,42 @@ _PASS_DATA = "Pass the frame that it was fitted to: ms.as_transition(fit, timesc
 class LifelinesCox:
     """Reads either fitter. Each way of rebuilding it sets the attributes that `transition` uses."""
 
-    def __init__(self, fit: Any, label: str, data: pd.DataFrame | None) -> None:
+    def __init__(
+        self,
+        fit: SemiParametricPHFitter | CoxTimeVaryingFitter,
+        label: str,
+        data: pd.DataFrame | None,
+    ) -> None:
         self.fit, self.label = fit, label
-        self.varying = hasattr(fit, "start_col")
+        self.start_stop = hasattr(fit, "start_col")
         self.terms = terms_by_parameter(fit, label)["beta_"]
         self.names, self.params = list(fit.params_.index), fit.params_.to_numpy(dtype=float)
-        self.cov = usable(fit.variance_matrix_)
+        self.cov = as_covariance(fit.variance_matrix_)
         self.centre = np.asarray(fit._norm_mean, dtype=float)
         self.strata = [fit.strata] if isinstance(fit.strata, str) else list(fit.strata or ())
         self.extras: list[Multiplier] = []
-        self.held: PiecewiseConstant | None = None
+        self.records: PiecewiseConstant | None = None
         self.baselines: Sequence[CoxBaseline]
         if data is not None:
             self._from_data(data)
-        elif self.varying:
-            self._from_own_baseline()
+        elif self.start_stop:
+            self._from_kept_baseline()
         else:
             self._from_partial_hazards()
 
     def transition(self, timescale: str | None) -> ExternalTransition:
         estimate = cox_estimate(self.params, self.cov, self.baselines)
-        core = CoxCore(
-            self.label, self.terms, estimate, self.centre, self.baselines, self.strata, self.held
+        build = CoxParts(
+            self.label, self.terms, estimate, self.centre, self.baselines, self.strata, self.records
         )
         return ExternalTransition(
             self.label,
-            core,
+            build,
             timescale,
             names=self.names,
             params=self.params,
             cov=self.cov,
-            duration=self.fit.stop_col if self.varying else self.fit.duration_col,
+            duration=self.fit.stop_col if self.start_stop else self.fit.duration_col,
             extras=self.extras,
         )
 
@@ -69,13 +75,13 @@ class LifelinesCox:
         fit = self.fit
         if not isinstance(data, pd.DataFrame):
             raise MsmodelsError(f"data must be a DataFrame, not a {type(data).__name__}.")
-        start = _column(data, fit.start_col if self.varying else fit.entry_col)
-        end = _column(data, fit.stop_col if self.varying else fit.duration_col)
+        start = _optional(data, fit.start_col if self.start_stop else fit.entry_col)
+        end = _column(data, fit.stop_col if self.start_stop else fit.duration_col)
         event = np.ones(len(data)) if fit.event_col is None else _column(data, fit.event_col)
         matrix = matrix_of(self.terms, take(data, self.terms), len(self.params))
         self._check_same(matrix, end, event)
-        clusters = _column(data, getattr(fit, "cluster_col", None))
-        rows = CoxRows(
+        clusters = _optional(data, getattr(fit, "cluster_col", None))
+        rows = CoxRefit(
             start,
             end,
             event,
@@ -83,27 +89,24 @@ class LifelinesCox:
             strata=pd.DataFrame({c: _column(data, c) for c in self.strata})
             if self.strata
             else None,
-            weights=_column(data, fit.weights_col),
+            weights=_optional(data, fit.weights_col),
             clusters=np.arange(len(data)) if clusters is None and fit.robust else clusters,
         )
         if not np.any(fit.penalizer):
             self.params, self.cov = rows.refit(self.params, self.names, self.label)
         elif self.cov is not None:
-            self.cov = rows.sandwich(self.params, self.cov)
+            self.cov = rows.covariance(self.params, self.cov)
         self.baselines, self.centre = rows.baselines(self.params), rows.likelihood.centre
-        events = np.flatnonzero(event)
-        events = events[spread(len(events))]
-        lengths = (end - (0 if start is None else start))[events]
-        self.held = PiecewiseConstant(self.terms, take(data, self.terms, events), lengths)
+        self.records = event_records(data, self.terms, start, end, event)
         self.extras += unused_levels(data, self.terms)
 
-    def _check_same(self, matrix: Floats, end: Floats, event: Any) -> None:
+    def _check_same(self, matrix: Floats, end: Floats, event: np.ndarray) -> None:
         fit = self.fit
-        own = fit.start_stop_and_events["stop"] if self.varying else fit.durations
+        ends = fit.start_stop_and_events["stop"] if self.start_stop else fit.durations
         margin = 1e-8 * (np.abs(self.centre) + np.asarray(fit._norm_std, dtype=float))
         if not (
-            len(end) == len(own)
-            and np.allclose(np.sort(end), np.sort(own), rtol=1e-12, atol=0)
+            len(end) == len(ends)
+            and np.allclose(np.sort(end), np.sort(ends), rtol=1e-12, atol=0)
             and np.count_nonzero(event) == np.count_nonzero(fit.event_observed)
             and (np.abs(matrix.mean(axis=0) - self.centre) <= margin).all()
         ):
@@ -117,7 +120,7 @@ class LifelinesCox:
         fit, kept = self.fit, self.fit._predicted_partial_hazards_
         robust = bool(fit.robust or fit.cluster_col)
         clusters = fit._clusters if fit.cluster_col else np.arange(len(kept))
-        rows = CoxRows(
+        rows = CoxRefit(
             fit.entries,
             fit.durations,
             fit.event_observed,
@@ -131,11 +134,11 @@ class LifelinesCox:
         naive, exact = self.cov, len(self.params) <= 1
         if robust and naive is not None:
             errors = fit.standard_errors_
-            self.cov = rows.sandwich(self.params, naive) if exact else with_errors(naive, errors)
-        self.cov = steady(fit, self.terms, self.cov, naive, self.label)
-        self.held = typical_held(fit, self.terms, fit.entries)
+            self.cov = rows.covariance(self.params, naive) if exact else with_errors(naive, errors)
+        self.cov = finite_covariance(fit, self.terms, self.cov, naive, self.label)
+        self.records = typical_records(fit, self.terms, fit.entries)
         if not exact:
-            self._caveat("the clustered covariance and the" if robust else "the")
+            self._add_draw_warning("the clustered covariance and the" if robust else "the")
 
     def _direction(self) -> Floats:
         """How the covariates rise with the log relative hazard, on average.
@@ -147,8 +150,8 @@ class LifelinesCox:
         size = direction @ self.params
         return direction / size if size > 0 else np.zeros(len(direction))
 
-    def _from_own_baseline(self) -> None:
-        """CoxTimeVaryingFitter's own baseline is right without strata and weights."""
+    def _from_kept_baseline(self) -> None:
+        """CoxTimeVaryingFitter's baseline is right without strata and weights."""
         fit, rows = self.fit, self.fit.start_stop_and_events
         if self.strata or fit.weights_col is not None:
             raise MsmodelsError(
@@ -166,10 +169,10 @@ class LifelinesCox:
         slopes, last = np.zeros((len(times), len(self.params))), float(rows["stop"].max())
         earliest = float(rows["start"].min())
         self.baselines = [CoxBaseline((), times, jumps, jumps**2 / counts, slopes, last, earliest)]
-        self.held = self._held_at_means()
-        self._caveat("the")
+        self.records = self._records_at_means()
+        self._add_draw_warning("the")
 
-    def _held_at_means(self) -> PiecewiseConstant:
+    def _records_at_means(self) -> PiecewiseConstant:
         """The terms of numeric columns whose means the fit keeps, over its events' rows."""
         means, rows = self.fit._norm_mean.to_frame().T, self.fit.start_stop_and_events
         terms = [t for t in self.terms if t.columns <= set(means) and not getattr(t, "levels", ())]
@@ -179,7 +182,7 @@ class LifelinesCox:
             terms, take(means, terms, np.zeros(len(lengths), dtype=np.intp)), lengths
         )
 
-    def _caveat(self, which: str) -> None:
+    def _add_draw_warning(self, which: str) -> None:
         self.extras.append(
             DrawWarning(
                 f"Intervals from the {self.label} fit are approximate: {which} covariance of its "
@@ -188,7 +191,11 @@ class LifelinesCox:
         )
 
 
-def _column(data: pd.DataFrame, name: str | None) -> Any:
-    if name is not None and name not in data:
+def _column(data: pd.DataFrame, name: str) -> np.ndarray:
+    if name not in data:
         raise unknown("column of data", name, data.columns)
-    return None if name is None else data[name].to_numpy()
+    return data[name].to_numpy()
+
+
+def _optional(data: pd.DataFrame, name: str | None) -> np.ndarray | None:
+    return None if name is None else _column(data, name)

@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from lifelines.fitters import RegressionFitter
+from numpy.typing import ArrayLike
 
 from msmodels.adapters._external import without_infinite
 from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
 from msmodels.adapters._terms import (
     Column,
     PiecewiseConstant,
-    Seen,
-    check_rows_apart,
+    SeenLevels,
+    check_row_wise,
     matrix_of,
     spread,
     take,
@@ -21,28 +22,30 @@ from msmodels.adapters._terms import (
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.transitions._parts import Frame
+from msmodels.transitions.forms._linear import DesignTerm
 
 
-def terms_by_parameter(fit: Any, label: str) -> dict[str, list[Any]]:
+def terms_by_parameter(fit: RegressionFitter, label: str) -> dict[str, list[DesignTerm]]:
     """Each parameter's terms, with slices into all the coefficients."""
     index = fit.params_.index
-    found: dict[str, list[Any]] = {}
+    found: dict[str, list[DesignTerm]] = {}
     for parameter, spec in fit.regressors.mappings.items():
-        own = np.arange(len(index))
+        rows = np.arange(len(index))
         if index.nlevels > 1:
-            own = own[index.get_level_values(0) == parameter]
-        names, start = index.get_level_values(-1)[own].tolist(), int(own[0]) if len(own) else 0
+            rows = rows[index.get_level_values(0) == parameter]
+        names, start = index.get_level_values(-1)[rows].tolist(), int(rows[0]) if len(rows) else 0
         if isinstance(spec, list):
             columns = [None if name == "Intercept" else str(name) for name in names]
             found[parameter] = [Column(name, start + i) for i, name in enumerate(columns)]
         else:
-            found[parameter] = formulaic_terms(spec, names, start)
-            for term in found[parameter]:
+            terms = formulaic_terms(spec, names, start)
+            for term in terms:
                 _probe(term, fit, label)
+            found[parameter] = [*terms]
     return found
 
 
-def _probe(term: FormulaicTerm, fit: Any, label: str) -> None:
+def _probe(term: FormulaicTerm, fit: RegressionFitter, label: str) -> None:
     """Look for dependence on other rows, on made-up rows around a typical one."""
     centre = getattr(fit, "_central_values", pd.DataFrame())
     for name in sorted(term.columns - term.levels.keys()):
@@ -56,16 +59,16 @@ def _probe(term: FormulaicTerm, fit: Any, label: str) -> None:
             evaluated = bool(np.isfinite(term.matrix(rows, 4)).all())
         if evaluated:
             with np.errstate(all="ignore"):
-                check_rows_apart(term, Frame(rows, 4), label)
+                check_row_wise(term, Frame(rows, 4), label)
 
 
-def _typical(centre: pd.DataFrame, name: str, term: FormulaicTerm) -> Any:
+def _typical(centre: pd.DataFrame, name: str, term: FormulaicTerm) -> np.ndarray:
     if name in term.levels:
         return np.array(term.levels[name][:1], dtype=object)
     return centre[name].to_numpy()[:1] if name in centre else np.ones(1)
 
 
-def typical_rows(fit: Any, terms: Sequence[Any], size: int) -> Frame | None:
+def typical_rows(fit: RegressionFitter, terms: Sequence[DesignTerm], size: int) -> Frame | None:
     """Copies of the fit's central row, if it has kept one with all that the terms read."""
     centre = getattr(fit, "_central_values", None)
     if centre is None or any(name not in centre for term in terms for name in term.columns):
@@ -73,7 +76,9 @@ def typical_rows(fit: Any, terms: Sequence[Any], size: int) -> Frame | None:
     return take(centre, terms, np.zeros(size, dtype=np.intp))
 
 
-def typical_held(fit: Any, terms: Sequence[Any], start: Any) -> PiecewiseConstant | None:
+def typical_records(
+    fit: RegressionFitter, terms: Sequence[DesignTerm], start: ArrayLike | None
+) -> PiecewiseConstant | None:
     """The central row, over the lengths of the fit's records."""
     if not hasattr(fit, "durations"):
         return None
@@ -84,31 +89,37 @@ def typical_held(fit: Any, terms: Sequence[Any], start: Any) -> PiecewiseConstan
     return None if rows is None else PiecewiseConstant(terms, rows, lengths)
 
 
-def steady(fit: Any, terms: Sequence[Any], cov: Any, naive: Any, label: str) -> Floats | None:
+def finite_covariance(
+    fit: RegressionFitter,
+    terms: Sequence[DesignTerm],
+    cov: Floats | None,
+    naive: Floats | None,
+    label: str,
+) -> Floats | None:
     """The covariance without levels that have no events, seen by switching each indicator."""
     rows, width = typical_rows(fit, terms, 1), len(fit.params_)
     if rows is None:
-        return cov  # type: ignore[no-any-return]
+        return cov
     indicator = np.isin(matrix_of(terms, rows, width)[0], (0, 1)) & (fit._norm_std.to_numpy() < 0.6)
     return without_infinite(cov, naive, np.eye(width)[indicator], list(fit.params_.index), label)
 
 
-def empty_levels(fit: Any, terms: Sequence[Any]) -> list[Seen]:
+def empty_levels(fit: RegressionFitter, terms: Sequence[DesignTerm]) -> list[SeenLevels]:
     """Guards for categories without rows, whose columns lifelines gives a coefficient of 0."""
     guards = []
     for term in terms:
         empty = fit.params_.to_numpy()[term.slice] == 0
-        if empty.any() and term.name in getattr(term, "levels", ()):
+        if empty.any() and isinstance(term, FormulaicTerm) and term.name in term.levels:
             levels = np.array(term.levels[term.name], dtype=object)
             seen = ~term.matrix({term.name: levels}, len(levels))[:, empty].any(axis=1)
-            guards.append(Seen(term.name, levels[seen].tolist()))
+            guards.append(SeenLevels(term.name, levels[seen].tolist()))
     return guards
 
 
-def with_errors(cov: Floats | None, errors: Any) -> Floats | None:
+def with_errors(cov: Floats | None, errors: pd.Series) -> Floats | None:
     """The covariance rescaled to other standard errors."""
     if cov is None:
         return None
-    own = np.sqrt(np.diag(cov))
-    ratio = np.divide(np.asarray(errors, float), own, out=np.zeros(len(own)), where=own > 0)
+    naive = np.sqrt(np.diag(cov))
+    ratio = np.divide(np.asarray(errors, float), naive, out=np.zeros(len(naive)), where=naive > 0)
     return cov * np.outer(ratio, ratio) if np.isfinite(ratio).all() else None

@@ -1,42 +1,46 @@
 """lifelines' parametric fits as transitions.
 
-The built-in laws are evaluated by our own formulas, row by row and for many draws at once. Any
-other fitter is evaluated by its own hazard function.
+The built-in distributions are evaluated by our formulas, row by row and for many draws at once. Any
+other fitter is evaluated by the fitter's hazard function.
 """
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from lifelines.fitters import ParametricRegressionFitter, ParametricUnivariateFitter
+from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
-from msmodels.adapters._external import DrawWarning, ExternalTransition, estimate_of, usable
+from msmodels.adapters._external import DrawWarning, ExternalTransition, as_covariance, estimate_of
 from msmodels.adapters._lifelines_design import (
     empty_levels,
-    steady,
+    finite_covariance,
     terms_by_parameter,
-    typical_held,
+    typical_records,
     typical_rows,
     with_errors,
 )
 from msmodels.adapters._terms import Column, PiecewiseConstant, matrix_of
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._baselines import Bands, LogSpline, from_first
-from msmodels.transitions.forms._linear import columns_of, term_factors
+from msmodels.transitions.forms._linear import DesignTerm, columns_of, term_factors
 from msmodels.transitions.forms._parametric import Lifetime, Linear
 
+_Fitter: TypeAlias = ParametricUnivariateFitter | ParametricRegressionFitter
+#: Gives the hazard on the named timescale.
 Maker = Callable[[str], Part]
 
-#: By the class that defines the hazard: the law, and the parameters that give its location, log
-#: spread and shape, each with its sign.
+#: By the class that defines the hazard: the distribution, and the parameters that give its
+#: location, log spread and shape, each with its sign.
 _REGRESSIONS = {
     "WeibullAFTFitter": ("weibull", {"lambda_": 1, "rho_": -1}),
     "LogNormalAFTFitter": ("lognormal", {"mu_": 1, "sigma_": 1}),
@@ -54,28 +58,33 @@ _UNIVARIATE = {
 
 
 @dataclass(frozen=True, eq=False)
-class _Core:
+class _ParametricParts:
     """Called, it gives the parts."""
 
     label: str
     make: Maker
     estimate: Estimate
-    held: PiecewiseConstant | None = None
+    records: PiecewiseConstant | None = None
 
     def __call__(self, timescale: str, place: Place) -> list[Part]:
-        if self.held is not None:
-            self.held.refuse_drift(self.estimate, place.clocks, self.label)
+        if self.records is not None:
+            self.records.refuse_long_records(self.estimate, place.clocks, self.label)
         return [self.make(timescale)]
 
 
-def _distribution(fit: Any) -> str:
+def _distribution(fit: _Fitter) -> str:
     """The lifelines class that defines the hazard, or "" if a user's subclass does."""
     owner = next(kind for kind in type(fit).__mro__ if "_cumulative_hazard" in vars(kind))
     return owner.__name__ if owner.__module__.startswith("lifelines.") else ""
 
 
-def from_univariate(fit: Any, label: str, timescale: str | None) -> ExternalTransition:
-    params, cov = np.array(fit._fitted_parameters_, dtype=float), usable(fit.variance_matrix_)
+def from_univariate(
+    fit: ParametricUnivariateFitter, label: str, timescale: str | None
+) -> ExternalTransition:
+    params, cov = (
+        np.array(fit._fitted_parameters_, dtype=float),
+        as_covariance(fit.variance_matrix_),
+    )
     _check_maximum(cov, label)
     distribution = _distribution(fit)
     make: Maker
@@ -90,15 +99,15 @@ def from_univariate(fit: Any, label: str, timescale: str | None) -> ExternalTran
         )
     elif distribution == "SplineFitter":
         estimate = estimate_of(params, cov)
-        factors = term_factors([Column(None, 0)], estimate, np.zeros(len(params)), ())
+        multipliers = term_factors([Column(None, 0)], estimate, np.zeros(len(params)), ())
         spline = _spline(fit.knot_locations, estimate, np.arange(1, len(params)), label)
-        make = partial(_proportional, factors, spline)
+        make = partial(_proportional, multipliers, spline)
     else:
         estimate = estimate_of(params, cov)
         make = partial(_by_fitter, copy.copy(fit), estimate, None)
-    names, core = fit._fitted_parameter_names, _Core(label, make, estimate)
+    names, build = fit._fitted_parameter_names, _ParametricParts(label, make, estimate)
     return ExternalTransition(
-        label, core, timescale, names=names, params=params, cov=cov, reads_columns=False
+        label, build, timescale, names=names, params=params, cov=cov, reads_columns=False
     )
 
 
@@ -111,26 +120,28 @@ def _check_maximum(cov: Floats | None, label: str) -> None:
         )
 
 
-def _as_logs(params: Floats, cov: Floats | None, positive: Any) -> Estimate:
+def _as_logs(params: Floats, cov: Floats | None, positive: Bools) -> Estimate:
     """By the delta method, so that no draw is negative."""
     scale = np.where(positive, params, 1.0)
     logs = np.where(positive, np.log(scale), params)
     return estimate_of(logs, None if cov is None else cov / np.outer(scale, scale))
 
 
-def from_regression(fit: Any, label: str, timescale: str | None) -> ExternalTransition:
+def from_regression(
+    fit: ParametricRegressionFitter, label: str, timescale: str | None
+) -> ExternalTransition:
     if fit.strata is not None:
         raise MsmodelsError(
             f"In the {label} fit, lifelines makes all strata share the level of the spline or "
-            "piecewise baseline, so no stratum has its own hazard. Use the default baseline, or "
+            "piecewise baseline, so no stratum has its group hazard. Use the default baseline, or "
             "leave out strata= and make that column a covariate."
         )
     by_parameter = terms_by_parameter(fit, label)
-    terms = [term for own in by_parameter.values() for term in own]
+    terms = [term for group in by_parameter.values() for term in group]
     params, naive = fit.params_.to_numpy(dtype=float), _covariance(fit)
     _check_maximum(naive, label)
     cov = with_errors(naive, fit.standard_errors_) if fit.robust else naive
-    cov = steady(fit, terms, cov, naive, label)
+    cov = finite_covariance(fit, terms, cov, naive, label)
     estimate = estimate_of(params, cov)
     extras: list[Multiplier] = [*empty_levels(fit, terms)]
     if fit.robust:
@@ -143,7 +154,7 @@ def from_regression(fit: Any, label: str, timescale: str | None) -> ExternalTran
     make = _regression(fit, by_parameter, estimate, label)
     return ExternalTransition(
         label,
-        _Core(label, make, estimate, typical_held(fit, terms, fit.entry)),
+        _ParametricParts(label, make, estimate, typical_records(fit, terms, fit.entry)),
         timescale,
         names=fit.params_.index,
         params=params,
@@ -153,7 +164,7 @@ def from_regression(fit: Any, label: str, timescale: str | None) -> ExternalTran
     )
 
 
-def _covariance(fit: Any) -> Floats | None:
+def _covariance(fit: ParametricRegressionFitter) -> Floats | None:
     """The model-based covariance, in the order of the coefficients.
 
     lifelines takes the Hessian with its parameters sorted by name, but labels it in the order of
@@ -162,12 +173,17 @@ def _covariance(fit: Any) -> Floats | None:
     parameters = fit.params_.index.get_level_values(0).to_numpy(dtype=str)
     order = np.argsort(np.argsort(parameters, kind="stable"))
     scale = np.outer(fit._norm_std, fit._norm_std)
-    return usable((fit.variance_matrix_.to_numpy() * scale)[np.ix_(order, order)] / scale)
+    return as_covariance((fit.variance_matrix_.to_numpy() * scale)[np.ix_(order, order)] / scale)
 
 
-def _regression(fit: Any, terms: Mapping[str, list[Any]], estimate: Estimate, label: str) -> Maker:
+def _regression(
+    fit: ParametricRegressionFitter,
+    terms: Mapping[str, list[DesignTerm]],
+    estimate: Estimate,
+    label: str,
+) -> Maker:
     distribution, width = _distribution(fit), len(estimate.params)
-    varying = [term for own in terms.values() for term in own if term.columns]
+    varying = [term for group in terms.values() for term in group if term.columns]
     row = typical_rows(fit, varying, 1)
     centre = np.zeros(width) if row is None else np.nan_to_num(matrix_of(varying, row, width)[0])
     if distribution in _REGRESSIONS:
@@ -176,33 +192,33 @@ def _regression(fit: Any, terms: Mapping[str, list[Any]], estimate: Estimate, la
         return partial(Lifetime(family, estimate, *predictors).part, centre=centre)
     if distribution != "ParametricCoxModelFitter":
         return partial(_by_fitter, copy.copy(fit), estimate, terms)
-    factors = term_factors(terms["beta_"], estimate, centre, ())
+    multipliers = term_factors(terms["beta_"], estimate, centre, ())
     names = [name for name in fit._fitted_parameter_names if name != "beta_"]
     positions = np.array([terms[name][0].slice.start for name in names])
     if hasattr(fit, "n_baseline_knots"):
-        return partial(_proportional, factors, _spline(fit.knots, estimate, positions, label))
+        return partial(_proportional, multipliers, _spline(fit.knots, estimate, positions, label))
     slopes = np.vstack([np.zeros(width), np.eye(width)[positions]])
-    return partial(_proportional, factors, partial(_bands, fit.breakpoints, estimate, slopes))
+    return partial(_proportional, multipliers, partial(_bands, fit.breakpoints, estimate, slopes))
 
 
 def _proportional(
-    factors: tuple[Multiplier, ...], baseline: Callable[[str], Baseline], timescale: str
+    multipliers: tuple[Multiplier, ...], baseline: Callable[[str], Baseline], timescale: str
 ) -> Part:
-    return Part(factors, baseline(timescale))
+    return Part(multipliers, baseline(timescale))
 
 
-def _bands(breakpoints: Any, estimate: Estimate, slopes: Floats, timescale: str) -> Bands:
+def _bands(breakpoints: ArrayLike, estimate: Estimate, slopes: Floats, timescale: str) -> Bands:
     rates, breaks = np.exp(slopes @ estimate.params), np.append(0.0, breakpoints)
     return Bands(timescale, rates, breaks, estimate=estimate, slopes=slopes)
 
 
 def _spline(
-    knots: Any, estimate: Estimate, positions: Ints, label: str
+    knots: ArrayLike, estimate: Estimate, positions: Ints, label: str
 ) -> Callable[[str], LogSpline]:
-    knots = np.array(knots, dtype=float)
-    if knots[0] <= 0 or (np.diff(knots) < 0).any():
+    times = np.array(knots, dtype=float)
+    if times[0] <= 0 or (np.diff(times) < 0).any():
         raise MsmodelsError(f"The knots of the {label} fit must be above 0, and increase.")
-    make = partial(LogSpline, knots=knots, estimate=estimate, positions=positions)
+    make = partial(LogSpline, knots=times, estimate=estimate, positions=positions)
     if len(falls := make("").falls_at()):
         raise MsmodelsError(
             f"The spline of the {label} fit gives a negative hazard between the times "
@@ -212,7 +228,10 @@ def _spline(
 
 
 def _by_fitter(
-    fit: Any, estimate: Estimate, terms: Mapping[str, Sequence[Any]] | None, timescale: str
+    fit: _Fitter,
+    estimate: Estimate,
+    terms: Mapping[str, Sequence[DesignTerm]] | None,
+    timescale: str,
 ) -> Part:
     return Part((_FitterRate(fit, estimate, terms, timescale),))
 
@@ -222,14 +241,14 @@ class _FitterRate(Multiplier):
 
     def __init__(
         self,
-        fit: Any,
+        fit: _Fitter,
         estimate: Estimate,
-        terms: Mapping[str, Sequence[Any]] | None,
+        terms: Mapping[str, Sequence[DesignTerm]] | None,
         timescale: str,
     ) -> None:
         self.fit, self.terms, self.timescale = fit, terms, timescale
         self.estimate: Estimate = estimate
-        self._all = [term for own in (terms or {}).values() for term in own]
+        self._all = [term for group in (terms or {}).values() for term in group]
         breaks = {timescale: getattr(fit, "breakpoints", ())}
         self.dependence = Dependence.on(columns_of(self._all) | {timescale}, breaks)
 
@@ -244,12 +263,12 @@ class _FitterRate(Multiplier):
         else:
             matrix = matrix_of(self._all, frame, len(self.estimate.params))
             places = {
-                name: slice(min(t.slice.start for t in own), max(t.slice.stop for t in own))
-                for name, own in self.terms.items()
+                name: slice(min(t.slice.start for t in group), max(t.slice.stop for t in group))
+                for name, group in self.terms.items()
             }
-            design = {name: matrix[:, own] for name, own in places.items()}
+            design = {name: matrix[:, at] for name, at in places.items()}
             rates = [
-                self.fit._hazard({name: params[own] for name, own in places.items()}, time, design)
+                self.fit._hazard({name: params[at] for name, at in places.items()}, time, design)
                 for params in versions
             ]
         return np.where(np.isnan(time)[:, None], np.nan, np.column_stack(rates))

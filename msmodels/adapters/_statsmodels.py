@@ -1,41 +1,47 @@
 """statsmodels' count models and PHReg as transitions.
 
-Their own ``predict`` is never called: it depends on the formula engine selected now, misplaces
+Their ``predict`` is never called: it depends on the formula engine selected now, misplaces
 rows with missing values, and for PHReg lags one event behind.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Results
+from statsmodels.base.model import Model, Results
 from statsmodels.base.wrapper import ResultsWrapper
 
 from msmodels._messages import some, warn
-from msmodels.adapters._cox import CoxCore, CoxRows, cox_estimate
+from msmodels.adapters._cox import CoxParts, CoxRefit, cox_estimate, event_records
 from msmodels.adapters._external import (
     ExternalTransition,
+    as_covariance,
     estimate_of,
-    usable,
     warn_of_aliased,
     without_infinite,
 )
-from msmodels.adapters._statsmodels_design import Recovered, recover
-from msmodels.adapters._terms import PiecewiseConstant, Seen, numbers, spread, take, unused_levels
+from msmodels.adapters._statsmodels_design import RecoveredDesign, recover
+from msmodels.adapters._terms import (
+    PiecewiseConstant,
+    SeenLevels,
+    numbers,
+    take,
+    unused_levels,
+)
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import as_parameter
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.inference._newton import independent_columns
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar
-from msmodels.transitions._transition import Function, Opaque, Place, register
-from msmodels.transitions.forms._given import read_number
-from msmodels.transitions.forms._linear import Additive, term_factors
+from msmodels.transitions._transition import Function, Place, register
+from msmodels.transitions._user_rates import RateFunction, user_rates
+from msmodels.transitions.forms._linear import Additive, DesignTerm, term_factors
 
-Offset = float | str | Callable[[pd.DataFrame], Any] | None
+Offset = float | str | RateFunction | None
 
 _DISCRETE = {"Poisson", "NegativeBinomial", "NegativeBinomialP", "GeneralizedPoisson"}
 _SAMPLE = 4000
@@ -44,14 +50,14 @@ _SAMPLE = 4000
 @register(Results)
 @register(ResultsWrapper)
 def _from_results(
-    obj: Any,
+    obj: Results | ResultsWrapper,
     timescale: str | None = None,
     *,
     offset: Offset = None,
     strata: str | None = None,
     columns: Sequence[str] | None = None,
     data: pd.DataFrame | None = None,
-    context: Mapping[str, Any] | None = None,
+    context: Mapping[str, object] | None = None,
 ) -> ExternalTransition:
     # statsmodels 0.14's wrapper can lose the coefficients as it labels them.
     obj = getattr(obj, "_results", obj)
@@ -71,12 +77,12 @@ def _from_results(
     return _from_counts(obj, design, label, timescale, offset, additive)
 
 
-def _kinds(obj: Any) -> set[str]:
+def _kinds(obj: object) -> set[str]:
     """Classes are told by name, so that statsmodels' many modules need not be imported."""
     return {kind.__name__ for kind in type(obj).__mro__ if kind.__module__.startswith("statsm")}
 
 
-def _is_additive(model: Any, label: str) -> bool:
+def _is_additive(model: Model, label: str) -> bool:
     """Whether the link is the identity, not the log. Any other model is refused."""
     if _kinds(model) & _DISCRETE:
         return False
@@ -94,26 +100,31 @@ def _is_additive(model: Any, label: str) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _CountCore:
+class _PoissonParts:
     """A model of counts per person-time. Called, it gives the parts."""
 
     label: str
-    terms: Sequence[Any]
+    terms: Sequence[DesignTerm]
     estimate: Estimate
     centre: Floats
-    held: PiecewiseConstant | None
+    records: PiecewiseConstant | None
     additive: bool
 
     def __call__(self, timescale: str, place: Place) -> list[Part]:
         if self.additive:
             return [Part((Additive(self.terms, self.estimate),))]
-        if self.held is not None and place.origin is not None:
-            self.held.warn_of_miss(self.estimate.params, place.clocks, self.label)
+        if self.records is not None and place.origin is not None:
+            self.records.warn_of_long_records(self.estimate.params, place.clocks, self.label)
         return [Part(term_factors(self.terms, self.estimate, self.centre, place.clocks))]
 
 
 def _from_counts(
-    fit: Any, design: Recovered, label: str, timescale: str | None, offset: Offset, additive: bool
+    fit: Results,
+    design: RecoveredDesign,
+    label: str,
+    timescale: str | None,
+    offset: Offset,
+    additive: bool,
 ) -> ExternalTransition:
     width = design.matrix.shape[1]
     names = list(fit.model.exog_names)[:width]
@@ -126,21 +137,21 @@ def _from_counts(
     if not additive:
         cov = without_infinite(cov, naive, design.matrix, names, label)
     log_time, known = _split_offset(fit.model, offset, additive, label)
-    held = None if log_time is None else _held(fit.model, design, params, log_time)
+    records = None if log_time is None else _sample_records(fit.model, design, params, log_time)
     centre = design.matrix.mean(axis=0)
     return ExternalTransition(
         label,
-        _CountCore(label, design.terms, estimate_of(params, cov), centre, held, additive),
+        _PoissonParts(label, design.terms, estimate_of(params, cov), centre, records, additive),
         timescale,
         names=names,
         params=params,
         cov=cov,
-        one_clock=False,
+        has_time_axis=False,
         extras=[*guards, *known],
     )
 
 
-def _check_estimates(fit: Any, params: Floats, label: str) -> None:
+def _check_estimates(fit: Results, params: Floats, label: str) -> None:
     if not np.isfinite(params).all():
         raise MsmodelsError(f"The {label} fit failed: its coefficients are not finite.")
     # fit_constrained reports on a fit of no iterations, and keeps the real one.
@@ -150,7 +161,7 @@ def _check_estimates(fit: Any, params: Floats, label: str) -> None:
         warn(f"The {label} fit did not converge, so predictions from it cannot be relied on.")
 
 
-def _covariances(fit: Any, width: int) -> tuple[Floats | None, Floats | None]:
+def _covariances(fit: Results, width: int) -> tuple[Floats | None, Floats | None]:
     """The covariance that the fit reports, clustered or not, and the model-based one."""
     try:
         reported = np.asarray(fit.cov_params())
@@ -159,10 +170,12 @@ def _covariances(fit: Any, width: int) -> tuple[Floats | None, Floats | None]:
     naive = getattr(fit, "cov_naive", None)
     naive = getattr(fit, "normalized_cov_params", None) if naive is None else naive
     naive = reported if naive is None else np.asarray(naive)
-    return usable(reported[:width, :width]), usable(naive[:width, :width])
+    return as_covariance(reported[:width, :width]), as_covariance(naive[:width, :width])
 
 
-def _warn_of_aliased(design: Recovered, guards: list[Seen], names: list[str], label: str) -> None:
+def _warn_of_aliased(
+    design: RecoveredDesign, guards: list[SeenLevels], names: list[str], label: str
+) -> None:
     aliased = ~independent_columns(design.matrix.T @ design.matrix)
     for term in design.terms:
         # A category without rows does no harm: its guard refuses it.
@@ -173,9 +186,9 @@ def _warn_of_aliased(design: Recovered, guards: list[Seen], names: list[str], la
 
 
 def _split_offset(
-    model: Any, given: Offset, additive: bool, label: str
+    model: Model, given: Offset, additive: bool, label: str
 ) -> tuple[Floats | None, list[Multiplier]]:
-    """Each row's log person-time if that is known, and the factors for the rest of the offset."""
+    """Each row's log person-time if known, and the multipliers for the rest of the offset."""
     exposure, offset = getattr(model, "exposure", None), getattr(model, "offset", None)
     if additive:
         if offset is not None or given is not None:
@@ -186,9 +199,9 @@ def _split_offset(
         return None, []
     if model.exog is None:
         both = getattr(model, "_has_offset", False) and getattr(model, "_has_exposure", False)
-        return None, _offset_factors(given, np.full(1, np.nan) if both else None, label)
+        return None, _offset_multipliers(given, np.full(1, np.nan) if both else None, label)
     if exposure is not None:
-        return exposure, _offset_factors(given, offset, label)
+        return exposure, _offset_multipliers(given, offset, label)
     weights = getattr(model, "var_weights", None)
     if offset is None and given is None and (weights is None or (weights == 1).all()):
         warn(
@@ -196,10 +209,10 @@ def _split_offset(
             "person-time. If that is so, pass offset=0 to ms.as_transition; if not, fit again "
             "with exposure=person_time."
         )
-    return offset if given is None else None, _offset_factors(given, None, label)
+    return offset if given is None else None, _offset_multipliers(given, None, label)
 
 
-def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Multiplier]:
+def _offset_multipliers(given: Offset, fitted: Floats | None, label: str) -> list[Multiplier]:
     """The multiplier for an offset that is not person-time. ``fitted`` has its values, if any."""
     if given is None and fitted is not None:
         if not np.ptp(fitted) == 0:
@@ -211,28 +224,30 @@ def _offset_factors(given: Offset, fitted: Floats | None, label: str) -> list[Mu
             )
         given = float(np.ravel(fitted)[0])
     if given is None or isinstance(given, Real):
-        return [Scalar(float(np.exp(read_number(given, "offset"))))] if given else []
+        return [Scalar(float(np.exp(as_parameter(given, "offset"))))] if given else []
     if not (isinstance(given, str) or callable(given)):
         raise MsmodelsError(
             f"offset must be a column name, a function of the frame or a number, not a "
             f"{type(given).__name__}."
         )
-    return [_ExpOffset(given)]
+    return [ExternalOffset(given)]
 
 
-class _ExpOffset(Multiplier):
-    def __init__(self, source: str | Callable[[pd.DataFrame], Any]) -> None:
-        self.source = source if isinstance(source, str) else Opaque(Function(source))
+class ExternalOffset(Multiplier):
+    """The exponential of a column, or of a user's function of the frame."""
+
+    def __init__(self, source: str | RateFunction) -> None:
+        self.source = source
         self.dependence = Dependence.on([source] if isinstance(source, str) else None)
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         if isinstance(self.source, str):
             return np.exp(numbers(frame, self.source))[:, None]
-        return np.exp(self.source.values(frame))
+        return np.exp(user_rates(self.source, frame, Function(self.source)))[:, None]
 
 
-def _held(
-    model: Any, design: Recovered, params: Floats, log_time: Floats
+def _sample_records(
+    model: Model, design: RecoveredDesign, params: Floats, log_time: Floats
 ) -> PiecewiseConstant | None:
     """Rows chosen in proportion to their expected events, unless they are groups of persons."""
     if not np.isin(model.endog, (0, 1)).all():
@@ -247,11 +262,16 @@ def _held(
 
 
 def _from_cox(
-    fit: Any, design: Recovered, label: str, timescale: str | None, offset: Offset, strata: Any
+    fit: Results,
+    design: RecoveredDesign,
+    label: str,
+    timescale: str | None,
+    offset: Offset,
+    strata: str | None,
 ) -> ExternalTransition:
     model, names = fit.model, list(fit.model.exog_names)
-    known = _offset_factors(offset, model.offset, label)
-    rows = CoxRows(
+    known = _offset_multipliers(offset, model.offset, label)
+    rows = CoxRefit(
         model.entry,
         model.endog,
         model.status,
@@ -265,14 +285,11 @@ def _from_cox(
     if hasattr(fit, "normalized_cov_params"):  # a regularized fit is left as it is
         params, cov = rows.refit(params, names, label)
     baselines = rows.baselines(params)
-    events = np.flatnonzero(model.status)
-    events = events[spread(len(events))]
-    lengths = (model.endog - (0 if model.entry is None else model.entry))[events]
-    held = PiecewiseConstant(design.terms, take(design.table, design.terms, events), lengths)
+    records = event_records(design.table, design.terms, model.entry, model.endog, model.status)
     estimate, centre = cox_estimate(params, cov, baselines), rows.likelihood.centre
     return ExternalTransition(
         label,
-        CoxCore(label, design.terms, estimate, centre, baselines, rows.strata, held),
+        CoxParts(label, design.terms, estimate, centre, baselines, rows.strata, records),
         timescale,
         names=names,
         params=params,
@@ -282,7 +299,7 @@ def _from_cox(
     )
 
 
-def _strata(model: Any, table: pd.DataFrame, name: Any, label: str) -> pd.DataFrame | None:
+def _strata(model: Model, table: pd.DataFrame, name: str | None, label: str) -> pd.DataFrame | None:
     """PHReg keeps its strata's values, but not the name of their column."""
     if model.strata is None:
         if name is not None:

@@ -1,19 +1,21 @@
-"""Recover the terms of a statsmodels fit, and check them against its own design matrix."""
+"""Recover the terms of a statsmodels fit, and check them against its design matrix."""
 
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline
+from statsmodels.base.model import Model
 
 from msmodels._messages import some
 from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
 from msmodels.adapters._terms import (
     BaseTerm,
     Column,
-    check_rows_apart,
+    check_row_wise,
     matrix_of,
     numbers,
     spread,
@@ -22,27 +24,48 @@ from msmodels.adapters._terms import (
 )
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
+from msmodels.transitions.forms._linear import DesignTerm
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
+    from statsmodels.gam.smooth_basis import UnivariateGamSmoother
 
 _CHECKED_ROWS = 200
 
 
+class _PatsyTerm(Protocol):
+    factors: tuple[object, ...]
+
+
+@runtime_checkable
+class _PatsyDesign(Protocol):
+    """patsy's DesignInfo."""
+
+    factor_infos: Mapping[object, object]
+    column_names: list[str]
+    terms: list["_PatsyTerm"]
+
+    def subset(self, which_terms: Sequence[object]) -> "_PatsyDesign": ...
+
+
 @dataclass(frozen=True, eq=False)
-class Recovered:
+class RecoveredDesign:
     """A fit's terms, its design matrix, and the rows of data behind that."""
 
-    terms: list[Any]
+    terms: list[DesignTerm]
     matrix: Floats
     table: pd.DataFrame
 
 
 def recover(
-    model: Any,
+    model: Model,
     label: str,
     data: pd.DataFrame | None,
     columns: Sequence[str] | None,
-    context: Mapping[str, Any] | None,
-) -> Recovered:
+    context: Mapping[str, object] | None,
+) -> RecoveredDesign:
     smoothers = model.smoother.smoothers if hasattr(model, "smoother") else []
     spec = _spec(model)
     if spec is None and model.exog is None:
@@ -54,20 +77,22 @@ def recover(
     plain = [] if spec is not None else _plain_names(model, linear)
     names = _choose_names(model, plain, columns, label)
     if spec is None:
-        terms: list[Any] = [Column(name, i) for i, name in enumerate(names[:linear])]
-        own = {name: model.exog[:, i] for i, name in enumerate(names[:linear]) if name is not None}
-        table = pd.DataFrame(own, index=pd.RangeIndex(len(model.exog)))
+        terms: list[DesignTerm] = [Column(name, i) for i, name in enumerate(names[:linear])]
+        given = {
+            name: model.exog[:, i] for i, name in enumerate(names[:linear]) if name is not None
+        }
+        table = pd.DataFrame(given, index=pd.RangeIndex(len(model.exog)))
     else:
         table = _rows(model, data, label)
         terms = _spec_terms(spec, table, _names(model)[:linear], context)
     for smoother, name in zip(smoothers, names[len(plain) :], strict=True):
         start = max((term.slice.stop for term in terms), default=0)
-        terms.append(Smooth(smoother, str(name), start))
+        terms.append(_smooth_term(smoother, str(name), start))
         table = table.assign(**{str(name): smoother.x})
-    return Recovered(terms, _checked_matrix(model, terms, table, label), table)
+    return RecoveredDesign(terms, _checked_matrix(model, terms, table, label), table)
 
 
-def _names(model: Any) -> list[str]:
+def _names(model: Model) -> list[str]:
     """Of the design's columns. A negative binomial model lists its dispersion after them."""
     names = list(model.exog_names)
     return (
@@ -77,21 +102,24 @@ def _names(model: Any) -> list[str]:
     )
 
 
-def _spec(model: Any) -> Any:
+def _spec(model: Model) -> "_PatsyDesign | ModelSpec | None":
     """patsy's DesignInfo or formulaic's ModelSpec, under the names of statsmodels 0.14 and 0.15."""
     for name in ("model_spec", "design_info"):
         for spec in (vars(model).get(f"{name}_linear"), vars(model.data).get(name)):
             if spec is not None:
                 return spec
-    # A matrix that the user made with either engine carries its own.
+    # A matrix that the user made with either engine carries its description.
     made = model.data.orig_exog
     return getattr(made, "design_info", None) or getattr(made, "model_spec", None)
 
 
 def _spec_terms(
-    spec: Any, table: pd.DataFrame, names: list[str], context: Mapping[str, Any] | None
-) -> list[Any]:
-    if not hasattr(spec, "factor_infos"):
+    spec: "_PatsyDesign | ModelSpec",
+    table: pd.DataFrame,
+    names: list[str],
+    context: Mapping[str, object] | None,
+) -> list[DesignTerm]:
+    if not isinstance(spec, _PatsyDesign):
         return list(formulaic_terms(spec, names, context=context))
     # After pickling, PHReg's design has an intercept that its coefficients lack.
     if len(spec.column_names) > len(names):
@@ -99,7 +127,7 @@ def _spec_terms(
     return list(Design.from_patsy(spec, table).terms)
 
 
-def _plain_names(model: Any, count: int) -> list[str | None]:
+def _plain_names(model: Model, count: int) -> list[str | None]:
     """For a fit without a formula: each column's name, "" if it has none, None for the constant."""
     source = getattr(model, "data_linear", model.data).orig_exog
     given = list(pd.DataFrame(source)) if isinstance(source, pd.DataFrame | pd.Series) else []
@@ -109,7 +137,7 @@ def _plain_names(model: Any, count: int) -> list[str | None]:
 
 
 def _choose_names(
-    model: Any, plain: list[str | None], columns: Sequence[str] | None, label: str
+    model: Model, plain: list[str | None], columns: Sequence[str] | None, label: str
 ) -> list[str | None]:
     """The names of the plain columns and then of the smoothed ones."""
     smoothed = model.smoother.variable_names if hasattr(model, "smoother") else []
@@ -128,7 +156,7 @@ def _choose_names(
     return [renamed.get(i) for i in range(len(names))]
 
 
-def _rows(model: Any, data: pd.DataFrame | None, label: str) -> pd.DataFrame:
+def _rows(model: Model, data: pd.DataFrame | None, label: str) -> pd.DataFrame:
     """The rows of the data that the fit kept."""
     source = getattr(model.data, "frame", None) if data is None else data
     if source is None:
@@ -149,12 +177,14 @@ def _rows(model: Any, data: pd.DataFrame | None, label: str) -> pd.DataFrame:
     return table
 
 
-def _checked_matrix(model: Any, terms: list[Any], table: pd.DataFrame, label: str) -> Floats:
+def _checked_matrix(
+    model: Model, terms: list[DesignTerm], table: pd.DataFrame, label: str
+) -> Floats:
     chosen = spread(len(table), _CHECKED_ROWS)
     rows, width = take(table, terms, chosen), len(_names(model))
     for term in terms:
         if isinstance(term, FormulaicTerm) and term.columns:
-            check_rows_apart(term, take(table, [term], chosen), label)
+            check_row_wise(term, take(table, [term], chosen), label)
     if model.exog is None:
         return matrix_of(terms, take(table, terms), width)
     theirs = np.asarray(model.exog, dtype=float)
@@ -170,35 +200,67 @@ def _checked_matrix(model: Any, terms: list[Any], table: pd.DataFrame, label: st
     return theirs
 
 
-class Smooth(BaseTerm):
-    """A smooth term of GLMGam. B-splines, which stop at their outer knots, go on as lines."""
+def _smooth_term(smoother: "UnivariateGamSmoother", column: str, start: int) -> DesignTerm:
+    """A smooth term of GLMGam."""
+    place = column, start, smoother.dim_basis
+    if hasattr(smoother, "include_intercept"):
+        spline = smoother.knots, smoother.degree, smoother.include_intercept
+        return BSplineSmooth(*place, *spline, smoother.ctransf)
+    spec = getattr(smoother, "model_spec", None) or getattr(smoother, "design_info", None)
+    if spec is None:
+        raise MsmodelsError(
+            f"A {type(smoother).__name__} smoother cannot be evaluated at new rows. Use "
+            "BSplines or CyclicCubicSplines, or Ps() in ms.poisson."
+        )
+    terms = _spec_terms(spec, pd.DataFrame({"x": smoother.x}), list(spec.column_names), None)
+    return CyclicSmooth(*place, terms[0], smoother.ctransf)
 
-    def __init__(self, smoother: Any, column: str, start: int) -> None:
-        self.name, self._column, self.columns = f"s({column})", column, frozenset([column])
-        self.slice = slice(start, start + smoother.dim_basis)
-        self._spline, self._cyclic = None, []
-        spec = getattr(smoother, "model_spec", None) or getattr(smoother, "design_info", None)
-        if hasattr(smoother, "include_intercept"):
-            coding = np.eye(len(smoother.knots) - smoother.degree - 1)
-            coding = coding if smoother.include_intercept else coding[:, 1:]
-            self._spline = BSpline(smoother.knots, coding, smoother.degree)
-            self.breaks = {column: np.unique(smoother.knots)}
-        elif spec is not None:
-            self._cyclic = _spec_terms(
-                spec, pd.DataFrame({"x": smoother.x}), list(spec.column_names), None
-            )
-        else:
-            raise MsmodelsError(
-                f"A {type(smoother).__name__} smoother cannot be evaluated at new rows. Use "
-                "BSplines or CyclicCubicSplines, or Ps() in ms.poisson."
-            )
-        self._constraint = smoother.ctransf
 
-    def matrix(self, data: Any, size: int) -> Floats:
-        x = numbers(data, self._column)
-        if self._spline is None:
-            basis = self._cyclic[0].matrix({"x": x}, size)
-        else:
-            knots, degree = self._spline.t, self._spline.k
-            basis = straight_beyond(self._spline, x, knots[degree], knots[-degree - 1])
-        return basis if self._constraint is None else basis @ self._constraint
+class _Smooth(BaseTerm):
+    def __init__(self, column: str, start: int, width: int, constraint: Floats | None) -> None:
+        self.column, self.start, self.width, self.constraint = column, start, width, constraint
+        self.name, self.columns = f"s({column})", frozenset([column])
+        self.slice = slice(start, start + width)
+
+    @abstractmethod
+    def _basis(self, x: Floats) -> Floats: ...
+
+    def matrix(self, data: Data, size: int) -> Floats:
+        basis = self._basis(numbers(data, self.column))
+        return basis if self.constraint is None else basis @ self.constraint
+
+
+class BSplineSmooth(_Smooth):
+    """statsmodels' B-splines stop at their outer knots. These go on as lines."""
+
+    def __init__(
+        self,
+        column: str,
+        start: int,
+        width: int,
+        knots: Floats,
+        degree: int,
+        intercept: bool,
+        constraint: Floats | None,
+    ) -> None:
+        super().__init__(column, start, width, constraint)
+        self.knots, self.degree = np.asarray(knots, dtype=float), int(degree)
+        self.intercept, self.breaks = bool(intercept), {column: np.unique(knots)}
+        coding = np.eye(len(knots) - degree - 1)
+        self._spline = BSpline(knots, coding if intercept else coding[:, 1:], degree)
+
+    def _basis(self, x: Floats) -> Floats:
+        return straight_beyond(self._spline, x, *self.knots[[self.degree, -self.degree - 1]])
+
+
+class CyclicSmooth(_Smooth):
+    """A cyclic cubic spline, which statsmodels writes as a formula's term in ``x``."""
+
+    def __init__(
+        self, column: str, start: int, width: int, term: DesignTerm, constraint: Floats | None
+    ) -> None:
+        super().__init__(column, start, width, constraint)
+        self._term = term
+
+    def _basis(self, x: Floats) -> Floats:
+        return self._term.matrix({"x": x}, len(x))

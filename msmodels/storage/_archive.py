@@ -8,11 +8,11 @@ import io
 import json
 import math
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from msmodels.errors import MsmodelsError
 
@@ -25,10 +25,10 @@ _DOCUMENT = "model.json"
 _HASH_SIZE = 64
 _DTYPES = ("<f8", "<i8", "|b1")
 
-Arrays = list[NDArray[Any]]
+Arrays = list[np.ndarray]
 
 
-def pack(document: dict[str, Any], arrays: Arrays) -> bytes:
+def pack(document: Mapping[str, object], arrays: Arrays) -> bytes:
     text = json.dumps({"format": FORMAT, "version": VERSION, **document}, indent=1, allow_nan=False)
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
@@ -105,7 +105,7 @@ def _arrays(archive: zipfile.ZipFile) -> Arrays:
     return [_array(archive.read(member)) for member in members]
 
 
-def _array(content: bytes) -> NDArray[Any]:
+def _array(content: bytes) -> np.ndarray:
     """Not ``np.load``, which reserves whatever memory the header asks for."""
     stream = io.BytesIO(content)
     np.lib.format.read_magic(stream)

@@ -16,9 +16,12 @@ from msmodels.formula import _values
 from msmodels.formula._design import Design
 from msmodels.storage._archive import Arrays
 from msmodels.storage._formula_check import check_factor
-from msmodels.storage._functions import Functions, Named
+from msmodels.storage._functions import Functions, Named, UserFunction
 
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+
+#: The fields of a record, as objects.
+Fields = Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -32,29 +35,32 @@ class Kind:
 
     name: str
     cls: type
-    fields: str | Callable[[Any], Mapping[str, Any]]
-    build: Callable[..., Any] | None = None
+    fields: str | Callable[..., Fields]
+    build: Callable[..., object] | None = None
     attributes: Mapping[str, str] = field(default_factory=dict)
 
-    def take_apart(self, obj: Any) -> Mapping[str, Any]:
+    def take_apart(self, obj: object) -> Fields:
         if callable(self.fields):
             return self.fields(obj)
         return {name: getattr(obj, self.attributes.get(name, name)) for name in self.fields.split()}
 
-    def put_together(self, fields: Mapping[str, Any]) -> Any:
+    def put_together(self, fields: Fields) -> object:
         keywords = {self.attributes.get(name, name): value for name, value in fields.items()}
         return (self.build or self.cls)(**keywords)
 
 
 class Writer:
     def __init__(self, schema: Iterable[Kind]) -> None:
-        self.records: list[dict[str, Any]] = []
+        self.records: list[dict[str, object]] = []
         self.arrays: Arrays = []
         self.functions = Functions()
         self._kinds = {kind.cls: kind for kind in schema}
-        self._written: dict[int, tuple[Any, Any]] = {}  # holds each object, so that ids stay apart
+        self._written: dict[
+            int, tuple[object, object]
+        ] = {}  # holds each object, so that ids stay apart
 
-    def write(self, value: Any) -> Any:
+    def write(self, value: object) -> object:
+        """A value as JSON. The objects and arrays in it are added to the lists."""
         if type(value) in self._kinds or isinstance(value, Design | np.ndarray):
             if id(value) not in self._written:
                 self._written[id(value)] = value, self._shared(value)
@@ -67,12 +73,12 @@ class Writer:
         if isinstance(value, list | tuple):
             items = [self.write(item) for item in value]
             return items if isinstance(value, list) else {"tuple": items}
-        return _plain(value)
+        return _label(value)
 
-    def _shared(self, value: Any) -> dict[str, Any]:
+    def _shared(self, value: object) -> object:
         if isinstance(value, np.ndarray):
             if value.dtype.kind not in _DTYPES:
-                return _plain(value)
+                return _label(value)
             self.arrays.append(value.astype(_DTYPES[value.dtype.kind], copy=False))
             return {"array": len(self.arrays) - 1}
         if isinstance(value, Design):
@@ -88,7 +94,7 @@ class Writer:
         return {"record": len(self.records) - 1}
 
 
-def _plain(value: Any) -> Any:
+def _label(value: Any) -> object:
     try:
         stored = _values.encode(value)
         back = _values.decode(stored)
@@ -110,19 +116,19 @@ def _checked(design: dict[str, Any]) -> dict[str, Any]:
 
 class Reader:
     def __init__(
-        self, schema: Iterable[Kind], arrays: Arrays, functions: Mapping[str, Any]
+        self, schema: Iterable[Kind], arrays: Arrays, functions: Mapping[str, UserFunction]
     ) -> None:
         self._kinds = {kind.name: kind for kind in schema}
         self._arrays, self._functions = arrays, functions
-        self._objects: list[Any] = []
+        self._objects: list[object] = []
 
-    def build(self, records: list[dict[str, Any]]) -> Any:
+    def build(self, records: list[dict[str, Any]]) -> object:
         """Build each record in turn. The last is what was saved."""
         for record in records:
             self._objects.append(self._object(record))
         return self._objects[-1]
 
-    def _object(self, record: dict[str, Any]) -> Any:
+    def _object(self, record: dict[str, Any]) -> object:
         if record["kind"] == "design":
             return Design.from_dict(_checked(record), self._functions)
         if record["kind"] not in self._kinds:
@@ -133,7 +139,7 @@ class Reader:
         fields = {name: self._read(value) for name, value in record.items() if name != "kind"}
         return kind.put_together(fields)
 
-    def _read(self, stored: Any) -> Any:
+    def _read(self, stored: Any) -> object:
         match stored:
             case list():
                 return [self._read(item) for item in stored]
@@ -144,7 +150,7 @@ class Reader:
             case {"function": str(name)}:
                 return self._functions[name]
             case {"tuple": list(items)}:
-                return tuple(self._read(items))
+                return tuple(map(self._read, items))
             case {"pairs": list(pairs)}:
-                return dict(self._read(pairs))
+                return {self._read(key): self._read(value) for key, value in pairs}
         return _values.decode(stored)

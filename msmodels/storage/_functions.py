@@ -1,8 +1,9 @@
-"""A user's own functions, of which a model file holds only the names."""
+"""A user's functions, of which a model file holds only the names."""
 
 import inspect
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -10,14 +11,16 @@ import cloudpickle
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 
+UserFunction = Callable[..., object]
+
 
 @dataclass(frozen=True)
 class Named:
     name: str
-    function: Callable[..., Any]
+    function: UserFunction
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> "Named":
+    def of(cls, function: UserFunction) -> "Named":
         name = getattr(function, "__name__", None)
         if name is None or not name.isidentifier():
             what = "A lambda" if name == "<lambda>" else f"The function {function!r}"
@@ -27,7 +30,7 @@ class Named:
         return cls(name, function)
 
 
-class Functions(dict[str, Callable[..., Any]]):
+class Functions(dict[str, UserFunction]):
     """The functions met while saving. One name must mean one function."""
 
     def add(self, named: Named) -> None:
@@ -39,7 +42,7 @@ class Functions(dict[str, Callable[..., Any]]):
             )
 
 
-def _identity(value: Any, seen: tuple[Any, ...] = ()) -> Any:
+def _identity(value: object, seen: tuple[CodeType, ...] = ()) -> object:
     """A function's code and the values that it sees. Each fit keeps its own copy of a function."""
     if not inspect.isfunction(value):
         try:
@@ -54,7 +57,7 @@ def _identity(value: Any, seen: tuple[Any, ...] = ()) -> Any:
     return value.__code__, [_identity(v, (*seen, value.__code__)) for v in (*defaults, *used)]
 
 
-def require_functions(names: Collection[str], given: Any) -> Mapping[str, Any]:
+def require_functions(names: Collection[str], given: Any) -> Mapping[str, UserFunction]:
     given = {} if given is None else given
     if not isinstance(given, Mapping):
         raise MsmodelsError("functions must be a dict from each name to its function.")

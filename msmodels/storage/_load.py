@@ -7,7 +7,7 @@ from typing import Any
 
 from msmodels.errors import MsmodelsError
 from msmodels.storage._archive import read_bytes, unpack
-from msmodels.storage._functions import require_functions
+from msmodels.storage._functions import UserFunction, require_functions
 
 
 def load(
@@ -48,7 +48,7 @@ def load(
         raise MsmodelsError(f"Cannot load {file}. {error}") from error.__cause__
 
 
-def from_bytes(content: bytes, functions: Mapping[str, Callable[..., Any]] | None) -> Any:
+def from_bytes(content: bytes, functions: Mapping[str, UserFunction] | None) -> object:
     document, arrays = unpack(content)
     # Imported late, so that a bad file is refused without waiting for statsmodels.
     from msmodels.storage._codec import Reader

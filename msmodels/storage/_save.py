@@ -5,32 +5,33 @@ import platform
 import warnings
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
-from msmodels._atomic import write_atomically
+from msmodels._atomic import atomic_file
 from msmodels._version import __version__
 from msmodels.errors import MsmodelsError, MsmodelsWarning
 from msmodels.prediction._model import MultiStateModel
+from msmodels.regression.base._results import HazardResults
 from msmodels.storage._archive import pack
 from msmodels.storage._codec import Writer
 from msmodels.storage._load import from_bytes
-from msmodels.storage._schema import SCHEMA
-from msmodels.storage._schema_models import describe_model
+from msmodels.storage._schema import SCHEMA, describe_model
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "patsy", "statsmodels")
 
 
-def save(obj: Any, path: str | os.PathLike[str]) -> None:
+def save(obj: MultiStateModel | HazardResults, path: str | os.PathLike[str]) -> None:
     file = Path(os.path.realpath(Path(path).expanduser()))
     try:
-        write_atomically(file, _to_bytes(obj))
+        content = _to_bytes(obj)
+        with atomic_file(file) as temporary:
+            temporary.write_bytes(content)
     except MsmodelsError as error:
         raise MsmodelsError(f"Cannot save {file.name}. {error}") from None
     except OSError as error:
         raise MsmodelsError(f"Cannot save {file}: {error.strerror or error}.") from error
 
 
-def _to_bytes(obj: Any) -> bytes:
+def _to_bytes(obj: MultiStateModel | HazardResults) -> bytes:
     writer = Writer(SCHEMA)
     with warnings.catch_warnings():
         # They were given when the model was built.

@@ -1,22 +1,18 @@
-"""Records for the parts to which foreign fits and Nelson-Aalen estimates reduce."""
+"""Records for the parts to which other libraries' fits and Nelson-Aalen estimates reduce."""
 
-from types import SimpleNamespace
-from typing import Any
-
-import numpy as np
+from typing import NoReturn
 
 from msmodels.adapters._external import DrawWarning
-from msmodels.adapters._formulaic import FormulaicTerm
-from msmodels.adapters._statsmodels import _ExpOffset
-from msmodels.adapters._statsmodels_design import Smooth
-from msmodels.adapters._terms import Column, Seen
+from msmodels.adapters._formulaic import FormulaicTerm, Tabulated, tabulate
+from msmodels.adapters._statsmodels import ExternalOffset
+from msmodels.adapters._statsmodels_design import BSplineSmooth, CyclicSmooth
+from msmodels.adapters._terms import Column, SeenLevels
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.storage._codec import Kind
+from msmodels.storage._codec import Fields, Kind
 from msmodels.storage._functions import Named
-from msmodels.storage._tabulated import Tabulated, tabulate
 from msmodels.transitions._parts import Part, Scalar, Steps
 from msmodels.transitions.forms._baselines import Bands, LogSpline
 from msmodels.transitions.forms._linear import Additive, ExpTerms
@@ -25,14 +21,14 @@ from msmodels.transitions.forms._parametric import (
     LifetimeBaseline,
     LifetimeRate,
     Linear,
+    UnitTerm,
     WeibullRatio,
-    _One,
 )
 from msmodels.transitions.forms._strata import InStratum
 
 
-def _part_fields(part: Part) -> dict[str, Any]:
-    for piece in (*part.multipliers, *filter(None, [part.baseline])):
+def _part_fields(part: Part) -> Fields:
+    for piece in part.pieces:
         if not any(type(piece) is kind.cls for kind in KINDS):
             raise MsmodelsError(
                 "The hazard of this fit is computed by its own library's code, which a model file "
@@ -41,38 +37,19 @@ def _part_fields(part: Part) -> dict[str, Any]:
     return {"factors": part.multipliers, "baseline": part.baseline}
 
 
-def _column_fields(term: Column) -> dict[str, Any]:
+def _column_fields(term: Column) -> Fields:
     return {"column": term.name if term.columns else None, "position": term.slice.start}
 
 
-def _offset_fields(offset: Any) -> dict[str, Any]:
+def _offset_fields(offset: ExternalOffset) -> Fields:
     source = offset.source
-    return {"source": source if isinstance(source, str) else Named.of(source.transition.function)}
+    return {"source": source if isinstance(source, str) else Named.of(source)}
 
 
-def _smooth_fields(term: Smooth) -> dict[str, Any]:
-    if term._spline is None:
-        raise MsmodelsError(
-            f"The cyclic smooth {term.name} cannot be stored. Write it as cc() in a formula."
-        )
-    return {
-        "column": term._column,
-        "start": term.slice.start,
-        "width": term.slice.stop - term.slice.start,
-        "knots": np.asarray(term._spline.t),
-        "degree": term._spline.k,
-        "intercept": term._spline.c.shape[0] == term._spline.c.shape[1],
-        "constraint": term._constraint,
-    }
-
-
-def _smooth(
-    column: str, start: int, width: int, intercept: bool, constraint: Any, **own: Any
-) -> Smooth:
-    smoother = SimpleNamespace(
-        dim_basis=width, include_intercept=intercept, ctransf=constraint, **own
+def _refuse_cyclic(term: CyclicSmooth) -> NoReturn:
+    raise MsmodelsError(
+        f"The cyclic smooth {term.name} cannot be stored. Write it as cc() in a formula."
     )
-    return Smooth(smoother, column, start)
 
 
 _TABULATED = Kind("tabulated term", Tabulated, "name start design table breaks")
@@ -89,13 +66,13 @@ KINDS = [
     Kind("bands", Bands, "timescale rates breaks last estimate slopes"),
     Kind("log spline", LogSpline, "timescale knots estimate positions"),
     Kind("lifetime baseline", LifetimeBaseline, "lifetime timescale"),
-    # Factors
+    # Multipliers
     Kind("scalar", Scalar, "value"),
     Kind("rate ratio", ExpTerms, "terms estimate shift"),
     Kind("additive rate", Additive, "terms estimate"),
-    Kind("foreign offset", _ExpOffset, _offset_fields),
+    Kind("foreign offset", ExternalOffset, _offset_fields),
     Kind("stratum", InStratum, "names labels number"),
-    Kind("seen levels", Seen, "name levels"),
+    Kind("seen levels", SeenLevels, "name levels"),
     Kind("caveat", DrawWarning, "message"),
     Kind("weibull ratio", WeibullRatio, "lifetime"),
     Kind("lifetime rate", LifetimeRate, "lifetime timescale"),
@@ -105,9 +82,10 @@ KINDS = [
     Kind(
         "term", Term, lambda t: {"design": Design(t.name, (t,), [])}, lambda design: design.terms[0]
     ),
-    Kind("unit term", _One, ""),
+    Kind("unit term", UnitTerm, ""),
     Kind("column term", Column, _column_fields),
-    Kind("smooth term", Smooth, _smooth_fields, _smooth),
+    Kind("smooth term", CyclicSmooth, _refuse_cyclic),
+    Kind("smooth term", BSplineSmooth, "column start width knots degree intercept constraint"),
     _TABULATED,
     Kind(_TABULATED.name, FormulaicTerm, lambda t: _TABULATED.take_apart(tabulate(t)), Tabulated),
 ]

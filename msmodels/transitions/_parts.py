@@ -1,61 +1,47 @@
 """The form in which prediction sees every hazard: a sum of parts, each a product.
 
-A part is a baseline on one clock, known in closed form or as steps, times factors. Each factor
-says which columns it reads, so that it is evaluated only as often as those differ. Values have
-one row for each input row, and one column, or one for each draw.
+A part is a baseline on one timescale, known in closed form or as steps, times multipliers. Each
+has a `Dependence`, so that it is evaluated only as often as what it reads differs. Values have
+one row for each input row, and one column, or one for each draw. `Steps.sizes` draws the jumps of
+a Cox baseline or a Nelson-Aalen estimate at random, for intervals.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Floats
+from msmodels.inputs._columns import Array, as_covariate
+from msmodels.inputs._columns import as_covariate as plain  # noqa: F401
+from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._dependence import Dependence
 
-#: The clock of hazards that name none: time since the start of the prediction.
+#: The timescale of hazards that name none: time since the start of the prediction.
 SINCE_START = "lex_time"
 
 
-class Frame(dict[str, Any]):
+class Frame(dict[str, Array]):
     """Columns of one length (NumPy arrays and Categoricals), without a DataFrame's overhead."""
 
-    def __init__(self, columns: Mapping[str, Any], size: int) -> None:
+    def __init__(self, columns: Mapping[str, Array], size: int) -> None:
         super().__init__(columns)
         self.size = size
 
     @classmethod
     def from_pandas(cls, table: pd.DataFrame) -> "Frame":
-        return cls({str(name): plain(table[name]) for name in table}, len(table))
+        return cls({str(name): as_covariate(table[name]) for name in table}, len(table))
 
     def to_pandas(self) -> pd.DataFrame:
         return pd.DataFrame(dict(self), index=pd.RangeIndex(self.size))
 
-    def take(self, rows: Any) -> "Frame":
+    def take(self, rows: Ints | list[int]) -> "Frame":
         return Frame({name: values[rows] for name, values in self.items()}, len(rows))
-
-
-def plain(column: pd.Series) -> Any:
-    """Numbers, truth values and dates as a NumPy array; labels as a Categorical."""
-    if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        # Narrow integers would wrap around in a function's arithmetic.
-        narrow = column.dtype.kind in "iu" and column.dtype.itemsize < 8
-        return column.to_numpy(dtype=np.int64 if narrow else None)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.array
-    kind = pd.api.types.infer_dtype(column)
-    if kind in ("integer", "boolean") and not column.isna().any():
-        return column.to_numpy(dtype=int if kind == "integer" else bool)
-    if kind in ("integer", "floating", "mixed-integer-float"):
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    return pd.Categorical(column.to_numpy(dtype=object, na_value=None))
 
 
 class Multiplier(ABC):
@@ -91,12 +77,12 @@ class Multiplier(ABC):
 
 
 class Baseline(ABC):
-    """A hazard on one clock whose integral and its inverse are known."""
+    """A hazard on one timescale whose integral and its inverse are known."""
 
     timescale: str
-    #: Clock values at which the rate steps or bends.
+    #: The times at which the rate steps or bends.
     breaks: Floats = np.empty(0)
-    #: The lowest clock value at which it is defined; a life below it is refused.
+    #: The earliest time at which it is defined; a life below it is refused.
     first: float = -np.inf
     #: The ends of the follow-up behind it; going outside them gets a warning.
     earliest: float = -np.inf
@@ -109,7 +95,7 @@ class Baseline(ABC):
 
     @abstractmethod
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
-        """The rate at clock values x, apart from any jumps."""
+        """The rate at the times x, apart from any jumps."""
 
     @abstractmethod
     def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
@@ -125,8 +111,7 @@ class Steps(Baseline):
     """A cumulative hazard that only jumps, at increasing times.
 
     If ``probability``, a jump is the chance of leaving (Nelson-Aalen); otherwise that chance is
-    1 - exp(-jump) (Cox). An estimated jump is drawn from a gamma law with its ``variance``,
-    which keeps it positive, and moves with the coefficients as exp(-slopes @ change).
+    1 - exp(-jump) (Cox).
     """
 
     timescale: str
@@ -146,7 +131,11 @@ class Steps(Baseline):
         self._totals = np.concatenate([[0.0], np.cumsum(self.jumps)])
 
     def sizes(self, draws: Draws | None = None) -> Floats:
-        """The jumps, one row each."""
+        """The jumps, one row each: as estimated, or drawn at random for intervals.
+
+        Each is drawn from a gamma distribution with its ``variance``, which keeps it positive,
+        and follows the drawn coefficients as exp(-slopes @ change).
+        """
         sizes = self.jumps[:, None]
         if draws is None or self.estimate is None:
             return sizes
@@ -181,7 +170,7 @@ class Steps(Baseline):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The product of factors and a baseline. With no baseline, the factors are the rate."""
+    """The product of multipliers and a baseline. With no baseline, the multipliers are the rate."""
 
     multipliers: tuple[Multiplier, ...] = ()
     baseline: Baseline | None = None
@@ -205,10 +194,10 @@ class Part:
         return own + [item for factor in self.multipliers for item in factor.breaks.items()]
 
     def multiplier(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        """The product of the factors."""
+        """The product of the multipliers."""
         product = np.ones((frame.size, 1))
-        for factor in self.multipliers:
-            product = product * factor.values(frame, draws)
+        for multiplier in self.multipliers:
+            product = product * multiplier.values(frame, draws)
         return product
 
     def rate(self, frame: Frame, draws: Draws | None = None) -> Floats:
@@ -245,7 +234,7 @@ class BaselineRate(Multiplier):
         self.dependence, self.estimate = baseline.dependence, baseline.estimate
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        return self.baseline.rate(frame[self.baseline.timescale], draws)
+        return self.baseline.rate(np.asarray(frame[self.baseline.timescale], float), draws)
 
 
 def multiply(a: Part, b: Part) -> Part:

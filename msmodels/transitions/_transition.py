@@ -1,4 +1,4 @@
-"""The one interface between hazards and prediction, with its sums and products."""
+"""`Transition`, the one interface between hazards and prediction, and `as_transition`."""
 
 import copy
 import importlib
@@ -18,12 +18,13 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._layout import Clocks, State
+from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.timescales._declarations import ClockSpec, read_clocks
+from msmodels.timescales._declarations import Clocks, ClockSpec, read_clocks
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar, Steps, multiply
+from msmodels.transitions._user_rates import RateFunction, user_rates
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Place:
 
     origin: State = None
     target: State = None
-    #: All the model's clocks, apart from time since the start.
+    #: All the model's timescales, apart from time since the start.
     clocks: Clocks = field(default_factory=dict)
 
 
@@ -69,11 +70,12 @@ class Transition(ABC):
     timescales: ClockSpec | None = None
     columns: Collection[str] | None = None
     breaks: Mapping[str, ArrayLike] = MappingProxyType({})
+    # A subclass may keep them in any form that NumPy can read.
     params: Any = None
     cov: Any = None
     #: Columns that count entries to states, as in ``Layout.counts``.
     _counts: Mapping[str, tuple[State, ...]] = MappingProxyType({})
-    #: Columns that a fit took for fixed covariates, when it knew which were clocks.
+    #: Columns that a fit took for time-fixed covariates, when it knew which were timescales.
     _held: frozenset[str] = frozenset()
     # Makes NumPy numbers hand ``k * transition`` over to us.
     __array_ufunc__ = None
@@ -150,7 +152,7 @@ class Transition(ABC):
 
 
 class Composed(Transition):
-    """A transition of ours: it writes ``_parts``, and its rate follows from them."""
+    """A built-in transition: it writes ``_parts``, and its rate follows from them."""
 
     @abstractmethod
     def _parts(self, place: Place) -> list[Part]: ...
@@ -173,7 +175,7 @@ class Composed(Transition):
 
 
 class Opaque(Multiplier):
-    """The rate of a transition that we know only through its public face."""
+    """The rate of a user's function or subclass, known only through the public interface."""
 
     def __init__(self, transition: Transition) -> None:
         self.transition = transition
@@ -189,59 +191,9 @@ class Opaque(Multiplier):
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         if draws is None or self.estimate is None:
-            return self._call(self.transition, frame)[:, None]
+            return user_rates(self.transition.rate, frame, self.transition)[:, None]
         versions = map(self.transition.with_params, draws.of(self.estimate).T)
-        return np.column_stack([self._call(version, frame) for version in versions])
-
-    @staticmethod
-    def _call(transition: Transition, frame: Frame) -> Floats:
-        table = frame.to_pandas()
-        try:
-            answer = _rate_of(transition, table)
-        except (KeyError, AttributeError) as error:
-            if isinstance(error, AttributeError) and not isinstance(error.obj, pd.DataFrame):
-                raise
-            name = error.name if isinstance(error, AttributeError) else error.args[0]
-            raise MsmodelsError(
-                f"{transition!r} asked for {name!r}, which it did not find. Add it to the start "
-                f"rows or to timescales=. The columns are: {some(frame, 12)}."
-            ) from error
-        if isinstance(answer, pd.Series) and len(answer) == len(table):
-            # A function that sorts or groups hands its rows back in another order.
-            answer = _realign(answer, transition, table)
-        rates = np.asarray(np.nan if answer is None else answer, dtype=float)
-        if rates.shape not in ((), (frame.size,), (frame.size, 1)):
-            raise MsmodelsError(
-                f"{transition!r} must give one rate for each of {frame.size} rows, but gave an "
-                f"array of shape {rates.shape}."
-            )
-        return np.broadcast_to(rates.ravel(), frame.size)
-
-
-def _rate_of(transition: Transition, table: pd.DataFrame) -> ArrayLike:
-    """Labels come as categoricals, which are fast. If they are in the way, they come as they are.
-
-    They are in ``frame.sex.map({"F": 1, "M": 2}) * 0.1``, for the mapped values stay categorical.
-    """
-    labels = [name for name, kind in table.dtypes.items() if isinstance(kind, pd.CategoricalDtype)]
-    try:
-        # A function may add columns, which its second call must not find.
-        return transition.rate(table.copy(deep=False))
-    except TypeError as error:
-        if not labels or "categor" not in str(error).lower():
-            raise
-    return transition.rate(table.assign(**{name: np.asarray(table[name]) for name in labels}))
-
-
-def _realign(answer: pd.Series, transition: Transition, table: pd.DataFrame) -> pd.Series:
-    index = answer.index
-    if index.equals(table.index) or not (index.is_unique and index.isin(table.index).all()):
-        return answer
-    # A lookup such as rates.loc[frame.group] is in the rows' order, and its labels look like
-    # theirs by chance: they do not follow when the rows are numbered otherwise.
-    again = _rate_of(transition, table.set_axis(table.index + len(table)))
-    follows = isinstance(again, pd.Series) and again.index.equals(index + len(table))
-    return answer.reindex(table.index) if follows else answer
+        return np.column_stack([user_rates(one.rate, frame, one) for one in versions])
 
 
 class Function(Transition):
@@ -249,7 +201,7 @@ class Function(Transition):
 
     def __init__(
         self,
-        function: Callable[[pd.DataFrame], ArrayLike],
+        function: RateFunction,
         timescale: str | None = None,
         *,
         columns: Collection[str] | None = None,
@@ -357,7 +309,7 @@ _ADAPTERS = {
 
 
 @singledispatch
-def _adapt(obj: Any, timescale: str | None = None, **options: Any) -> Transition:
+def _adapt(obj: object, timescale: str | None = None, **options: Any) -> Transition:
     if callable(obj) and not isinstance(obj, type):
         _check_options(Function, obj, options)
         return Function(obj, timescale, **options)
@@ -417,14 +369,16 @@ def as_transition(obj: Any, timescale: str | None = None, **options: Any) -> Tra
     array([0.02, 0.04])
     """
     homes = [f"{kind.__module__}." for kind in type(obj).__mro__]
-    owners = [name for home in homes for name in _ADAPTERS if home.startswith(f"{name}.")]
-    if owners:
-        importlib.import_module(_ADAPTERS[owners[0]])
+    libraries = [name for home in homes for name in _ADAPTERS if home.startswith(f"{name}.")]
+    if libraries:
+        importlib.import_module(_ADAPTERS[libraries[0]])
     _check_options(_adapt.dispatch(type(obj)), obj, options)
     return _adapt(obj, timescale=timescale, **options)
 
 
-def _check_options(adapter: Callable[..., Any], obj: Any, options: Collection[str]) -> None:
+def _check_options(
+    adapter: Callable[..., Transition], obj: object, options: Collection[str]
+) -> None:
     if not options:
         return
     parameters = list(inspect.signature(adapter).parameters.values())[1:]

@@ -1,11 +1,12 @@
 """Smooth and piecewise baselines, each with its integral and the inverse of that."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import Array
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, tolerance
 from msmodels.numerics.inference._draws import Draws, Estimate
@@ -17,8 +18,8 @@ _LEAST_TIME = 1e-100
 _GRID = 4096
 
 
-def from_first(values: Any, timescale: str, first: float = 0.0) -> Floats:
-    """A clock's values, refused if they lie before a hazard begins."""
+def from_first(values: ArrayLike | Array, timescale: str, first: float = 0.0) -> Floats:
+    """A timescale's values, refused if they lie before a hazard begins."""
     x = np.asarray(values, dtype=float)
     if (early := x < first - tolerance(first)).any():
         raise MsmodelsError(
@@ -50,7 +51,7 @@ class Power(Baseline):
             return self.scale * level ** (1 / self.shape)
 
     def _scaled(self, x: Floats) -> Floats:
-        # A clock that is 0 but for rounding may lie just below it.
+        # A time that is 0 but for rounding may lie just below it.
         return np.maximum(x, 0.0)[:, None] / self.scale
 
 

@@ -1,13 +1,11 @@
-"""Given hazards on one clock."""
-
-from numbers import Real
-from typing import Any
+"""The hazards of ``ms.hazards`` that are given by a few numbers, on one timescale."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import as_parameter, as_parameters
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 from msmodels.timescales._declarations import read_clock
@@ -26,7 +24,7 @@ class _Given(Composed):
         self.timescales = () if timescale is None else (timescale,)
 
     @property
-    def _clock(self) -> str:
+    def _axis(self) -> str:
         return SINCE_START if self.timescale is None else self.timescale
 
     def __repr__(self) -> str:
@@ -57,7 +55,7 @@ class Constant(Composed):
     timescales = ()
 
     def __init__(self, rate: float) -> None:
-        self.value = read_number(rate, "rate", least=0)
+        self.value = as_parameter(rate, "rate", least=0)
 
     def _parts(self, place: Place) -> list[Part]:
         return [Part((Scalar(self.value),))]
@@ -86,12 +84,12 @@ class Weibull(_Given):
     _arguments = ("shape", "scale", "timescale")
 
     def __init__(self, shape: float, scale: float, timescale: str | None = None) -> None:
-        self.shape = read_number(shape, "shape", above=0)
-        self.scale = read_number(scale, "scale", above=0)
+        self.shape = as_parameter(shape, "shape", above=0)
+        self.scale = as_parameter(scale, "scale", above=0)
         self._run_on(timescale)
 
     def _parts(self, place: Place) -> list[Part]:
-        return [Part(baseline=Power(self._clock, self.shape, self.scale))]
+        return [Part(baseline=Power(self._axis, self.shape, self.scale))]
 
 
 class Gompertz(_Given):
@@ -117,14 +115,14 @@ class Gompertz(_Given):
     _arguments = ("level", "slope", "timescale")
 
     def __init__(self, level: float, slope: float, timescale: str | None = None) -> None:
-        self.level = read_number(level, "level", above=0)
-        self.slope = read_number(slope, "slope")
+        self.level = as_parameter(level, "level", above=0)
+        self.slope = as_parameter(slope, "slope")
         self._run_on(timescale)
 
     def _parts(self, place: Place) -> list[Part]:
         if self.slope == 0:
             return [Part((Scalar(self.level),))]
-        return [Part(baseline=Growth(self._clock, self.level, self.slope))]
+        return [Part(baseline=Growth(self._axis, self.level, self.slope))]
 
 
 class Piecewise(_Given):
@@ -148,12 +146,12 @@ class Piecewise(_Given):
     """
 
     _arguments = ("breaks", "rates", "timescale")
-    # The argument's name wins over the interface's mapping, which only foreign subclasses use.
-    breaks: Any
+    # The argument's name wins over the interface's mapping, which only users' subclasses use.
+    breaks: Floats  # type: ignore[assignment]
 
     def __init__(self, breaks: ArrayLike, rates: ArrayLike, timescale: str | None = None) -> None:
         self.breaks = _read_times(breaks, "breaks")
-        self.rates = read_numbers(rates, "rates", least=0)
+        self.rates = as_parameters(rates, "rates", least=0)
         self._run_on(timescale)
         if len(self.rates) != len(self.breaks):
             raise MsmodelsError(
@@ -167,7 +165,7 @@ class Piecewise(_Given):
             )
 
     def _parts(self, place: Place) -> list[Part]:
-        return [Part(baseline=Bands(self._clock, self.rates, self.breaks))]
+        return [Part(baseline=Bands(self._axis, self.rates, self.breaks))]
 
 
 class Cumulative(_Given):
@@ -208,7 +206,7 @@ class Cumulative(_Given):
         interpolate: bool = False,
     ) -> None:
         self.times = _read_times(times, "times")
-        self.values = read_numbers(values, "values", least=0)
+        self.values = as_parameters(values, "values", least=0)
         self.interpolate = bool(interpolate)
         self._run_on(timescale)
         if len(self.values) != len(self.times):
@@ -237,7 +235,7 @@ class Cumulative(_Given):
             )
         some_jump = jumps > 0
         times, jumps = self.times[some_jump], np.minimum(jumps[some_jump], 1.0)
-        return Steps(self._clock, times, jumps, probability=True, last=self.times[-1])
+        return Steps(self._axis, times, jumps, probability=True, last=self.times[-1])
 
     def _lines(self) -> Bands:
         times, values = self.times, self.values
@@ -246,46 +244,14 @@ class Cumulative(_Given):
         if len(times) < 2:
             raise MsmodelsError("Interpolation needs the cumulative hazard at two times or more.")
         rates = np.append(np.diff(values) / np.diff(times), 0.0)
-        return Bands(self._clock, rates, times, last=times[-1])
+        return Bands(self._axis, rates, times, last=times[-1])
 
     def _parts(self, place: Place) -> list[Part]:
         return [Part(baseline=self._baseline)]
 
 
-def read_number(value: Any, name: str, least: float = -np.inf, above: float = -np.inf) -> float:
-    """One finite number within its bounds."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
-        raise MsmodelsError(f"{name} must be one finite number, not {value!r}.")
-    if float(value) < least or float(value) <= above:
-        bound = f"{least:g} or more" if least > above else f"above {above:g}"
-        raise MsmodelsError(f"{name} must be {bound}, not {float(value):g}.")
-    return float(value)
-
-
-def read_numbers(values: Any, name: str, least: float = -np.inf) -> Floats:
-    """A read-only copy of a list of finite numbers."""
-    try:
-        # NumPy would turn dates into nanoseconds without a word.
-        numbers = None if np.asarray(values).dtype.kind in "mM" else np.array(values, dtype=float)
-    except (TypeError, ValueError):
-        numbers = None
-    if numbers is None or numbers.ndim != 1 or not len(numbers):
-        raise MsmodelsError(
-            f"{name} must be a list of one or more numbers. Give a band by its lower end, and a "
-            "date as ms.decimal_year(date)."
-        )
-    if (bad := ~(np.isfinite(numbers) & (numbers >= least))).any():
-        bound = f" and {least:g} or more" if np.isfinite(least) else ""
-        raise MsmodelsError(
-            f"{name} must be finite{bound}; found {some(numbers[bad])} at positions "
-            f"{some(np.flatnonzero(bad))}."
-        )
-    numbers.flags.writeable = False
-    return numbers
-
-
 def _read_times(values: ArrayLike, name: str) -> Floats:
-    times = read_numbers(values, name)
+    times = as_parameters(values, name)
     if (back := np.diff(times) <= tolerance(times[1:])).any():
         raise MsmodelsError(
             f"{name} must increase, with no repeats; they do not at {some(times[1:][back])}."

@@ -1,4 +1,4 @@
-"""The parts of a hazard with a linear predictor, for our fits and foreign ones alike."""
+"""Multipliers made from the terms of a linear predictor, for our fits and other libraries'."""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Protocol
@@ -76,11 +76,11 @@ def term_factors(
     terms: Sequence[DesignTerm],
     estimate: Estimate,
     centre: Floats,
-    clocks: Collection[str],
+    timescales: Collection[str],
     *,
     relative: bool = False,
 ) -> tuple[Multiplier, ...]:
-    """Factors whose product is exp(x @ params), or exp((x - centre) @ params) if ``relative``.
+    """Multipliers whose product is exp(x @ params), or exp((x - centre) @ params) if ``relative``.
 
     Each is centred, so that none overflows where their product does not. For the same reason a
     covariate joins its interaction, which has to be evaluated for each of its values anyway.
@@ -88,26 +88,26 @@ def term_factors(
     groups: dict[int, list[DesignTerm]] = {}
     for place in sorted(range(len(terms)), key=lambda i: -len(terms[i].columns)):
         term = terms[place]
-        joins = term.columns and term.columns.isdisjoint(clocks)
+        joins = term.columns and term.columns.isdisjoint(timescales)
         hosts = (i for i in groups if joins and term.columns <= terms[i].columns)
         groups.setdefault(next(hosts, place), []).append(term)
-    factors: list[Multiplier] = []
+    multipliers: list[Multiplier] = []
     constant = [term for term in terms if not term.columns]
     left = np.zeros(len(centre)) if relative else -centre
     for place in sorted(groups):
         if terms[place].columns:
-            factors.append(ExpTerms(groups[place], estimate, _only(centre, groups[place])))
+            multipliers.append(ExpTerms(groups[place], estimate, _only(centre, groups[place])))
     left = left + _only(centre, constant)
     if constant or not relative:
-        factors.append(ExpTerms(constant, estimate, left))
-    return tuple(factors)
+        multipliers.append(ExpTerms(constant, estimate, left))
+    return tuple(multipliers)
 
 
 def _only(centre: Floats, terms: Sequence[DesignTerm]) -> Floats:
-    own = np.zeros(len(centre))
+    kept = np.zeros(len(centre))
     for term in terms:
-        own[term.slice] = centre[term.slice]
-    return own
+        kept[term.slice] = centre[term.slice]
+    return kept
 
 
 class ExpOffset(TermMultiplier):

@@ -30,7 +30,7 @@ class Linear:
     @classmethod
     def parameter(cls, start: int, sign: float = 1.0) -> "Linear":
         """One of the fit's parameters, the same for every row."""
-        return cls([_One()], start, sign)
+        return cls([UnitTerm()], start, sign)
 
     @property
     def columns(self) -> frozenset[str]:
@@ -38,14 +38,14 @@ class Linear:
 
     def values(self, frame: Frame, params: Floats) -> Floats:
         """Rows by draws; a single row where all are equal."""
-        own = params[self.start :]
-        total = np.zeros((1, 1)) if self.shift is None else self.shift[None] @ own
+        coef = params[self.start :]
+        total = np.zeros((1, 1)) if self.shift is None else self.shift[None] @ coef
         for term in self.terms:
-            total = total + term.dot(frame, frame.size if term.columns else 1, own[term.slice])
+            total = total + term.dot(frame, frame.size if term.columns else 1, coef[term.slice])
         return self.sign * total
 
 
-class _One:
+class UnitTerm:
     """The term of a parameter that is the same for every row."""
 
     name = "1"
@@ -65,7 +65,7 @@ _ZERO = Linear()
 
 @dataclass(frozen=True, eq=False)
 class Lifetime:
-    """log T = location + exp(log_spread) * z, where z has one of the ``LAWS``."""
+    """log T = location + exp(log_spread) * z, where z has the distribution ``family``."""
 
     family: str
     estimate: Estimate
@@ -107,10 +107,10 @@ class Lifetime:
         ratios, total = [], np.zeros(len(self.estimate.params) - self.location.start)
         for term in self.location.terms:
             if term.columns:
-                own = np.zeros(len(total))
-                own[term.slice] = 0 if centre is None else centre[term.slice]
-                ratios.append(WeibullRatio(only([term], -own)))
-                total += own
+                shift = np.zeros(len(total))
+                shift[term.slice] = 0 if centre is None else centre[term.slice]
+                ratios.append(WeibullRatio(only([term], -shift)))
+                total += shift
         constant = [term for term in self.location.terms if not term.columns]
         return Part(tuple(ratios), LifetimeBaseline(only(constant, total), timescale))
 

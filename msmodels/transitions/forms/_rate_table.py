@@ -1,15 +1,15 @@
-"""Rates looked up in a table, by bands of clocks and by groups."""
+"""Rates looked up in a table, by bands of timescales and by groups."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from itertools import islice, product
 from math import prod
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import as_parameter, as_parameters
 from msmodels.inputs._columns import level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, merge_ties
@@ -18,7 +18,6 @@ from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Composed, Place
 from msmodels.transitions.forms._baselines import Bands
-from msmodels.transitions.forms._given import read_number, read_numbers
 
 
 class RateTable(Composed):
@@ -75,8 +74,8 @@ class RateTable(Composed):
         clocks, groups = _read_columns(timescales), _read_columns(by)
         self.frame = _select(frame, [*clocks.items(), *groups.items(), (rate, rate)])
         self.timescales, self.by, self.rate_column = list(clocks), list(groups), rate
-        self.per = read_number(per, "per", above=0)
-        rates = read_numbers(self.frame[rate], f"The table's column {rate!r}", least=0)
+        self.per = as_parameter(per, "per", above=0)
+        rates = as_parameters(self.frame[rate], f"The table's column {rate!r}", least=0)
         self._lookup = _Lookup(self.frame, self.timescales, self.by, rates / self.per)
 
     def _parts(self, place: Place) -> list[Part]:
@@ -95,12 +94,14 @@ class _Lookup(Multiplier):
     def __init__(
         self, table: pd.DataFrame, clocks: list[str], groups: list[str], rates: Floats
     ) -> None:
-        bands = {c: merge_ties(read_numbers(table[c], f"The table's column {c!r}")) for c in clocks}
+        bands = {
+            c: merge_ties(as_parameters(table[c], f"The table's column {c!r}")) for c in clocks
+        }
         labels = {name: _factorize(table[name]) for name in groups}
         self.breaks = {clock: breaks for clock, (breaks, _) in bands.items()}
         self.dependence = Dependence.on([*clocks, *groups], self.breaks, smooth=True)
         self.levels = {name: levels for name, (levels, _) in labels.items()}
-        axes = {name: axis for name, (axis, _) in (bands | labels).items()}
+        axes: dict[str, Floats | list[Hashable]] = {**self.breaks, **self.levels}
         cells = np.column_stack([codes for _, codes in (bands | labels).values()])
         _check_grid(axes, cells)
         self.rates = rates[np.lexsort(cells.T[::-1])]
@@ -154,7 +155,7 @@ def _select(frame: pd.DataFrame, pairs: list[tuple[str, str]]) -> pd.DataFrame:
     return frame[columns].set_axis(names, axis=1).reset_index(drop=True).copy()
 
 
-def _factorize(column: pd.Series) -> tuple[list[Any], Ints]:
+def _factorize(column: pd.Series) -> tuple[list[Hashable], Ints]:
     codes, levels = pd.factorize(column)
     if (codes < 0).any():
         raise MsmodelsError(
@@ -164,7 +165,7 @@ def _factorize(column: pd.Series) -> tuple[list[Any], Ints]:
     return levels.tolist(), codes
 
 
-def _check_grid(axes: Mapping[str, Any], cells: Ints) -> None:
+def _check_grid(axes: Mapping[str, Floats | list[Hashable]], cells: Ints) -> None:
     """Refuse a table that has two rates for a cell, or none."""
 
     def name(cell: Sequence[int]) -> str:

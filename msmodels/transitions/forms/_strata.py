@@ -1,13 +1,13 @@
 """Match new rows to the strata of a fit, by label."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._draws import Draws
 from msmodels.timescales._dependence import Dependence
@@ -16,7 +16,7 @@ from msmodels.transitions._parts import Frame, Multiplier
 Label = tuple[Hashable, ...]
 
 
-def find_strata(columns: Sequence[str], labels: Sequence[Label], data: Any, size: int) -> Ints:
+def find_strata(columns: Sequence[str], labels: Sequence[Label], data: Data, size: int) -> Ints:
     """Each row's place among the labels, or -1 where a value is missing."""
     if not columns:
         return np.zeros(size, dtype=np.intp)
