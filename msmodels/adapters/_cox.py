@@ -64,13 +64,15 @@ class CoxRefit:
         """The coefficients and covariance on risk sets (start, end], with rounding ties merged."""
         zero = np.zeros(len(given))
         unit = 1.0 if self._weights is None else float(self._weights.mean())
-        solution = maximise(self.likelihood, zero, unit=unit, squares=self.likelihood.squares(zero))
+        solution = maximise(
+            self.likelihood.evaluate, zero, unit=unit, squares=self.likelihood.squares(zero)
+        )
         if solution.aliased.any():
             warn_of_aliased(np.array(names)[solution.aliased].tolist(), label)
         if solution.unbounded.any():
             warn_of_infinite(np.array(names)[solution.unbounded].tolist(), label)
         # Twice the gain in log-likelihood is the squared distance in standard errors.
-        if not 2 * (solution.llf - self.likelihood(given)[0]) <= _NOTABLE**2 * unit:
+        if not 2 * (solution.llf - self.likelihood.evaluate(given)[0]) <= _NOTABLE**2 * unit:
             warn(
                 f"The {label} fit does not maximise the partial likelihood: it counts those who "
                 "enter at an event time as at risk then, tells apart times that differ by "

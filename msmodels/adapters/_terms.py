@@ -16,8 +16,13 @@ from msmodels.inputs._columns import Data, as_covariate, level_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._quadrature import gauss
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.regression.base._piecewise_constant import MOST_DRIFT, NEAR_END, mean_drift
-from msmodels.regression.poisson._piecewise_constant import MOST_MISS
+from msmodels.regression.base._piecewise_constant import (
+    MOST_DRIFT,
+    MOST_MISS,
+    NEAR_END,
+    design_change,
+    mean_drift,
+)
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
 from msmodels.transitions.forms._linear import DesignTerm, columns_of
@@ -181,10 +186,9 @@ class PiecewiseConstant:
         varying = [term for term in self.terms if term.dependence.varies(timescales)]
         if not varying or not self.rows.size:
             return
-        early = matrix_of(varying, self.rows, width)
         running = self.rows.keys() & set(timescales)
         for share in shares:
             later = {name: numbers(self.rows, name) + share * self.lengths for name in running}
-            late = matrix_of(varying, Frame(self.rows | later, self.rows.size), width)
-            change = np.nan_to_num(late - early)
+            change = design_change(varying, self.rows, self.rows | later, self.rows.size, width)
+            change = np.nan_to_num(change)
             yield change, some(t.name for t in varying if (np.abs(change[:, t.slice]) > 1e-9).any())

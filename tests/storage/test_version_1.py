@@ -150,7 +150,7 @@ def test_new_files_have_the_kinds_and_fields_of_the_first_release(maker, tmp_pat
 def test_no_field_of_a_stored_class_is_forgotten():
     stored = {record["kind"]: set(record) for record in records()}
     otherwise = {
-        "fit": {"verdict"},
+        "fit": {"transition_check"},
         "clocks": {"absorbing", "processes", "id_column", "dayfirst"},
         "log spline": {"first"},
         "term": {"name", "slice", "products"},

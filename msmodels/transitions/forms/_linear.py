@@ -11,7 +11,6 @@ from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
-from msmodels.transitions.forms._cox import cox_parts as cox_parts
 
 
 class DesignTerm(Protocol):
