@@ -22,8 +22,8 @@ from msmodels.formula._design import Design
 from msmodels.formula._factor import Factor
 from msmodels.formula._syntax import called
 from msmodels.formula._term import Term
-from msmodels.inputs._columns import Array, Data, level_codes
-from msmodels.numerics._arrays import Floats, distinct
+from msmodels.inputs._columns import Data, level_codes
+from msmodels.numerics._arrays import Column, Floats, distinct
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec
@@ -104,7 +104,7 @@ class FormulaicTerm(BaseTerm):
             return self._evaluate(table.iloc[first])[codes]
         return self._evaluate(table)
 
-    def _prepared(self, values: Array | pd.Series, name: str) -> Array:
+    def _prepared(self, values: Column | pd.Series, name: str) -> Column:
         if name in self.levels:
             codes = level_codes(values, self.levels[name], f"Column {name!r}")
             return pd.Categorical.from_codes(codes, self.levels[name])
@@ -222,7 +222,7 @@ def _table(term: FormulaicTerm, design: Design) -> Floats:
     return table
 
 
-def _trial_rows(term: FormulaicTerm, design: Design) -> tuple[dict[str, Array], int]:
+def _trial_rows(term: FormulaicTerm, design: Design) -> tuple[dict[str, Column], int]:
     levels = {
         column.name: factor.levels
         for factor in design.factors
@@ -231,6 +231,6 @@ def _trial_rows(term: FormulaicTerm, design: Design) -> tuple[dict[str, Array], 
     }
     trials = [*_TRIALS, *(at + step for v in term.breaks.values() for at in v for step in (-1, 1))]
     *labels, numbers = zip(*itertools.product(*levels.values(), trials), strict=True)
-    rows: dict[str, Array] = {name: np.array(numbers) for name in term.columns}
+    rows: dict[str, Column] = {name: np.array(numbers) for name in term.columns}
     rows |= {name: np.array(v, dtype=object) for name, v in zip(levels, labels, strict=True)}
     return rows, len(numbers)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from msmodels.adapters._external import without_infinite
 from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
 from msmodels.adapters._terms import (
-    Column,
+    ColumnTerm,
     PiecewiseConstant,
     SeenLevels,
     check_row_wise,
@@ -36,7 +36,7 @@ def terms_by_parameter(fit: RegressionFitter, label: str) -> dict[str, list[Desi
         names, start = index.get_level_values(-1)[rows].tolist(), int(rows[0]) if len(rows) else 0
         if isinstance(spec, list):
             columns = [None if name == "Intercept" else str(name) for name in names]
-            found[parameter] = [Column(name, start + i) for i, name in enumerate(columns)]
+            found[parameter] = [ColumnTerm(name, start + i) for i, name in enumerate(columns)]
         else:
             terms = formulaic_terms(spec, names, start)
             for term in terms:

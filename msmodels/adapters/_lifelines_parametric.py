@@ -24,7 +24,7 @@ from msmodels.adapters._lifelines_design import (
     typical_rows,
     with_errors,
 )
-from msmodels.adapters._terms import Column, PiecewiseConstant, matrix_of
+from msmodels.adapters._terms import ColumnTerm, PiecewiseConstant, matrix_of
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
@@ -99,7 +99,7 @@ def from_univariate(
         )
     elif distribution == "SplineFitter":
         estimate = estimate_of(params, cov)
-        multipliers = term_factors([Column(None, 0)], estimate, np.zeros(len(params)), ())
+        multipliers = term_factors([ColumnTerm(None, 0)], estimate, np.zeros(len(params)), ())
         spline = _spline(fit.knot_locations, estimate, np.arange(1, len(params)), label)
         make = partial(_proportional, multipliers, spline)
     else:

@@ -14,7 +14,7 @@ from msmodels._messages import some
 from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
 from msmodels.adapters._terms import (
     BaseTerm,
-    Column,
+    ColumnTerm,
     check_row_wise,
     matrix_of,
     numbers,
@@ -77,7 +77,7 @@ def recover(
     plain = [] if spec is not None else _plain_names(model, linear)
     names = _choose_names(model, plain, columns, label)
     if spec is None:
-        terms: list[DesignTerm] = [Column(name, i) for i, name in enumerate(names[:linear])]
+        terms: list[DesignTerm] = [ColumnTerm(name, i) for i, name in enumerate(names[:linear])]
         given = {
             name: model.exog[:, i] for i, name in enumerate(names[:linear]) if name is not None
         }

@@ -54,7 +54,7 @@ class BaseTerm(ABC):
         return self.matrix(data, size) @ coef
 
 
-class Column(BaseTerm):
+class ColumnTerm(BaseTerm):
     """A column of numbers as it stands; with no column, the intercept."""
 
     def __init__(self, column: str | None, position: int) -> None:

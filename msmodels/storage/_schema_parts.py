@@ -6,7 +6,7 @@ from msmodels.adapters._external import DrawWarning
 from msmodels.adapters._formulaic import FormulaicTerm, Tabulated, tabulate
 from msmodels.adapters._statsmodels import ExternalOffset
 from msmodels.adapters._statsmodels_design import BSplineSmooth, CyclicSmooth
-from msmodels.adapters._terms import Column, SeenLevels
+from msmodels.adapters._terms import ColumnTerm, SeenLevels
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
@@ -37,7 +37,7 @@ def _part_fields(part: Part) -> Fields:
     return {"factors": part.multipliers, "baseline": part.baseline}
 
 
-def _column_fields(term: Column) -> Fields:
+def _column_fields(term: ColumnTerm) -> Fields:
     return {"column": term.name if term.columns else None, "position": term.slice.start}
 
 
@@ -83,7 +83,7 @@ KINDS = [
         "term", Term, lambda t: {"design": Design(t.name, (t,), [])}, lambda design: design.terms[0]
     ),
     Kind("unit term", UnitTerm, ""),
-    Kind("column term", Column, _column_fields),
+    Kind("column term", ColumnTerm, _column_fields),
     Kind("smooth term", CyclicSmooth, _refuse_cyclic),
     Kind("smooth term", BSplineSmooth, "column start width knots degree intercept constraint"),
     _TABULATED,

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._columns import Array, as_covariate
+from msmodels.inputs._columns import as_covariate
 from msmodels.inputs._columns import as_covariate as plain  # noqa: F401
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._dependence import Dependence
@@ -26,10 +26,10 @@ from msmodels.timescales._dependence import Dependence
 SINCE_START = "lex_time"
 
 
-class Frame(dict[str, Array]):
+class Frame(dict[str, Column]):
     """Columns of one length (NumPy arrays and Categoricals), without a DataFrame's overhead."""
 
-    def __init__(self, columns: Mapping[str, Array], size: int) -> None:
+    def __init__(self, columns: Mapping[str, Column], size: int) -> None:
         super().__init__(columns)
         self.size = size
 

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._columns import Array
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics._ties import count_through, tolerance
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.transitions._parts import Baseline
@@ -18,7 +17,7 @@ _LEAST_TIME = 1e-100
 _GRID = 4096
 
 
-def from_first(values: ArrayLike | Array, timescale: str, first: float = 0.0) -> Floats:
+def from_first(values: ArrayLike | Column, timescale: str, first: float = 0.0) -> Floats:
     """A timescale's values, refused if they lie before a hazard begins."""
     x = np.asarray(values, dtype=float)
     if (early := x < first - tolerance(first)).any():

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from msmodels.formula._offset import Offset
+from msmodels.formula._design import Offset
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
