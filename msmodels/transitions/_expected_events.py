@@ -1,111 +1,112 @@
-"""The hazard that each record has run through: its expected number of events."""
+"""Each record's expected number of events: the hazard integrated along its life line."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 
-from msmodels.numerics._arrays import Floats, Ints, expand
-from msmodels.numerics._quadrature import cut_at, refine
+from msmodels.lexis.records._arrays import RecordArrays
+from msmodels.numerics._arrays import Column, Floats, Ints, expand
 from msmodels.numerics._ties import count_through, just_before
-from msmodels.prediction.setup._graph import Exit
+from msmodels.timescales._integrate import cut_life_lines
 from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
 _RECORDS_AT_ONCE = 20_000
 _JUMPS_AT_ONCE = 500_000
 
 
-@dataclass(frozen=True)
-class Sojourns:
-    """Records in one state: their clocks at the start, their other columns and their lengths."""
+class PlacedHazard(Protocol):
+    """The hazard of one transition between known states, such as an exit of a model."""
 
-    clocks: Mapping[str, Floats]
-    fixed: Mapping[str, Any]
-    duration: Floats
+    @property
+    def parts(self) -> tuple[Part, ...]: ...
 
-    def frame(self, exit: Exit, read: Collection[str] | None, rows: Ints, after: Any) -> Frame:
-        """The columns that are read, some time after the start of each of the rows."""
-        columns = {k: v[rows] for k, v in self.fixed.items() if read is None or k in read}
-        columns |= {k: v[rows] + after for k, v in self.clocks.items() if read is None or k in read}
-        return exit.frame(columns, len(rows), read)
+    def frame(self, columns: Mapping[str, Column], size: int, read: Collection[str] | None) -> Frame:
+        """The columns, with those that the transition itself fixes."""
+
+    def checked(self, values: Floats, frame: Frame) -> Floats:
+        """The values of a multiplier, unless one is negative or not finite."""
 
 
-def expected_events(exit: Exit, stays: Sojourns) -> Floats:
-    """The integral of an exit's hazard over each record, jumps on (start, end] included."""
-    total = np.zeros(len(stays.duration))
-    for part in exit.parts:
-        moving = tuple(factor for factor in part.multipliers if factor.moves(stays.clocks))
+def expected_events(hazard: PlacedHazard, records: RecordArrays) -> Floats:
+    """The integral of the hazard over each record, jumps on (start, end] included."""
+    total = np.zeros(len(records))
+    for part in hazard.parts:
+        varying = tuple(m for m in part.multipliers if m.dependence.varies(records.timescales))
         for start in range(0, len(total), _RECORDS_AT_ONCE):
             rows = np.arange(start, min(start + _RECORDS_AT_ONCE, len(total)))
-            scale = time_constant_product(exit, part, stays, rows)
+            scale = time_constant_product(hazard, part, records, rows)
             rows, scale = rows[scale > 0], scale[scale > 0]
             if len(rows):
-                total[rows] += scale * _integral(exit, Part(moving, part.baseline), stays, rows)
+                rest = Part(varying, part.baseline)
+                total[rows] += scale * _integral(hazard, rest, records.take(rows))
     return total
 
 
-def time_constant_product(exit: Exit, part: Part, stays: Sojourns, rows: Ints) -> Floats:
-    """The product of the factors that stand still. It is 0 outside a part's own stratum."""
-    still = [factor for factor in part.multipliers if not factor.moves(stays.clocks)]
-    return _product(exit, still, stays, rows, stays.duration[rows] / 2)
+def time_constant_product(
+    hazard: PlacedHazard, part: Part, records: RecordArrays, rows: Ints
+) -> Floats:
+    """The product of the time-constant multipliers. It is 0 outside the part's stratum."""
+    constant = [m for m in part.multipliers if not m.dependence.varies(records.timescales)]
+    return _product(hazard, constant, records, rows, records.duration[rows] / 2)
 
 
 def _product(
-    exit: Exit, factors: Collection[Multiplier], stays: Sojourns, rows: Ints, after: Any
+    hazard: PlacedHazard,
+    multipliers: Collection[Multiplier],
+    records: RecordArrays,
+    rows: Ints,
+    after: Floats,
 ) -> Floats:
     product = np.ones(len(rows))
-    for factor in factors:
-        frame = stays.frame(exit, factor.columns, rows, after)
+    for multiplier in multipliers:
+        read = multiplier.columns
+        frame = hazard.frame(records.at(rows, after, read), len(rows), read)
         with np.errstate(all="ignore"):
-            product *= exit.checked(factor.values(frame), frame)[:, 0]
+            product *= hazard.checked(multiplier.values(frame), frame)[:, 0]
     return product
 
 
-def _integral(exit: Exit, part: Part, stays: Sojourns, rows: Ints) -> Floats:
-    duration, baseline = stays.duration[rows], part.baseline
+def _integral(hazard: PlacedHazard, part: Part, records: RecordArrays) -> Floats:
+    duration, baseline = records.duration, part.baseline
+    start = np.asarray(records.columns[baseline.timescale] if baseline else 0.0)
     if not part.multipliers:
         if baseline is None:
             return duration
-        start = stays.clocks[baseline.timescale][rows]
         return (baseline.cumulative(start + duration) - baseline.cumulative(start))[:, 0]
     if isinstance(baseline, Steps):
-        return _over_jumps(exit, part.multipliers, baseline, stays, rows)
+        return _over_jumps(hazard, part.multipliers, baseline, records, start)
 
-    def rate(owner: Ints, after: Floats) -> Floats:
-        value = _product(exit, part.multipliers, stays, rows[owner], after)
-        if baseline is None:
-            return value
-        return value * baseline.rate(stays.clocks[baseline.timescale][rows[owner]] + after)[:, 0]
+    def rate(rows: Ints, after: Floats) -> Floats:
+        value = _product(hazard, part.multipliers, records, rows, after)
+        return value if baseline is None else value * baseline.rate(start[rows] + after)[:, 0]
 
-    owner, left, right = np.arange(len(rows)), np.zeros(len(rows)), duration
-    for clock, breaks in part.breaks():
-        if clock in stays.clocks:
-            shift = np.nan_to_num(stays.clocks[clock][rows[owner]], nan=np.inf)
-            piece, left, right = cut_at(left, right, breaks, shift)
-            owner = owner[piece]
-    # A sliver between two breaks that differ by rounding has no inside to look at.
-    real = right - left > 1e-9 * duration[owner]
-    if not real.any():
-        return np.zeros(len(rows))
-    panels = refine(rate, owner[real], left[real], right[real], atol=1e-9, rtol=1e-6)
-    return np.bincount(panels.owner, panels.integrals, minlength=len(rows)).astype(float)
+    breakpoints = part.dependence.breakpoints
+    pieces = cut_life_lines(records.columns, records.timescales, duration, breakpoints)
+    if not len(pieces.line):
+        return np.zeros(len(records))
+    panels = pieces.integrate(rate, atol=1e-9, rtol=1e-6)
+    return np.bincount(panels.owner, panels.integrals, minlength=len(records)).astype(float)
 
 
 def _over_jumps(
-    exit: Exit, factors: Collection[Multiplier], steps: Steps, stays: Sojourns, rows: Ints
+    hazard: PlacedHazard,
+    multipliers: Collection[Multiplier],
+    steps: Steps,
+    records: RecordArrays,
+    start: Floats,
 ) -> Floats:
-    """Each jump that a record passes, times the factors just before it."""
-    start = stays.clocks[steps.timescale][rows]
+    """Each jump that a record passes, times the multipliers just before it."""
     first = count_through(steps.times, start)
-    passed = count_through(steps.times, start + stays.duration[rows]) - first
-    total = np.zeros(len(rows))
+    passed = count_through(steps.times, start + records.duration) - first
+    total = np.zeros(len(records))
     blocks = np.flatnonzero(np.diff(np.cumsum(passed) // _JUMPS_AT_ONCE)) + 1
-    for block in np.split(np.arange(len(rows)), blocks):
+    for block in np.split(np.arange(len(records)), blocks):
         owner, rank = expand(passed[block])
         if len(owner):
-            jump = first[block][owner] + rank
-            after = just_before(steps.times[jump] - start[block][owner])
-            sizes = steps.jumps[jump] * _product(exit, factors, stays, rows[block][owner], after)
+            rows = block[owner]
+            jump = first[rows] + rank
+            after = just_before(steps.times[jump] - start[rows])
+            sizes = steps.jumps[jump] * _product(hazard, multipliers, records, rows, after)
             total[block] = np.bincount(owner, sizes, minlength=len(block))
     return total

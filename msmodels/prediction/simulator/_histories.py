@@ -1,4 +1,4 @@
-"""Life histories as arrays: one batch of lives, followed stay by stay."""
+"""Follow one batch of simulated lives, sojourn by sojourn, into arrays."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -18,8 +18,8 @@ from msmodels.prediction.simulator._waiting_times import Sampler
 
 LIVES_AT_ONCE = 100_000
 MAX_TRANSITIONS = 10_000
-_SCOUTS, _SCOUT_AT = 8, 50
-_ENDLESS = 1e13
+_PILOT_LIVES, _PILOT_ROUND = 8, 50
+_LONGEST_SOJOURN = 1e13
 
 
 @dataclass(frozen=True)
@@ -36,18 +36,18 @@ class Batch:
 
 @dataclass(frozen=True)
 class Histories:
-    """One entry for each stay, ordered by life and time. Lives and rows count within the batch."""
+    """One entry for each sojourn, ordered by life and time. Lives and rows count within the batch."""
 
     life: Ints
     row: Ints
     state: Ints
-    #: The place in ``Graph.exits`` of the move that ends the stay, or -1 at the horizon.
+    #: The place in ``Graph.exits`` of the move that ends the sojourn, or -1 at the horizon.
     exit: Ints
     time: Floats
     dur: Floats
-    #: Restarting clocks and counts, at the start of the stay.
+    #: Restarting timescales and counts, at the start of the sojourn.
     columns: Mapping[str, Floats | Ints]
-    cautions: tuple[str, ...]
+    warnings: tuple[str, ...]
 
 
 def batches(start: Start, horizon: Floats, n: Ints, size: int = LIVES_AT_ONCE) -> Iterator[Batch]:
@@ -57,8 +57,8 @@ def batches(start: Start, horizon: Floats, n: Ints, size: int = LIVES_AT_ONCE) -
         end = min(begin + size, int(through[-1]))
         first, last = np.searchsorted(through, [begin, end - 1], side="right")
         rows = slice(first, last + 1)
-        own = np.diff(through[rows].clip(begin, end), prepend=begin)
-        yield Batch(number, begin, int(first), start.take(rows), horizon[rows], own)
+        lives = np.diff(through[rows].clip(begin, end), prepend=begin)
+        yield Batch(number, begin, int(first), start.take(rows), horizon[rows], lives)
 
 
 def run_batch(
@@ -79,18 +79,18 @@ def run_batch(
         {name: values[row] for name, values in start.counts.items()},
     )
     walk = _Walk(graph, batch.horizon, Sampler(generator, draws), max_transitions)
-    rounds = list(walk.rounds(lives, start.state[row], scout=True))
+    rounds = list(walk.rounds(lives, start.state[row], pilot=True))
     # Every life under way makes one record in each round, so the round is the record's rank.
-    records = np.bincount(np.concatenate([stays["life"] for stays in rounds]))
+    records = np.bincount(np.concatenate([sojourns["life"] for sojourns in rounds]))
     first = np.cumsum(records) - records
-    places = [first[stays["life"]] + rank for rank, stays in enumerate(rounds)]
+    places = [first[sojourns["life"]] + rank for rank, sojourns in enumerate(rounds)]
     arrays = {name: np.empty(records.sum(), values.dtype) for name, values in rounds[0].items()}
     for name, array in arrays.items():
-        for place, stays in zip(places, rounds, strict=True):
-            array[place] = stays.pop(name)
+        for place, sojourns in zip(places, rounds, strict=True):
+            array[place] = sojourns.pop(name)
     life, state, exit, time, dur = (arrays.pop(name) for name in _FIELDS)
     columns = {name.removeprefix(":"): values for name, values in arrays.items()}
-    return Histories(life, row[life], state, exit, time, dur, columns, tuple(walk.sampler.cautions))
+    return Histories(life, row[life], state, exit, time, dur, columns, tuple(walk.sampler.warnings))
 
 
 _FIELDS = ("life", "state", "exit", "time", "dur")
@@ -103,18 +103,18 @@ class _Walk:
     sampler: Sampler
     max_transitions: int
 
-    def rounds(self, lives: Lives, state: Ints, scout: bool) -> Iterator[dict[str, np.ndarray]]:
-        """The first stay of every life, then the second of those that have one, and so on."""
+    def rounds(self, lives: Lives, state: Ints, pilot: bool) -> Iterator[dict[str, np.ndarray]]:
+        """The first sojourn of every life, then the second of those that have one, and so on."""
         graph, life = self.graph, np.arange(len(lives))
         targets = np.array([graph.number[exit.target] for exit in graph.exits])
         transient = np.array([state not in graph.absorbing for state in graph.states])
         for rank in range(self.max_transitions + 1):
-            if scout and rank == _SCOUT_AT and len(lives) > 10 * _SCOUTS:
-                self._scout(lives, state)
-            dur, exit = self._stays(lives, state)
+            if pilot and rank == _PILOT_ROUND and len(lives) > 10 * _PILOT_LIVES:
+                self._pilot_run(lives, state)
+            dur, exit = self._sojourns(lives, state)
             columns = {name: lives.clock(name) for name in lives.zero} | dict(lives.counts)
-            stays = dict(zip(_FIELDS, (life, state, exit, lives.now, dur), strict=True))
-            yield stays | {f":{name}": values for name, values in columns.items()}
+            sojourns = dict(zip(_FIELDS, (life, state, exit, lives.now, dur), strict=True))
+            yield sojourns | {f":{name}": values for name, values in columns.items()}
             remains = dur < self.horizon[lives.row] - lives.now
             going = np.flatnonzero((exit >= 0) & transient[targets[exit]] & remains)
             if not len(going):
@@ -127,36 +127,36 @@ class _Walk:
             "are in the same unit of time; if they are right, raise max_transitions= in simulate."
         )
 
-    def _scout(self, lives: Lives, state: Ints) -> None:
+    def _pilot_run(self, lives: Lives, state: Ints) -> None:
         """Run a few lives ahead, to learn of a runaway before all the others have been stored."""
-        few = np.linspace(0, len(lives) - 1, _SCOUTS).astype(np.intp)
-        ahead = self.rounds(lives.take(few), state[few], scout=False)
-        records = sum(len(stays["life"]) for stays in ahead) * len(lives) / _SCOUTS
+        few = np.linspace(0, len(lives) - 1, _PILOT_LIVES).astype(np.intp)
+        ahead = self.rounds(lives.take(few), state[few], pilot=False)
+        records = sum(len(sojourns["life"]) for sojourns in ahead) * len(lives) / _PILOT_LIVES
         refuse_if_too_large(
             int(records * 100),
             f"A batch of lives with about {records:,.0f} transitions",
             "Simulate fewer lives at a time, or shorten the horizon.",
         )
 
-    def _stays(self, lives: Lives, state: Ints) -> tuple[Floats, Ints]:
+    def _sojourns(self, lives: Lives, state: Ints) -> tuple[Floats, Ints]:
         dur, taken = np.zeros(len(lives)), np.full(len(lives), -1)
         for number in np.flatnonzero(np.bincount(state)):
             origin = self.graph.states[number]
             places = [i for i, exit in enumerate(self.graph.exits) if exit.origin == origin]
             if places:
                 here = np.flatnonzero(state == number)
-                dur[here], exit = self._stay(lives.take(here), places)
+                dur[here], exit = self._sojourn(lives.take(here), places)
                 taken[here] = np.array([*places, -1])[exit]
         return dur, taken
 
-    def _stay(self, lives: Lives, places: list[int]) -> tuple[Floats, Ints]:
+    def _sojourn(self, lives: Lives, places: list[int]) -> tuple[Floats, Ints]:
         exits = [self.graph.exits[place] for place in places]
         limit = self.horizon[lives.row] - lives.now
-        endless = np.isinf(limit)
-        dur, exit = self.sampler.first_exit(lives, exits, np.where(endless, 1.0, limit))
+        infinite = np.isinf(limit)
+        dur, exit = self.sampler.first_exit(lives, exits, np.where(infinite, 1.0, limit))
         # With no horizon to tabulate up to, look further and further ahead.
-        while len(open_ := np.flatnonzero(endless & (exit < 0))):
-            if dur[open_[0]] > _ENDLESS:
+        while len(open_ := np.flatnonzero(infinite & (exit < 0))):
+            if dur[open_[0]] > _LONGEST_SOJOURN:
                 raise MsmodelsError(
                     f"An infinite horizon needs absorption to be certain, but {len(open_):,} lives "
                     f"never leave {exits[0].origin!r}: its rates die away. Give a finite horizon."
@@ -164,7 +164,7 @@ class _Walk:
             later = lives.take(open_).later(dur[open_])
             wait, exit[open_] = self.sampler.first_exit(later, exits, 3 * dur[open_])
             dur[open_] += wait
-        # A jump that ties with the horizon leaves no time for another stay.
+        # A jump that ties with the horizon leaves no time for another sojourn.
         return np.where((limit - dur <= TIE) & (dur > TIE), limit, dur), exit
 
     def _enter(self, lives: Lives, exit: Ints) -> Lives:

@@ -3,21 +3,19 @@
 This is the general way: it asks nothing of a hazard but its values.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
+from msmodels.timescales._dependence import Breakpoint
+from msmodels.timescales._integrate import Integrand
 from msmodels.numerics._arrays import Floats, Ints, expand
-from msmodels.numerics._quadrature import Panels, refine
+from msmodels.numerics._quadrature import Panels
 from msmodels.numerics._ties import TIE, count_through
 from msmodels.prediction.simulator._lives import Lines
 from msmodels.transitions._parts import Steps
-
-#: The rate, or the multiplier of a jump, at distances along given lines.
-Along = Callable[[Ints, Floats], Floats]
-Breaks = list[tuple[str, Floats]]
 
 #: So few lines that each can be tabulated finely at no real cost.
 FEW_LINES = 32
@@ -27,11 +25,9 @@ _FINE = 256
 _CERTAIN = 50.0
 
 
-def smooth_wait(lines: Lines, rate: Along, breaks: Breaks, need: Floats) -> Floats:
-    """How long until each life has gathered ``need`` of a continuous hazard; inf if never."""
-    panels = _tabulate(
-        lines, np.arange(len(lines)), _panel_count(lines, rate, breaks), rate, breaks
-    )
+def smooth_wait(lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint], target: Floats) -> Floats:
+    """How long until each life's cumulative hazard reaches ``target``, without jumps; or inf."""
+    panels = _tabulate(lines, rate, breakpoints, _panel_count(lines, rate, breakpoints))
     powers = (_to_powers(len(panels.coefficients)) @ panels.coefficients) * panels.width
     edges = np.searchsorted(panels.owner, np.arange(len(lines) + 1))
     here, stop = edges[lines.line], edges[lines.line + 1]
@@ -39,48 +35,49 @@ def smooth_wait(lines: Lines, rate: Along, breaks: Breaks, need: Floats) -> Floa
         # Count from the edge of the panel in which each life stands.
         here = _search(panels.left, here, stop, lines.offset) - 1
         share = (lines.offset - panels.left[here]) / panels.width[here]
-        need = need + _horner(powers[:, here], share.clip(0, 1))[0]
-    lives, place, rest = _passage(np.maximum(panels.integrals, 0), here, stop, need)
-    wait = np.full(len(need), np.inf)
+        target = target + _horner(powers[:, here], share.clip(0, 1))[0]
+    lives, place, rest = _passage(np.maximum(panels.integrals, 0), here, stop, target)
+    wait = np.full(len(target), np.inf)
     share = _solve(powers.take(place, axis=1), rest, panels.integrals[place])
     wait[lives] = panels.left[place] + share * panels.width[place] - lines.offset[lives]
     return wait
 
 
 def jump_wait(
-    lines: Lines, steps: Steps, sizes: Floats, multiplier: Along, need: Floats
+    lines: Lines, steps: Steps, sizes: Floats, multiplier: Integrand, target: Floats
 ) -> tuple[Floats, Floats]:
-    """The same for a hazard that jumps, and how far into the jump ``need`` was reached."""
-    origin = lines.origin[steps.timescale]
+    """The same for a hazard that jumps, and how far into the jump ``target`` was reached."""
+    origin = np.asarray(lines.origin[steps.timescale])
     first = count_through(steps.times, origin)
     count = count_through(steps.times, origin + lines.span) - first
     line, rank = expand(count)
     jump = first[line] + rank
     along = steps.times[jump] - origin[line]
-    wait, depth = np.full(len(need), np.inf), np.zeros(len(need))
+    wait, depth = np.full(len(target), np.inf), np.zeros(len(target))
     if not len(line):
         return wait, depth
     hazards = sizes[jump] * multiplier(line, along)
     stop = np.cumsum(count)[lines.line]
     here = _search(along, stop - count[lines.line], stop, lines.offset + TIE)
-    lives, place, rest = _passage(hazards, here, stop, need)
+    lives, place, rest = _passage(hazards, here, stop, target)
     wait[lives], depth[lives] = along[place] - lines.offset[lives], rest / hazards[place]
     return wait, depth
 
 
-def _tabulate(lines: Lines, which: Ints, count: int, rate: Along, breaks: Breaks) -> Panels:
-    piece, left, right = lines.pieces(which, count, breaks)
-    return refine(rate, which[piece // count], left, right, atol=5e-6, rtol=2e-5)
+def _tabulate(
+    lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint], parts: int, which: Ints | None = None
+) -> Panels:
+    return lines.cut(breakpoints, parts, which).integrate(rate, atol=5e-6, rtol=2e-5)
 
 
-def _panel_count(lines: Lines, rate: Along, breaks: Breaks) -> int:
+def _panel_count(lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint]) -> int:
     """Enough first panels that no short burst in the rate falls between their nodes."""
     if len(lines) <= FEW_LINES:
         return _FINE
     trial = np.argsort(-lines.span)[np.linspace(0, len(lines) // 2, FEW_LINES).astype(int)]
 
     def totals(count: int) -> Floats:
-        panels = _tabulate(lines, trial, count, rate, breaks)
+        panels = _tabulate(lines, rate, breakpoints, count, trial)
         return np.bincount(panels.owner, panels.integrals).astype(float)
 
     fine, count = totals(_FINE), 1
@@ -89,17 +86,17 @@ def _panel_count(lines: Lines, rate: Along, breaks: Breaks) -> int:
     return 2 * count
 
 
-def _passage(hazards: Floats, here: Ints, stop: Ints, need: Floats) -> tuple[Ints, Ints, Floats]:
-    """The lives that gather their need before ``stop``, the cell where, and the need left there."""
+def _passage(hazards: Floats, here: Ints, stop: Ints, target: Floats) -> tuple[Ints, Ints, Floats]:
+    """The lives that reach their target before ``stop``, the cell where, and the rest of it there."""
     hazards = np.append(hazards, 0.0)
     totals = np.concatenate([[0.0], np.cumsum(np.minimum(hazards, _CERTAIN))])
     # The first cell is taken apart, uncapped: a life that stands within it needs its true size.
-    beyond = need - hazards[here]
+    beyond = target - hazards[here]
     level = totals[here + 1] + beyond
     lives = np.flatnonzero((here < stop) & ((beyond < 0) | (level < totals[stop])))
     at_once, level = beyond[lives] < 0, level[lives]
     place = np.where(at_once, here[lives], np.searchsorted(totals, level, side="right") - 1)
-    return lives, place, np.where(at_once, need[lives], level - totals[place])
+    return lives, place, np.where(at_once, target[lives], level - totals[place])
 
 
 def _search(ordered: Floats, low: Ints, high: Ints, values: Floats) -> Ints:

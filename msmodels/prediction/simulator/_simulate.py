@@ -1,13 +1,15 @@
-"""Simulated lives as a Lexis."""
+"""Run ``simulate``: deal the lives out in batches, and gather their records into a Lexis."""
 
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
@@ -15,9 +17,9 @@ from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.operations._parquet import as_arrow
 from msmodels.lexis.partitions._sources import write_folder
 from msmodels.lexis.records._layout import Layout
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics.inference._draws import Draws
-from msmodels.numerics.parallel._chunks import Rng, map_chunks, root_seed, stream
+from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.numerics.parallel._memory import refuse_if_too_large
 from msmodels.prediction.setup._graph import Graph, one_label
 from msmodels.prediction.setup._start import Start, read_start
@@ -48,8 +50,8 @@ class Simulation:
         columns: Columns = {"lex_id": made.life + (batch.first_life + (draw or 0) * self.lives)}
         for name, values in batch.start.clocks.items():
             if name != SINCE_START:
-                own = made.columns.get(name)
-                columns[name] = values[made.row] + made.time if own is None else own
+                restarted = made.columns.get(name)
+                columns[name] = values[made.row] + made.time if restarted is None else restarted
         columns |= {
             "lex_dur": made.dur,
             "lex_state": made.state.astype(small),
@@ -59,19 +61,19 @@ class Simulation:
         }
         if draw is not None:
             columns["lex_draw"] = np.full(len(made.life), draw)
-        return columns | {name: made.columns[name] for name in graph.counts}, made.cautions
+        return columns | {name: made.columns[name] for name in graph.counts}, made.warnings
 
 
 def simulate(
     graph: Graph,
     start: Any,
-    horizon: Any,
-    n: Any,
+    horizon: ArrayLike | str,
+    n: ArrayLike | str,
     rng: Rng,
-    executor: Any,
+    executor: Executor | None,
     draws: int | None,
     max_transitions: int,
-    path: Any = None,
+    path: str | PathLike[str] | None = None,
 ) -> Lexis:
     rows = read_start(graph, start)
     horizons, counts = _horizons(graph, rows, horizon), _lives_per_row(rows, n)
@@ -90,21 +92,21 @@ def simulate(
 
 
 def _run(
-    simulation: Simulation, rows: Start, horizons: Floats, n: Ints, draws: int | None, executor: Any
+    simulation: Simulation, rows: Start, horizons: Floats, n: Ints, draws: int | None, executor: Executor | None
 ) -> Generator[Columns, None, None]:
     numbers: list[int | None] = [None] if draws is None else list(range(draws))
     tasks = ((draw, batch) for draw in numbers for batch in batches(rows, horizons, n))
     total = len(numbers) * -(-simulation.lives // LIVES_AT_ONCE)
     threads = simulation.lives > LIVES_AT_ONCE and simulation.graph.thread_safe()
-    cautions: dict[str, None] = {}
+    warnings: dict[str, None] = {}
     answers = map_chunks(
         simulation.run, tasks, executor, threads=threads, label="Simulating", total=total
     )
     with closing(answers):
         for columns, met in answers:
-            cautions |= dict.fromkeys(met)
+            warnings |= dict.fromkeys(met)
             yield columns
-    for message in cautions:
+    for message in warnings:
         warn(message)
 
 
@@ -127,7 +129,7 @@ def _gather(pieces: Iterator[Columns], rows: Start, lives: int) -> Columns:
         expected = records / (piece["lex_id"][-1] + 1) * lives
         check(expected)
         room = int(1.02 * expected) + 1
-        columns = columns or {name: np.empty(room, own.dtype) for name, own in piece.items()}
+        columns = columns or {name: np.empty(room, new.dtype) for name, new in piece.items()}
         for name, column in columns.items():
             if len(column) < records:
                 column.resize(room, refcheck=False)
@@ -140,13 +142,13 @@ def _gather(pieces: Iterator[Columns], rows: Start, lives: int) -> Columns:
 def as_lexis(graph: Graph, rows: Start, columns: Columns) -> Lexis:
     """Give the arrays their labels, and each record the covariates of its start row."""
     row, state = columns["lex_source"], columns["lex_state"]
-    data: dict[str, Any] = dict(columns)
+    data: dict[str, Column | pd.Series] = dict(columns)
     states = one_label(graph.states[0], graph.states).dtype
     for name in ("lex_state", "lex_next"):
         data[name] = pd.Categorical.from_codes(columns[name], dtype=states, validate=False)
     data["lex_source"] = _spread(rows.table.index.to_flat_index().to_series(), row)
-    for name, own in graph.processes.items():
-        labels = list(own.values())
+    for name, state_of in graph.processes.items():
+        labels = list(state_of.values())
         data[name] = pd.Categorical(labels, categories=list(dict.fromkeys(labels)))[state]
     data |= {name: _spread(rows.table[name], row) for name in rows.covariates}
     clocks = {name: graph.clocks.get(name) for name in rows.clocks if name != SINCE_START}
@@ -163,7 +165,7 @@ def _spread(column: pd.Series, row: Ints) -> pd.Series:
     return pd.Series(values[row], dtype=column.dtype, copy=False)
 
 
-def _horizons(graph: Graph, rows: Start, horizon: Any) -> Floats:
+def _horizons(graph: Graph, rows: Start, horizon: ArrayLike | str) -> Floats:
     horizons = rows.per_row(horizon, "horizon")
     if not (horizons >= 0).all():
         bad = ~(horizons >= 0)
@@ -175,7 +177,7 @@ def _horizons(graph: Graph, rows: Start, horizon: Any) -> Floats:
     return horizons
 
 
-def _lives_per_row(rows: Start, n: Any) -> Ints:
+def _lives_per_row(rows: Start, n: ArrayLike | str) -> Ints:
     counts = rows.per_row(n, "n")
     if not (np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))).all():
         raise MsmodelsError("n must be a whole number of lives, 0 or more, for each start row.")

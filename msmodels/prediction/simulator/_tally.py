@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from msmodels.numerics._collocation import sum_by
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_before
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.numerics.parallel._chunks import map_chunks, stream
+from msmodels.numerics.parallel._chunks import Executor, map_chunks, stream
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._study import Study, Totals
 from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
@@ -62,10 +61,10 @@ class _Work:
         timed = weight[moved] * discounted_length(0.0, when, self.discount)
         amounts = np.concatenate([weight[first], weight[moved], timed])
         sums = sum_by(np.concatenate(places), amounts, sets * groups * width)
-        return draw, task.group[0], sums.reshape(sets, groups, width), made.cautions
+        return draw, task.group[0], sums.reshape(sets, groups, width), made.warnings
 
 
-def simulated(study: Study, groups: range, discount: float, executor: Any) -> Totals:
+def simulated(study: Study, groups: range, discount: float, executor: Executor | None) -> Totals:
     """The totals of some groups.
 
     The variations are the estimate, the estimate moved by each set's deviation, each draw, and
@@ -81,25 +80,25 @@ def simulated(study: Study, groups: range, discount: float, executor: Any) -> To
             lives = n if draw is None else n_drawn
             weight = study.weight[rows] / lives
             for batch in batches(start, horizon, lives):
-                own = slice(batch.first_row, batch.first_row + len(batch.n))
-                yield _Task(draw, batch, group[own], weight[own])
+                within = slice(batch.first_row, batch.first_row + len(batch.n))
+                yield _Task(draw, batch, group[within], weight[within])
 
     states, slots = len(graph.states), len(study.times) + 1
     sums = np.zeros((1 + SETS + 2 * draws, len(groups), states + slots * len(graph.exits)))
     work = _Work(graph, study.times, discount, study.estimates, study.seed, groups.start)
     total = int(-(-n.sum() // LIVES_AT_ONCE) + draws * -(-n_drawn.sum() // LIVES_AT_ONCE))
-    threads, notes = total > 1 and graph.thread_safe(), dict[str, None]()
+    threads, warnings = total > 1 and graph.thread_safe(), dict[str, None]()
     answers = map_chunks(work, tasks(), executor, threads=threads, label="Simulating", total=total)
     for draw, first, sets, met in answers:
-        notes |= dict.fromkeys(met)
-        own = sums[:, first : first + sets.shape[1]]
-        own[0 if draw is None else 1 + SETS + draw] += sets.sum(axis=0)
+        warnings |= dict.fromkeys(met)
+        part = sums[:, first : first + sets.shape[1]]
+        part[0 if draw is None else 1 + SETS + draw] += sets.sum(axis=0)
         if draw is None:
-            own[1 : 1 + SETS] += sets
+            part[1 : 1 + SETS] += sets
         else:
-            own[1 + SETS + draws + draw] += 2 * sets[0]
+            part[1 + SETS + draws + draw] += 2 * sets[0]
     sets = sums[1 : 1 + SETS]
     sets += (1 - sets[..., :states].sum(axis=-1, keepdims=True)) * sums[0]
     moves = sums[..., states:].reshape(*sums.shape[:2], slots, -1)
     moves[:, :, :-1] = moves[:, :, :-1].cumsum(axis=2)
-    return Totals(sums[..., :states], moves, notes=tuple(notes))
+    return Totals(sums[..., :states], moves, notes=tuple(warnings))

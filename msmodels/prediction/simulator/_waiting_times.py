@@ -1,15 +1,17 @@
-"""When, and by which exit, lives leave their state.
+"""Draw when, and by which exit, simulated lives leave their state.
 
 Each part of each exit draws its own waiting time, and the first wins. A part is drawn in closed
-form if only its baseline moves, by thinning if lives differ but each factor has few lines, and
-otherwise by inverting a table.
+form if only its baseline varies with time, by thinning if lives differ but each multiplier has few
+life lines, and otherwise by inverting a table.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from msmodels.timescales._dependence import Dependence
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import INSTANT, TIE, count_through, just_before, tolerance
@@ -28,24 +30,25 @@ _JUMPS_AT_ONCE = 1_000_000
 class ChanceToHazard(Multiplier):
     """Turns jumps that are chances of leaving into hazards with the same effect.
 
-    Chances that sum to d at one time act as hazards that sum to -log(1 - d). Like every factor of
-    a jump, it is read just before the jump.
+    Chances that sum to d at one time act as hazards that sum to -log(1 - d). Like every multiplier
+    of a jump, it is read just before the jump.
     """
 
     chances: Sequence[tuple[Exit, Part]]
 
-    def __post_init__(self) -> None:
-        read = [part.columns for _, part in self.chances]
-        self.__dict__["columns"] = None if None in read else frozenset().union(*filter(None, read))
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.on(Dependence.combine(p.dependence for _, p in self.chances).columns)
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         total = np.zeros((frame.size, 1))
         for exit, part in self.chances:
             assert part.baseline is not None
-            own, x = exit.frame(frame, frame.size, self.columns), frame[part.baseline.timescale]
+            rows = exit.frame(frame, frame.size, self.columns)
+            x = np.asarray(frame[part.baseline.timescale])
             around = x - 2 * tolerance(x), x + INSTANT
             before, after = (part.baseline.cumulative(edge, draws) for edge in around)
-            total += (after - before) * exit.checked(part.multiplier(own, draws), own)
+            total += (after - before) * exit.checked(part.multiplier(rows, draws), rows)
         if draws is None and total.max() > 1 + 1e-9:
             raise MsmodelsError(
                 f"Jumps out of {exit.origin!r} sum to {total.max():g} at {x[total.argmax()]:g}. "
@@ -56,12 +59,12 @@ class ChanceToHazard(Multiplier):
 
 @dataclass(frozen=True)
 class Sampler:
-    """Draws the end of a stay."""
+    """Draws the end of a sojourn."""
 
     generator: np.random.Generator
     draws: Draws | None
     #: Warnings met on the way, for the caller to give once.
-    cautions: dict[str, None] = field(default_factory=dict)
+    warnings: dict[str, None] = field(default_factory=dict)
 
     def first_exit(self, lives: Lives, exits: Sequence[Exit], limit: Floats) -> tuple[Floats, Ints]:
         """Each life's wait, at most ``limit``, and its place in ``exits``, or -1 for none."""
@@ -69,47 +72,48 @@ class Sampler:
         deepest = np.full(len(lives), np.inf)
         parts = _jumps_first(exits)
         for number, part in parts:
-            own, depth = self._wait(lives, exits[number], part, wait)
-            wins = own < wait
+            drawn, depth = self._wait(lives, exits[number], part, wait)
+            wins = drawn < wait
             if depth is not None:
                 # Of jumps at one time the earliest reached within wins, as rivals in an instant.
-                tied = np.abs(own - wait) <= TIE
+                tied = np.abs(drawn - wait) <= TIE
                 wins = np.where(tied, depth < deepest, wins)
                 deepest = np.where(wins, depth, deepest)
             wait, taken = (
-                np.where(wins, np.minimum(own, limit), wait),
+                np.where(wins, np.minimum(drawn, limit), wait),
                 np.where(wins, number, taken),
             )
         for number, part in parts:
-            self._note_range(lives, exits[number], part, wait)
-        # Rounding must not make a stay vanish.
+            self._check_range(lives, exits[number], part, wait)
+        # Rounding must not make a sojourn vanish.
         return np.maximum(wait, 1e-15 * np.minimum(limit, 1)), taken
 
     def _wait(
         self, lives: Lives, exit: Exit, part: Part, limit: Floats
     ) -> tuple[Floats, Floats | None]:
         """One part's wait, which may be anything beyond the limit, and the depth in a jump."""
-        moving = [factor for factor in part.multipliers if factor.moves(lives.start.clocks)]
-        scale = self._constant(lives, exit, [f for f in part.multipliers if f not in moving])
+        varying = [m for m in part.multipliers if m.dependence.varies(lives.start.clocks)]
+        scale = self._time_constant_product(lives, exit, part)
         at_risk = (scale > 0) & (limit > 0)
         if at_risk.all():
-            return self._draw(lives, exit, part, moving, scale, limit)
+            return self._draw(lives, exit, part, varying, scale, limit)
         wait, depth = np.full(len(lives), np.inf), np.zeros(len(lives))
         some = np.flatnonzero(at_risk)
         if len(some):
-            found = self._draw(lives.take(some), exit, part, moving, scale[some], limit[some])
+            found = self._draw(lives.take(some), exit, part, varying, scale[some], limit[some])
             wait[some], depth[some] = found[0], 0.0 if found[1] is None else found[1]
         return wait, depth if isinstance(part.baseline, Steps) else None
 
-    def _constant(self, lives: Lives, exit: Exit, factors: Sequence[Multiplier]) -> Floats:
-        """The product of factors that do not move, each evaluated once for each distinct input."""
+    def _time_constant_product(self, lives: Lives, exit: Exit, part: Part) -> Floats:
+        """Each time-constant multiplier is evaluated once for each distinct input."""
         scale = np.ones(len(lives))
-        for factor in factors:
-            line, first = lives.group(factor.columns)
-            frame = exit.frame(
-                lives.take(first).columns(factor.columns), len(first), factor.columns
-            )
-            values = exit.checked(factor.values(frame, self.draws), frame)[:, 0]
+        for multiplier in part.multipliers:
+            if multiplier.dependence.varies(lives.start.clocks):
+                continue
+            read = multiplier.columns
+            line, first = lives.group(read)
+            frame = exit.frame(lives.take(first).columns(read), len(first), read)
+            values = exit.checked(multiplier.values(frame, self.draws), frame)[:, 0]
             scale *= values[0] if len(first) == 1 else values[line]
         return scale
 
@@ -118,7 +122,7 @@ class Sampler:
         lives: Lives,
         exit: Exit,
         part: Part,
-        moving: list[Multiplier],
+        varying: list[Multiplier],
         scale: Floats,
         limit: Floats,
     ) -> tuple[Floats, Floats | None]:
@@ -126,7 +130,7 @@ class Sampler:
         clock = np.zeros(len(lives)) if baseline is None else lives.clock(baseline.timescale)
         if baseline is not None and clock.min() < baseline.first - TIE:
             raise exit.too_early(baseline, clock.min())
-        if not moving:
+        if not varying:
             with np.errstate(over="ignore"):
                 level = self.generator.standard_exponential(len(lives)) / scale
             if baseline is None:
@@ -136,26 +140,26 @@ class Sampler:
             level += before[:, 0]
             return baseline.inverse(level, self.draws) - clock, self._depth(part, level)
         groups = lives.group(part.columns)
-        bounds = self._bounds(lives, exit, moving, limit) if len(groups[1]) > FEW_LINES else None
+        bounds = self._bounds(lives, exit, varying, limit) if len(groups[1]) > FEW_LINES else None
         found = bounds and thin(
             exit, bounds, baseline, clock, scale, limit, self.generator, self.draws
         )
         if found:
             return found[0], self._depth(part, found[1])
-        return self._invert(lives, exit, Part(tuple(moving), baseline), part, groups, scale, limit)
+        return self._invert(lives, exit, Part(tuple(varying), baseline), part, groups, scale, limit)
 
     def _bounds(
-        self, lives: Lives, exit: Exit, moving: Sequence[Multiplier], limit: Floats
+        self, lives: Lives, exit: Exit, varying: Sequence[Multiplier], limit: Floats
     ) -> list[Bound] | None:
         bounds = []
-        for factor in moving:
-            if factor.columns is None or isinstance(factor, ChanceToHazard):
+        for multiplier in varying:
+            if multiplier.columns is None or isinstance(multiplier, ChanceToHazard):
                 return None
-            groups = lives.group(factor.columns)
+            groups = lives.group(multiplier.columns)
             if len(groups[1]) > max(FEW_LINES, len(lives) // 20):
                 return None
-            lines = Lines.of(lives, factor.columns, limit, groups)
-            bound = Bound.of(factor, lines, exit, self.draws)
+            lines = Lines.of(lives, multiplier.columns, limit, groups)
+            bound = Bound.of(multiplier, lines, exit, self.draws)
             if bound is None:
                 return None
             bounds.append(bound)
@@ -165,7 +169,7 @@ class Sampler:
         self,
         lives: Lives,
         exit: Exit,
-        moving: Part,
+        varying: Part,
         whole: Part,
         groups: tuple[Ints, Ints],
         scale: Floats,
@@ -173,27 +177,27 @@ class Sampler:
     ) -> tuple[Floats, Floats | None]:
         steps = whole.baseline if isinstance(whole.baseline, Steps) else None
         block = _LINES_AT_ONCE if steps is None else 1 + _JUMPS_AT_ONCE // (1 + len(steps.times))
-        need = self.generator.standard_exponential(len(lives))
+        target = self.generator.standard_exponential(len(lives))
         wait, depth = np.empty(len(lives)), np.zeros(len(lives))
         line, first = groups
         for begin in range(0, len(first), block):
             some = np.flatnonzero((line >= begin) & (line < begin + block))
             firsts = first[begin : begin + block]
-            own = (line[some] - begin, np.searchsorted(some, firsts))
-            lines = Lines.of(lives.take(some), whole.columns, limit[some], own)
+            in_block = (line[some] - begin, np.searchsorted(some, firsts))
+            lines = Lines.of(lives.take(some), whole.columns, limit[some], in_block)
 
             def along(line: Ints, x: Floats, lines: Lines = lines, firsts: Ints = firsts) -> Floats:
                 frame = lines.frame(exit, line, x if steps is None else just_before(x))
-                evaluate = moving.rate if steps is None else moving.multiplier
+                evaluate = varying.rate if steps is None else varying.multiplier
                 with np.errstate(all="ignore"):
                     values = evaluate(frame, self.draws)[:, 0] * scale[firsts][line]
                 return exit.checked(values, frame)
 
             if steps is None:
-                wait[some] = smooth_wait(lines, along, moving.breaks(), need[some])
+                wait[some] = smooth_wait(lines, along, varying.dependence.breakpoints, target[some])
             else:
                 sizes = steps.sizes(self.draws)[:, 0]
-                wait[some], depth[some] = jump_wait(lines, steps, sizes, along, need[some])
+                wait[some], depth[some] = jump_wait(lines, steps, sizes, along, target[some])
         return wait, None if steps is None else depth
 
     def _depth(self, part: Part, level: Floats) -> Floats | None:
@@ -205,15 +209,14 @@ class Sampler:
         jump = np.searchsorted(totals, level, side="right")
         return (level - totals[jump - 1]) / (totals[jump] - totals[jump - 1])
 
-    def _note_range(self, lives: Lives, exit: Exit, part: Part, wait: Floats) -> None:
+    def _check_range(self, lives: Lives, exit: Exit, part: Part, wait: Floats) -> None:
         baseline = part.baseline
         if baseline is None or baseline.last == np.inf:
             return
         reached = lives.clock(baseline.timescale) + wait
         past = np.flatnonzero(count_through(np.array([baseline.last + 2 * TIE]), reached))
-        still = [factor for factor in part.multipliers if not factor.moves(lives.start.clocks)]
-        if len(past) and self._constant(lives.take(past), exit, still).any():
-            self.cautions[exit.unobserved(baseline, late=True)] = None
+        if len(past) and self._time_constant_product(lives.take(past), exit, part).any():
+            self.warnings[exit.unobserved(baseline, late=True)] = None
 
 
 def _jumps_first(exits: Sequence[Exit]) -> list[tuple[int, Part]]:
