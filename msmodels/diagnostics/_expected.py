@@ -1,20 +1,21 @@
 """Observed events against those that a fit or a model expects, by transition, group and band."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels.diagnostics._hazards import Hazard, hazards_of, sojourns_of
-from msmodels.empirical._bands import Banding, chunks, fixed_values, read_bands, split_rows
+from msmodels.diagnostics._hazards import Hazard, States, hazards_of, records_for
+from msmodels.empirical._bands import Banding, Bands, chunks, fixed_values, read_bands, split_rows
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._arrays import unstacked
+from msmodels.lexis._lexis import Lexis, checked
+from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, add_up, by_columns, labels
-from msmodels.transitions._expected_events import Sojourns, expected_events
+from msmodels.transitions._expected_events import expected_events
 
 _SUMS = ("observed", "expected", "exposure")
 _COLUMNS = ("from_state", "to_state", *_SUMS, "estimate", "lower", "upper")
@@ -23,17 +24,17 @@ _COLUMNS = ("from_state", "to_state", *_SUMS, "estimate", "lower", "upper")
 def check_events(
     model: Any,
     lex: Lexis,
-    bands: Mapping[str, Any] | None = None,
+    bands: Bands = None,
     by: By = None,
     *,
-    from_state: Any = None,
-    to_state: Any = None,
+    from_state: States = None,
+    to_state: States = None,
     ci: float = 0.95,
 ) -> pd.DataFrame:
     """Compare the observed events with those that a fit or a model expects.
 
     The expected number is the hazard's integral over the follow-up in continuous time, as
-    prediction would run it, even for a fit that froze its terms across each record.
+    prediction would run it, even for a fit whose terms were constant within each record.
 
     Parameters
     ----------
@@ -69,7 +70,7 @@ def check_events(
     0  (0.0, 2.0]         1       0.7
     1  (2.0, 4.0]         1       0.5
     """
-    lex, ci = unstacked(lex), level(ci)
+    lex, ci = checked(lex)._unstacked(), level(ci)
     bandings = read_bands(bands, lex.timescales, "right")
     banded = [banding.name for banding in bandings]
     for name in set(banded) & set(_COLUMNS):
@@ -104,7 +105,7 @@ def _sums(
     at_risk = np.flatnonzero(lex.data["lex_state"].isin([hazard.origin]))
     if not len(at_risk):
         return
-    stays = {exit: sojourns_of(exit, lex, at_risk) for exit in hazard.exits}
+    records = {exit: records_for(exit, lex, at_risk) for exit in hazard.exits}
     fixed = {b.name: fixed_values(lex, b.name) for b in bandings if b.name not in lex.timescales}
     breaks = {b.name: b.breaks_for(_reach(lex, b.name, fixed)) for b in bandings}
     for rows in chunks(at_risk):
@@ -117,7 +118,7 @@ def _sums(
         keys = list(table)
         table["observed"] = pieces["lex_event"] & pieces["lex_next"].isin(hazard.targets)
         table["expected"] = sum(
-            expected_events(exit, _pieces(whole, pieces, source)) for exit, whole in stays.items()
+            expected_events(exit, _pieces(whole, pieces, source)) for exit, whole in records.items()
         )
         table["exposure"] = pieces["lex_dur"]
         yield add_up(table, keys, _SUMS)
@@ -129,14 +130,13 @@ def _reach(lex: Lexis, name: str, fixed: Mapping[str, Floats]) -> Floats:
     return np.append(lex.data[name], lex.data[name] + lex.data["lex_dur"])
 
 
-def _pieces(whole: Sojourns, pieces: pd.DataFrame, source: Ints) -> Sojourns:
-    """The columns of each piece's record, with the clocks moved on to the piece's start."""
-    duration = pieces["lex_dur"].to_numpy()
+def _pieces(whole: RecordArrays, pieces: pd.DataFrame, source: Ints) -> RecordArrays:
+    """The columns of each piece's record, with the timescales moved on to the piece's start."""
+    duration, records = pieces["lex_dur"].to_numpy(), whole.take(source)
     before = pieces["lex_dur"].groupby(source).cumsum().to_numpy() - duration
-    clocks = {
-        name: pieces[name].to_numpy() if name in pieces else values[source] + before
-        for name, values in whole.clocks.items()
+    starts = {
+        name: pieces[name].to_numpy() if name in pieces else records.columns[name] + before
+        for name in whole.timescales
     }
-    return Sojourns(
-        clocks, {name: values[source] for name, values in whole.fixed.items()}, duration
-    )
+    event = pieces["lex_event"].to_numpy()
+    return replace(records, duration=duration, event=event, columns={**records.columns, **starts})

@@ -1,36 +1,37 @@
-"""Whether the rate of leaving a state depends on when it was entered."""
+"""Test whether the rate of leaving a state depends on when it was entered."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis, check_lexis
-from msmodels.lexis.records._layout import State
 from msmodels.lexis.records._selection import choose_transitions, describe
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import tolerance
 from msmodels.regression.cox._model import cox
 
-_ENTRY, _CLOCK = "lex_entry_time", "lex_time"
+_ENTRY, _SINCE_ENTRY = "lex_entry_time", "lex_time"
 
 
 def markov_test(
     lex: Lexis,
     timescale: str | None = None,
-    from_state: Any = None,
-    to_state: Any = None,
+    from_state: State | Sequence[State] | None = None,
+    to_state: State | Sequence[State] | None = None,
     *,
     formula: str = "1",
-    weights: Any = None,
+    weights: ArrayLike | str | None = None,
     ci: float = 0.95,
 ) -> pd.DataFrame:
     """Test, for each transition, whether the time of entry to its origin matters.
 
     Each gets a Cox model on ``timescale`` with that time as a term. In a Markov process it has
-    no effect. A stay that was under way when follow-up began counts as entered then, unless a
+    no effect. A sojourn that was under way when follow-up began counts as entered then, unless a
     clock that restarts in its state says when it did begin.
 
     Parameters
@@ -64,7 +65,7 @@ def markov_test(
     [('I', 'D')]
     """
     check_lexis(lex)
-    clock = _CLOCK if timescale is None else lex._clock(timescale)
+    clock = _SINCE_ENTRY if timescale is None else lex._clock(timescale)
     lex._refuse_stacked("ms.markov_test")
     now = lex._elapsed() if timescale is None else lex.data[clock].to_numpy(dtype=float)
     entry = _entry_times(lex, now)
@@ -86,7 +87,7 @@ def markov_test(
 
 
 def _entry_times(lex: Lexis, now: Floats) -> Floats:
-    """When each record's stay began, on the clock whose values are ``now``."""
+    """When each record's sojourn began, on the timescale whose values are ``now``."""
     state = lex.data["lex_state"]
     opens = np.ones(len(now), dtype=bool)
     opens[1:] = (
@@ -104,17 +105,22 @@ def _entry_times(lex: Lexis, now: Floats) -> Floats:
 
 
 def _testable(
-    lex: Lexis, entry: Floats, from_state: Any, to_state: Any
+    lex: Lexis,
+    entry: Floats,
+    from_state: State | Sequence[State] | None,
+    to_state: State | Sequence[State] | None,
 ) -> list[tuple[State, State]]:
     def varies(origin: State) -> bool:
         times = entry[lex.data["lex_state"].isin([origin]).to_numpy()]
         return bool((np.abs(times - times[0]) > tolerance(times[0])).any())
 
-    pairs = choose_transitions(lex, from_state, lex.states if to_state is None else to_state)
-    steady = tuple(pair for pair in pairs if not varies(pair[0]))
-    if steady and (from_state is not None or steady == pairs):
+    pairs = choose_transitions(
+        lex._records, from_state, lex.states if to_state is None else to_state
+    )
+    untestable = tuple(pair for pair in pairs if not varies(pair[0]))
+    if untestable and (from_state is not None or untestable == pairs):
         raise MsmodelsError(
-            f"There is nothing to test for {describe(steady)}: on this timescale everybody "
+            f"There is nothing to test for {describe(untestable)}: on this timescale everybody "
             "enters the origin at the same time. Choose another timescale or from_state."
         )
-    return [pair for pair in pairs if pair not in steady]
+    return [pair for pair in pairs if pair not in untestable]

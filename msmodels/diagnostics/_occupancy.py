@@ -1,31 +1,36 @@
 """A model's occupancy beside the observed Aalen-Johansen curve."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from msmodels.diagnostics import _windows
+from msmodels.diagnostics import _twins
 from msmodels.empirical._aalen_johansen import aalen_johansen
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import number, reporting_times
+from msmodels.inputs._arguments import as_number, as_times
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats, distinct
 from msmodels.numerics.inference._intervals import level
-from msmodels.numerics.parallel._chunks import Rng
+from msmodels.numerics.parallel._chunks import Executor, Rng
 from msmodels.prediction._model import MultiStateModel
+from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import By, labels
 from msmodels.reporting._occupancy import Occupancy
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 #: By default the curves leave out the times at which less than this share is still, or yet, seen.
-_THIN = 0.05
+_SPARSE = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OccupancyCheck:
+class OccupancyCheck(Displayed):
     """Observed and predicted occupancy. It is returned by :func:`check_occupancy`.
 
     Attributes
@@ -46,6 +51,7 @@ class OccupancyCheck:
 
     observed: Occupancy
     predicted: Occupancy
+    _show_index = False
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each group, time and state.
@@ -72,7 +78,7 @@ class OccupancyCheck:
         index = seen._groups.index(pd.Index(model._times, name="time"), states)
         return pd.DataFrame(columns, index).reset_index()
 
-    def _aligned(self, result: Occupancy, table: Any, states: pd.Index) -> Floats:
+    def _aligned(self, result: Occupancy, table: pd.DataFrame, states: pd.Index) -> Floats:
         """A result's table at the observed groups and all the states."""
         keys = pd.concat([result._groups.keys, self.observed._groups.keys])
         group = distinct((keys[name] for name in keys), len(keys))[0][len(result._groups) :]
@@ -82,7 +88,7 @@ class OccupancyCheck:
         values = np.concatenate([values, np.full_like(values[:1], np.nan)])
         return values[np.minimum(group, len(values) - 1)].ravel()
 
-    def plot(self, **options: Any) -> Any:
+    def plot(self, **options: Any) -> "Axes | NDArray[np.object_]":
         """Draw both, with any bands. The options are those of ``ms.plot.occupancy``.
 
         Examples
@@ -95,9 +101,11 @@ class OccupancyCheck:
 
         return plot.occupancy({"Observed": self.observed, "Predicted": self.predicted}, **options)
 
-    def __repr__(self) -> str:
-        table = self.to_frame().to_string(max_rows=20, index=False, float_format="{:.4f}".format)
-        return f"Observed and predicted occupancy\n{table}"
+    def _heading(self) -> str:
+        return "Observed and predicted occupancy"
+
+    def _shown(self) -> pd.DataFrame:
+        return self.to_frame()
 
 
 def check_occupancy(
@@ -109,12 +117,12 @@ def check_occupancy(
     *,
     twins: bool = False,
     start_time: float | None = None,
-    horizon: Any = None,
+    horizon: ArrayLike | str | None = None,
     n: int = 20,
     ci: float = 0.95,
     draws: int = 0,
     rng: Rng = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> OccupancyCheck:
     """Set a model's predicted occupancy beside the observed Aalen-Johansen curve.
 
@@ -167,21 +175,21 @@ def check_occupancy(
     >>> table.query("lower > 0").state.tolist()
     ['Alive']
     """
-    lex, ci = _windows.comparable(model, lex), level(ci)
-    records = Records.of(lex, timescale)
+    lex, ci = _twins.comparable_records(model, lex), level(ci)
+    records = Records.of(lex._records, timescale)
     from_entry = len(records) == len(lex.data) and np.allclose(records.start, lex._elapsed())
     twins = twins or not from_entry or start_time is not None or horizon is not None
     if twins and draws:
         raise MsmodelsError("The curve of twins has no band, so draws= does not apply to it.")
     at, start_time = _times(records, times, start_time, from_entry)
-    clock: dict[str, Any] = {"timescale": timescale, "start_time": start_time, "by": by}
-    observed = aalen_johansen(lex, at, ci=ci, **clock)
+    estimator = partial(aalen_johansen, times=at, timescale=timescale, start_time=start_time, by=by)
+    observed = estimator(lex, ci=ci)
     if twins:
-        lives = _windows.twins(model, lex, by, horizon, n, rng, executor)
-        predicted = aalen_johansen(lives, at, ci=None, **clock)
+        lives = _twins.twins(model, lex, by, horizon, n, rng, executor)
+        predicted = estimator(lives, ci=None)
         predicted.method = "simulate"  # It stands for a smooth curve, and is not drawn as steps.
         return OccupancyCheck(observed, predicted)
-    _windows.warn_of_dependent_censoring(model, lex, records)
+    _twins.warn_of_dependent_censoring(model, lex, records)
     band: dict[str, Any] = {"ci": ci, "draws": draws} if draws else {}
     predicted = model.predict(lex, at, by=by, rng=rng, executor=executor, **band)
     predicted.timescale = timescale
@@ -194,14 +202,14 @@ def _times(
     """The times to report, and the start of the curves if it is not everybody's entry."""
     first = records.firsts()
     exits = records.end[np.roll(first, -1)]
-    at = None if times is None else reporting_times(times)
+    at = None if times is None else as_times(times)
     if start_time is not None:
-        start_time = number(start_time, "start_time")
+        start_time = as_number(start_time, "start_time")
     elif not from_entry:
-        start_time = float(np.quantile(records.start[first], _THIN) if at is None else at[0])
+        start_time = float(np.quantile(records.start[first], _SPARSE) if at is None else at[0])
     if at is None:
         later = exits[exits > (start_time or 0)]
-        end = np.quantile(later, 1 - _THIN) if len(later) else exits.max()
+        end = np.quantile(later, 1 - _SPARSE) if len(later) else exits.max()
         return np.linspace(start_time or 0, end, 51), start_time
     if at[-1] > exits.max() + 1e-6 * abs(exits.max()):
         raise MsmodelsError(

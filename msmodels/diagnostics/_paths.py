@@ -1,17 +1,16 @@
 """Observed sequences of states against those of simulated lives."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
-from msmodels.diagnostics._windows import comparable, twins
+from msmodels.diagnostics._twins import comparable_records, twins
 from msmodels.empirical._paths import paths
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, distinct
 from msmodels.numerics.inference._intervals import level
-from msmodels.numerics.parallel._chunks import Rng
+from msmodels.numerics.parallel._chunks import Executor, Rng
 from msmodels.prediction._model import MultiStateModel
 from msmodels.reporting._groups import By, Groups, by_columns
 
@@ -23,11 +22,11 @@ def check_paths(
     lex: Lexis,
     by: By = None,
     *,
-    horizon: Any = None,
+    horizon: ArrayLike | str | None = None,
     n: int = 20,
     ci: float = 0.95,
     rng: Rng = None,
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """Compare how often each sequence of states is observed with how often the model makes it.
 
@@ -69,7 +68,7 @@ def check_paths(
     >>> ms.check_paths(too_low, lex, rng=2).query("lower > 1").path.tolist()
     [('Alive', 'Dead')]
     """
-    lex, ci = comparable(model, lex), level(ci)
+    lex, ci = comparable_records(model, lex), level(ci)
     names = by_columns(by, lex.data.columns, _COLUMNS)
     real = paths(lex, names)
     simulated = paths(twins(model, lex, names, horizon, n, rng, executor), names)
@@ -84,7 +83,7 @@ def check_paths(
     return table.take(np.lexsort([-made, -observed, group[first]])).reset_index(drop=True)
 
 
-def _ratio_of_counts(first: Any, second: Any, ci: float) -> Floats:
+def _ratio_of_counts(first: np.ndarray, second: np.ndarray, ci: float) -> Floats:
     """The ratio of two Poisson means and its exact limits, from the first's share of the sum."""
     tail = (1 - ci) / 2
     lower = np.where(first > 0, betaincinv(np.maximum(first, 1), second + 1, tail), 0.0)

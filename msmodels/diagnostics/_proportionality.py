@@ -1,7 +1,6 @@
-"""Whether a Cox fit's rate ratios stay the same along its timescale."""
+"""Test whether a Cox fit's rate ratios stay the same along its timescale."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,16 @@ from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._risk_sets import event_risk_sets
 from msmodels.numerics._ties import count_before
 from msmodels.numerics.inference._newton import independent_columns
-from msmodels.regression.base._model import cluster_meat
+from msmodels.numerics.inference._sandwich import cluster_meat
 from msmodels.regression.comparison._comparable import model_of
+from msmodels.regression.cox._model import CoxModel
+from msmodels.regression.cox._results import CoxResults
 
 _TRANSFORMS = ("km", "identity", "log")
 
 
 def proportionality_test(
-    fit: Any, *, transform: str | Callable[[Floats], Floats] = "km"
+    fit: CoxResults, *, transform: str | Callable[[Floats], Floats] = "km"
 ) -> pd.DataFrame:
     """Test each term of a Cox fit for an effect that changes with time, as R's ``cox.zph``.
 
@@ -53,7 +54,7 @@ def proportionality_test(
     GLOBAL      5.097   1   0.024
     """
     model, fitted = model_of(fit, "The fit"), fit._fitted
-    if fitted.kind != "cox":
+    if not isinstance(model, CoxModel):
         raise MsmodelsError(
             "proportionality_test needs a fit of ms.cox. In a Poisson model, add an interaction "
             "with the clock and use ms.lr_test."
@@ -61,13 +62,13 @@ def proportionality_test(
     estimated = np.diag(fitted.cov) > 0
     if not estimated.any():
         raise MsmodelsError("The fit has no estimated terms, so there is nothing to test.")
-    likelihood = model._likelihood(model._matrix(), model._strata_codes()[0])
+    likelihood = model._likelihood()
     trend = _transformed(likelihood.times, transform, model)
     trend = trend - trend[likelihood.place].mean()
-    (own, plain), (score, cross), (_, square) = (
+    (base_score, base), (score, cross), (_, square) = (
         likelihood.derivatives(fitted.params, trend**power) for power in range(3)
     )
-    score, information = np.r_[own, score], np.block([[plain, cross], [cross, square]])
+    score, information = np.r_[base_score, score], np.block([[base, cross], [cross, square]])
     variance = information
     if fit.cov_type == "cluster":
         scores = [likelihood.scores(fitted.params, emphasis) for emphasis in (None, trend)]
@@ -77,15 +78,17 @@ def proportionality_test(
     tested.append(("GLOBAL", estimated))
     return pd.DataFrame(
         [
-            _score_test(score, information, variance, estimated, own & estimated)
-            for _, own in tested
+            _score_test(score, information, variance, estimated, columns & estimated)
+            for _, columns in tested
         ],
         index=pd.Index([name for name, _ in tested], name="term"),
         columns=["statistic", "df", "pvalue"],
     )
 
 
-def _transformed(times: Floats, transform: Any, model: Any) -> Floats:
+def _transformed(
+    times: Floats, transform: str | Callable[[Floats], Floats], model: CoxModel
+) -> Floats:
     if not callable(transform) and transform not in _TRANSFORMS:
         raise unknown("transform", transform, _TRANSFORMS)
     if transform == "km":
@@ -94,7 +97,7 @@ def _transformed(times: Floats, transform: Any, model: Any) -> Floats:
         pooled, _, sets = event_risk_sets(start, start + sample.duration, sample.event)
         events = np.bincount(sets.stop[sample.event] - 1)
         return 1 - np.cumprod(np.append(1.0, 1 - events / sets.sums()))[count_before(pooled, times)]
-    function: Any = {"identity": np.copy, "log": np.log}.get(transform, transform)
+    function = transform if callable(transform) else np.log if transform == "log" else np.copy
     with np.errstate(divide="ignore", invalid="ignore"):
         values = np.asarray(function(times), dtype=float)
     if values.shape != times.shape or not np.isfinite(values).all():

@@ -1,18 +1,17 @@
 """Observed events against those expected from a population's rates."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import counted, name_ids, some, unknown
 from msmodels.empirical._bands import chunks, split_rows
 from msmodels.empirical._rates import COLUMNS as RATE_COLUMNS
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
+from msmodels.inputs._states import state_mask
+from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
-from msmodels.lexis.records._frame import among, counted, name_ids
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, Groups
@@ -24,10 +23,10 @@ _COLUMNS = ("observed", "expected", "exposure", "estimate", "lower", "upper")
 def smr(
     lex: Lexis,
     reference: RateTable | pd.DataFrame,
-    to_state: Hashable | list[Any] | None = None,
+    to_state: Hashable | list[Hashable] | None = None,
     by: By = None,
     *,
-    from_state: Hashable | list[Any] | None = None,
+    from_state: Hashable | list[Hashable] | None = None,
     ci: float = 0.95,
 ) -> pd.DataFrame:
     """Compare the observed events with those expected from reference rates.
@@ -66,9 +65,9 @@ def smr(
        observed  expected  exposure  estimate  lower  upper
     0         1       0.5      25.0       2.0   0.05  11.14
     """
-    ci, records = level(ci), Records.of(lex)
+    ci, records = level(ci), Records.of(checked(lex)._records)
     table = _rate_table(reference, lex)
-    targets = records.absorbing if to_state is None else among(lex.states, to_state)
+    targets = records.absorbing if to_state is None else state_mask(to_state, lex.states)
     if not targets.any():
         raise MsmodelsError("No absorbing state is there to count. Name the event with to_state=.")
     event = records.event & targets[records.target]
@@ -76,7 +75,7 @@ def smr(
         origins = ~targets
         origins[records.origin[event]] = True
     else:
-        origins = among(lex.states, from_state)
+        origins = state_mask(from_state, lex.states)
     at_risk = origins[records.origin]
     if not at_risk.any():
         raise MsmodelsError("No record is at risk of the event. Check from_state and to_state.")
@@ -92,7 +91,7 @@ def smr(
     return pd.DataFrame(columns, groups.index())
 
 
-def _rate_table(reference: Any, lex: Lexis) -> RateTable:
+def _rate_table(reference: RateTable | pd.DataFrame, lex: Lexis) -> RateTable:
     if isinstance(reference, RateTable):
         return reference
     if not isinstance(reference, pd.DataFrame):
@@ -116,7 +115,7 @@ def _rate_table(reference: Any, lex: Lexis) -> RateTable:
     return RateTable(reference, clocks, [name for name in keys if name not in clocks])
 
 
-def _lower_ends(bands: pd.Series) -> Any:
+def _lower_ends(bands: pd.Series) -> pd.Series | Floats:
     """A table's bands as numbers. A first band with no lower end gets one before all follow-up."""
     if not all(isinstance(band, pd.Interval) for band in bands):
         return bands

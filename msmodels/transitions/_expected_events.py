@@ -21,7 +21,9 @@ class PlacedHazard(Protocol):
     @property
     def parts(self) -> tuple[Part, ...]: ...
 
-    def frame(self, columns: Mapping[str, Column], size: int, read: Collection[str] | None) -> Frame:
+    def frame(
+        self, columns: Mapping[str, Column], size: int, read: Collection[str] | None
+    ) -> Frame:
         """The columns, with those that the transition itself fixes."""
 
     def checked(self, values: Floats, frame: Frame) -> Floats:

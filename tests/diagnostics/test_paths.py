@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import msmodels as ms
-from msmodels.diagnostics._windows import _later_censoring
+from msmodels.diagnostics._twins import _later_censoring
 from tests.diagnostics.cohorts import (
     gompertz,
     gompertz_model,

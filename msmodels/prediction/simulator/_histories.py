@@ -36,7 +36,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Histories:
-    """One entry for each sojourn, ordered by life and time. Lives and rows count within the batch."""
+    """One entry for each sojourn, by life and time. Lives and rows count within the batch."""
 
     life: Ints
     row: Ints
@@ -174,7 +174,7 @@ class _Walk:
             for name, values in lives.zero.items()
         }
         counts = {
-            name: values + np.array([name in e.raises for e in exits])[exit]
+            name: values + np.array([name in e.increments for e in exits])[exit]
             for name, values in lives.counts.items()
         }
         return replace(lives, zero=zero, counts=counts)

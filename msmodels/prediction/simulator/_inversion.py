@@ -9,12 +9,12 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Legendre, Polynomial
 
-from msmodels.timescales._dependence import Breakpoint
-from msmodels.timescales._integrate import Integrand
 from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._quadrature import Panels
 from msmodels.numerics._ties import TIE, count_through
 from msmodels.prediction.simulator._lives import Lines
+from msmodels.timescales._dependence import Breakpoint
+from msmodels.timescales._integrate import Integrand
 from msmodels.transitions._parts import Steps
 
 #: So few lines that each can be tabulated finely at no real cost.
@@ -25,7 +25,9 @@ _FINE = 256
 _CERTAIN = 50.0
 
 
-def smooth_wait(lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint], target: Floats) -> Floats:
+def smooth_wait(
+    lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint], target: Floats
+) -> Floats:
     """How long until each life's cumulative hazard reaches ``target``, without jumps; or inf."""
     panels = _tabulate(lines, rate, breakpoints, _panel_count(lines, rate, breakpoints))
     powers = (_to_powers(len(panels.coefficients)) @ panels.coefficients) * panels.width
@@ -65,7 +67,11 @@ def jump_wait(
 
 
 def _tabulate(
-    lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint], parts: int, which: Ints | None = None
+    lines: Lines,
+    rate: Integrand,
+    breakpoints: Sequence[Breakpoint],
+    parts: int,
+    which: Ints | None = None,
 ) -> Panels:
     return lines.cut(breakpoints, parts, which).integrate(rate, atol=5e-6, rtol=2e-5)
 
@@ -87,7 +93,7 @@ def _panel_count(lines: Lines, rate: Integrand, breakpoints: Sequence[Breakpoint
 
 
 def _passage(hazards: Floats, here: Ints, stop: Ints, target: Floats) -> tuple[Ints, Ints, Floats]:
-    """The lives that reach their target before ``stop``, the cell where, and the rest of it there."""
+    """The lives that reach their target before ``stop``, in which cell, and the rest of it."""
     hazards = np.append(hazards, 0.0)
     totals = np.concatenate([[0.0], np.cumsum(np.minimum(hazards, _CERTAIN))])
     # The first cell is taken apart, uncapped: a life that stands within it needs its true size.

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from msmodels.timescales._dependence import Breakpoint
-from msmodels.timescales._integrate import Pieces, cut_life_lines
 from msmodels.numerics._arrays import Column, Floats, Ints, distinct
 from msmodels.prediction.setup._graph import Exit
 from msmodels.prediction.setup._start import Start
+from msmodels.timescales._dependence import Breakpoint
+from msmodels.timescales._integrate import Pieces, cut_life_lines
 from msmodels.transitions._parts import SINCE_START, Frame
 
 #: The columns that are read; None if any may be.
@@ -77,7 +77,10 @@ class Lives:
     def _row_kinds(self, read: Read, timescales: list[str]) -> Ints:
         key = (read, *timescales)
         if key not in self._kinds:
-            gaps = [self.start.clocks[name] - self.start.clocks[timescales[0]] for name in timescales[1:]]
+            gaps = [
+                self.start.clocks[name] - self.start.clocks[timescales[0]]
+                for name in timescales[1:]
+            ]
             fixed = _only(self.start.covariates, read).values()
             self._kinds[key] = distinct([*gaps, *fixed], len(self.start))[0]
         return self._kinds[key]

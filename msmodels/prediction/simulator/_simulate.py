@@ -22,7 +22,8 @@ from msmodels.numerics.inference._draws import Draws
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.numerics.parallel._memory import refuse_if_too_large
 from msmodels.prediction.setup._graph import Graph, one_label
-from msmodels.prediction.setup._start import Start, read_start
+from msmodels.prediction.setup._read import StartTable, read_start
+from msmodels.prediction.setup._start import Start
 from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
 from msmodels.transitions._parts import SINCE_START
 
@@ -75,8 +76,8 @@ def simulate(
     max_transitions: int,
     path: str | PathLike[str] | None = None,
 ) -> Lexis:
-    rows = read_start(graph, start)
-    horizons, counts = _horizons(graph, rows, horizon), _lives_per_row(rows, n)
+    table = read_start(graph, start)
+    rows, horizons, counts = table.rows, _horizons(graph, table, horizon), _lives_per_row(table, n)
     for name, value in {"draws": draws, "max_transitions": max_transitions}.items():
         if value is not None and not (isinstance(value, Integral) and int(value) > 0):
             raise MsmodelsError(f"{name} must be a whole number above 0, not {value!r}.")
@@ -85,14 +86,19 @@ def simulate(
     simulation = Simulation(graph, root_seed(rng), len(rows), int(counts.sum()), max_transitions)
     with closing(_run(simulation, rows, horizons, counts, draws, executor)) as pieces:
         if path is not None:
-            tables = (as_arrow(as_lexis(graph, rows, piece)) for piece in pieces)
+            tables = (as_arrow(as_lexis(graph, table, piece)._records) for piece in pieces)
             return Lexis.from_parquet(write_folder(path, tables))
         columns = _gather(pieces, rows, simulation.lives * (draws or 1))
-    return as_lexis(graph, rows, columns)
+    return as_lexis(graph, table, columns)
 
 
 def _run(
-    simulation: Simulation, rows: Start, horizons: Floats, n: Ints, draws: int | None, executor: Executor | None
+    simulation: Simulation,
+    rows: Start,
+    horizons: Floats,
+    n: Ints,
+    draws: int | None,
+    executor: Executor | None,
 ) -> Generator[Columns, None, None]:
     numbers: list[int | None] = [None] if draws is None else list(range(draws))
     tasks = ((draw, batch) for draw in numbers for batch in batches(rows, horizons, n))
@@ -139,18 +145,18 @@ def _gather(pieces: Iterator[Columns], rows: Start, lives: int) -> Columns:
     return columns
 
 
-def as_lexis(graph: Graph, rows: Start, columns: Columns) -> Lexis:
+def as_lexis(graph: Graph, table: StartTable, columns: Columns) -> Lexis:
     """Give the arrays their labels, and each record the covariates of its start row."""
-    row, state = columns["lex_source"], columns["lex_state"]
+    rows, row, state = table.rows, columns["lex_source"], columns["lex_state"]
     data: dict[str, Column | pd.Series] = dict(columns)
     states = one_label(graph.states[0], graph.states).dtype
     for name in ("lex_state", "lex_next"):
         data[name] = pd.Categorical.from_codes(columns[name], dtype=states, validate=False)
-    data["lex_source"] = _spread(rows.table.index.to_flat_index().to_series(), row)
+    data["lex_source"] = _spread(rows.index.to_flat_index().to_series(), row)
     for name, state_of in graph.processes.items():
         labels = list(state_of.values())
         data[name] = pd.Categorical(labels, categories=list(dict.fromkeys(labels)))[state]
-    data |= {name: _spread(rows.table[name], row) for name in rows.covariates}
+    data |= {name: _spread(table.frame[name], row) for name in rows.covariates}
     clocks = {name: graph.clocks.get(name) for name in rows.clocks if name != SINCE_START}
     durations = frozenset(k for k, at in clocks.items() if at or not rows.clocks[k].any())
     layout = Layout(
@@ -165,8 +171,8 @@ def _spread(column: pd.Series, row: Ints) -> pd.Series:
     return pd.Series(values[row], dtype=column.dtype, copy=False)
 
 
-def _horizons(graph: Graph, rows: Start, horizon: ArrayLike | str) -> Floats:
-    horizons = rows.per_row(horizon, "horizon")
+def _horizons(graph: Graph, table: StartTable, horizon: ArrayLike | str) -> Floats:
+    rows, horizons = table.rows, table.per_row(horizon, "horizon")
     if not (horizons >= 0).all():
         bad = ~(horizons >= 0)
         raise MsmodelsError(
@@ -177,8 +183,8 @@ def _horizons(graph: Graph, rows: Start, horizon: ArrayLike | str) -> Floats:
     return horizons
 
 
-def _lives_per_row(rows: Start, n: ArrayLike | str) -> Ints:
-    counts = rows.per_row(n, "n")
+def _lives_per_row(table: StartTable, n: ArrayLike | str) -> Ints:
+    counts = table.per_row(n, "n")
     if not (np.isfinite(counts) & (counts >= 0) & (counts == np.floor(counts))).all():
         raise MsmodelsError("n must be a whole number of lives, 0 or more, for each start row.")
     if not counts.any():

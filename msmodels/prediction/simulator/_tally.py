@@ -12,11 +12,9 @@ from msmodels.numerics._ties import count_before
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.parallel._chunks import Executor, map_chunks, stream
 from msmodels.prediction.setup._graph import Graph
-from msmodels.prediction.setup._study import Study, Totals
+from msmodels.prediction.setup._study import Study
+from msmodels.prediction.setup._totals import REPLICATES, Curves, Totals
 from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
-
-#: The lives are dealt out to this many sets, whose differences show the simulation error.
-SETS = 100
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class _Work:
         draws = None if draw is None else Draws.over(self.estimates, self.seed, draw, 1)
         place = (self.first_group, 0 if draw is None else 1 + draw, batch.number)
         made = run_batch(graph, batch, stream(self.seed + 1, *place), draws)
-        sets, groups = SETS if draw is None else 2, task.group[-1] - task.group[0] + 1
+        sets, groups = REPLICATES if draw is None else 2, task.group[-1] - task.group[0] + 1
         states, exits, slots = len(graph.states), len(graph.exits), len(self.times) + 1
         width = states + slots * exits
         cell = (made.life + batch.first_life) % sets * groups + task.group[made.row] - task.group[0]
@@ -64,12 +62,10 @@ class _Work:
         return draw, task.group[0], sums.reshape(sets, groups, width), made.warnings
 
 
-def simulated(study: Study, groups: range, discount: float, executor: Executor | None) -> Totals:
-    """The totals of some groups.
-
-    The variations are the estimate, the estimate moved by each set's deviation, each draw, and
-    each draw from half of its lives.
-    """
+def simulated(
+    study: Study, groups: range, discount: float, executor: Executor | None
+) -> Totals[Curves]:
+    """Simulate the lives of some groups, under the estimate and under each draw."""
     graph, rows, draws = study.graph, study.rows(groups), study.draws
     start, horizon = study.start.take(rows), np.full(len(rows), study.times[-1])
     group, n = study.group[rows] - groups.start, study.n[rows]
@@ -84,21 +80,35 @@ def simulated(study: Study, groups: range, discount: float, executor: Executor |
                 yield _Task(draw, batch, group[within], weight[within])
 
     states, slots = len(graph.states), len(study.times) + 1
-    sums = np.zeros((1 + SETS + 2 * draws, len(groups), states + slots * len(graph.exits)))
+    shape = len(groups), states + slots * len(graph.exits)
+    estimate, replicates, drawn, halves = (
+        np.zeros((k, *shape)) for k in (1, REPLICATES, draws, draws)
+    )
     work = _Work(graph, study.times, discount, study.estimates, study.seed, groups.start)
     total = int(-(-n.sum() // LIVES_AT_ONCE) + draws * -(-n_drawn.sum() // LIVES_AT_ONCE))
     threads, warnings = total > 1 and graph.thread_safe(), dict[str, None]()
     answers = map_chunks(work, tasks(), executor, threads=threads, label="Simulating", total=total)
     for draw, first, sets, met in answers:
         warnings |= dict.fromkeys(met)
-        part = sums[:, first : first + sets.shape[1]]
-        part[0 if draw is None else 1 + SETS + draw] += sets.sum(axis=0)
+        within = slice(first, first + sets.shape[1])
         if draw is None:
-            part[1 : 1 + SETS] += sets
+            estimate[0, within] += sets.sum(axis=0)
+            replicates[:, within] += sets
         else:
-            part[1 + SETS + draws + draw] += 2 * sets[0]
-    sets = sums[1 : 1 + SETS]
-    sets += (1 - sets[..., :states].sum(axis=-1, keepdims=True)) * sums[0]
-    moves = sums[..., states:].reshape(*sums.shape[:2], slots, -1)
-    moves[:, :, :-1] = moves[:, :, :-1].cumsum(axis=2)
-    return Totals(sums[..., :states], moves, notes=tuple(warnings))
+            drawn[draw, within] += sets.sum(axis=0)
+            halves[draw, within] += 2 * sets[0]
+    # Each set holds a small share of the lives, and the estimate stands in for the rest.
+    replicates += (1 - replicates[..., :states].sum(axis=-1, keepdims=True)) * estimate
+
+    def curves(sums: Floats) -> Curves:
+        moves = sums[..., states:].reshape(len(sums), len(groups), slots, len(graph.exits))
+        moves[:, :, :-1] = moves[:, :, :-1].cumsum(axis=2)
+        return Curves(sums[..., :states], moves)
+
+    return Totals(
+        estimate=curves(estimate),
+        draws=curves(drawn),
+        half_draws=curves(halves),
+        replicates=curves(replicates),
+        warnings=tuple(warnings),
+    )

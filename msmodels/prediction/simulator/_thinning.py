@@ -36,7 +36,7 @@ class Bound:
     def of(
         cls, multiplier: Multiplier, lines: Lines, exit: Exit, draws: Draws | None
     ) -> "Bound | None":
-        """None if the multiplier jumps where it declared no breakpoint, as it does beside a pole."""
+        """None if the multiplier jumps where it declared no breakpoint, as beside a pole."""
         pieces = lines.cut(multiplier.dependence.breakpoints, _CELLS)
         along = pieces.left + lobatto(4)[0][:, None] * (pieces.right - pieces.left)
         frame = lines.frame(exit, np.tile(pieces.line, 4), along.ravel())

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 
-from msmodels.timescales._dependence import Dependence
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import INSTANT, TIE, count_through, just_before, tolerance
@@ -20,6 +19,7 @@ from msmodels.prediction.setup._graph import Exit
 from msmodels.prediction.simulator._inversion import FEW_LINES, jump_wait, smooth_wait
 from msmodels.prediction.simulator._lives import Lines, Lives
 from msmodels.prediction.simulator._thinning import Bound, thin
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
 _LINES_AT_ONCE = 8192

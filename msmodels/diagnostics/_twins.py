@@ -6,30 +6,29 @@ few events. Unless the user knows the windows, they are drawn from the distribut
 (the reverse Kaplan-Meier curve), given that censoring had not come by the death.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._arrays import Records, unstacked
+from msmodels.lexis._lexis import Lexis, checked
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._ties import TIE, count_before, count_through, merge_ties
-from msmodels.numerics.parallel._chunks import Rng, root_seed, stream
+from msmodels.numerics.parallel._chunks import Executor, Rng, root_seed, stream
 from msmodels.prediction._model import MultiStateModel
 from msmodels.reporting._groups import By, Groups, members
 
 
-def comparable(model: Any, lex: Any) -> Lexis:
+def comparable_records(model: MultiStateModel, lex: Lexis) -> Lexis:
     """The records, if the model can be set beside them from each person's first record."""
     if not isinstance(model, MultiStateModel):
         raise MsmodelsError(
             f"model must be a MultiStateModel, not {type(model).__name__}. To check one fit, "
             "use ms.check_events."
         )
-    lex = unstacked(lex)
+    lex = checked(lex)._unstacked()
     for column in ("lex_state", "lex_next"):
         for state in lex.data[column].unique():
             if state not in model.states:
@@ -40,8 +39,7 @@ def comparable(model: Any, lex: Any) -> Lexis:
 
 def _warn_of_changing_covariates(model: MultiStateModel, lex: Lexis) -> None:
     graph, persons = model._graph, lex._persons()
-    factors = [f for exit in graph.exits for part in exit.parts for f in part.multipliers]
-    read = {name for factor in factors for name in factor.columns or ()}
+    read = {name for multiplier in graph.multipliers() for name in multiplier.columns or ()}
     read -= {*graph.clocks, *graph.counts, *graph.processes, *lex.timescales, "lex_state"}
     same = persons[1:] == persons[:-1]
     changing = [
@@ -57,13 +55,19 @@ def _warn_of_changing_covariates(model: MultiStateModel, lex: Lexis) -> None:
 
 
 def twins(
-    model: MultiStateModel, lex: Lexis, by: By, horizon: Any, n: int, rng: Rng, executor: Any
+    model: MultiStateModel,
+    lex: Lexis,
+    by: By,
+    horizon: ArrayLike | str | None,
+    n: int,
+    rng: Rng,
+    executor: Executor | None,
 ) -> Lexis:
     """``n`` simulated lives for each person, from their first record and within their window."""
     if not isinstance(n, int | np.integer) or n < 1:
         raise MsmodelsError(f"n must be a whole number of lives per person, 1 or more, not {n!r}.")
-    records, seed = Records.of(lex), root_seed(rng)
-    first, last, died = _courses(model, lex, records)
+    records, seed = Records.of(lex._records), root_seed(rng)
+    first, last, died = _first_and_last(model, lex, records)
     _warn_of_gaps(lex, np.setdiff1d(np.flatnonzero(~records.continued()), last))
     followed = records.end[last]
     if horizon is None:
@@ -92,7 +96,7 @@ def _warn_of_gaps(lex: Lexis, before_gap: Ints) -> None:
         )
 
 
-def _given_windows(lex: Lexis, first: Ints, followed: Floats, horizon: Any) -> Floats:
+def _given_windows(lex: Lexis, first: Ints, followed: Floats, horizon: ArrayLike | str) -> Floats:
     entries = Lexis._from_records(lex.data.iloc[first].reset_index(drop=True), lex._layout)
     if isinstance(horizon, pd.Series):
         horizon = lex._values(horizon, "horizon")[first]
@@ -117,16 +121,16 @@ def _drawn_windows(
     groups, codes = Groups.of(entries, by)
     for rows in members(codes, len(groups)):
         dead = died[rows]
-        entry = _censoring_clock(lex, first[rows], followed[rows], ~dead)[1]
+        entry = _censoring_timescale(lex, first[rows], followed[rows], ~dead)[1]
         ends = _later_censoring(entry, entry + followed[rows], dead, chance[rows[dead]])
         windows[rows[dead]] = np.maximum(ends - entry[dead, None], windows[rows[dead]])
     return windows
 
 
-def _censoring_clock(
+def _censoring_timescale(
     lex: Lexis, first: Ints, followed: Floats, censored: Bools
 ) -> tuple[str | None, Floats]:
-    """The clock on which censoring varies least (None: time since entry), and the entries on it.
+    """The timescale on which censoring varies least (None: since entry), and the entries on it.
 
     That is the calendar when a study closes on one date, and age when follow-up stops at an age.
     """
@@ -142,9 +146,9 @@ def _censoring_clock(
 
 
 def warn_of_dependent_censoring(model: MultiStateModel, lex: Lexis, records: Records) -> None:
-    """Warn if one clock sets both how long persons are followed and their rates."""
-    first, last, died = _courses(model, lex, records)
-    clock = _censoring_clock(lex, first, records.end[last], ~died)[0]
+    """Warn if one timescale sets both how long persons are followed and their rates."""
+    first, last, died = _first_and_last(model, lex, records)
+    clock = _censoring_timescale(lex, first, records.end[last], ~died)[0]
     if any(clock in (part.columns or ()) for exit in model._graph.exits for part in exit.parts):
         warn(
             f"Follow-up ends by the clock {clock!r}, and the rates depend on it too. The observed "
@@ -153,7 +157,9 @@ def warn_of_dependent_censoring(model: MultiStateModel, lex: Lexis, records: Rec
         )
 
 
-def _courses(model: MultiStateModel, lex: Lexis, records: Records) -> tuple[Ints, Ints, Bools]:
+def _first_and_last(
+    model: MultiStateModel, lex: Lexis, records: Records
+) -> tuple[Ints, Ints, Bools]:
     """Each person's first and last record, and whether they end in an absorbing state."""
     first = np.flatnonzero(records.firsts())
     last = np.append(first[1:], len(records)) - 1
