@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_s
 from msmodels.prediction._predict import check_draws
 from msmodels.prediction._runs import spread
 
-Statistic = pd.Series | pd.DataFrame | ArrayLike
+Statistic: TypeAlias = pd.Series | pd.DataFrame | ArrayLike
 
 
 def bootstrap(

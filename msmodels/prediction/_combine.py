@@ -112,15 +112,15 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
     joint = list(
         itertools.islice(itertools.product(*(g.states for g in graphs.values())), _MOST_STATES + 1)
     )
-    label = {combination: " & ".join(map(str, combination)) for combination in joint}
+    label = {states: " & ".join(map(str, states)) for states in joint}
     if len(joint) > _MOST_STATES:
         raise MsmodelsError(f"The processes have more than {_MOST_STATES:,} joint states.")
     if len(set(label.values())) < len(joint):
         raise MsmodelsError("Two joint states would have the same label; rename states with ' & '.")
     exits = []
-    for combination in joint:
-        now = dict(zip(graphs, combination, strict=True))
-        if any(now[name] in states for name, states in stop.items()):
+    for states in joint:
+        now = dict(zip(graphs, states, strict=True))
+        if any(now[name] in ends for name, ends in stop.items()):
             continue
         seen = {name: one_label(state, graphs[name].states) for name, state in now.items()}
         for name, graph in graphs.items():
@@ -129,25 +129,18 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
                 context = {**seen, **exit.context}
                 exits.append(
                     replace(
-                        exit,
-                        origin=label[combination],
-                        target=target,
-                        context=context,
-                        process=name,
+                        exit, origin=label[states], target=target, context=context, process=name
                     )
                 )
     origins = {exit.origin for exit in exits}
-    joint.sort(key=lambda combination: label[combination] not in origins)
-    processes = {
-        name: {label[combination]: combination[i] for combination in joint}
-        for i, name in enumerate(graphs)
+    joint.sort(key=lambda states: label[states] not in origins)
+    processes: dict[str, dict[State, State]] = {
+        name: {label[states]: states[i] for states in joint} for i, name in enumerate(graphs)
     }
     clocks = _joint_clocks(graphs, processes, {k: graph.clocks for k, graph in graphs.items()})
     counted = _joint_clocks(graphs, processes, {k: graph.counts for k, graph in graphs.items()})
     counts = {name: at or () for name, at in counted.items()}
-    return Graph(
-        tuple(label[combination] for combination in joint), tuple(exits), clocks, counts, processes
-    )
+    return Graph(tuple(label[states] for states in joint), tuple(exits), clocks, counts, processes)
 
 
 def _joint_clocks(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -11,8 +11,6 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State, listed
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics.parallel._chunks import Executor, Rng
-from msmodels.prediction._predict import predict
-from msmodels.prediction._results import Prediction
 from msmodels.prediction.setup._graph import Graph, build_graph
 from msmodels.prediction.setup._study import Request
 from msmodels.prediction.simulator._simulate import simulate
@@ -22,6 +20,9 @@ from msmodels.timescales._declarations import (
     read_clocks,
 )
 from msmodels.transitions._transition import Transition, as_transition, merge_clocks, merge_counts
+
+if TYPE_CHECKING:
+    from msmodels.prediction._results import Prediction
 
 
 class _Copy(dict[State, dict[State, Transition]]):
@@ -174,7 +175,7 @@ class MultiStateModel:
         *,
         n: ArrayLike | str | None = None,
         process: str | None = None,
-    ) -> Prediction:
+    ) -> "Prediction":
         """The probability of each state over time, averaged over the start rows.
 
         Parameters
@@ -219,6 +220,9 @@ class MultiStateModel:
         1.0    0.8638  0.105  0.0312
         10.0   0.3177  0.351  0.3313
         """
+        # Imported late: the solver loads parts of SciPy that a simulation does not need.
+        from msmodels.prediction._predict import predict
+
         request = Request(times, by, weights, ci, draws, method, rng, n, process)
         return predict(self._graph, start, request, executor)
 

@@ -158,7 +158,7 @@ def test_draws_over_a_large_population_use_samples_of_it():
     assert result.prob.loc[(0, 5), "A"] == pytest.approx(np.average(np.exp(-own.z), weights=own.w))
 
 
-def test_a_short_stay_keeps_its_uncertainty():
+def test_a_short_sojourn_keeps_its_uncertainty():
     leave = fitted_rate(100, 1, "B", "D") * Weibull(1, 1, timescale="d")
     model = ms.MultiStateModel({"A": {"B": 0.01}, "B": {"D": leave}}, {"d": "B"})
     result = model.predict(start_in("A"), 10, ci=0.95, draws=400, rng=1)

@@ -82,7 +82,9 @@ def check_start(graph: Graph, start: Start, given: Collection[str]) -> None:
                 _require(start, exit, name, where, _restart_hint(graph, start, exit, name))
             for multiplier in part.multipliers:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
-                    _try(start, exit, multiplier, block, needed, start.state[block] == origin)
+                    _check_first_values(
+                        start, exit, multiplier, block, needed, start.state[block] == origin
+                    )
         for name in needed:
             _check_started(graph, start, exit, name, needed[name], name in given)
     _refuse_shared_rows(graph, start)
@@ -135,7 +137,7 @@ def _require(start: Start, exit: Exit, name: str, needed: Bools, hint: str = "")
         )
 
 
-def _try(
+def _check_first_values(
     start: Start,
     exit: Exit,
     multiplier: Multiplier,
@@ -167,20 +169,24 @@ def _try(
 def _reads(multiplier: Multiplier, frame: Frame, name: str) -> bool:
     """Whether a function fails without a column."""
     others = {key: values[:100] for key, values in frame.items() if key != name}
+    return trial_values(multiplier, Frame(others, min(frame.size, 100))) is None
+
+
+def trial_values(multiplier: Multiplier, frame: Frame) -> Floats | None:
+    """None if it fails, which is no error: no life need ever be where it was tried."""
     try:
         with np.errstate(all="ignore"):
-            multiplier.values(Frame(others, min(frame.size, 100)))
+            return multiplier.values(frame)
     except Exception:
-        return True
-    return False
+        return None
 
 
 def _refuse_shared_rows(graph: Graph, start: Start) -> None:
     """Refuse a function whose rate for a row depends on the other rows, or on chance."""
-    for exit, multiplier, frame in _trials(graph, start, 0.01):
-        together = _values(multiplier, frame)
+    for exit, multiplier, frame in _function_trials(graph, start, 0.01):
+        together = _function_values(multiplier, frame)
         for row in (0, frame.size - 1):
-            alone = _values(multiplier, frame.take([row, row]))[0]
+            alone = _function_values(multiplier, frame.take([row, row]))[0]
             if abs(alone - together[row]) > 1e-5 * abs(alone):
                 raise MsmodelsError(
                     f"{exit}: the {multiplier.transition!r} gave one row the rates {alone:g} and "
@@ -191,11 +197,15 @@ def _refuse_shared_rows(graph: Graph, start: Start) -> None:
 
 def fingerprint(graph: Graph, start: Start, horizon: float) -> Floats:
     """Some values of the functions, to tell later whether they still are what they were."""
-    trials = _trials(graph, start, horizon if np.isfinite(horizon) else 1.0)
-    return np.concatenate([[], *(_values(multiplier, frame) for _, multiplier, frame in trials)])
+    trials = _function_trials(graph, start, horizon if np.isfinite(horizon) else 1.0)
+    return np.concatenate(
+        [[], *(_function_values(multiplier, frame) for _, multiplier, frame in trials)]
+    )
 
 
-def _trials(graph: Graph, start: Start, span: float) -> Iterator[tuple[Exit, Opaque, Frame]]:
+def _function_trials(
+    graph: Graph, start: Start, span: float
+) -> Iterator[tuple[Exit, Opaque, Frame]]:
     """Each function, with a few start rows that have been moved on by up to ``span``."""
     rows = np.linspace(0, len(start) - 1, _TRIAL_ROWS).astype(np.intp)
     later = span * np.linspace(0.013, 0.987, _TRIAL_ROWS)
@@ -210,14 +220,11 @@ def _trials(graph: Graph, start: Start, span: float) -> Iterator[tuple[Exit, Opa
                 yield exit, multiplier, exit.frame(columns, _TRIAL_ROWS, multiplier.columns)
 
 
-def _values(multiplier: Opaque, frame: Frame) -> Floats:
-    """NaN if it fails: no life need ever be where it was tried."""
-    try:
-        with np.errstate(all="ignore"):
-            values = multiplier.values(frame)[:, 0]
-    except Exception:
+def _function_values(multiplier: Opaque, frame: Frame) -> Floats:
+    """NaN where it fails or is not finite."""
+    if (values := trial_values(multiplier, frame)) is None:
         return np.full(frame.size, np.nan)
-    return np.where(np.isfinite(values), values, np.nan)
+    return np.where(np.isfinite(values[:, 0]), values[:, 0], np.nan)
 
 
 def _warn_about_start(graph: Graph, start: Start) -> None:

@@ -50,12 +50,15 @@ class Totals(Generic[T]):
     warnings: tuple[str, ...] = ()
 
     def map(self, function: Callable[[T], U]) -> "Totals[U]":
-        return Totals(*map(function, self._fields()))
+        """The answer to a question, which is a function of the curves, in every field."""
+        estimate, draws, half_draws, replicates = map(function, self._fields())
+        return Totals(estimate, draws, half_draws, replicates)
 
     @staticmethod
     def zip(scenarios: Sequence["Totals[U]"]) -> "Totals[Sequence[U]]":
         """Side by side, for a function of several scenarios under the same draws."""
-        return Totals(*zip(*(one._fields() for one in scenarios), strict=True))
+        estimate, draws, half_draws, replicates = zip(*map(Totals._fields, scenarios), strict=True)
+        return Totals(estimate, draws, half_draws, replicates)
 
     def _fields(self) -> tuple[T, T, T, T]:
         return self.estimate, self.draws, self.half_draws, self.replicates

@@ -13,7 +13,8 @@ import numpy as np
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Column, Floats
 from msmodels.prediction.setup._graph import Exit, Graph
-from msmodels.prediction.setup._start import Start
+from msmodels.prediction.setup._start import Start, trial_values
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Multiplier, Part, Steps
 
 
@@ -52,14 +53,9 @@ class MarkovBlock:
     @cached_property
     def breaks(self) -> dict[str, Floats]:
         """By clock, where a smooth rate is known to step or bend, or a baseline to begin or end."""
-        marks = [item for _, part in self.smooth for item in part.dependence.breaks.items()]
         bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
-        marks += [(base.timescale, np.array([base.first, base.last])) for base in bases]
-        found: dict[str, Floats] = {}
-        for name, at in marks:
-            if len(at := at[np.isfinite(at)]):
-                found[name] = np.union1d(found.get(name, at), at)
-        return found
+        ends = (Dependence.on([x.timescale], {x.timescale: [x.first, x.last]}) for x in bases)
+        return Dependence.combine([*(part.dependence for _, part in self.smooth), *ends]).breaks
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,11 +184,7 @@ def _probe(
     """
 
     def values(columns: dict[str, Column]) -> Floats | None:
-        try:
-            with np.errstate(all="ignore"):
-                return multiplier.values(exit.frame(columns, len(example), None))
-        except Exception:
-            return None
+        return trial_values(multiplier, exit.frame(columns, len(example), None))
 
     columns = example.columns(None, np.arange(len(example)))
     columns |= {name: np.ones(len(example), columns[name].dtype) for name in names}

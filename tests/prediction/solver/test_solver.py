@@ -114,7 +114,7 @@ ILLNESSES = {
     "steep": (Weibull(0.5, 2, timescale="d"), lambda s, d: np.sqrt(d / 2)),
     "steeper": (Weibull(0.2, 2, timescale="d"), lambda s, d: (d / 2) ** 0.2),
     "steep function": (lambda f: 0.5 / np.sqrt(2 * f["d"]), lambda s, d: np.sqrt(d / 2)),
-    "nearly fixed stay": (Weibull(8, 0.7, timescale="d"), lambda s, d: (d / 0.7) ** 8),
+    "nearly fixed sojourn": (Weibull(8, 0.7, timescale="d"), lambda s, d: (d / 0.7) ** 8),
     "fast": (Weibull(1, 1e-3, timescale="d"), lambda s, d: 1e3 * d),
     "step": (Piecewise([0, 0.37], [2, 0.1], timescale="d"), piecewise),
     "hidden step": (lambda f: np.where(f["d"] < 0.37, 2, 0.1), piecewise),
@@ -160,9 +160,12 @@ def test_renewals_with_gamma_gaps():
     assert_allclose(counts, sum(stats.gamma.cdf(TIMES, 2 * k) for k in range(1, 40)), atol=1e-5)
 
 
-def test_lifelong_stays_and_a_start_part_way_through_one():
-    stays = {"A": {"B": Weibull(0.5, 2, timescale="a")}, "B": {"C": Weibull(3, 4, timescale="b")}}
-    model = ms.MultiStateModel(stays, {"a": "A", "b": "B"})
+def test_lifelong_sojourns_and_a_start_part_way_through_one():
+    sojourns = {
+        "A": {"B": Weibull(0.5, 2, timescale="a")},
+        "B": {"C": Weibull(3, 4, timescale="b")},
+    }
+    model = ms.MultiStateModel(sojourns, {"a": "A", "b": "B"})
     start = pd.DataFrame({"lex_state": ["A", "A", "C"], "a": [0, 8, np.nan], "who": [0, 1, 2]})
     years = model.predict(start, np.inf, by="who").time_in_state().estimate.unstack()
     # The mean residual life of exp(-sqrt(t / 2)) at t is 4 (1 + sqrt(t / 2)).
@@ -173,22 +176,22 @@ def test_lifelong_stays_and_a_start_part_way_through_one():
 
 def test_jumps_on_clocks_that_restart_are_followed_exactly():
     # A lasts 1 or 3 with equal chances, and B lasts exactly 0.1 + 0.2.
-    stays = {
+    sojourns = {
         "A": {"B": Cumulative([1, 3], [0.5, 1.5], timescale="a")},
         "B": {"A": Cumulative([0.1 + 0.2], [1], timescale="b")},
     }
     times = [0.999, 1, 1.299, 1.3, 2.3, 3, 3.3, 3.6, 4.3]
-    prob = ms.MultiStateModel(stays, {"a": "A", "b": "B"}).predict("A", times).prob
+    prob = ms.MultiStateModel(sojourns, {"a": "A", "b": "B"}).predict("A", times).prob
     assert_allclose(prob["B"], [0, 0.5, 0.5, 0, 0.25, 0.5, 0, 0.125, 0.5], atol=1e-12)
 
 
-def test_fixed_stays_in_a_row_after_a_smooth_entry():
-    stays = {
+def test_fixed_sojourns_in_a_row_after_a_smooth_entry():
+    sojourns = {
         "A": {"B": 0.3},
         "B": {"C": Cumulative([0.77], [1], timescale="b")},
         "C": {"D": Cumulative([1.9], [1], timescale="c")},
     }
-    prob = ms.MultiStateModel(stays, {"b": "B", "c": "C"}).predict("A", TIMES).prob
+    prob = ms.MultiStateModel(sojourns, {"b": "B", "c": "C"}).predict("A", TIMES).prob
     assert_allclose(prob["D"], stats.expon.cdf(TIMES, 2.67, 1 / 0.3), atol=1e-5)
 
 
