@@ -1,8 +1,7 @@
 """``ms.plot.lexis_diagram``: life lines on two timescales."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
@@ -21,6 +21,7 @@ from msmodels.plotting import _style as style
 
 #: More lines than this become an image inside a PDF or SVG, which would otherwise be huge.
 _MOST_VECTORS = 20_000
+_Grid = bool | ArrayLike | Mapping[str, ArrayLike]
 
 
 def lexis_diagram(
@@ -28,7 +29,7 @@ def lexis_diagram(
     x: str | None = None,
     y: str | None = None,
     *,
-    grid: Any = True,
+    grid: _Grid = True,
     events: bool = True,
     colors: style.Colors = None,
     labels: style.Labels = None,
@@ -129,13 +130,15 @@ def _draw(
     return keys
 
 
-def _grid(lex: Lexis, grid: Any, timescales: list[str], low: Floats, high: Floats) -> list[Floats]:
+def _grid(
+    lex: Lexis, grid: _Grid, timescales: list[str], low: Floats, high: Floats
+) -> list[Floats]:
     """The grid lines of each clock."""
     ticks = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(
         0, (high - low)[: len(timescales)].max()
     )
-    asked = {} if isinstance(grid, bool) else grid
-    asked = asked if hasattr(asked, "items") else dict.fromkeys(timescales, asked)
+    given = {} if isinstance(grid, bool) else grid
+    asked = dict(given.items()) if hasattr(given, "items") else dict.fromkeys(timescales, given)
     for name in asked:
         if name not in timescales:
             raise unknown("clock in grid", name, timescales)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +19,8 @@ from msmodels.reporting._groups import By, Groups, by_columns, members
 
 if TYPE_CHECKING:
     from msmodels.regression.base._results import HazardResults
+
+    Source = HazardResults | Sequence[HazardResults] | pd.DataFrame
 
 #: Rows of timescales and covariates, as users give them.
 Rows = pd.DataFrame | Mapping[str, Any] | None
@@ -55,7 +57,7 @@ class _Table(NamedTuple):
 
 
 def rate_series(
-    sources: Mapping[Hashable, Any],
+    sources: Mapping[Hashable, Source],
     new: Rows,
     x: str | None,
     by: By,
@@ -182,7 +184,7 @@ def _evaluate(
                 "term, or leave it out of reference."
             )
         result, rows = fit.contrast(first[cover], second[cover], ci=ci), first
-    elif fit._fitted.kind == "cox":
+    elif not fit._fitted.has_rate:
         raise MsmodelsError("A Cox fit has no rate, only ratios: give reference=.")
     else:
         result = fit.predict_rate(rows[cover], per=per, ci=ci)

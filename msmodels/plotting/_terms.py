@@ -107,13 +107,11 @@ def terms(
     if not found:
         raise MsmodelsError(f"The formula {fitted.formula!r} has no variable to draw.")
     chosen = style.choose("variable", x, list(found))
-    log = fitted.link == "log"
-    scale = "Time ratio" if fitted.kind == "parametric" else "Rate ratio"
     axes = layout.panels(ax, len(chosen), sharex=False, sharey=False)
     for panel, name in zip(axes, chosen, strict=True):
-        keys = _draw(panel, found[name], ci, log)
+        keys = _draw(panel, found[name], ci, log=fitted.multiplicative)
         layout.legend([panel], keys if len(keys) > 1 else [], resize=ax is None)
-        layout.annotate(panel, name, scale if log else "Rate difference")
+        layout.annotate(panel, name, fitted.effect_label)
     if ax is None:
         layout.make_room(axes)
     return layout.returned(axes)
