@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.empirical._head_counts import person_groups
-from msmodels.empirical._increments import Increments, warn_of_sparse_risk_sets, weighted
+from msmodels.empirical._increments import Increments, warn_if_sparse, weighted
 from msmodels.empirical._variance import Greenwood, Jackknife
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number, as_times, position
@@ -124,7 +124,7 @@ def aalen_johansen(
             sparse += [text + place for text in found]
     if not any(curves):
         raise MsmodelsError(f"There is no landmark estimate: {sparse[0]}.")
-    warn_of_sparse_risk_sets(
+    warn_if_sparse(
         sparse, "The curve is unreliable from there on: start later, end earlier or pool groups."
     )
     return _report(rows, records.states, curves, ci, interval, timescale, at)
@@ -139,36 +139,32 @@ class _Curve:
     steps: Floats
     #: Before any step and after each.
     prob: Floats
-    covariance: Greenwood | Jackknife | None
+    cov: Greenwood | Jackknife | None
 
     @classmethod
     def of(
-        cls, increments: Increments, start_time: float, start: int | Bools, variance: str | None
+        cls, jumps: Increments, start_time: float, start: int | Bools, variance: str | None
     ) -> "_Curve":
         """``start`` is a state, or marks the records whose states are the starting mix."""
-        records = increments.records
+        records = jumps.records
         if isinstance(start, int):
             mix, start_weights = np.eye(len(records.states))[start], np.zeros(len(records))
         else:
-            start_weights = increments.weights * start / increments.weights[start].sum()
-            mix = np.bincount(records.origin, increments.weights * start, len(records.states))
+            start_weights = jumps.weights * start / jumps.weights[start].sum()
+            mix = np.bincount(records.origin, jumps.weights * start, len(records.states))
             mix = mix / mix.sum()
-        steps = _transition_matrices(increments)
+        steps = _transition_matrices(jumps)
         prob = np.minimum(propagate(mix[None], steps)[:, 0], 1.0)
-        covariance: Greenwood | Jackknife | None = None
+        cov: Greenwood | Jackknife | None = None
         if variance == "greenwood":
-            covariance = Greenwood.of(
-                steps, prob, increments.inverse_at_risk, int(np.count_nonzero(start_weights))
-            )
+            cov = Greenwood.of(steps, prob, jumps.inverse_at_risk, int((start_weights > 0).sum()))
         elif variance == "jackknife":
-            covariance = _jackknife(increments, steps, prob, start_weights)
-        return cls(start_time, increments.times, steps, prob, covariance)
+            cov = _jackknife(jumps, steps, prob, start_weights)
+        return cls(start_time, jumps.times, steps, prob, cov)
 
     def at(self, times: Floats) -> Floats:
         """The probabilities and their standard errors: 2 by times by states."""
-        variances = (
-            np.zeros_like(self.prob) if self.covariance is None else self.covariance.variances()
-        )
+        variances = np.zeros_like(self.prob) if self.cov is None else self.cov.variances()
         # What is left at a certainty is the rounding of sums that cancel.
         variances[(self.prob == 0) | ((self.prob > 0).sum(axis=1, keepdims=True) == 1)] = 0.0
         place = count_through(self.times, times)
@@ -183,39 +179,33 @@ class _Curve:
         remaining = propagate(in_step[0], self.steps[::-1].swapaxes(1, 2), in_step[1:])
         remaining = remaining[::-1].swapaxes(1, 2)
         estimate = self.prob[0] @ remaining[0]
-        variance = (
-            np.zeros_like(estimate)
-            if self.covariance is None
-            else self.covariance.variance_of(remaining)
-        )
+        variance = np.zeros_like(estimate) if self.cov is None else self.cov.variance_of(remaining)
         return np.stack([estimate, np.sqrt(variance)])
 
 
-def _transition_matrices(increments: Increments) -> Floats:
-    steps = jump_matrix(increments.hazards())
+def _transition_matrices(jumps: Increments) -> Floats:
+    steps = jump_matrix(jumps.hazards())
     # When all at risk leave, by several routes, the chance of staying is 0 and not 1e-16.
     stay = np.einsum("kii->ki", steps)
     stay[stay < 1e-14] = 0.0
     return steps
 
 
-def _jackknife(
-    increments: Increments, steps: Floats, prob: Floats, start_weights: Floats
-) -> Jackknife:
-    records, stop = increments.records, increments.sets.stop
-    unit, share = np.eye(steps.shape[1]), prob[:-1] * increments.inverse_at_risk
+def _jackknife(jumps: Increments, steps: Floats, prob: Floats, start_weights: Floats) -> Jackknife:
+    records, stop = jumps.records, jumps.sets.stop
+    unit, share = np.eye(steps.shape[1]), prob[:-1] * jumps.inverse_at_risk
     occupied, risk_set = np.unique(records.origin, return_inverse=True)
     events = np.flatnonzero(records.event)
     origin, at_event = records.origin[events], np.zeros((len(records), len(unit)))
-    size = increments.weights[events] * share[stop[events] - 1, origin]
+    size = jumps.weights[events] * share[stop[events] - 1, origin]
     at_event[events] = size[:, None] * (unit[records.target[events]] - unit[origin])
     return Jackknife(
         steps,
         compensator=(-share[:, :, None] * generator(steps))[:, occupied],
         person=records.person,
         risk_set=risk_set,
-        weights=increments.weights,
-        first=increments.sets.first,
+        weights=jumps.weights,
+        first=jumps.sets.first,
         stop=stop,
         initial=start_weights[:, None] * (unit[records.origin] - prob[0]),
         at_event=at_event,
@@ -343,18 +333,18 @@ def _estimate(
             return None, [f"nobody is observed{where} at {time:g}"]
         kept = np.isin(records.person, records.person[chosen])
         records, present = records.take(kept), present[kept]
-    increments = Increments.of(records, weight[records.row])
+    jumps = Increments.of(records, weight[records.row])
     if not present.any() or (start_time is None and not present[records.firsts()].all()):
-        present = _first_at_risk(increments)
-    curve = _Curve.of(increments, time, present if state is None else state, variance)
-    return curve, list(increments.sparse_risk_sets((time, max(time, until)), curve.prob))
+        present = _first_at_risk(jumps)
+    curve = _Curve.of(jumps, time, present if state is None else state, variance)
+    return curve, list(jumps.sparse_risk_sets((time, max(time, until)), curve.prob))
 
 
-def _first_at_risk(increments: Increments) -> Bools:
+def _first_at_risk(jumps: Increments) -> Bools:
     """The records at risk at the first transition, or all of them if there is none."""
-    if not len(increments.times):
-        return increments.records.entering()
-    return (increments.sets.first == 0) & (increments.sets.stop > 0)
+    if not len(jumps.times):
+        return jumps.records.entering()
+    return (jumps.sets.first == 0) & (jumps.sets.stop > 0)
 
 
 def _integral(

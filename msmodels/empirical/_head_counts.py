@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from msmodels._messages import counted, warn
 from msmodels.errors import MsmodelsError
@@ -20,9 +20,7 @@ from msmodels.numerics._ties import count_before, count_through, merge_ties, tol
 from msmodels.reporting._groups import By, Groups, members
 from msmodels.reporting._occupancy import RESERVED, Occupancy
 
-_Reader = Callable[[Lexis], "_Flows"]
 _Result = TypeVar("_Result")
-_Number = TypeVar("_Number", bound=np.number)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,14 +159,13 @@ def occupancy(
     4.0       2     2
     """
     at = as_times(times)
-    read = partial(_read, timescale, process, by)
-    flows = read(checked(lex, by_partition=True)._prototypes)
+    reader = _Reader(timescale, process, by)
+    flows = reader.flows(checked(lex, by_partition=True)._prototypes)
     if lex._partitions is None:
         found, integral = _Counts.of(at, flows), partial(_integral, flows, at[-1])
     else:
-        parts = lex._each(partial(_where_started, timescale, read, partial(_Counts.of, at)))
-        found = _Counts.added([part for part in parts if part is not None])
-        integral = partial(_integral_by_partition, lex, timescale, read, found, at[-1])
+        found = _Counts.added(reader.by_partition(lex, partial(_Counts.of, at)))
+        integral = partial(_integral_by_partition, lex, reader, found, at[-1])
     if found.early:
         warn(
             f"Follow-up has {counted(found.early, 'censoring')} before the last time asked for "
@@ -188,9 +185,27 @@ def occupancy(
     )
 
 
-def _read(timescale: str | None, process: str | None, by: By, lex: Lexis) -> _Flows:
-    records = Records.of(checked(lex)._records, timescale).of_process(lex._records, process)
-    return _Flows.of(records, *person_groups(lex, records, by))
+@dataclass(frozen=True)
+class _Reader:
+    """How records become flows."""
+
+    timescale: str | None
+    process: str | None
+    by: By
+
+    def flows(self, lex: Lexis) -> _Flows:
+        records = Records.of(checked(lex)._records, self.timescale)
+        records = records.of_process(lex._records, self.process)
+        return _Flows.of(records, *person_groups(lex, records, self.by))
+
+    def by_partition(self, lex: Lexis, summarise: Callable[[_Flows], _Result]) -> list[_Result]:
+        """A summary of each partition in which the timescale has started."""
+        return [one for one in lex._each(partial(self._summary, summarise)) if one is not None]
+
+    def _summary(self, summarise: Callable[[_Flows], _Result], lex: Lexis) -> _Result | None:
+        if self.timescale is not None and lex.data[self.timescale].isna().all():
+            return None
+        return summarise(self.flows(lex))
 
 
 def _integral(flows: _Flows, until: float, discount: float, values: Floats) -> dict[str, Floats]:
@@ -226,7 +241,7 @@ class _Counts:
         )
 
 
-def _by_group(parts: list[tuple[Groups, NDArray[_Number]]]) -> tuple[Groups, NDArray[_Number]]:
+def _by_group(parts: list[tuple[Groups, np.ndarray]]) -> tuple[Groups, np.ndarray]:
     """Add arrays whose first axes are the groups of each partition."""
     keys = pd.concat([groups.keys for groups, _ in parts], ignore_index=True)
     groups, place = Groups.of(keys, list(keys.columns))
@@ -236,23 +251,8 @@ def _by_group(parts: list[tuple[Groups, NDArray[_Number]]]) -> tuple[Groups, NDA
     return groups, total
 
 
-def _where_started(
-    timescale: str | None, read: _Reader, summarise: Callable[[_Flows], _Result], lex: Lexis
-) -> _Result | None:
-    """A summary of one partition, if the timescale has started in it."""
-    if timescale is not None and lex.data[timescale].isna().all():
-        return None
-    return summarise(read(lex))
-
-
 def _integral_by_partition(
-    lex: Lexis,
-    timescale: str | None,
-    read: _Reader,
-    found: _Counts,
-    until: float,
-    discount: float,
-    values: Floats,
+    lex: Lexis, reader: _Reader, found: _Counts, until: float, discount: float, values: Floats
 ) -> dict[str, Floats]:
     """Areas under shares add up only if the same persons are followed throughout."""
     first, last = found.entries
@@ -261,8 +261,7 @@ def _integral_by_partition(
             "By partition, time in state needs everyone to enter together and to be followed to "
             "the last time. Use ms.occupancy(lex.collect(), ...)."
         )
-    parts = lex._each(partial(_where_started, timescale, read, partial(_areas, until, discount)))
-    total = _by_group([part for part in parts if part is not None])[1]
+    total = _by_group(reader.by_partition(lex, partial(_areas, until, discount)))[1]
     return {"estimate": total[:, :-1] / total[:, -1:] @ values}
 
 

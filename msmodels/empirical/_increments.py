@@ -19,9 +19,7 @@ from msmodels.numerics._ties import count_before, count_through, tolerance
 _FEW = 5
 
 
-def weighted(
-    lex: Lexis, records: Records, weights: str | ArrayLike | None
-) -> tuple[Records, Floats]:
+def weighted(lex: Lexis, records: Records, weights: ArrayLike | None) -> tuple[Records, Floats]:
     """The records that have any weight, and the weight of each row of the Lexis."""
     if weights is None:
         return records, np.ones(len(lex.data))
@@ -138,7 +136,7 @@ def _gaps(
     return low[empty], high[empty]
 
 
-def warn_of_sparse_risk_sets(sparse: list[str], remedy: str) -> None:
+def warn_if_sparse(sparse: list[str], remedy: str) -> None:
     if sparse:
         more = f"; and {len(sparse) - 3} more" if len(sparse) > 3 else ""
         warn(f"Empty or tiny risk set: {'; '.join(sparse[:3])}{more}. {remedy}")

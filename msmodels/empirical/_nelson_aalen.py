@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msmodels.empirical._increments import Increments, warn_of_sparse_risk_sets, weighted
+from msmodels.empirical._increments import Increments, warn_if_sparse, weighted
 from msmodels.empirical._variance import Jackknife
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_times
@@ -25,7 +25,7 @@ _COLUMNS = ("from_state", "to_state", "time", "at_risk", "events", *ESTIMATES)
 
 
 @dataclass(frozen=True, eq=False)
-class CumulativeHazard:
+class Hazard:
     """The jumps of one transition in one group."""
 
     times: Floats
@@ -85,7 +85,7 @@ class NelsonAalen(Displayed):
     _states: list[Hashable]
     _groups: Groups
     #: By origin and destination, as places among the states: one for each group.
-    _hazards: dict[tuple[int, int], list[CumulativeHazard]]
+    _hazards: dict[tuple[int, int], list[Hazard]]
     _key: str
 
     @property
@@ -189,70 +189,50 @@ def nelson_aalen(
     pairs = records.transitions()
     if not pairs:
         raise MsmodelsError("The records have no transitions, so there is no hazard to estimate.")
-    hazards: dict[tuple[int, int], list[CumulativeHazard]] = {pair: [] for pair in pairs}
+    hazards: dict[tuple[int, int], list[Hazard]] = {pair: [] for pair in pairs}
     sparse = []
     for number, in_group in enumerate(map(records.take, members(group, len(groups)))):
-        increments = Increments.of(in_group, weight[in_group.row])
-        sparse += [text + groups.place(number) for text in increments.sparse_risk_sets(None, None)]
-        for pair, hazard in zip(
-            pairs, _hazards(increments, pairs, weights is not None), strict=True
-        ):
+        jumps = Increments.of(in_group, weight[in_group.row])
+        sparse += [text + groups.place(number) for text in jumps.sparse_risk_sets(None, None)]
+        for pair, hazard in zip(pairs, _hazards(jumps, pairs, weights is not None), strict=True):
             hazards[pair].append(hazard)
-    warn_of_sparse_risk_sets(
-        sparse, "Increases across such times are unreliable: compare later times."
-    )
+    warn_if_sparse(sparse, "Increases across such times are unreliable: compare later times.")
     return NelsonAalen(
         timescale, ci, lex._layout, records.states, groups, hazards, uuid.uuid4().hex
     )
 
 
-def _hazards(
-    increments: Increments, pairs: list[tuple[int, int]], robust: bool
-) -> Iterator[CumulativeHazard]:
-    records, squares = increments.records, increments.weights**2
-    events, event_squares = (
-        increments.event_sums(increments.weights),
-        increments.event_sums(squares),
-    )
-    risk_squares = increments.risk_sums(squares)
+def _hazards(jumps: Increments, pairs: list[tuple[int, int]], robust: bool) -> Iterator[Hazard]:
+    records, squares = jumps.records, jumps.weights**2
+    events, event_squares = jumps.event_sums(jumps.weights), jumps.event_sums(squares)
+    risk_squares = jumps.risk_sums(squares)
     for origin, target in pairs:
         steps = np.flatnonzero(events[:, origin, target])
-        count, at_risk = events[steps, origin, target], increments.at_risk[steps, origin]
+        count, at_risk = events[steps, origin, target], jumps.at_risk[steps, origin]
         share, left = count / at_risk, event_squares[steps, origin, target]
         spread = left * (1 - share) ** 2 + (risk_squares[steps, origin] - left).clip(0) * share**2
         if robust:
-            variance = _robust_variance(increments, origin, target, events[:, origin, target])[
-                steps
-            ]
+            variance = _robust_variance(jumps, origin, target, events[:, origin, target])[steps]
         else:
             variance = np.cumsum(share / at_risk)
         last = records.end[records.origin == origin].max(initial=-np.inf)
         span = last, records.start[records.origin == origin].min(initial=np.inf)
-        yield CumulativeHazard(
-            increments.times[steps], at_risk, count, variance, spread / at_risk**2, *span
-        )
+        yield Hazard(jumps.times[steps], at_risk, count, variance, spread / at_risk**2, *span)
 
 
-def _robust_variance(increments: Increments, origin: int, target: int, events: Floats) -> Floats:
-    in_state = increments.records.origin == origin
-    records, weights, stop = (
-        increments.records.take(in_state),
-        increments.weights[in_state],
-        increments.sets.stop[in_state],
-    )
-    inverse_at_risk = increments.inverse_at_risk[:, origin]
-    at_event = (
-        weights
-        * np.append(0.0, inverse_at_risk)[stop]
-        * (records.event & (records.target == target))
-    )
+def _robust_variance(jumps: Increments, origin: int, target: int, events: Floats) -> Floats:
+    rows = jumps.records.origin == origin
+    records, weights, stop = jumps.records.take(rows), jumps.weights[rows], jumps.sets.stop[rows]
+    inverse_at_risk = jumps.inverse_at_risk[:, origin]
+    event = records.event & (records.target == target)
+    at_event = weights * np.append(0.0, inverse_at_risk)[stop] * event
     return Jackknife(
         np.ones((len(events), 1, 1)),
         compensator=(-events * inverse_at_risk**2)[:, None, None],
         person=records.person,
         risk_set=np.zeros_like(stop),
         weights=weights,
-        first=increments.sets.first[in_state],
+        first=jumps.sets.first[rows],
         stop=stop,
         initial=np.zeros((len(stop), 1)),
         at_event=at_event[:, None],

@@ -5,6 +5,7 @@ records plus event times: no table of persons by times is ever made.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -22,14 +23,12 @@ class Greenwood:
     added: Floats
 
     @classmethod
-    def of(
-        cls, steps: Floats, prob: Floats, inverse_at_risk: Floats, sample_size: int
-    ) -> "Greenwood":
-        """``sample_size`` persons gave the start of the curve ``prob``; 0 means it is known."""
+    def of(cls, steps: Floats, prob: Floats, inverse_at_risk: Floats, n_start: int) -> "Greenwood":
+        """``n_start`` persons gave the start of the curve ``prob``; 0 means it is known."""
         flows = (prob[:-1] ** 2 * inverse_at_risk)[:, :, None] * steps
         added = -flows.swapaxes(1, 2) @ steps
         np.einsum("kii->ki", added)[...] += flows.sum(axis=1)
-        start = (np.diag(prob[0]) - np.outer(prob[0], prob[0])) / (sample_size or np.inf)
+        start = (np.diag(prob[0]) - np.outer(prob[0], prob[0])) / (n_start or np.inf)
         return cls(steps, np.concatenate([start[None], added]))
 
     def variances(self) -> Floats:
@@ -94,15 +93,14 @@ class Jackknife:
         base = self.person * (len(self.steps) + 1)
         keys, where = np.unique([base, base + self.first, base + self.stop], return_inverse=True)
         origin, entry, exit = where.reshape(3, -1)
+        total = partial(np.bincount, minlength=len(keys))
         columns = [
-            np.bincount(origin, initial, len(keys)) + np.bincount(exit, at_event, len(keys))
+            total(origin, initial) + total(exit, at_event)
             for initial, at_event in zip(self.initial.T, self.at_event.T, strict=True)
         ]
         for number in range(self.compensator.shape[1]):
             weights = self.weights * (self.risk_set == number)
-            columns.append(
-                np.bincount(entry, weights, len(keys)) - np.bincount(exit, weights, len(keys))
-            )
+            columns.append(total(entry, weights) - total(exit, weights))
         change = np.column_stack(columns)
         real = change.any(axis=1)
         person, place = np.divmod(keys[real], len(self.steps) + 1)
@@ -110,9 +108,7 @@ class Jackknife:
 
     def variance_of(self, gradient: Floats) -> Floats:
         """Of m sums, given their derivatives by the estimate after each step (steps + 1, D, m)."""
-        cumulated = np.pad(
-            np.cumsum(self.compensator @ gradient[1:], axis=0), ((1, 0), (0, 0), (0, 0))
-        )
+        cumulated = np.insert(np.cumsum(self.compensator @ gradient[1:], axis=0), 0, 0.0, axis=0)
         at_risk = cumulated[self.stop, self.risk_set] - cumulated[self.first, self.risk_set]
         influence = self.weights[:, None] * at_risk + self.initial @ gradient[0]
         influence += np.einsum("ri,rim->rm", self.at_event, gradient[self.stop])

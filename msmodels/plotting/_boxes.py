@@ -17,7 +17,7 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._frame import firsts, lasts
+from msmodels.lexis.records._frame import lasts
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
@@ -90,8 +90,8 @@ def boxes(
     if digits is not None and not (isinstance(digits, int | np.integer) and digits >= 0):
         raise MsmodelsError(f"digits must be a whole number of decimals, not {digits!r}.")
     if isinstance(source, Lexis):
-        show = style.choose("figure to show", show, _FIGURES) if show else ()
-        graph = _of_records(source, show, as_number(per, "per", positive=True), digits)
+        shown = style.choose("figure to show", show, _FIGURES) if show else ()
+        graph = _of_records(source, shown, as_number(per, "per", positive=True), digits)
     else:
         graph = _of_model(source)
     names = style.state_labels(graph.states, labels)
@@ -100,33 +100,30 @@ def boxes(
         + [(line, False) for line in details]
         for state, details in zip(graph.states, graph.in_boxes, strict=True)
     ]
-    notes = [[(line, False) for line in lines] for lines in graph.on_arrows]
+    captions = [[(line, False) for line in lines] for lines in graph.on_arrows]
     halves = np.array([_half_size(lines) for lines in contents]) + _PAD
     halves[:, 0] = np.maximum(halves[:, 0], 18)
-    note_halves = np.array([_half_size(lines) for lines in notes]).reshape(-1, 2)
-    diagram = arrange(_points(graph, positions), halves, graph.edges, note_halves)
+    caption_halves = np.array([_half_size(lines) for lines in captions]).reshape(-1, 2)
+    diagram = arrange(_points(graph, positions), halves, graph.edges, caption_halves)
     palette = style.state_colors(graph.states, colors)
-    ax = _canvas(ax, diagram, halves, note_halves)
+    ax = _canvas(ax, diagram, halves, caption_halves)
     for state, centre, half, lines in zip(
         graph.states, diagram.centres, halves, contents, strict=True
     ):
         _draw_box(ax, centre, half, palette[state])
         _write(ax, centre, lines)
-    for arrow, centre, lines in zip(diagram.arrows, diagram.labels, notes, strict=True):
+    for arrow, centre, lines in zip(diagram.arrows, diagram.labels, captions, strict=True):
         _draw_arrow(ax, arrow)
         _write(ax, centre, lines)
     return ax
 
 
-def _of_records(lex: Lexis, show: Collection[str], per: float, digits: int | None) -> _Graph:
-    data, count = style.records(lex), len(lex.states)
-    origin = data["lex_state"].cat.codes.to_numpy(dtype=np.intp)
-    target = data["lex_next"].cat.codes.to_numpy(dtype=np.intp)
-    persons = lex._persons()
-    begin = np.bincount(origin[firsts(persons)], minlength=count)
-    end = np.bincount(target[lasts(persons)], minlength=count)
-    exposure = np.bincount(origin, data["lex_dur"].to_numpy(), minlength=count)
-    pairs = (origin * count + target)[data["lex_event"].to_numpy()]
+def _of_records(lex: Lexis, show: Collection[Hashable], per: float, digits: int | None) -> _Graph:
+    records, count = style.records(lex), len(lex.states)
+    begin = np.bincount(records.origin[records.firsts()], minlength=count)
+    end = np.bincount(records.target[lasts(records.person)], minlength=count)
+    exposure = np.bincount(records.origin, records.duration, minlength=count)
+    pairs = (records.origin * count + records.target)[records.event]
     events = np.bincount(pairs, minlength=count**2).reshape(count, count)
     in_boxes: list[list[str]] = [[] for _ in range(count)]
     for i, lines in enumerate(in_boxes):
@@ -200,10 +197,10 @@ def _half_size(lines: list[tuple[str, bool]]) -> tuple[float, float]:
     return 1.04 * max(widths, default=0.0) / 2, float(_heights(lines).sum()) / 2
 
 
-def _canvas(ax: Axes | None, diagram: Diagram, halves: Floats, notes: Floats) -> Axes:
+def _canvas(ax: Axes | None, diagram: Diagram, halves: Floats, captions: Floats) -> Axes:
     """Axes whose data units are the diagram's points."""
     corners = [diagram.centres + sign * halves for sign in (1, -1)]
-    corners += [diagram.labels + sign * notes for sign in (1, -1)]
+    corners += [diagram.labels + sign * captions for sign in (1, -1)]
     points = np.concatenate([*corners, *diagram.arrows])
     middle, size = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0) + 12
     (axes,) = layout.panels(ax, size=(size[0] / 72 + 0.09, size[1] / 72 + 0.09))
@@ -222,15 +219,12 @@ class _ScaledText(Text):
 
     size_in_data = _DETAIL
 
-    def _rescale(self) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         axes = self.axes
         assert axes is not None
         scale = axes.bbox.width / abs(axes.viewLim.width) * 72 / axes.figure.dpi
         # Not set_fontsize, which would ask for another redraw at every draw.
         self.get_fontproperties().set_size(self.size_in_data * scale)
-
-    def draw(self, renderer: RendererBase) -> None:
-        self._rescale()
         super().draw(renderer)
 
 

@@ -85,9 +85,7 @@ def contrasts(
         layout.legend(
             axes, [(style.line_key(palette[s]), names[s]) for s in states], resize=ax is None
         )
-    if ax is None:
-        layout.make_room(axes)
-    return layout.returned(axes)
+    return layout.finish(axes, resize=ax is None)
 
 
 def _table(
@@ -122,7 +120,7 @@ def _draw(ax: Axes, table: pd.DataFrame, palette: style.Palette, ratio: bool) ->
         if "time" in rows:
             style.curve(ax, rows["time"].to_numpy(), estimate, limits, color=color)
         else:
-            style.points(ax, [place], estimate, limits, color=color)
+            style.points(ax, np.full(1, float(place)), estimate, limits, color=color)
     layout.rule(ax, float(ratio))
     ax.margins(x=0)
     if ratio:

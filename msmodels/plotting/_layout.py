@@ -4,13 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Floats
 from msmodels.plotting._style import PLAIN, Entries, wrap
 
 #: What ``ax=`` takes, and what a figure with any number of panels returns.
@@ -51,12 +49,10 @@ def panels(
     return axes
 
 
-def figure_of(ax: Axes) -> Figure:
-    return ax.figure.figure
-
-
-def returned(axes: Sequence[Axes]) -> Panels:
+def finish(axes: Sequence[Axes], resize: bool = False) -> Panels:
     """One Axes, or an array of several, as ``plt.subplots`` gives them."""
+    if resize:
+        make_room(axes)
     return axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
 
 
@@ -74,12 +70,7 @@ def annotate(ax: Axes, x: str | None = None, y: str | None = None, title: str = 
         ax.set_title(wrap(title, 38), loc="left", fontsize="medium", **PLAIN)
 
 
-def legend(
-    axes: Sequence[Axes],
-    entries: Entries,
-    resize: bool,
-    inside: str | None = None,
-) -> None:
+def legend(axes: Sequence[Axes], entries: Entries, resize: bool, inside: str | None = None) -> None:
     """A legend right of the first row, where it hides nothing. ``resize`` widens the figure."""
     if not entries:
         return
@@ -98,7 +89,7 @@ def legend(
     for text, (_, label) in zip(made.get_texts(), entries, strict=True):
         text.set(text=wrap(label, 28), **PLAIN)
     if resize and not inside:
-        figure = figure_of(ax)
+        figure = ax.figure.figure
         extent = made.get_window_extent()
         figure.set_figwidth(figure.get_figwidth() + extent.width / figure.dpi)
         figure.set_figheight(max(figure.get_figheight(), extent.height / figure.dpi + 0.9))
@@ -119,8 +110,9 @@ def categories(ax: Axes, names: Sequence[str]) -> None:
 
 def make_room(axes: Sequence[Axes]) -> None:
     """Enlarge a new figure for upright names below its panels, and for names beside them."""
-    figure = figure_of(axes[0])
-    rows, columns = figure.axes[0].get_gridspec().get_geometry()
+    figure = axes[0].figure.figure
+    grid = axes[0].get_gridspec()
+    rows, columns = grid.get_geometry() if grid else (1, 1)
     more = np.zeros(2)
     for ax in axes:
         upright = [t.get_window_extent() for t in ax.get_xticklabels() if t.get_rotation()]
@@ -147,11 +139,11 @@ def log_axis(ax: Axes) -> None:
 class _RoundLogLocator(LogLocator):
     """Ticks at 1, 2, 5, ... where that gives a readable number of them, at any zoom."""
 
-    def tick_values(self, vmin: float, vmax: float) -> Floats:
+    def tick_values(self, vmin: float, vmax: float) -> Sequence[float]:
         low, high = sorted((vmin, vmax))
         subs = (1, 2, 5) if high < 2000 * low else (1,)
         ticks = np.asarray(LogLocator(subs=subs, numticks=12).tick_values(low, high))
         if len(subs) > 1 and ((ticks >= low) & (ticks <= high)).sum() < 4:
             ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(low, high))
             ticks = np.union1d(ticks[ticks > 0], [1.0] * bool(low < 1 < high))
-        return ticks
+        return ticks  # type: ignore[return-value]  # an array, as matplotlib's are

@@ -4,10 +4,9 @@ from collections.abc import Hashable, Mapping
 from numbers import Real
 
 import numpy as np
-import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
@@ -15,6 +14,7 @@ from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number, as_times
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
@@ -67,12 +67,12 @@ def lexis_diagram(
     >>> print(*ax.get_ylim())
     50.0 70.0
     """
-    data = style.records(lex)
+    records, data = style.records(lex), lex.data
     x, y = _timescales(lex.timescales, x, y)
-    start = np.column_stack([data[x], lex._persons() + 1.0 if y is None else data[y]])
-    end = start + data["lex_dur"].to_numpy()[:, None] * (1, y is not None)
-    drawn = np.isfinite(start).all(axis=1)
-    if not drawn.any():
+    start = np.column_stack([data[x], records.person + 1.0 if y is None else data[y]])
+    end = start + records.duration[:, None] * (1, y is not None)
+    drawn = np.flatnonzero(np.isfinite(start).all(axis=1))
+    if not len(drawn):
         raise MsmodelsError(f"No record has a value of both {x!r} and {y!r}: choose other clocks.")
     palette, names = style.state_colors(lex.states, colors), style.state_labels(lex.states, labels)
     lines = np.stack([start, end], axis=1)[drawn]
@@ -80,13 +80,13 @@ def lexis_diagram(
     breaks = _grid(lex, grid, [x] if y is None else [x, y], low, high)
     (axes,) = layout.panels(ax, size=(5.2, 4.8))
     # Lines thin out as they crowd.
-    weight = float(np.clip(12 / np.sqrt(lex._persons()[-1] + 1), 0.2, 1.6))
-    keys = _draw(axes, data[drawn], lines, palette, events, weight)
+    weight = float(np.clip(12 / np.sqrt(records.person[-1] + 1), 0.2, 1.6))
+    keys = _draw(axes, records.take(drawn), lines, palette, events, weight)
     _frame(axes, breaks, low, high, show=grid is not False)
     if ax is None and axes.get_aspect() == 1:
         # A figure of the diagram's shape: the layout cuts off labels round an Axes that shrinks.
         shape = np.abs(axes.viewLim.size)
-        figure = layout.figure_of(axes)
+        figure = axes.figure.figure
         figure.set_size_inches(4.4 * shape / shape.max() + 0.7)
         figure.set_layout_engine("compressed")
     layout.annotate(axes, x, "Person" if y is None else y)
@@ -108,21 +108,21 @@ def _timescales(known: list[str], x: str | None, y: str | None) -> tuple[str, st
 
 
 def _draw(
-    ax: Axes, data: pd.DataFrame, lines: Floats, palette: style.Palette, events: bool, weight: float
-) -> list[tuple[Hashable, Artist]]:
+    ax: Axes, records: Records, lines: Floats, palette: style.Palette, events: bool, weight: float
+) -> list[tuple[Hashable, Line2D]]:
     """The lines and marks of each state, and the legend key of those that have any."""
-    keys: list[tuple[Hashable, Artist]] = []
+    keys = []
     heavy = len(lines) > _MOST_VECTORS
     markers = {state: style.marker(i) for i, state in enumerate(palette)}
-    for code, state in enumerate(data["lex_state"].cat.categories):
+    for code, state in enumerate(records.states):
         color = palette[state]
-        within = lines[data["lex_state"].cat.codes.to_numpy() == code]
-        entered = (data["lex_next"].cat.codes == code) & data["lex_event"] & bool(events)
+        within = lines[records.origin == code]
+        entered = (records.target == code) & records.event & bool(events)
         key = style.line_key(color, "-" if len(within) else "none")
         if len(within):
             ax.add_collection(LineCollection(within, colors=color, lw=weight, rasterized=heavy))
         if entered.any():
-            (marks,) = ax.plot(*lines[entered.to_numpy(), 1].T, ls="none", c=color, mew=0)
+            (marks,) = ax.plot(*lines[entered, 1].T, ls="none", c=color, mew=0)
             marks.set(marker=markers[state], markersize=1.2 + 3.2 * weight, rasterized=heavy)
             key.set(marker=markers[state], markeredgewidth=0)
         if len(within) or entered.any():
@@ -130,29 +130,23 @@ def _draw(
     return keys
 
 
-def _grid(
-    lex: Lexis, grid: _Grid, timescales: list[str], low: Floats, high: Floats
-) -> list[Floats]:
+def _grid(lex: Lexis, grid: _Grid, scales: list[str], low: Floats, high: Floats) -> list[Floats]:
     """The grid lines of each clock."""
-    ticks = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(
-        0, (high - low)[: len(timescales)].max()
-    )
+    ticks = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(0, (high - low)[: len(scales)].max())
     given = {} if isinstance(grid, bool) else grid
-    asked = dict(given.items()) if hasattr(given, "items") else dict.fromkeys(timescales, given)
+    asked = dict(given.items()) if hasattr(given, "items") else dict.fromkeys(scales, given)
     for name in asked:
-        if name not in timescales:
-            raise unknown("clock in grid", name, timescales)
+        if name not in scales:
+            raise unknown("clock in grid", name, scales)
     found = []
-    for i, timescale in enumerate(timescales):
+    for i, scale in enumerate(scales):
         usual = min(ticks[1] - ticks[0], _round_width(high[i] - low[i]))
-        wanted = asked.get(timescale, lex.breaks.get(timescale, usual))
+        wanted = asked.get(scale, lex.breaks.get(scale, usual))
         if isinstance(wanted, Real):
             width = as_number(wanted, "The width of the grid", positive=True)
             first, last = np.floor(low[i] / width), np.ceil(high[i] / width)
             if last - first > 2000:
-                raise MsmodelsError(
-                    f"A grid of width {width:g} is too fine for {timescale}: widen it."
-                )
+                raise MsmodelsError(f"A grid of width {width:g} is too fine for {scale}: widen it.")
             wanted = width * np.arange(first, last + 1)
         breaks = np.asarray(wanted)
         found.append(as_times(breaks[~np.isin(breaks, [np.inf, -np.inf])], "grid"))

@@ -1,13 +1,13 @@
 """``ms.plot.occupancy``: the probability of each state over time, stacked or as lines."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
-from matplotlib.typing import ColorType
+from matplotlib.typing import ColorType, LineStyleType
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
@@ -24,10 +24,20 @@ _KINDS = ("stacked", "lines", "outlines")
 class _Curves:
     """One group of one result. Tables are states by times."""
 
+    result: Hashable
+    dashes: LineStyleType
     times: Floats
     prob: Floats
     limits: Floats | None
     steps: bool
+
+    @property
+    def tops(self) -> Floats:
+        """The top of each state in the stack; NaN at times when nobody is followed."""
+        return np.where(np.isnan(self.prob).all(axis=0), np.nan, np.nancumsum(self.prob, axis=0))
+
+    def draw(self, ax: Axes, y: Floats, color: ColorType, limits: Floats | None = None) -> None:
+        style.curve(ax, self.times, y, limits, color=color, dashes=self.dashes, steps=self.steps)
 
 
 def occupancy(
@@ -97,9 +107,9 @@ def occupancy(
         if kind == "outlines":
             _outlines(panel, curves, palette, [names[state] for state in states])
         elif kind == "lines":
-            _lines(panel, curves, [palette[state] for state in states], _dashes(results))
+            _lines(panel, curves, [palette[state] for state in states])
         else:
-            _stack(panel, next(iter(curves.values())), [palette[state] for state in states])
+            _stack(panel, curves[0], [palette[state] for state in states])
         if line_above is not None:
             _line_above(panel, curves, states.index(line_above))
         panel.margins(x=0)
@@ -107,16 +117,13 @@ def occupancy(
         timescales = dict.fromkeys(one.timescale or "Time" for one in results.values())
         label = "Probability" if kind == "lines" else "Probability, stacked"
         layout.annotate(panel, " / ".join(timescales), label, title)
-    keys = _keys(kind, results, states, names, palette)
-    layout.legend(
-        axes, keys, resize=ax is None, inside="lower left" if kind == "outlines" else None
-    )
-    if ax is None:
-        layout.make_room(axes)
-    return layout.returned(axes)
+    keys = _keys(kind, list(results), {state: names[state] for state in states}, palette)
+    layout.legend(axes, keys, ax is None, inside="lower left" if kind == "outlines" else None)
+    return layout.finish(axes, resize=ax is None)
 
 
 def _named(result: Occupancy | Mapping[Hashable, Occupancy]) -> dict[Hashable, Occupancy]:
+    results: dict[Hashable, Occupancy]
     results = dict(result) if isinstance(result, Mapping) else {"": result}
     if not results or not all(isinstance(one, Occupancy) for one in results.values()):
         raise MsmodelsError(
@@ -146,11 +153,11 @@ def _checked_kind(
 
 def _by_group(
     results: dict[Hashable, Occupancy], states: list[Hashable], intervals: bool
-) -> dict[str, dict[Hashable, _Curves]]:
+) -> dict[str, list[_Curves]]:
     """By panel title, each result's curves. A state that a result lacks is NaN."""
-    groups: dict[str, dict[Hashable, _Curves]] = {}
+    groups: dict[str, list[_Curves]] = {}
     by = next(iter(results.values()))._groups.names
-    for key, result in results.items():
+    for number, (key, result) in enumerate(results.items()):
         steps = result.method == "aalen-johansen"
         # Steps drawn only at the times asked for would lag behind the curve.
         result = result._with_steps() if steps and result._with_steps else result
@@ -164,85 +171,53 @@ def _by_group(
         values = values.reshape(len(tables), len(result._groups), len(finite), -1)[:, :, finite]
         for i, title in enumerate(style.group_names(result._groups.keys[by])):
             prob, *limits = values[:, i].transpose(0, 2, 1)
-            groups.setdefault(title, {})[key] = _Curves(
-                result._times[finite], prob, np.array(limits) if limits else None, steps
-            )
+            band = np.array(limits) if limits else None
+            curves = _Curves(key, style.dashes(number), result._times[finite], prob, band, steps)
+            groups.setdefault(title, []).append(curves)
     return groups
 
 
-def _tops(curves: _Curves) -> Floats:
-    """The top of each state in the stack; NaN at times when nobody is followed."""
-    return np.where(np.isnan(curves.prob).all(axis=0), np.nan, np.nancumsum(curves.prob, axis=0))
-
-
 def _stack(ax: Axes, curves: _Curves, colors: list[ColorType]) -> None:
-    tops = _tops(curves)
+    tops = curves.tops
     step: Literal["post"] | None = "post" if curves.steps else None
     for bottom, top, color in zip([0 * tops[0], *tops[:-1]], tops, colors, strict=True):
         ax.fill_between(curves.times, bottom, top, step=step, fc=color, ec="white", linewidth=0.3)
 
 
-def _line_above(ax: Axes, results: dict[Hashable, _Curves], place: int) -> None:
-    for curves in results.values():
+def _line_above(ax: Axes, results: list[_Curves], place: int) -> None:
+    for curves in results:
         drawstyle = "steps-post" if curves.steps else "default"
-        ax.plot(curves.times, _tops(curves)[place], c="black", lw=2.2, ds=drawstyle, zorder=1.9)
+        ax.plot(curves.times, curves.tops[place], c="black", lw=2.2, ds=drawstyle, zorder=1.9)
 
 
-def _dashes(results: Iterable[Hashable]) -> dict[Hashable, style.Dashes]:
-    return {key: style.dashes(i) for i, key in enumerate(results)}
-
-
-def _lines(
-    ax: Axes,
-    results: dict[Hashable, _Curves],
-    colors: list[ColorType],
-    dashes: dict[Hashable, style.Dashes],
-) -> None:
-    for key, curves in results.items():
+def _lines(ax: Axes, results: list[_Curves], colors: list[ColorType]) -> None:
+    for curves in results:
         for i, color in enumerate(colors):
             limits = None if curves.limits is None else curves.limits[:, i]
-            style.curve(
-                ax,
-                curves.times,
-                curves.prob[i],
-                limits,
-                color=color,
-                dashes=dashes[key],
-                steps=curves.steps,
-            )
+            curves.draw(ax, curves.prob[i], color, limits)
 
 
-def _highest(groups: dict[str, dict[Hashable, _Curves]]) -> float:
+def _highest(groups: dict[str, list[_Curves]]) -> float:
     """One scale for all panels, which ends above the highest curve or band."""
-    every = [curves for group in groups.values() for curves in group.values()]
+    every = [curves for group in groups.values() for curves in group]
     highest = max(np.nan_to_num(c.prob if c.limits is None else c.limits).max() for c in every)
     return min(1.01, 1.05 * highest) or 1
 
 
-def _outlines(
-    ax: Axes, results: dict[Hashable, _Curves], palette: style.Palette, names: list[str]
-) -> None:
-    dashes = _dashes(palette)
-    for key, curves in results.items():
-        for top in _tops(curves):
+def _outlines(ax: Axes, results: list[_Curves], palette: style.Palette, names: list[str]) -> None:
+    for curves in results:
+        for top in curves.tops:
             if not np.allclose(top[np.isfinite(top)], 1):
-                style.curve(
-                    ax,
-                    curves.times,
-                    top,
-                    color=palette[key],
-                    dashes=dashes[key],
-                    steps=curves.steps,
-                )
+                curves.draw(ax, top, palette[curves.result])
     # Each state is named beside its layer of the first stack, at the last time with one.
-    tops = _tops(next(iter(results.values())))
+    tops = results[0].tops
     last = tops[:, np.flatnonzero(np.isfinite(tops[0])).max(initial=0)]
     middles = np.nan_to_num(last - np.diff(last, prepend=0) / 2)
     heights = _spread(middles, min(0.06, 1 / len(names)))
     for middle, y, text in zip(middles, heights, names, strict=True):
         leader = {"arrowstyle": "-", "linewidth": 0.5, "relpos": (0, 0.5), "shrinkB": 1}
-        look = {"va": "center", "fontsize": "small", "arrowprops": leader, **style.PLAIN}
-        ax.annotate(text, (1, middle), (1.06, y), xycoords="axes fraction", **look)
+        label = ax.annotate(text, (1, middle), (1.06, y), "axes fraction", arrowprops=leader)
+        label.set(va="center", fontsize="small", **style.PLAIN)
 
 
 def _spread(heights: Floats, gap: float) -> Floats:
@@ -253,18 +228,12 @@ def _spread(heights: Floats, gap: float) -> Floats:
 
 
 def _keys(
-    kind: str,
-    results: Collection[Hashable],
-    states: list[Hashable],
-    names: dict[Hashable, str],
-    palette: style.Palette,
+    kind: str, results: list[Hashable], names: dict[Hashable, str], palette: style.Palette
 ) -> style.Entries:
     if kind == "stacked":
-        return [(Patch(color=palette[state]), names[state]) for state in reversed(states)]
-    keys: style.Entries = []
-    if kind == "lines":
-        keys = [(style.line_key(palette[s]), names[s]) for s in states]
-    for key, dashes in _dashes(results).items() if len(results) > 1 else ():
-        color = palette[key] if kind == "outlines" else style.INK
-        keys.append((style.line_key(color, dashes), style.name(key)))
+        return [(Patch(color=palette[state]), names[state]) for state in reversed(names)]
+    keys = [] if kind == "outlines" else [(style.line_key(palette[s]), names[s]) for s in names]
+    for i, result in enumerate(results if len(results) > 1 else ()):
+        color = palette[result] if kind == "outlines" else style.INK
+        keys.append((style.line_key(color, style.dashes(i)), style.name(result)))
     return keys

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
@@ -20,17 +19,17 @@ from msmodels.reporting._groups import By, Groups, by_columns, members
 if TYPE_CHECKING:
     from msmodels.regression.base._results import HazardResults
 
-    Source = HazardResults | Sequence[HazardResults] | pd.DataFrame
+    Source: TypeAlias = HazardResults | list[HazardResults] | pd.DataFrame
 
 #: Rows of timescales and covariates, as users give them.
-Rows = pd.DataFrame | Mapping[str, Any] | None
+Rows: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
 
 _TRANSITION = ["from_state", "to_state"]
 _LIMITS = ["estimate", "lower", "upper"]
 
 
 @dataclass(frozen=True)
-class RateSeries:
+class Trace:
     """One curve or row of points."""
 
     source: Hashable
@@ -39,7 +38,7 @@ class RateSeries:
     label: str
     #: "numbers", "bands" (``x`` holds both edges) or "labels".
     scale: str
-    x: Floats | NDArray[np.object_]
+    x: np.ndarray
     table: pd.DataFrame
     #: The name of the ratio, or "" for a rate.
     ratio: str
@@ -64,7 +63,7 @@ def rate_series(
     reference: Rows,
     per: float,
     ci: float,
-) -> tuple[str, list[RateSeries]]:
+) -> tuple[str, list[Trace]]:
     """The column on the x axis, and the series of all the sources."""
     if not sources:
         raise MsmodelsError("There is nothing to draw: the dict of sources is empty.")
@@ -75,13 +74,15 @@ def rate_series(
         if isinstance(source, pd.DataFrame):
             tables[name] = _read_table(source, new)
         else:
-            fits = list(source) if isinstance(source, list | tuple) else [source]
+            fits: list[HazardResults] = (
+                list(source) if isinstance(source, list | tuple) else [source]
+            )
             table = _predict(fits, new, reference, per, ci)
             ratio = "" if reference is None else "Rate ratio"
             tables[name] = _Table(table, [c for c in _TRANSITION if c in table], ratio)
     named = by_columns(by, list(dict.fromkeys(c for one in tables.values() for c in one.rows)))
     x = x or _x_column(list(tables.values()), named)
-    series: list[RateSeries] = []
+    series: list[Trace] = []
     for name, (table, keys, ratio) in tables.items():
         if x not in table:
             raise unknown("column for x:", x, table.columns)
@@ -214,7 +215,7 @@ def _scale(column: pd.Series) -> str:
 
 def _split(
     source: Hashable, table: pd.DataFrame, x: str, by: list[str], ratio: str
-) -> Iterator[RateSeries]:
+) -> Iterator[Trace]:
     groups, codes = Groups.of(table, by)
     scale, counted = _scale(table[x]), bool(set(table) & {"events", "observed"})
     if scale == "labels" or (scale == "numbers" and counted and table[x].dtype.kind != "f"):
@@ -235,7 +236,7 @@ def _split(
         rows = rows[np.argsort(values[rows], kind="stable")] if scale == "numbers" else rows
         state = key[by.index(owner)] if owner else None
         profile = key[0] if len(key) == 1 else key
-        yield RateSeries(
+        yield Trace(
             source, profile, label, scale, values[rows], table.iloc[rows], ratio, state, states
         )
 

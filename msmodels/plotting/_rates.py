@@ -14,7 +14,7 @@ from msmodels.inputs._arguments import as_number
 from msmodels.numerics._arrays import Floats
 from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
-from msmodels.plotting._rate_tables import RateSeries, Rows, rate_series
+from msmodels.plotting._rate_tables import Rows, Trace, rate_series
 from msmodels.reporting._groups import By
 
 _MOST_DASHES, _MOST_KEYS = 5, 28
@@ -110,7 +110,7 @@ def rates(
     return axes
 
 
-def _looks(series: list[RateSeries], colors: style.Colors) -> tuple[list[_Look], style.Entries]:
+def _looks(series: list[Trace], colors: style.Colors) -> tuple[list[_Look], style.Entries]:
     """Each series' colour and the number of its pattern, and the legend's entries."""
     sources = list(dict.fromkeys(one.source for one in series))
     profiles = {one.profile: one for one in series}
@@ -129,7 +129,7 @@ def _looks(series: list[RateSeries], colors: style.Colors) -> tuple[list[_Look],
     return [(palette[one.source], patterns[one.profile]) for one in series], keys
 
 
-def _profile_looks(series: list[RateSeries], colors: style.Colors) -> list[_Look]:
+def _profile_looks(series: list[Trace], colors: style.Colors) -> list[_Look]:
     """Curves that belong to states take those states' colours."""
     owners = [one.state for one in series]
     if colors is None and len(set(owners)) > 1 and None not in owners:
@@ -140,9 +140,7 @@ def _profile_looks(series: list[RateSeries], colors: style.Colors) -> list[_Look
     return [(palette[one.profile], 0) for one in series]
 
 
-def _key(
-    one: RateSeries, color: ColorType, pattern: int, among: list[RateSeries] | None = None
-) -> Artist:
+def _key(one: Trace, color: ColorType, pattern: int, among: list[Trace] | None = None) -> Artist:
     scales = {other.scale for other in among or [one]}
     key = style.line_key(color, style.dashes(pattern) if "numbers" in scales else "none")
     if scales != {"numbers"}:
@@ -156,17 +154,13 @@ def _spans(ax: Axes, edges: Floats, estimate: Floats, color: ColorType) -> Float
     width = np.median(np.diff(edges[closed])) if closed.any() else 1.0
     ends = np.where(np.isinf(edges), edges[:, ::-1] + (-width, width), edges).T
     ax.hlines(estimate, *ends, color=color, linewidth=0.8, alpha=0.6)
-    for end, open_ended, head in zip(ends, np.isinf(edges).T, "<>", strict=True):
-        if open_ended.any():
-            ax.plot(
-                end[open_ended], estimate[open_ended], head, color=color, markersize=3, alpha=0.6
-            )
+    for end, is_open, head in zip(ends, np.isinf(edges).T, "<>", strict=True):
+        if is_open.any():
+            ax.plot(end[is_open], estimate[is_open], head, color=color, markersize=3, alpha=0.6)
     return ends
 
 
-def _draw(
-    ax: Axes, series: list[RateSeries], looks: list[_Look], intervals: bool, log: bool
-) -> None:
+def _draw(ax: Axes, series: list[Trace], looks: list[_Look], intervals: bool, log: bool) -> None:
     dotted = [i for i, one in enumerate(series) if one.scale != "numbers"]
     names = list(dict.fromkeys(v for one in series if one.scale == "labels" for v in one.x))
     for i, (one, (color, pattern)) in enumerate(zip(series, looks, strict=True)):

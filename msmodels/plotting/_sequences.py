@@ -15,7 +15,8 @@ from msmodels.empirical._paths import paths
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import position
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._frame import firsts, lasts
+from msmodels.lexis.records._arrays import Records
+from msmodels.lexis.records._frame import lasts
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
@@ -91,13 +92,11 @@ def sequences(
         layout.annotate(
             panel, "Share of persons" if compared else "Mean time of transition", None, title
         )
-    keys: style.Entries = [
-        (Patch(color=palette[state]), names[state]) for state in states if state in seen
-    ]
+    keys = [(Patch(color=palette[state]), names[state]) for state in states if state in seen]
     if compared:
         keys = [(Patch(color=color), name) for name, color in _COMPARED.items()]
     layout.legend(axes, keys, resize=ax is None)
-    return layout.returned(axes)
+    return layout.finish(axes)
 
 
 def _paths_table(source: Lexis | pd.DataFrame, by: By) -> pd.DataFrame:
@@ -150,9 +149,9 @@ def _timelines(
         outline = np.array([(0, -1), (0.55, -1), (1, 0), (0.55, 1), (0, 1)]) * (tip, _HALF)
         ax.add_patch(Polygon(outline + np.array([edges[-1], y]), fc=fills[-1], ec="white", lw=0.5))
     counts, shares = (_with_rest(table[column], top) for column in ("count", "share"))
-    look = {"ha": "right", "va": "center", "fontsize": "small", **style.PLAIN}
     for y, (count, share) in enumerate(zip(counts, shares, strict=True)):
-        ax.text(1, y, f"{share:.1%} ({count:,.0f})", transform=ax.get_yaxis_transform(), **look)
+        text = ax.text(1, y, f"{share:.1%} ({count:,.0f})", transform=ax.get_yaxis_transform())
+        text.set(ha="right", va="center", fontsize="small", **style.PLAIN)
     ax.set_xlim(0, 1.55 * span)
     ticks = np.asarray(MaxNLocator(6, steps=[1, 2, 5, 10]).tick_values(0, span))
     ax.set_xticks(ticks[ticks <= 1.15 * span])
@@ -176,18 +175,16 @@ def _shares(ax: Axes, table: pd.DataFrame, top: int) -> None:
 def _lives(
     lex: Lexis, by: By, colors: style.Colors, labels: style.Labels, ax: layout.GivenAxes
 ) -> layout.Panels:
-    data, persons = style.records(lex), lex._persons()
+    records = style.records(lex)
     palette, names = style.state_colors(lex.states, colors), style.state_labels(lex.states, labels)
-    groups, codes = Groups.of(data[firsts(persons)], by)
-    state, after = (data[name].cat.codes.to_numpy() for name in ("lex_state", "lex_next"))
-    start = lex._elapsed()
-    end = start + data["lex_dur"].to_numpy()
+    groups, codes = Groups.of(lex.data, by, rows=records.row[records.firsts()])
     # A life that ends in an absorbing state stays in it to the right edge.
-    final = np.isin(after, [lex.states.index(s) for s in lex._absorbing])
-    final &= lasts(persons)
-    order = _life_order(lex, end)
-    owner, state = np.append(persons, persons[final]), np.append(state, after[final])
-    start, end = np.append(start, end[final]), np.append(end, np.full(final.sum(), end.max()))
+    final = records.absorbing[records.target] & lasts(records.person)
+    order, last = _life_order(records), records.end.max()
+    owner = np.append(records.person, records.person[final])
+    state = np.append(records.origin, records.target[final])
+    start = np.append(records.start, records.end[final])
+    end = np.append(records.end, np.full(final.sum(), last))
     axes = layout.panels(ax, len(groups), sharey=False)
     for group, (panel, title) in enumerate(zip(axes, style.group_names(groups.keys), strict=True)):
         row = np.zeros(len(codes))
@@ -195,24 +192,23 @@ def _lives(
         for code in np.unique(state):
             pick = (state == code) & (codes[owner] == group)
             _bars(panel, start[pick], end[pick], row[owner[pick]], palette[lex.states[code]])
-        panel.set(xlim=(0, end.max() or 1), ylim=(row.max() + 1, 0.5))
+        panel.set(xlim=(0, last or 1), ylim=(row.max() + 1, 0.5))
         panel.yaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         layout.annotate(panel, "Time since entry", "Persons", title)
     shown = [lex.states[code] for code in np.unique(state)]
     layout.legend(axes, [(Patch(color=palette[s]), names[s]) for s in shown], resize=ax is None)
-    return layout.returned(axes)
+    return layout.finish(axes)
 
 
-def _life_order(lex: Lexis, end: Floats, depth: int = 6) -> Ints:
+def _life_order(records: Records, depth: int = 6) -> Ints:
     """Persons by their first few states, and then by when they first changed state or left."""
-    data, persons = lex.data, lex._persons()
-    event = data["lex_event"].to_numpy()
+    persons, event, end = records.person, records.event, records.end
     keys = np.full((depth + 1, persons[-1] + 1), -1)
-    keys[0] = data["lex_state"].cat.codes.to_numpy()[firsts(persons)]
+    keys[0] = records.origin[records.firsts()]
     who = persons[event]
     rank = np.arange(len(who)) - np.searchsorted(who, who)
     early = rank < depth
-    keys[1 + rank[early], who[early]] = data["lex_next"].cat.codes.to_numpy()[event][early]
+    keys[1 + rank[early], who[early]] = records.target[event][early]
     when = end[lasts(persons)]
     when[who[rank == 0]] = end[event][rank == 0]
     return np.lexsort((-when, *keys[::-1]))

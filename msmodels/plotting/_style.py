@@ -11,26 +11,24 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like, to_hex, to_rgb
 from matplotlib.lines import Line2D
-from matplotlib.typing import ColorType
-from numpy.typing import ArrayLike
+from matplotlib.typing import ColorType, LineStyleType
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import position
 from msmodels.inputs._states import listed
 from msmodels.lexis._lexis import Lexis, checked
+from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats
 from msmodels.reporting._groups import By, Groups, members
 
-Dashes = str | tuple[float, tuple[float, ...]]
 Palette = dict[Hashable, ColorType]
 #: The entries of a legend.
-Entries = list[tuple[Artist, str]]
+Entries = Sequence[tuple[Artist, str]]
 #: As users give them.
 Colors = Mapping[Any, ColorType] | Sequence[ColorType] | None
 Labels = Mapping[Any, str] | None
 _Value = TypeVar("_Value")
-_Label = TypeVar("_Label", bound=Hashable)
 
 
 class _Plain(TypedDict):
@@ -43,23 +41,17 @@ PALETTE = (
     *("#0072B2", "#E69F00", "#009E73", "#EE99AA", "#56B4E9", "#D55E00"),
     *("#332288", "#DDCC77", "#661100", "#555555"),
 )
-_DASHES: tuple[Dashes, ...] = (
-    "-",
-    (0, (4, 1.5)),
-    (0, (1, 1.2)),
-    (0, (5, 1.2, 1, 1.2)),
-    (0, (9, 2)),
-)
+_DASHES = ((4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2), (9, 2))
 INK = "#222222"
 _BAND_ALPHA = 0.2
 #: Text options under which ``$`` and ``_`` in a user's label are only characters.
 PLAIN: _Plain = {"parse_math": False, "usetex": False}
 
 
-def records(lex: Lexis) -> pd.DataFrame:
-    """The records of a Lexis that can be drawn."""
+def records(lex: Lexis) -> Records:
+    """The records of a Lexis that can be drawn, on time since entry."""
     checked(lex)._refuse_stacked("A figure")
-    return lex.data
+    return Records.of(lex._records)
 
 
 def mix(color: ColorType, other: ColorType, share: float) -> str:
@@ -137,7 +129,7 @@ def by_group(table: pd.DataFrame, by: By) -> list[tuple[str, pd.DataFrame]]:
     return list(zip(group_names(groups.keys), parts, strict=True))
 
 
-def choose(kind: str, wanted: Any, known: Sequence[_Label]) -> list[_Label]:
+def choose(kind: str, wanted: Any, known: Sequence[Hashable]) -> list[Hashable]:
     """The labels asked for (one, or a list), checked; by default all."""
     if wanted is None:
         return list(known)
@@ -154,16 +146,18 @@ def wrap(text: str, width: int) -> str:
     return "\n".join(lines)
 
 
-def dashes(i: int) -> Dashes:
+def dashes(i: int) -> LineStyleType:
     """The dash pattern of the i-th of several curves; no two are alike."""
-    return _DASHES[i] if i < len(_DASHES) else (0, (5, 1.2, *(1, 1.2) * (i - 3)))
+    if i == 0:
+        return "-"
+    return 0, _DASHES[i - 1] if i <= len(_DASHES) else (5, 1.2, *(1, 1.2) * (i - 3))
 
 
 def marker(i: int) -> str:
     return "os^DvPX<>p"[i % 10]
 
 
-def line_key(color: ColorType = INK, dashes: Dashes = "-") -> Line2D:
+def line_key(color: ColorType = INK, dashes: LineStyleType = "-") -> Line2D:
     return Line2D([], [], color=color, linestyle=dashes, linewidth=1.6)
 
 
@@ -182,12 +176,12 @@ def estimates(table: pd.DataFrame, log: bool) -> tuple[Floats, Floats | None]:
 
 def curve(
     ax: Axes,
-    x: ArrayLike,
-    y: ArrayLike,
+    x: Floats,
+    y: Floats,
     limits: Floats | None = None,
     *,
     color: ColorType,
-    dashes: Dashes = "-",
+    dashes: LineStyleType = "-",
     steps: bool = False,
 ) -> None:
     """A line, and the band between its limits if it has any."""
@@ -199,13 +193,7 @@ def curve(
 
 
 def points(
-    ax: Axes,
-    x: ArrayLike,
-    y: ArrayLike,
-    limits: Floats | None = None,
-    *,
-    color: ColorType,
-    marker: str = "o",
+    ax: Axes, x: Floats, y: Floats, limits: Floats | None, *, color: ColorType, marker: str = "o"
 ) -> None:
     """Estimates as dots, with bars between their limits if they have any."""
     if limits is not None:

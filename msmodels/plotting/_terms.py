@@ -33,14 +33,6 @@ _MOST_DISCRETE = 6
 
 
 @dataclass(frozen=True)
-class _Effect:
-    """One variable's values and, by the levels that it interacts with, its estimates and errors."""
-
-    x: Floats | list[str]
-    curves: dict[str, tuple[Floats, Floats]]
-
-
-@dataclass(frozen=True)
 class _Axis:
     """A variable's values, the columns' values that give them, and those at its reference."""
 
@@ -48,6 +40,10 @@ class _Axis:
     x: Floats | list[str]
     rows: pd.DataFrame
     reference: pd.DataFrame
+
+
+#: An axis and, by the levels that its variable interacts with, the estimates and their errors.
+_Effect = tuple[_Axis, dict[str, tuple[Floats, Floats]]]
 
 
 def terms(
@@ -106,35 +102,34 @@ def terms(
     ci, found = level(ci), _effects(fitted, sample, reference or {})
     if not found:
         raise MsmodelsError(f"The formula {fitted.formula!r} has no variable to draw.")
-    chosen = style.choose("variable", x, list(found))
+    chosen = [str(name) for name in style.choose("variable", x, list(found))]
     axes = layout.panels(ax, len(chosen), sharex=False, sharey=False)
     for panel, name in zip(axes, chosen, strict=True):
         keys = _draw(panel, found[name], ci, log=fitted.multiplicative)
         layout.legend([panel], keys if len(keys) > 1 else [], resize=ax is None)
         layout.annotate(panel, name, fitted.effect_label)
-    if ax is None:
-        layout.make_room(axes)
-    return layout.returned(axes)
+    return layout.finish(axes, resize=ax is None)
 
 
 def _draw(ax: Axes, effect: _Effect, ci: float, log: bool) -> style.Entries:
     """Draw one variable, and give the legend's entries."""
-    palette = style.assign_colors(list(effect.curves), None, "level")
-    for i, (label, (estimate, se)) in enumerate(effect.curves.items()):
+    axis, curves = effect
+    palette = style.assign_colors(list(curves), None, "level")
+    for i, (label, (estimate, se)) in enumerate(curves.items()):
         # What the data do not determine has no error, and is not drawn.
         values = np.stack([np.where(np.isnan(se), np.nan, estimate), *limits(estimate, se, ci)])
         values = np.exp(values.clip(-200, 200)) if log else values
-        if isinstance(effect.x, list):
-            at = np.arange(len(effect.x)) + style.side_by_side(i, len(palette))
+        if isinstance(axis.x, list):
+            at = np.arange(len(axis.x), dtype=np.float64) + style.side_by_side(i, len(palette))
             style.points(ax, at, values[0], values[1:], color=palette[label])
         else:
-            style.curve(ax, effect.x, values[0], values[1:], color=palette[label])
+            style.curve(ax, axis.x, values[0], values[1:], color=palette[label])
     layout.rule(ax, float(log))
-    if isinstance(effect.x, list):
-        layout.categories(ax, effect.x)
+    if isinstance(axis.x, list):
+        layout.categories(ax, axis.x)
     if log:
         layout.log_axis(ax)
-    return [(style.line_key(color), label) for label, color in palette.items()]
+    return [(style.line_key(palette[label]), label) for label in curves]
 
 
 def _effects(
@@ -267,7 +262,7 @@ def _effect(
         )
         rows = np.pad(at - against, ((0, 0), (0, len(fitted.params) - at.shape[1])))
         curves[label] = rows @ fitted.params, fitted.standard_errors(rows)
-    return _Effect(axis.x, curves)
+    return axis, curves
 
 
 def _with(row: pd.DataFrame, columns: pd.DataFrame) -> pd.DataFrame:

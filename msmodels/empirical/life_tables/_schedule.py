@@ -10,6 +10,7 @@ from msmodels._messages import some, unknown
 from msmodels.empirical._rates import COLUMNS
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number
+from msmodels.inputs._states import state_codes
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, merge_ties
 from msmodels.reporting._groups import By, Groups
@@ -89,14 +90,11 @@ def _states(table: pd.DataFrame) -> tuple[list[Hashable], int, Ints, Ints]:
             raise unknown("column", name, table)
     if table["from_state"].isna().any():
         raise MsmodelsError("The column 'from_state' has missing values. Name every row's state.")
-    origins, targets = (table[name].to_numpy(dtype=object) for name in ("from_state", "to_state"))
     living = _in_order(table["from_state"])
     states = list(dict.fromkeys([*living, *_in_order(table["to_state"])]))
-    place = {state: i for i, state in enumerate(states)}
-    origin, target = (
-        np.array([*(place[state] for state in found), -1])[codes]
-        for codes, found in map(pd.factorize, (origins, targets))
-    )
+    origin, target = state_codes(table["from_state"], states), np.full(len(table), -1)
+    known = table["to_state"].notna().to_numpy()
+    target[known] = state_codes(table["to_state"][known], states)
     return states, len(living), origin, target
 
 
