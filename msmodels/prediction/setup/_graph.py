@@ -35,10 +35,6 @@ class Exit:
     #: In a combined model, the process that moves.
     process: str | None = None
 
-    @property
-    def raises(self) -> frozenset[str]:
-        return self.increments
-
     def __str__(self) -> str:
         return f"{self.origin} -> {self.target}"
 

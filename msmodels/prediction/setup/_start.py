@@ -310,11 +310,3 @@ def _warn_if_early(start: Start, exit: Exit, part: Part, rows: Ints) -> None:
     frame = exit.frame(start.columns(part.columns, early), len(early), part.columns)
     if len(early) and part.multiplier(frame).any():
         warn(exit.unobserved(baseline, late=False))
-
-
-def read_start(graph, start):  # type: ignore[no-untyped-def]
-    import importlib
-
-    table = importlib.import_module("msmodels.prediction.setup._read").read_start(graph, start)
-    vars(table.rows).update(table=table.frame, per_row=table.per_row)
-    return table.rows

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.numerics.parallel._chunks import Rng
-from msmodels.prediction.setup import _totals
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.setup._totals import View
@@ -63,9 +62,3 @@ class Study(Population):
     #: To bound the memory. Scenarios must agree on both, so that their draws and groups pair up.
     draws_at_once: int
     groups_at_once: int
-
-
-def Totals(initial, moves, notes):  # type: ignore[no-untyped-def]
-    cuts = np.cumsum([1, 100, (len(moves) - 101) // 2])
-    one, sets, drawn, halves = map(_totals.Curves, np.split(initial, cuts), np.split(moves, cuts))
-    return _totals.Totals(one, drawn, halves, sets, warnings=notes)
