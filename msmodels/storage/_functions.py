@@ -7,11 +7,12 @@ from types import CodeType
 from typing import Any
 
 import cloudpickle
+from numpy.typing import ArrayLike
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 
-UserFunction = Callable[..., object]
+UserFunction = Callable[..., ArrayLike]
 
 
 @dataclass(frozen=True)

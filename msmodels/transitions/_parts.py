@@ -7,7 +7,7 @@ a Cox baseline or a Nelson-Aalen estimate at random, for intervals.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -16,7 +16,6 @@ import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_covariate
-from msmodels.inputs._columns import as_covariate as plain  # noqa: F401
 from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._draws import Draws, Estimate
@@ -47,6 +46,7 @@ class Frame(dict[str, Column]):
 class Multiplier(ABC):
     """A multiplier of a hazard."""
 
+    dependence: Dependence
     #: Those of its columns in which it provides for missing values.
     optional: frozenset[str] = frozenset()
     estimate: Estimate | None = None
@@ -55,21 +55,10 @@ class Multiplier(ABC):
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         """The multiplier. A row's value must not depend on the other rows."""
 
-    @cached_property
-    def dependence(self) -> Dependence:
-        return Dependence.on(vars(self).get("columns"), vars(self).get("breaks"))
-
-    @cached_property
+    @property
     def columns(self) -> frozenset[str] | None:
         """The columns that it reads; None if it may read any."""
         return self.dependence.columns
-
-    @cached_property
-    def breaks(self) -> Mapping[str, Floats]:
-        return self.dependence.breaks
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return self.dependence.varies(clocks)
 
     def draw_warning(self) -> str | None:
         """What to warn of when parameters are drawn."""
@@ -187,11 +176,6 @@ class Part:
     def columns(self) -> frozenset[str] | None:
         """The columns that it reads; None if it may read any."""
         return self.dependence.columns
-
-    def breaks(self) -> list[tuple[str, Floats]]:
-        """Clocks, each with values at which the rate is known to step or bend."""
-        own = [(self.baseline.timescale, self.baseline.breaks)] if self.baseline else []
-        return own + [item for factor in self.multipliers for item in factor.breaks.items()]
 
     def multiplier(self, frame: Frame, draws: Draws | None = None) -> Floats:
         """The product of the multipliers."""
