@@ -8,7 +8,7 @@ import numpy as np
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.formula._offset import Offset
+from msmodels.formula._design import Offset
 from msmodels.lexis.records._layout import Layout
 from msmodels.regression.base._fitted import Fitted, Lazy, Statistics, TransitionCheck
 from msmodels.regression.cox._fitted import CoxFit

@@ -12,9 +12,9 @@ from typing import ClassVar, Generic, NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 
-from msmodels.formula._design import Design
-from msmodels.formula._offset import Offset
-from msmodels.lexis.records._layout import Layout, State
+from msmodels.formula._design import Design, Offset
+from msmodels.inputs._states import State
+from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.transitions._parts import Part
@@ -184,12 +184,6 @@ class Fitted(ABC):
     @property
     def transition_warning(self) -> str | None:
         return self.transition_check.get().warning
-
-    # To go once plotting and diagnostics use the hooks above.
-    def __getattr__(self, name: str) -> object:
-        if name in ("kind", "link", "ancillary"):
-            return {"kind": self.label.lower(), "link": "log", "ancillary": ()}[name]
-        raise AttributeError(name)
 
     def is_estimable(self, rows: Floats) -> Bools:
         """Whether the data give each ``row @ params`` a finite estimate."""

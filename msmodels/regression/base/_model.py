@@ -1,24 +1,27 @@
-"""What the Poisson, Cox and parametric models share: records, design, covariance, warnings."""
+"""The steps that every family takes: check the formula, build the design, conclude the fit."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from types import SimpleNamespace
-from typing import Protocol, TypedDict
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.formula._design import Design, formula_columns, required_columns
+from msmodels.formula._design import Design
+from msmodels.formula._parse import formula_columns, required_columns
 from msmodels.lexis._lexis import Lexis, check_lexis
-from msmodels.lexis.records._layout import Layout, State
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation, Solution
+from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.regression.base._fit_warnings import time_fixed_warning, warn_about_fit
-from msmodels.regression.base._fitted import Extra, Lazy, Statistics, TransitionCheck
+from msmodels.regression.base._fitted import Extra, Fitted, Lazy, Statistics, TransitionCheck
 from msmodels.regression.base._sample import Sample
+
+Fit = TypeVar("Fit", bound=Fitted)
 
 _OUTCOMES = ("lex_dur", "lex_next", "lex_event")
 
@@ -31,24 +34,6 @@ class Likelihood(Protocol):
 
     def cluster_scores(self, params: Floats) -> Iterator[Floats]:
         """A row for each cluster with its part of the score, a chunk of clusters at a time."""
-
-
-class SharedFields(TypedDict):
-    """The fields of `Fitted` that all families fill in the same way."""
-
-    formula: str
-    design: Design
-    params: Floats
-    cov: Floats
-    aliased: Bools
-    not_estimable: Floats
-    layout: Layout
-    transitions: tuple[tuple[State, State], ...]
-    stacked: bool
-    statistics: Statistics
-    ranges: Mapping[str, tuple[float, float]]
-    transition_check: Lazy[TransitionCheck]
-    exact: bool
 
 
 class Labels:
@@ -89,8 +74,9 @@ class HazardModel(Labels):
             raise unknown("cov_type", cov_type, ("nonrobust", "cluster"))
         return "cluster" if self._sample.weights is not None else cov_type
 
-    def _shared_fields(
+    def _conclude(
         self,
+        family: Callable[..., Fit],
         solution: Solution,
         cov_type: str,
         check: Callable[[], TransitionCheck],
@@ -98,10 +84,11 @@ class HazardModel(Labels):
         exact: bool = False,
         df: float | None = None,
         extra: Extra | None = None,
-    ) -> SharedFields:
-        """Warn about the solution, and give what every `Fitted` keeps of it.
+        **fields: object,
+    ) -> Fit:
+        """Warn about the solution, whose covariance is of ``cov_type``, and keep what a fit needs.
 
-        Its covariance must be of ``cov_type``. ``check`` is the family's own, for later.
+        ``check`` and ``fields`` are those that belong to the family.
         """
         sample = self._sample
         warn_about_fit(solution, sample, self._design, self.exog_names, exact)
@@ -119,7 +106,7 @@ class HazardModel(Labels):
             weighted=sample.weights is not None,
             extra=extra or {},
         )
-        return SharedFields(
+        fitted = family(
             formula=self.formula,
             design=self._design,
             params=solution.params,
@@ -131,18 +118,12 @@ class HazardModel(Labels):
             stacked=sample.stacked,
             statistics=statistics,
             ranges=sample.ranges(self._design.columns),
-            transition_check=Lazy(partial(self._check_as_transition, check)),
+            transition_check=Lazy(check),
             exact=exact,
+            **fields,
         )
-
-    def _check_as_transition(self, family_check: Callable[[], TransitionCheck]) -> TransitionCheck:
-        error, warning = family_check()
-        warnings = [warning, time_fixed_warning(self._sample, self._columns())]
-        return TransitionCheck(error, " ".join(filter(None, warnings)) or None)
-
-    def _columns(self) -> frozenset[str]:
-        """The columns that its terms, strata and offset read."""
-        return self._design.columns
+        both = partial(_with_time_fixed_warning, check, sample, fitted.columns)
+        return replace(fitted, transition_check=Lazy(both))
 
     def _baseline_codes(self) -> Ints | None:
         """Each record's baseline hazard, if the likelihood leaves baselines unspecified."""
@@ -171,12 +152,24 @@ class HazardModel(Labels):
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 
+def _with_time_fixed_warning(
+    check: Callable[[], TransitionCheck], sample: Sample, columns: frozenset[str]
+) -> TransitionCheck:
+    error, warning = check()
+    warnings = filter(None, [warning, time_fixed_warning(sample, columns)])
+    return TransitionCheck(error, " ".join(warnings) or None)
+
+
+def meat_of(likelihood: Likelihood, params: Floats) -> Floats:
+    """The cross-product of the clusters' scores."""
+    return reduce(np.add, (scores.T @ scores for scores in likelihood.cluster_scores(params)))
+
+
 def with_covariance(solution: Solution, likelihood: Likelihood, cov_type: str) -> Solution:
     """The solution, with the sandwich for its covariance if ``cov_type`` asks for that."""
     if cov_type != "cluster":
         return solution
-    meat = sum(scores.T @ scores for scores in likelihood.cluster_scores(solution.params))
-    return replace(solution, cov=solution.cov @ meat @ solution.cov)
+    return replace(solution, cov=sandwich(solution.cov, meat_of(likelihood, solution.params)))
 
 
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
@@ -200,10 +193,11 @@ def refuse_outcomes(columns: list[str]) -> None:
         )
 
 
-def optional_columns(formula: str, lex: Lexis) -> set[str]:
-    """The columns whose missing values the formula provides for, as ``np.nan_to_num(x)`` does."""
-    available = lex.data.columns
-    return set(formula_columns(formula, available)) - set(required_columns(formula, available))
+def optional_columns(lex: Lexis, *formulas: str) -> set[str]:
+    """The columns whose missing values the formulas provide for, as ``np.nan_to_num(x)`` does."""
+    available = lex._prototypes.data.columns
+    used = {name for formula in formulas for name in formula_columns(formula, available)}
+    return used.difference(*(required_columns(formula, available) for formula in formulas))
 
 
 def refuse_penalties(design: Design, function: str) -> None:
@@ -235,17 +229,3 @@ def build_design(
         text=sample.text,
         learner=sample.training,
     )
-
-
-def sum_by_cluster(scores: Floats, clusters: Ints) -> Floats:
-    """The rows of ``scores`` added up within each cluster."""
-    if (np.diff(clusters) < 0).any():
-        order = np.argsort(clusters, kind="stable")
-        scores, clusters = scores[order], clusters[order]
-    return np.add.reduceat(scores, np.flatnonzero(np.diff(clusters, prepend=clusters[:1] - 1)), 0)
-
-
-def cluster_meat(scores: Floats, persons: Ints) -> Floats:
-    """The cross-product of the scores summed by person. Rows must be in order of person."""
-    sums = np.add.reduceat(scores, np.flatnonzero(np.diff(persons, prepend=-1)), axis=0)
-    return sums.T @ sums

@@ -1,36 +1,25 @@
-"""The rows that a fit is asked to predict for, and the tables that it answers with."""
+"""Read the rows that a fit is asked to predict for, and lay out the tables it answers with."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
+from msmodels.formula._term import Term
+from msmodels.inputs._table import as_table
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics.inference._intervals import level
+from msmodels.numerics.inference._intervals import normal_quantile
 
 
-def as_frame(rows: Any, name: str = "new") -> pd.DataFrame:
-    """A frame from a frame, one of its rows, or a dict in which single values serve all rows."""
-    if isinstance(rows, pd.DataFrame):
-        return rows
-    if isinstance(rows, pd.Series):
-        return pd.DataFrame([rows.to_dict()], index=[0 if rows.name is None else rows.name])
-    if not isinstance(rows, Mapping):
-        raise MsmodelsError(
-            f"{name} must be a DataFrame or a dict of columns, not {type(rows).__name__}."
-        )
-    several = any(pd.api.types.is_list_like(value) for value in rows.values())
-    try:
-        return pd.DataFrame(dict(rows), index=None if several else pd.RangeIndex(1))
-    except ValueError as error:
-        raise MsmodelsError(f"The columns of {name} do not make a table: {error}.") from error
+def as_rows(rows: Any, name: str = "new") -> pd.DataFrame:
+    """A table, one of its rows, or a dict in which single values serve all rows."""
+    return as_table(rows, name, one_row=True, unique=False)
 
 
 def require_columns(frame: pd.DataFrame, needed: Iterable[str]) -> None:
@@ -41,7 +30,7 @@ def require_columns(frame: pd.DataFrame, needed: Iterable[str]) -> None:
         )
 
 
-def design_rows(design: Design, frame: pd.DataFrame, terms: Iterable[Any] | None = None) -> Floats:
+def design_rows(design: Design, frame: pd.DataFrame, terms: Iterable[Term] | None = None) -> Floats:
     """The design at new rows, with 0 in the columns of any terms left out."""
     terms = list(design.terms if terms is None else terms)
     require_columns(frame, (name for term in terms for name in term.columns))
@@ -88,9 +77,9 @@ def hazard_table(
     estimate: Floats, se: Floats, rows: pd.Index, times: Floats, ci: float
 ) -> pd.DataFrame:
     """Cumulative hazards (rows by times) as a long table, with limits from the log scale."""
-    own = rows.repeat(len(times))
+    repeated = rows.repeat(len(times))
     index = pd.MultiIndex.from_arrays(
-        [*map(own.get_level_values, range(own.nlevels)), np.tile(times, len(rows))],
+        [*map(repeated.get_level_values, range(repeated.nlevels)), np.tile(times, len(rows))],
         names=[*rows.names, "time"],
     )
     estimate, se = estimate.ravel(), se.ravel()
@@ -100,13 +89,11 @@ def hazard_table(
     return table.assign(estimate=estimate)
 
 
-def exp_interval(log_estimate: Any, se: Any, index: pd.Index, ci: float) -> pd.DataFrame:
+def exp_interval(
+    log_estimate: ArrayLike, se: ArrayLike, index: pd.Index, ci: float
+) -> pd.DataFrame:
     """Estimates and limits from the log scale."""
     centre, margin = np.asarray(log_estimate), normal_quantile(ci) * np.asarray(se)
     with np.errstate(over="ignore"):
         values = np.exp([centre, centre - margin, centre + margin])
     return pd.DataFrame(values.T, index, ["estimate", "lower", "upper"])
-
-
-def normal_quantile(ci: float) -> float:
-    return float(special.ndtri(0.5 + level(ci) / 2))

@@ -1,30 +1,33 @@
-"""The statsmodels results object that all our fits return."""
+"""What every fit returns: statsmodels' results, with tests, contrasts and a summary."""
 
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from types import NotImplementedType
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics.inference._intervals import normal_quantile
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._model import Labels
 from msmodels.regression.base._new_data import (
-    as_frame,
+    as_rows,
     design_rows,
     exp_interval,
-    normal_quantile,
     paired,
 )
-from msmodels.regression.base._summary import summarise
+from msmodels.regression.base._summary import EscapedSummary
 
 
 class HazardResults(LikelihoodModelResults):
@@ -112,7 +115,7 @@ class HazardResults(LikelihoodModelResults):
         # As in R, the columns that determine an aliased one keep their errors.
         return ~(self._fitted.aliased | self._fitted.infinite_directions.any(axis=1))
 
-    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+    def cov_params(self, *args: Any, **kwargs: Any) -> pd.DataFrame | Floats:
         """The covariance of the parameters, or of combinations of them as in statsmodels."""
         if args or kwargs:
             return self._plain.cov_params(*args, **kwargs)
@@ -136,7 +139,7 @@ class HazardResults(LikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, ArrayLike]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -144,6 +147,7 @@ class HazardResults(LikelihoodModelResults):
         identity = np.eye(len(self.params))
         estimated = self._estimated
         terms = {t.name: identity[t.slice][estimated[t.slice]] for t in self._fitted.design.terms}
+        tests: list[tuple[str, ArrayLike]]
         tests = [(name, rows) for name, rows in terms.items() if len(rows) != 1 or not skip_single]
         for part in combine_terms or ():
             rows = [rows for name, rows in terms.items() if part in name]
@@ -156,8 +160,8 @@ class HazardResults(LikelihoodModelResults):
         )
         return WaldTestResults(None, "chi2", None, table=table)
 
-    def _joint_test(self, rows: Any) -> tuple[float, float, int]:
-        if not len(rows):
+    def _joint_test(self, rows: ArrayLike) -> tuple[float, float, int]:
+        if not np.size(rows):
             return np.nan, np.nan, 0
         test = self.wald_test(rows)
         return float(test.statistic), float(test.pvalue), int(test.df_denom)
@@ -225,7 +229,7 @@ class HazardResults(LikelihoodModelResults):
         0       1.0   1.00   1.00
         1       2.0   0.18  22.06
         """
-        first, second = paired(as_frame(new, "new"), as_frame(reference, "reference"))
+        first, second = paired(as_rows(new, "new"), as_rows(reference, "reference"))
         log_ratio, gradient = self._log_ratio(first, second)
         return exp_interval(log_ratio, self._fitted.standard_errors(gradient), first.index, ci)
 
@@ -260,13 +264,53 @@ class HazardResults(LikelihoodModelResults):
         >>> "Intercept" in ms.poisson("1", lex).fit().summary().as_text()
         True
         """
-        return summarise(self, self._title, self._details(), alpha)
+        facts = self._fitted.statistics
+        left = [
+            ("Transitions:", self.model.endog_names),
+            *self._details(),
+            ("Covariance:", "clustered by person" if facts.cov_type == "cluster" else "nonrobust"),
+            ("Weights:", "sampling" if facts.weighted else "none"),
+            ("Converged:", "yes" if facts.converged else "NO"),
+        ]
+        right = [
+            ("Persons:", f"{facts.persons:,}"),
+            ("Records:", f"{facts.records:,}"),
+            ("Events:", f"{facts.events:,}"),
+            ("Time at risk:", f"{facts.exposure:,.1f}"),
+            ("Parameters:", f"{facts.df:.4g}"),
+            ("Log-likelihood:", f"{self.llf:.3f}"),
+            ("AIC:", f"{self.aic:.3f}"),
+            ("BIC:", f"{self.bic:.3f}"),
+        ]
+        height = max(len(left), len(right))
+        left, right = (side + [("", "")] * (height - len(side)) for side in (left, right))
+        summary = EscapedSummary()
+        summary.tables.append(
+            SimpleTable(
+                [[*one, *other] for one, other in zip(left, right, strict=True)],
+                title=self._title,
+                txt_fmt={"data_aligns": "lllr", "colsep": "  "},
+            )
+        )
+        if len(self.params):
+            summary.add_table_params(
+                self, yname="", xname=list(self.params.index), alpha=alpha, use_t=False
+            )
+        notes = [f"Formula: {self.model.formula}"]
+        if facts.dropped:
+            notes.append(f"{facts.dropped:,} records with missing values were left out.")
+        if self.bse.isna().any():
+            notes.append(
+                "A coefficient with no standard error is aliased or has no finite estimate."
+            )
+        summary.add_extra_txt(notes)
+        return summary
 
     def _details(self) -> list[tuple[str, str]]:
         """The lines of the summary that belong to one family of models."""
         return []
 
-    def predict(self, *args: Any, **kwargs: Any) -> Any:
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Refused, because statsmodels' ``predict`` gives counts or rates by turns."""
         raise MsmodelsError(
             "Use predict_rate(new) for rates, cumulative_hazard(new, times) for a Cox fit, or "
@@ -307,7 +351,7 @@ class HazardResults(LikelihoodModelResults):
         self._fitted.transition_check.get()
         self.model = self._plain.model
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: object) -> NotImplementedType:
         if isinstance(other, Real | HazardResults) or callable(other):
             raise MsmodelsError(
                 "To scale a fit's rate or add to it, wrap it first: ms.as_transition(fit) * 2."

@@ -1,8 +1,8 @@
-"""The records and events that one fit models."""
+"""Choose the records and events that one fit models, and check their values and weights."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, NotRequired, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,46 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._training import Training
-from msmodels.inputs._columns import code_text
+from msmodels.inputs._columns import code_text, fetch
+from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.records._layout import Layout, State
+from msmodels.lexis.records._arrays import RecordArrays
+from msmodels.lexis.records._layout import Layout
 from msmodels.lexis.records._selection import at_risk_of, choose_transitions, describe
 from msmodels.numerics._arrays import Bools, Floats, Ints
 
+GOLDEN = (5**0.5 - 1) / 2
 _ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
+
+
+class Options(TypedDict):
+    """What a fit asks of its records. ``weights`` and ``offset`` are as the user gave them."""
+
+    columns: Sequence[str]
+    #: Those of the columns that may have missing values.
+    optional: Collection[str]
+    weights: Any
+    offset: NotRequired[Any]
+    missing: str
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class WeightedRecords(RecordArrays):
+    """A sample's records as arrays, with weights of 1 if it has none."""
+
+    weights: Floats
+
+    def thinned(self, events: int, others: int) -> Self:
+        """So many records with and without an event, weighted to stand for all."""
+        factor = np.zeros(len(self))
+        for chosen, most in ((self.event, events), (~self.event, others)):
+            rows = np.flatnonzero(chosen)
+            if len(rows) > most:
+                factor[rows[spread(most, len(rows)).astype(np.intp)]] = len(rows) / most
+            else:
+                factor[rows] = 1
+        rows = np.flatnonzero(factor)
+        return replace(self.take(rows), weights=self.weights[rows] * factor[rows])
 
 
 class Totals(NamedTuple):
@@ -27,15 +60,15 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A copy of the records at risk, with the clocks, the states and the columns in use."""
+    """A copy of the records at risk, with the timescales, the states and the columns in use."""
 
     data: pd.DataFrame
     event: Bools
     weights: Floats | None
     #: Each record's person, as a number that does not decrease.
     persons: Ints
-    #: Other numbers that the fit asked for, such as an offset.
-    values: Mapping[str, Floats]
+    #: At each record's start.
+    offset: Floats | None
     transitions: tuple[tuple[State, State], ...]
     stacked: bool
     layout: Layout
@@ -64,6 +97,16 @@ class Sample:
         """How a design learns from these records."""
         return Training
 
+    def arrays(self, columns: Collection[str], with_offset: bool) -> WeightedRecords:
+        return WeightedRecords(
+            duration=self.duration,
+            event=self.event,
+            person=self.persons,
+            columns={name: fetch(self.data, name) for name in ("lex_id", *columns)},
+            weights=np.ones(self.size) if self.weights is None else self.weights,
+            offset=self.offset if with_offset else None,
+        )
+
     def totals(self) -> Totals:
         persons = int(np.count_nonzero(np.diff(self.persons, prepend=-1)))
         return Totals(self.size, persons, float(self.duration.sum()))
@@ -81,15 +124,15 @@ class Sample:
         return spans
 
     def at(self, rows: Ints, share: Floats | float) -> pd.DataFrame:
-        """Some records, with their clocks moved on by a share of their length."""
+        """Some records, with their timescales moved on by a share of their length."""
         frame = self.data.take(rows).reset_index(drop=True)
         elapsed = self.duration[rows] * share
-        for clock in self.layout.timescales:
-            frame[clock] = frame[clock].to_numpy(dtype=float) + elapsed
+        for timescale in self.layout.timescales:
+            frame[timescale] = frame[timescale].to_numpy(dtype=float) + elapsed
         return frame
 
     def at_events(self) -> pd.DataFrame:
-        """The records that end in a modelled event, with their clocks at that moment."""
+        """The records that end in a modelled event, with their timescales at that moment."""
         return self.at(np.flatnonzero(self.event), 1.0)
 
     def ids(self, records: Bools | Ints) -> str:
@@ -97,38 +140,30 @@ class Sample:
         return some(self.data["lex_id"].iloc[records].unique())
 
 
-def select(lex: Lexis, from_state: Any, to_state: Any, **options: Any) -> Sample:
-    """Choose the records of a fit. The options are those of `at_risk`."""
-    return with_events(at_risk(lex, choose_transitions(lex, from_state, to_state), **options))
+def select(lex: Lexis, from_state: Any, to_state: Any, **options: Unpack[Options]) -> Sample:
+    """The records at risk of the transitions that the user named. They must have events."""
+    return with_events(
+        at_risk(lex, choose_transitions(lex._records, from_state, to_state), **options)
+    )
 
 
 def at_risk(
-    lex: Lexis,
-    transitions: tuple[tuple[State, State], ...],
-    *,
-    columns: Iterable[str],
-    optional: Collection[str] = (),
-    weights: Any = None,
-    values: Mapping[str, Any] | None = None,
-    missing: str = "raise",
+    lex: Lexis, transitions: tuple[tuple[State, State], ...], **options: Unpack[Options]
 ) -> Sample:
-    """The records at risk of some transitions.
-
-    The ``optional`` ones among its columns may have missing values. ``values`` are given as
-    weights are, and come back by name.
-    """
+    """The records at risk of some transitions."""
+    weights, missing = options["weights"], options["missing"]
     if missing not in ("raise", "drop"):
         raise unknown("value of missing", missing, ("raise", "drop"))
-    chosen, event = at_risk_of(lex, transitions)
+    chosen, event = at_risk_of(lex._records, transitions)
     rows = np.flatnonzero(chosen)
-    used = list(dict.fromkeys(columns))
+    used = list(dict.fromkeys(options["columns"]))
     stacked = lex._stacked
     names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
     data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
     text = code_text(data, [name for name in used if name != "lex_id"])
-    asked = {"weights": weights, **(values or {})}
+    asked = {"weights": weights, "offset": options.get("offset")}
     numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
-    needed = {name: data[name] for name in used if name not in optional}
+    needed = {name: data[name] for name in used if name not in options["optional"]}
     complete = _complete({**needed, **numbers}, data, missing, lex.timescales)
     keep = complete
     if weights is not None:
@@ -140,9 +175,9 @@ def at_risk(
     return Sample(
         data=data,
         event=event[rows],
-        weights=numbers.pop("weights", None),
+        weights=numbers.get("weights"),
         persons=lex._persons()[rows],
-        values=numbers,
+        offset=numbers.get("offset"),
         transitions=transitions,
         stacked=stacked,
         layout=lex._layout,
@@ -170,7 +205,10 @@ def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
 
 
 def _complete(
-    columns: Mapping[str, Any], data: pd.DataFrame, missing: str, clocks: Collection[str]
+    columns: Mapping[str, pd.Series | Floats],
+    data: pd.DataFrame,
+    missing: str,
+    timescales: Collection[str],
 ) -> Bools:
     gaps = {name: np.asarray(pd.isna(column)) for name, column in columns.items()}
     gaps = {name: gap for name, gap in gaps.items() if gap.any()}
@@ -180,7 +218,7 @@ def _complete(
     if gaps and missing == "raise":
         counts = ", ".join(f"{name!r} in {gap.sum():,}" for name, gap in gaps.items())
         remedy = 'Fill them in, or pass missing="drop" to leave those records out.'
-        if late := [name for name in gaps if name in clocks]:
+        if late := [name for name in gaps if name in timescales]:
             remedy = (
                 f"The clock {late[0]!r} has not started there. Keep to the states in which it runs "
                 f"with from_state=, or write np.nan_to_num({late[0]}) in a term to count it as 0. "
@@ -201,3 +239,9 @@ def _check_weights(weights: Floats, data: pd.DataFrame) -> None:
             f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
             f"{some(data['lex_id'][bad].unique())})."
         )
+
+
+def spread(count: int, end: float) -> Floats:
+    """Points from 0 to ``end``, one in each equal part, in step with no pattern in the data."""
+    number = np.arange(count)
+    return (number + (number + 1) * GOLDEN % 1) * (end / count)

@@ -1,11 +1,10 @@
-"""A fit as statsmodels' summary tables, with the user's labels kept as text."""
+"""Write statsmodels' summary tables as HTML and LaTeX, with the user's labels kept as text."""
 
 import html
 import re
-from typing import Any
 
 from statsmodels.iolib.summary import Summary
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.table import Row
 
 _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
@@ -23,7 +22,7 @@ def escape_latex(text: str) -> str:
     return re.sub(r"^\[", "{[}", "".join(_LATEX.get(sign, sign) for sign in text))
 
 
-class _Summary(Summary):
+class EscapedSummary(Summary):
     """statsmodels writes cells into HTML unescaped, and escapes only some signs for LaTeX."""
 
     def as_html(self) -> str:
@@ -46,48 +45,6 @@ class _Summary(Summary):
         return "\n".join([*lines, escape_latex(self.extra_txt or "")])
 
 
-def _html_cells(row: Any) -> str:
+def _html_cells(row: Row) -> str:
     tags = [("td" if isinstance(cell.datatype, int) else "th", str(cell.data)) for cell in row]
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for tag, text in tags)
-
-
-def summarise(result: Any, title: str, details: list[tuple[str, str]], alpha: float) -> Summary:
-    facts = result._fitted.statistics
-    left = [
-        ("Transitions:", result.model.endog_names),
-        *details,
-        ("Covariance:", "clustered by person" if facts.cov_type == "cluster" else "nonrobust"),
-        ("Weights:", "sampling" if facts.weighted else "none"),
-        ("Converged:", "yes" if facts.converged else "NO"),
-    ]
-    right = [
-        ("Persons:", f"{facts.persons:,}"),
-        ("Records:", f"{facts.records:,}"),
-        ("Events:", f"{facts.events:,}"),
-        ("Time at risk:", f"{facts.exposure:,.1f}"),
-        ("Parameters:", f"{facts.df:.4g}"),
-        ("Log-likelihood:", f"{result.llf:.3f}"),
-        ("AIC:", f"{result.aic:.3f}"),
-        ("BIC:", f"{result.bic:.3f}"),
-    ]
-    height = max(len(left), len(right))
-    left, right = (side + [("", "")] * (height - len(side)) for side in (left, right))
-    summary = _Summary()
-    summary.tables.append(
-        SimpleTable(
-            [[*one, *other] for one, other in zip(left, right, strict=True)],
-            title=title,
-            txt_fmt={"data_aligns": "lllr", "colsep": "  "},
-        )
-    )
-    if len(result.params):
-        summary.add_table_params(
-            result, yname="", xname=list(result.params.index), alpha=alpha, use_t=False
-        )
-    notes = [f"Formula: {result.model.formula}"]
-    if facts.dropped:
-        notes.append(f"{facts.dropped:,} records with missing values were left out.")
-    if result.bse.isna().any():
-        notes.append("A coefficient with no standard error is aliased or has no finite estimate.")
-    summary.add_extra_txt(notes)
-    return summary

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._layout import State
+from msmodels.inputs._states import State
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind

@@ -141,11 +141,11 @@ class _Table(pd.DataFrame):
     def _constructor(self) -> type["_Table"]:
         return _Table
 
-    def to_latex(self, *args: Any, **options: Any) -> Any:
+    def to_latex(self, *args: Any, **options: Any) -> str | None:
         if "escape" in options or "columns" in options:
             return super().to_latex(*args, **{"escape": True, **options})
 
-        def text(value: Any) -> Any:
+        def text(value: Hashable) -> Hashable:
             return escape_latex(value) if isinstance(value, str) else value
 
         plain = pd.DataFrame(self).map(text).rename(index=text, columns=text)

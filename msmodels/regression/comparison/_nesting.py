@@ -14,8 +14,8 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._sample import GOLDEN
 from msmodels.regression.comparison._comparable import Candidate, Piece, describe_outcome
-from msmodels.regression.poisson._records import GOLDEN
 
 _FEWEST_MOMENTS, _MOST_MOMENTS = 2_000, 20_000
 _TOLERANCE = 1e-7
@@ -137,7 +137,8 @@ def _predictors(model: Candidate, piece: Piece, moments: _Moments) -> tuple[Floa
         return np.hstack(blocks), np.zeros(size)
     if fitted.offset.known:
         return np.hstack(blocks), fitted.offset.values(frame, size)
-    return np.hstack(blocks), piece.sample.values["offset"][moments.rows]
+    assert piece.sample.offset is not None
+    return np.hstack(blocks), piece.sample.offset[moments.rows]
 
 
 def _baseline_numbers(model: Candidate, piece: Piece, moments: _Moments) -> Ints:

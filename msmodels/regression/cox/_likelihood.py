@@ -14,7 +14,7 @@ from msmodels._messages import unknown
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._risk_sets import event_risk_sets
 from msmodels.numerics.inference._newton import Evaluation
-from msmodels.regression.base._model import sum_by_cluster
+from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.transitions.forms._cox import CoxBaseline
 
 TIES = ("efron", "breslow")
@@ -80,8 +80,6 @@ class PartialLikelihood:
             sums.total
         )
         return float(llf), *self._derivatives(sums, np.ones(len(self.events)))
-
-    __call__ = evaluate  # To go once the adapters call evaluate.
 
     def cluster_scores(self, params: Floats) -> Iterator[Floats]:
         scores = self.scores(params)

@@ -8,7 +8,7 @@ import numpy as np
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
-from msmodels.inputs._caller import capture
+from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._newton import maximise
@@ -76,7 +76,7 @@ def cox(
     x    0.515231
     dtype: float64
     """
-    env = capture()
+    env = callers_variables()
     columns = used_columns(formula, lex, [timescale])
     if ties not in TIES:
         raise unknown("method for ties", ties, TIES)
@@ -87,7 +87,7 @@ def cox(
         from_state,
         to_state,
         columns=[*columns, *names],
-        optional=optional_columns(formula, lex) - {timescale, *names},
+        optional=optional_columns(lex, formula) - {timescale, *names},
         weights=weights,
         missing=missing,
     )
@@ -164,23 +164,18 @@ class CoxModel(HazardModel):
         start = np.zeros(len(likelihood.centre))
         squares = likelihood.squares(start)
         solution = maximise(likelihood.evaluate, start, unit=sample.unit, squares=squares)
-        shared = self._shared_fields(
+        fitted = self._conclude(
+            CoxFit,
             with_covariance(solution, likelihood, cov_type),
             cov_type,
             lambda: TransitionCheck(piecewise_constant_error(sample, self._design, solution)),
             extra={"ties": self._ties},
-        )
-        fitted = CoxFit(
-            **shared,
             centre=likelihood.centre,
             timescale=self._timescale,
             strata=self._strata,
             baselines=likelihood.baselines(solution.params, labels),
         )
         return CoxResults(fitted, self)
-
-    def _columns(self) -> frozenset[str]:
-        return self._design.columns.union(self._strata)
 
     def _baseline_codes(self) -> Ints:
         codes = self._strata_codes()[0]

@@ -12,7 +12,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through, tolerance
 from msmodels.regression.base._new_data import (
-    as_frame,
+    as_rows,
     as_times,
     design_rows,
     hazard_table,
@@ -67,7 +67,7 @@ class CoxResults(HazardResults):
         >>> fit.cumulative_hazard({"x": 0}, [1, 2])["estimate"].round(4).tolist()
         [0.3333, 0.6667]
         """
-        fitted, frame, at = self._fitted, as_frame(new), as_times(times)
+        fitted, frame, at = self._fitted, as_rows(new), as_times(times)
         rows = design_rows(fitted.design, frame) - fitted.centre
         require_columns(frame, fitted.strata)
         labels = [baseline.label for baseline in fitted.baselines]

@@ -19,7 +19,7 @@ from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._distributions import LAWS
 from msmodels.numerics._ties import tolerance
 from msmodels.numerics.inference._newton import Evaluation, Solution, independent_columns, maximise
-from msmodels.regression.base._model import sum_by_cluster
+from msmodels.numerics.inference._sandwich import sum_by_cluster
 
 #: Each family's parameters after the coefficients.
 ANCILLARY = {

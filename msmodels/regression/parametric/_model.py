@@ -8,7 +8,7 @@ import numpy as np
 from msmodels._messages import require, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
-from msmodels.inputs._caller import capture
+from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._fitted import TransitionCheck
@@ -77,7 +77,7 @@ def parametric(
     log_sigma   -0.2549
     dtype: float64
     """
-    env = capture()
+    env = callers_variables()
     distribution = re.sub(r"[-_ ]", "", str(family).lower())
     distribution = _SPELLINGS.get(distribution, distribution)
     if distribution in ("exponential", "gompertz"):
@@ -92,7 +92,7 @@ def parametric(
         from_state,
         to_state,
         columns=columns,
-        optional=optional_columns(formula, lex) - {timescale},
+        optional=optional_columns(lex, formula) - {timescale},
         weights=weights,
         missing=missing,
     )
@@ -162,15 +162,13 @@ class ParametricModel(HazardModel):
         ).joined()
         solution = likelihood.solve(sample.unit)
         sigma = float(np.exp(solution.params[len(self._design.names)]))
-        shared = self._shared_fields(
+        fitted = self._conclude(
+            ParametricFit,
             with_covariance(solution, likelihood, cov_type),
             cov_type,
             lambda: TransitionCheck(
                 piecewise_constant_error(sample, self._design, solution, 1 / sigma)
             ),
-        )
-        fitted = ParametricFit(
-            **shared,
             centre=self._typical_row(0.0),
             timescale=self._timescale,
             family=self._family,

@@ -12,7 +12,7 @@ from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import LAWS, Distribution
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._new_data import (
-    as_frame,
+    as_rows,
     as_times,
     check_per,
     design_rows,
@@ -76,7 +76,7 @@ class ParametricResults(HazardResults):
         [0.364]
         """
         check_per(per)
-        frame = as_frame(new)
+        frame = as_rows(new)
         log_rate, gradient = self._log_rate(frame)
         return exp_interval(log_rate, self._fitted.standard_errors(gradient), frame.index, ci) * per
 
@@ -108,7 +108,7 @@ class ParametricResults(HazardResults):
         >>> fit.cumulative_hazard({}, [8**0.5])["estimate"].round(4).tolist()  # the median
         [0.6931]
         """
-        frame, at = as_frame(new), as_times(times)
+        frame, at = as_rows(new), as_times(times)
         rows = design_rows(self._fitted.design, frame).repeat(len(at), axis=0)
         log_hazard, gradient = self._logarithm(
             Distribution.cumulative, np.tile(at, len(frame)), rows

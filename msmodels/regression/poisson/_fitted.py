@@ -36,10 +36,6 @@ class Link(ABC):
     def multipliers(self, fit: Fitted, estimate: Estimate) -> tuple[Multiplier, ...]:
         """What a fit's rate is the product of."""
 
-    # To go once plotting uses the hooks.
-    def __eq__(self, other: object) -> bool:
-        return other is self or other == self.name
-
 
 class LogLink(Link):
     name, multiplicative = "log", True
@@ -98,7 +94,7 @@ class PoissonFit(Fitted):
 
     @property
     def is_exponential(self) -> bool:
-        varies = any(term.moves(self.timescales) for term in self.design.terms)
+        varies = any(term.dependence.varies(self.timescales) for term in self.design.terms)
         return self.multiplicative and self.offset is None and not varies
 
     @property

@@ -10,23 +10,26 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation
+from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.numerics.parallel._blas import one_blas_thread
-from msmodels.numerics.parallel._chunks import map_chunks
-from msmodels.regression.base._model import sum_by_cluster
+from msmodels.numerics.parallel._chunks import Executor, map_chunks
+from msmodels.regression.base._sample import WeightedRecords, spread
 from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
 from msmodels.regression.poisson._quadrature import Accuracy, Mesh, audit, build_mesh
-from msmodels.regression.poisson._records import Chunk, Records, spread
 
 #: Bytes of design kept between passes, and as many of meshes. The rest is computed again.
 _KEPT_BYTES = 256 * 2**20
 _AUDITED_PANELS = 4000
+
+#: Whole persons' records, or a function that loads them wherever it is called.
+Chunk = WeightedRecords | Callable[[], WeightedRecords]
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Plan:
 
     predictor: Predictor
     link: Link
-    #: None if nothing moves along a record.
+    #: None if no term is time-varying.
     accuracy: Accuracy | None = None
     #: An additive rate below this counts as 0.
     floor: float = 0.0
@@ -70,10 +73,10 @@ class _Task:
     allowance: _Allowance | None = None
     _blocks: tuple[Block, list[Block]] | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["_Task"], tuple[Chunk, Mesh | None]]:
         return _Task, (self.chunk, self.mesh)
 
-    def load(self, plan: Plan) -> tuple[Records, Mesh | None]:
+    def load(self, plan: Plan) -> tuple[WeightedRecords, Mesh | None]:
         records = self.chunk() if callable(self.chunk) else self.chunk
         if plan.accuracy is not None and self.mesh is None:
             self.mesh = build_mesh(plan.predictor, records, plan.accuracy)
@@ -97,29 +100,31 @@ Share = TypeVar("Share")
 Work = Callable[[_Task, Plan, Argument], Share]
 
 
-def _events(predictor: Predictor, records: Records) -> Block:
+def _events(predictor: Predictor, records: WeightedRecords) -> Block:
     ended = records.take(np.flatnonzero(records.event))
     rows = predictor.at(ended, np.arange(len(ended)), ended.duration)
-    return Block(rows, ended.weights, ended.persons)
+    return Block(rows, ended.weights, ended.person)
 
 
-def _at_risk(predictor: Predictor, records: Records, mesh: Mesh | None) -> Iterator[Block]:
+def _at_risk(predictor: Predictor, records: WeightedRecords, mesh: Mesh | None) -> Iterator[Block]:
     if mesh is None:
         for start in range(0, len(records), 2 * BLOCK):
             part = records.take(slice(start, start + 2 * BLOCK))
-            yield Block(predictor.at_starts(part), part.weights * part.duration, part.persons)
+            yield Block(predictor.at_starts(part), part.weights * part.duration, part.person)
         return
     for owner, elapsed, weights in mesh.blocks():
         rows = predictor.at(records, owner, elapsed)
-        yield Block(rows, weights * records.weights.take(owner), records.persons.take(owner))
+        yield Block(rows, weights * records.weights.take(owner), records.person.take(owner))
 
 
 class PoissonLikelihood:
     """Sums over the chunks. Coefficients are those of the predictor's rows."""
 
-    def __init__(self, plan: Plan, chunks: Sequence[Chunk], executor: Any = None) -> None:
+    def __init__(
+        self, plan: Plan, chunks: Sequence[Chunk], executor: Executor | None = None
+    ) -> None:
         self.plan, self._executor = plan, executor
-        self._sent: dict[int, Any] = {}
+        self._sent: dict[int, object] = {}
         self._for_meshes, for_blocks = _Allowance(), _Allowance()
         self._tasks = [_Task(chunk, allowance=for_blocks) for chunk in chunks]
 
@@ -142,7 +147,7 @@ class PoissonLikelihood:
 
     def null(self) -> float | None:
         """The log-likelihood of a split fit with only an intercept, if that has a closed form."""
-        if self.plan.predictor.clocks:
+        if self.plan.predictor.timescales:
             return None
         events, at_events, exposure, offsets = self._sum(_null, None)
         if not self.plan.link.multiplicative and offsets:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,13 +10,16 @@ from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._newton import Evaluation, Solution, maximise
+from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.numerics.parallel._blas import one_blas_thread
+from msmodels.numerics.parallel._chunks import Executor
+from msmodels.regression.base._model import meat_of
+from msmodels.regression.base._sample import GOLDEN, WeightedRecords, spread
 from msmodels.regression.poisson._fitted import Link
-from msmodels.regression.poisson._likelihood import Plan, PoissonLikelihood
+from msmodels.regression.poisson._likelihood import Chunk, Plan, PoissonLikelihood
 from msmodels.regression.poisson._penalty import Penalty, balanced, penalties, reml, square_root
 from msmodels.regression.poisson._predictor import Predictor, better_conditioned
 from msmodels.regression.poisson._quadrature import Accuracy
-from msmodels.regression.poisson._records import GOLDEN, Chunk, Records, spread
 
 #: Relative errors of quadrature: aimed at in the pilot and in the fit, and accepted in the fit.
 _PILOT_ERROR, _ERROR, _ACCEPTED = 1e-3, 1e-7, 1e-7
@@ -61,10 +63,10 @@ class _Estimate:
 def search(
     predictor: Predictor,
     link: Link,
-    pilot: Records,
+    pilot: WeightedRecords,
     unit: float,
     chunks: Sequence[Chunk],
-    executor: Any = None,
+    executor: Executor | None = None,
 ) -> Maximum:
     """Fit to the chunks.
 
@@ -81,7 +83,9 @@ class _Search:
     ``rows`` holds the predictor at typical moments, from which scales and a start are taken.
     """
 
-    def __init__(self, predictor: Predictor, link: Link, pilot: Records, unit: float) -> None:
+    def __init__(
+        self, predictor: Predictor, link: Link, pilot: WeightedRecords, unit: float
+    ) -> None:
         self.link, self.pilot, self.unit = link, pilot, unit
         owner = spread(_TYPICAL_ROWS, len(pilot)).astype(np.intp)
         shares = 0.05 + 0.9 * (np.arange(len(owner)) * 2**0.5 % 1)
@@ -93,7 +97,7 @@ class _Search:
         self.start = self._constant_rate()
         self.penalties = self._penalties()
 
-    def run(self, chunks: Sequence[Chunk], executor: Any) -> Maximum:
+    def run(self, chunks: Sequence[Chunk], executor: Executor | None) -> Maximum:
         best = self._rough(chunks)
         error, aim = 0.0, _ERROR
         reliable = best is not None and best.solution.converged
@@ -108,33 +112,33 @@ class _Search:
                 break
             aim, reliable = aim / (10 if reliable else 1), True
         else:
-            moving = some(term.name for term in self.predictor.moving)
+            varying = some(term.name for term in self.predictor.varying)
             warn(
                 f"The rate could be integrated only to a relative error of {error:.1g}, because "
-                f"of {moving}. Smooth that term, or split the records where it steps."
+                f"of {varying}. Smooth that term, or split the records where it steps."
             )
         assert best is not None
         return self._in_design_terms(best, likelihood, error)
 
     def _rough(self, chunks: Sequence[Chunk]) -> _Estimate | None:
-        """A start, and the rate for which to lay the mesh, if either is worth its cost."""
+        """A start, and the rate for which to build the mesh, if either is worth its cost."""
         is_all = len(chunks) == 1 and not callable(chunks[0]) and len(chunks[0]) == len(self.pilot)
-        if is_all and not self.predictor.moving:
+        if is_all and not self.predictor.varying:
             return None
         likelihood = PoissonLikelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
         return self._maximise(likelihood, self.start, np.zeros(len(self.penalties)))
 
     def _plan(self, params: Floats | None, error: float) -> Plan:
-        accuracy = self._accuracy(params, error) if self.predictor.moving else None
+        accuracy = self._accuracy(params, error) if self.predictor.varying else None
         return Plan(self.predictor, self.link, accuracy, floor=1e-5 * self.rate)
 
     def _accuracy(self, params: Floats | None, error: float) -> Accuracy:
-        moving = np.zeros(len(self.rows), dtype=bool)
-        for place in self.predictor.moving.values():
-            moving[place] = True
-        number, sd = np.arange(len(moving)), self.rows.std(axis=1)
+        varying = np.zeros(len(self.rows), dtype=bool)
+        for place in self.predictor.varying.values():
+            varying[place] = True
+        number, sd = np.arange(len(varying)), self.rows.std(axis=1)
         sd = np.where(sd > 1e-9 * np.abs(self.rows).max(axis=1), sd, 1.0)
-        mix = moving * (-1.0) ** number * (1 + number * GOLDEN % 1) / sd / np.sqrt(moving.sum())
+        mix = varying * (-1.0) ** number * (1 + number * GOLDEN % 1) / sd / np.sqrt(varying.sum())
         coef = None if params is None else np.append(self.predictor.basis @ params, 1.0)
         per_record = self.events / self.pilot.weights.sum()
         scale = per_record / self.rate if coef is None else per_record
@@ -204,9 +208,8 @@ class _Search:
         solution, basis = best.solution, self.predictor.basis
 
         def clustered() -> Floats:
-            meat = sum(s.T @ s for s in likelihood.cluster_scores(solution.params))
-            meat = meat + self.unit * best.penalty
-            return basis @ (solution.cov @ meat @ solution.cov) @ basis.T
+            meat = meat_of(likelihood, solution.params) + self.unit * best.penalty
+            return basis @ sandwich(solution.cov, meat) @ basis.T
 
         not_estimable = basis @ solution.not_estimable
         sizes = np.abs(not_estimable) * np.abs(self.rows[:-1]).max(axis=1)[:, None]
@@ -249,7 +252,7 @@ class _AdditiveSearch(_Search):
         cov = np.zeros_like(information)
         cov[np.ix_(free, free)] = np.linalg.inv(information[np.ix_(free, free)])
         # The outermost nodes lie just inside the records: lift the rate at their very ends too.
-        lift = 1e-6 * self.start * free * (zeros > 0 and bool(self.predictor.moving))
+        lift = 1e-6 * self.start * free * (zeros > 0 and bool(self.predictor.varying))
         params = solution.params + lift
         solution = replace(solution, params=params, llf=llf, information=information, cov=cov)
         return _Estimate(solution, penalty, log_weights, at_zero=zeros > 0)

@@ -1,4 +1,4 @@
-"""Poisson regression of transition rates.
+"""``ms.poisson``: choose the records, link and offset, build the design, and fit.
 
 statsmodels' GLM gives the split fit's numbers too, but more slowly and from the whole design at
 once, and it has no continuous-time likelihood.
@@ -14,26 +14,32 @@ import numpy as np
 
 from msmodels._messages import unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.formula._design import Design, formula_columns, required_columns
-from msmodels.formula._offset import BARE_FUNCTIONS, UNKNOWN_OFFSET, Offset, offset_formula
-from msmodels.inputs._caller import capture
+from msmodels.formula._design import BARE_FUNCTIONS, UNKNOWN_OFFSET, Design, Offset, offset_formula
+from msmodels.formula._parse import formula_columns
+from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
-from msmodels.lexis.partitions._operations import PartitionedLexis
 from msmodels.numerics._arrays import Floats
+from msmodels.numerics.parallel._chunks import Executor
 from msmodels.regression.base._fitted import Extra, TransitionCheck
-from msmodels.regression.base._model import HazardModel, build_design, refuse_outcomes, used_columns
-from msmodels.regression.base._sample import Sample, select
+from msmodels.regression.base._model import (
+    HazardModel,
+    build_design,
+    optional_columns,
+    refuse_outcomes,
+    used_columns,
+)
+from msmodels.regression.base._piecewise_constant import piecewise_constant_warning
+from msmodels.regression.base._sample import Sample, WeightedRecords, select
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
+from msmodels.regression.poisson._likelihood import Chunk
 from msmodels.regression.poisson._maximise import Maximum, search
 from msmodels.regression.poisson._penalty import penalties
-from msmodels.regression.poisson._piecewise_constant import piecewise_constant_warning
 from msmodels.regression.poisson._predictor import Predictor
-from msmodels.regression.poisson._records import Chunk, Records, as_records
+from msmodels.regression.poisson._quadrature import expected_events
 from msmodels.regression.poisson._results import PoissonResults
-from msmodels.regression.poisson._steps import hidden_steps
 from msmodels.regression.poisson._subsample import Subsample, select_by_partition
 
-#: Records in a chunk, and in the pilot sample, where terms move along records and where not.
+#: Records in a chunk, and in the pilot sample, with time-varying terms and without.
 _CHUNK = {True: 2**14, False: 2**17}
 _PILOT = {True: 1000, False: 4000}
 
@@ -90,30 +96,27 @@ def poisson(
     group[T.b]    0.916
     dtype: float64
     """
-    env = capture()
+    env = callers_variables()
     columns = used_columns(formula, lex)
     if link not in tuple(LINKS):
         raise unknown("link", link, LINKS)
     if not isinstance(exact, bool | np.bool_ | None):
         raise MsmodelsError(f"exact must be True, False or None, not {exact!r}.")
     exact = not lex.breaks if exact is None else bool(exact)
-    formulas, values = [formula], {"offset": offset}
+    formulas, available = [formula], lex._prototypes.data.columns
     if isinstance(offset, str):
-        formulas, values = [formula, offset_formula(offset, lex._prototypes.data.columns)], {}
-        columns += formula_columns(formulas[1], lex._prototypes.data.columns)
+        formulas.append(offset_formula(offset, available))
+        columns += formula_columns(formulas[1], available)
     refuse_outcomes(columns)
-    required = {
-        name for f in formulas for name in required_columns(f, lex._prototypes.data.columns)
-    }
-    choose: Any = select_by_partition if isinstance(lex, PartitionedLexis) else select
+    choose = select if lex._partitions is None else select_by_partition
     sample = choose(
         lex,
         from_state,
         to_state,
         columns=columns,
-        optional=set(columns) - required,
+        optional=optional_columns(lex, *formulas),
         weights=weights,
-        values=values,
+        offset=None if isinstance(offset, str) else offset,
         missing=missing,
     )
     design = build_design(formula, sample, env, exact=exact)
@@ -157,7 +160,9 @@ class PoissonModel(HazardModel):
         self._link, self._exact = link, exact
         self._offset, self._offset_label = offset, offset_label
 
-    def fit(self, cov_type: str = "nonrobust", *, executor: Any = None) -> PoissonResults:
+    def fit(
+        self, cov_type: str = "nonrobust", *, executor: Executor | None = None
+    ) -> PoissonResults:
         """Maximise the likelihood.
 
         Parameters
@@ -181,12 +186,12 @@ class PoissonModel(HazardModel):
         dtype: float64
         """
         cov_type = self._cov_type(cov_type)
-        records, predictor = self._records(), self._predictor(exact=self._exact)
-        predictor = replace(predictor, found=tuple(hidden_steps(predictor, records)))
-        moves = bool(predictor.moving)
-        size = max(_PILOT[moves], len(records) // 100)
-        pilot = records.thinned(size, size if moves else 2 * size)
-        chunks: Sequence[Chunk] = records.chunks(_CHUNK[moves])
+        records = self._records()
+        predictor = self._predictor(exact=self._exact).with_steps(records)
+        varies = bool(predictor.varying)
+        size = max(_PILOT[varies], len(records) // 100)
+        pilot = records.thinned(size, size if varies else 2 * size)
+        chunks: Sequence[Chunk] = records.chunks(_CHUNK[varies])
         if isinstance(self._sample, Subsample):
             partitions = self._sample.partitions.then(self._reader())
             chunks = partitions.parts
@@ -209,30 +214,34 @@ class PoissonModel(HazardModel):
             if found.null_llf is not None:
                 gain = found.solution.llf - found.null_llf
                 extra["null_deviance"] = extra["deviance"] + 2 * gain
-        shared = self._shared_fields(
+        fitted = self._conclude(
+            PoissonFit,
             solution,
             cov_type,
             partial(self._check, records, solution.params),
             exact=self._exact,
             df=None if found.edf is None else float(found.edf.sum()),
             extra=extra,
+            centre=self._typical_row(0.5 if self._exact else 0.0),
+            link=self._link,
+            offset=self._offset,
         )
-        centre = self._typical_row(0.5 if self._exact else 0.0)
-        fitted = PoissonFit(**shared, centre=centre, link=self._link, offset=self._offset)
         return PoissonResults(fitted, self)
 
-    def _records(self) -> Records:
+    def _records(self) -> WeightedRecords:
         records = self._reader()(self._sample)
         if isinstance(self._sample, Subsample):
             return replace(records, weights=records.weights * self._sample.stands_for)
         return records
 
-    def _reader(self) -> partial[Records]:
-        return partial(as_records, self._columns(), not (self._offset and self._offset.design))
+    def _reader(self) -> partial[WeightedRecords]:
+        offset = self._offset or Offset()
+        columns = self._design.columns | offset.columns
+        return partial(Sample.arrays, columns=columns, with_offset=not offset.design)
 
     def _predictor(self, exact: bool) -> Predictor:
-        clocks = tuple(self._sample.layout.timescales) if exact else ()
-        return Predictor(self._design, self._offset.terms if self._offset else (), clocks)
+        timescales = tuple(self._sample.layout.timescales) if exact else ()
+        return Predictor(self._design, self._offset.terms if self._offset else (), timescales)
 
     def _extra_statistics(self, found: Maximum) -> Extra:
         extra: Extra = {"quadrature_error": found.error} if self._exact else {}
@@ -242,24 +251,22 @@ class PoissonModel(HazardModel):
             extra["offset"] = self._offset_label
         return extra
 
-    def _columns(self) -> frozenset[str]:
-        return self._design.columns.union(self._offset.columns if self._offset else ())
-
-    def _check(self, records: Records, params: Floats) -> TransitionCheck:
+    def _check(self, records: WeightedRecords, params: Floats) -> TransitionCheck:
         if self._offset is not None and not self._offset.known:
             return TransitionCheck(error=UNKNOWN_OFFSET)
-        if self._exact:
-            return TransitionCheck()
         predictor = self._predictor(exact=True)
-        name = self.endog_names
-        warning = piecewise_constant_warning(predictor, self._link, params, records, name)
+        if self._exact or not predictor.varying:
+            return TransitionCheck()
+        expected = partial(expected_events, predictor, self._link, params)
+        warning = piecewise_constant_warning(records, expected, predictor.varying, self.endog_names)
         return TransitionCheck(warning=warning)
 
 
 def _refuse_log_time(sample: Sample) -> None:
+    assert sample.offset is not None
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(sample.duration)
-        if np.ptp(logs) > 1e-6 and np.ptp(sample.values["offset"] - logs) < 1e-9:
+        if np.ptp(logs) > 1e-6 and np.ptp(sample.offset - logs) < 1e-9:
             raise MsmodelsError(
                 "The offset is the log of the time at risk, which ms.poisson accounts for "
                 "already. Leave it out."
@@ -271,6 +278,6 @@ def _with_offset(sample: Sample, offset: Offset, text: str) -> Sample:
     (term,) = offset.terms
     if term.factors[0].levels is not None or term.factors[0].width != 1:
         raise MsmodelsError(f"The offset {text!r} must give one number for each record.")
-    sample = replace(sample, values={"offset": offset.values(sample.data, sample.size)})
+    sample = replace(sample, offset=offset.values(sample.data, sample.size))
     _refuse_log_time(sample)
     return sample

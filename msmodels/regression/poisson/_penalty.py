@@ -9,7 +9,7 @@ from scipy import linalg
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Bools, Floats
 
 #: How far a log weight may go from where penalty and information are of a size.
 _LOWEST, _HIGHEST = -12.0, 16.0
@@ -78,7 +78,7 @@ def square_root(found: list[Penalty], log_weights: Floats, size: int) -> Floats:
 
 
 def reml(
-    found: list[Penalty], start: Floats, information: Floats, target: Floats, free: np.ndarray
+    found: list[Penalty], start: Floats, information: Floats, target: Floats, free: Bools
 ) -> Floats:
     """The log weights that maximise the restricted likelihood, were the likelihood quadratic.
 

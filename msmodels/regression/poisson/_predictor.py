@@ -1,20 +1,23 @@
 """A Poisson model's terms and offset, evaluated at moments within records."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
-from msmodels.formula._syntax import Breakpoint
 from msmodels.formula._term import Term
+from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import tolerance
-from msmodels.regression.poisson._records import Records
+from msmodels.regression.base._sample import WeightedRecords
+from msmodels.timescales._dependence import Breakpoint, Dependence
 
 #: Moments at a time, so that their design stays in the processor's cache.
 BLOCK = 8192
@@ -26,10 +29,10 @@ class Predictor:
 
     design: Design
     offset: tuple[Term, ...]
-    #: The clocks that advance along a record. None do in a split fit.
-    clocks: tuple[str, ...]
+    #: The timescales that advance along a record. None do in a split fit.
+    timescales: tuple[str, ...]
     #: Steps that the terms' code does not show.
-    found: tuple[Breakpoint, ...] = ()
+    steps: tuple[Breakpoint, ...] = ()
     #: Columns replaced by combinations of columns that are better conditioned.
     replaced: Mapping[int, Floats] = field(default_factory=dict)
 
@@ -39,25 +42,37 @@ class Predictor:
 
     @cached_property
     def _places(self) -> dict[Term, slice]:
-        own = {term: term.slice for term in self.design.terms}
-        return own | {term: slice(self.size, self.size + 1) for term in self.offset}
+        places = {term: term.slice for term in self.design.terms}
+        return places | {term: slice(self.size, self.size + 1) for term in self.offset}
 
     @cached_property
-    def moving(self) -> dict[Term, slice]:
-        return {term: at for term, at in self._places.items() if term.moves(self.clocks)}
+    def varying(self) -> dict[Term, slice]:
+        return {
+            term: at for term, at in self._places.items() if term.dependence.varies(self.timescales)
+        }
 
     @cached_property
-    def steady(self) -> dict[Term, slice]:
-        return {term: at for term, at in self._places.items() if term not in self.moving}
+    def constant(self) -> dict[Term, slice]:
+        return {term: at for term, at in self._places.items() if term not in self.varying}
 
     @cached_property
-    def smooth(self) -> bool:
-        return all(term.smooth(self.clocks) for term in self.moving)
+    def dependence(self) -> Dependence:
+        searched = Dependence(breakpoints=self.steps)
+        return Dependence.combine([searched, *(term.dependence for term in self.varying)])
 
-    @cached_property
-    def breakpoints(self) -> list[Breakpoint]:
-        every = [*self.found, *(kink for term in self.moving for kink in term.breakpoints)]
-        return [(line, values) for line, values in every if line.speed(self.clocks)]
+    def with_steps(self, records: WeightedRecords) -> Self:
+        """With the undeclared steps of each function of one timescale, such as ``Age // 5``."""
+        steps = []
+        for factor in dict.fromkeys(f for term in self.varying for f in term.factors):
+            names = [column.name for column in factor.expression.columns.values()]
+            if len(names) > 1 or factor.dependence.smooth(self.timescales):
+                continue
+            start = np.asarray(records.columns[names[0]], dtype=float)
+            if (known := np.isfinite(start)).any():
+                low, high = start[known].min(), (start + records.duration)[known].max()
+                with suppress(MsmodelsError):  # It may be undefined when nobody is followed.
+                    steps.append(factor.find_steps(names[0], low, high))
+        return replace(self, steps=tuple(steps))
 
     @cached_property
     def basis(self) -> Floats:
@@ -67,86 +82,94 @@ class Predictor:
             basis[:, column] = combination
         return basis
 
-    def at_starts(self, records: Records) -> Floats:
-        """The rows at each record's start, if nothing moves."""
-        rows = self._steady_rows(records)
+    def at_starts(self, records: WeightedRecords) -> Floats:
+        """The rows at each record's start, if no term is time-varying."""
+        rows = self._constant_rows(records)
         return self._finish(rows, records, np.arange(len(records)))
 
-    def at(self, records: Records, owner: Ints, elapsed: Floats) -> Floats:
+    def at(self, records: WeightedRecords, owner: Ints, elapsed: Floats) -> Floats:
         """The rows at times since the starts of the records ``owner``, which do not decrease."""
         records, owner = _covered(records, owner)
-        rows = self._steady_rows(records).take(owner, axis=1)
-        for term, data in self._moved(records, owner, elapsed):
-            term.fill(data, len(owner), rows[self.moving[term]].T)
+        rows = self._constant_rows(records).take(owner, axis=1)
+        for term, data in self._varying_data(records, owner, elapsed):
+            term.fill(data, len(owner), rows[self.varying[term]].T)
         return self._finish(rows, records, owner)
 
-    def offset_at_starts(self, records: Records) -> Floats:
+    def offset_at_starts(self, records: WeightedRecords) -> Floats:
         if self.offset:
             return self.offset[0].matrix(records.columns, len(records))[:, 0]
         return np.zeros(len(records)) if records.offset is None else records.offset
 
-    def steady_part(self, records: Records, coef: Floats) -> Floats:
-        """What the steady terms add to the predictor. ``coef`` is the design's, then 1."""
+    def constant_part(self, records: WeightedRecords, coef: Floats) -> Floats:
+        """What the time-constant terms add to the predictor. ``coef`` is the design's, then 1."""
         total = np.zeros(len(records)) if records.offset is None else records.offset.copy()
-        for term, place in self.steady.items():
+        for term, place in self.constant.items():
             total += term.dot(records.columns, len(records), coef[place, None])[:, 0]
         return total
 
-    def moving_part(self, records: Records, owner: Ints, elapsed: Floats, coef: Floats) -> Floats:
-        """What the moving terms add, as a row for each column of ``coef``."""
+    def varying_part(
+        self, records: WeightedRecords, owner: Ints, elapsed: Floats, coef: Floats
+    ) -> Floats:
+        """What the time-varying terms add, as a row for each column of ``coef``."""
         total = np.zeros((coef.shape[1], len(owner)))
         for start in range(0, len(owner), 4 * BLOCK):
             block = slice(start, start + 4 * BLOCK)
             part = total[:, block]
-            for term, data in self._moved(records, owner[block], elapsed[block]):
-                part += term.dot(data, part.shape[1], coef[self.moving[term]]).T
+            for term, data in self._varying_data(records, owner[block], elapsed[block]):
+                part += term.dot(data, part.shape[1], coef[self.varying[term]]).T
         return total
 
-    def _steady_rows(self, records: Records) -> Floats:
+    def _constant_rows(self, records: WeightedRecords) -> Floats:
         rows = np.zeros((self.size + 1, len(records)))
-        for term, place in self.steady.items():
+        for term, place in self.constant.items():
             term.fill(records.columns, len(records), rows[place].T)
         if records.offset is not None:
             rows[-1] = records.offset
         return rows
 
-    def _moved(self, records: Records, owner: Ints, elapsed: Floats) -> list[tuple[Term, Any]]:
-        """Each moving term, with its columns at these moments."""
-        names = {name for term in self.moving for name in term.columns}
+    def _varying_data(
+        self, records: WeightedRecords, owner: Ints, elapsed: Floats
+    ) -> list[tuple[Term, Data]]:
+        """Each time-varying term, with its columns at these moments."""
+        names = {name for term in self.varying for name in term.columns}
         starts = {name: records.columns[name].take(owner) for name in names}
-        clocks = names.intersection(self.clocks)
-        now = starts | {clock: starts[clock] + elapsed for clock in clocks}
-        pairs = []
-        for term in self.moving:
+        timescales = names.intersection(self.timescales)
+        now = starts | {timescale: starts[timescale] + elapsed for timescale in timescales}
+        pairs: list[tuple[Term, Data]] = []
+        for term in self.varying:
             if term not in self._stepping:
                 pairs.append((term, now))
                 continue
             # A record is at risk on (start, end]: a step that ties with an end lies outside it.
-            own, duration = term.columns & clocks, records.duration.take(owner)
-            margin = np.minimum(2 * tolerance([starts[c] for c in own]).max(axis=0), duration / 2)
+            read, duration = term.columns & timescales, records.duration.take(owner)
+            margin = np.minimum(2 * tolerance([starts[c] for c in read]).max(axis=0), duration / 2)
             inside = elapsed.clip(margin if self._stepping[term] else 0, duration - margin)
-            pairs.append((term, starts | {clock: starts[clock] + inside for clock in own}))
+            pairs.append(
+                (term, starts | {timescale: starts[timescale] + inside for timescale in read})
+            )
         return pairs
 
     @cached_property
     def _stepping(self) -> dict[Term, bool]:
-        """The moving terms that may step, and whether each has levels that change."""
+        """The time-varying terms that may step, and whether each has levels that change."""
         found = {}
-        for term in self.moving:
-            factors = [f for f in term.factors if f.expression.moves(self.clocks)]
+        for term in self.varying:
+            factors = [f for f in term.factors if f.dependence.varies(self.timescales)]
             levels = any(factor.levels is not None for factor in factors)
             only_splines = all(factor.expression.spline for factor in factors)
-            if levels or not term.smooth(self.clocks) or (term.breakpoints and not only_splines):
+            declared = term.dependence.breakpoints and not only_splines
+            if levels or declared or not term.dependence.smooth(self.timescales):
                 found[term] = levels
         return found
 
-    def _finish(self, rows: Floats, records: Records, owner: Ints) -> Floats:
+    def _finish(self, rows: Floats, records: WeightedRecords, owner: Ints) -> Floats:
         if not np.isfinite(rows).all():
             bad = ~np.isfinite(rows)
             terms = [term.name for term in self.design.terms if bad[term.slice].any()]
+            ids = pd.unique(records.columns["lex_id"][owner[bad.any(axis=0)][:1000]])[:5]
             raise MsmodelsError(
                 f"The {f'term {some(terms)}' if terms else 'offset'} is infinite or undefined "
-                f"in some records (such as ids {records.named(owner[bad.any(axis=0)])}). "
+                f"in some records (such as ids {some(ids)}). "
                 "Change it, or leave those records or times out with lex.query or lex.window."
             )
         if self.replaced:
@@ -155,7 +178,7 @@ class Predictor:
         return rows
 
 
-def _covered(records: Records, owner: Ints) -> tuple[Records, Ints]:
+def _covered(records: WeightedRecords, owner: Ints) -> tuple[WeightedRecords, Ints]:
     first, last = (owner[0], owner[-1]) if len(owner) else (0, -1)
     return records.take(slice(first, last + 1)), owner - first
 

@@ -1,15 +1,17 @@
 """Quadrature along records: panels that end at knots and steps, each with a rule that suffices."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
 from msmodels.numerics._arrays import Floats, Ints, expand
-from msmodels.numerics._quadrature import cut_at, gauss, lobatto, refine
+from msmodels.numerics._quadrature import gauss, lobatto
+from msmodels.regression.base._sample import WeightedRecords
+from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
-from msmodels.regression.poisson._records import Records
+from msmodels.timescales._integrate import Integrand, Pieces, cut_life_lines
 
 _HIGHEST = 6
 #: Where terms may hide steps, no panel starts longer than this share of the longest record.
@@ -23,8 +25,8 @@ _RECORDS = 2048
 class Accuracy:
     """What a mesh must integrate well, and how well.
 
-    The integrand is the rate under ``coef`` times a mix of the moving columns. The mix makes a
-    step or a pole count even while its coefficient is near 0, for the score still has it.
+    The integrand is the rate under ``coef`` times a mix of the time-varying columns. The mix
+    makes a step or a pole count even while its coefficient is near 0, for the score still has it.
     """
 
     #: The design's coefficients and then 1 for the offset; None for a constant rate.
@@ -37,15 +39,15 @@ class Accuracy:
     #: Whether panels have nodes at their ends, where an additive rate must stay positive too.
     ends: bool = False
 
-    def integrand(self, predictor: Predictor, records: Records) -> Callable[[Ints, Floats], Floats]:
+    def integrand(self, predictor: Predictor, records: WeightedRecords) -> Integrand:
         coef = self.coef
         both = np.column_stack([self.mix] if coef is None else [self.mix, coef])
-        steady = None if coef is None else predictor.steady_part(records, coef)
+        constant = None if coef is None else predictor.constant_part(records, coef)
 
         def function(owner: Ints, elapsed: Floats) -> Floats:
-            parts = predictor.moving_part(records, owner, elapsed, both)
+            parts = predictor.varying_part(records, owner, elapsed, both)
             values = parts[0] + (4 - self.mix_centre)
-            return values if steady is None else values * np.exp(parts[1] + steady.take(owner))
+            return values if constant is None else values * np.exp(parts[1] + constant.take(owner))
 
         return function
 
@@ -92,25 +94,36 @@ def _rules() -> tuple[Floats, Floats, Ints]:
     return places, weights, np.array([len(x) for x, _ in rules])
 
 
-def between_breakpoints(predictor: Predictor, records: Records) -> tuple[Ints, Floats, Floats]:
+def _between_breakpoints(predictor: Predictor, records: WeightedRecords) -> Pieces:
     """Each record in pieces on which the terms are smooth, as far as is known."""
-    owner = np.flatnonzero(records.duration > 0)
-    left, right = np.zeros(len(owner)), records.duration[owner]
-    for line, values in predictor.breakpoints:
-        speed = line.speed(predictor.clocks)
-        start = sum(k * np.asarray(records.columns[c], dtype=float) for c, k in line.slopes.items())
-        shift = np.asarray((start + line.constant) / speed).take(owner)
-        piece, left, right = cut_at(left, right, np.unique(values / speed), shift)
-        owner = owner.take(piece)
-    if not predictor.smooth and len(owner):
-        grid = np.arange(_SEARCH_WIDTH, 1, _SEARCH_WIDTH) * right.max()
-        piece, left, right = cut_at(left, right, grid, np.zeros(len(owner)))
-        owner = owner.take(piece)
-    kept = right > left
-    return owner[kept], left[kept], right[kept]
+    dependence, timescales, grid = predictor.dependence, predictor.timescales, None
+    if not dependence.smooth(timescales):
+        grid = np.arange(_SEARCH_WIDTH, 1, _SEARCH_WIDTH) * records.duration.max(initial=0)
+    columns, length = records.columns, records.duration
+    return cut_life_lines(
+        columns, timescales, length, dependence.breakpoints, also_at=grid, sliver=0
+    )
 
 
-def build_mesh(predictor: Predictor, records: Records, accuracy: Accuracy) -> Mesh:
+def expected_events(
+    predictor: Predictor, link: Link, params: Floats, records: WeightedRecords
+) -> tuple[Floats, Floats]:
+    """In each record: with the terms as at its start, and roughly, with them varying along it."""
+    coef = np.append(params, 1.0)
+    constant, every = predictor.constant_part(records, coef), np.arange(len(records))
+
+    def rate(owner: Ints, elapsed: Floats) -> Floats:
+        value = predictor.varying_part(records, owner, elapsed, coef[:, None])[0] + constant[owner]
+        return link.rate(value) * records.weights[owner]
+
+    pieces = _between_breakpoints(predictor, records)
+    mesh = Mesh(pieces.line, pieces.left, pieces.right - pieces.left, np.full(len(pieces.line), 2))
+    owner, elapsed, weights = mesh.nodes()
+    along = np.bincount(owner, rate(owner, elapsed) * weights, len(records)).astype(float)
+    return rate(every, np.zeros(len(records))) * records.duration, along
+
+
+def build_mesh(predictor: Predictor, records: WeightedRecords, accuracy: Accuracy) -> Mesh:
     parts = []
     for first in range(0, max(len(records), 1), _RECORDS):
         mesh = _refined(predictor, records.take(slice(first, first + _RECORDS)), accuracy)
@@ -118,16 +131,13 @@ def build_mesh(predictor: Predictor, records: Records, accuracy: Accuracy) -> Me
     return Mesh(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _refined(predictor: Predictor, records: Records, accuracy: Accuracy) -> Mesh:
+def _refined(predictor: Predictor, records: WeightedRecords, accuracy: Accuracy) -> Mesh:
     error = accuracy.error
     # On a smooth panel the error of 6 nodes is about the square of what refine measures.
-    rtol = np.sqrt(error) if predictor.smooth else 10 * error
+    rtol = np.sqrt(error) if predictor.dependence.smooth(predictor.timescales) else 10 * error
     with np.errstate(all="ignore"):
-        panels = refine(
-            accuracy.integrand(predictor, records),
-            *between_breakpoints(predictor, records),
-            atol=error * accuracy.scale / 10,
-            rtol=rtol,
+        panels = _between_breakpoints(predictor, records).integrate(
+            accuracy.integrand(predictor, records), atol=error * accuracy.scale / 10, rtol=rtol
         )
         order = _orders(panels.coefficients, error)
     if accuracy.ends:
@@ -145,7 +155,7 @@ def _orders(coefficients: Floats, error: float) -> Ints:
 
 
 def audit(
-    predictor: Predictor, records: Records, mesh: Mesh, accuracy: Accuracy
+    predictor: Predictor, records: WeightedRecords, mesh: Mesh, accuracy: Accuracy
 ) -> tuple[float, float]:
     """The sum of the panels' errors, judged by a higher rule on their halves; and the integral."""
     function = accuracy.integrand(predictor, records)

@@ -1,4 +1,4 @@
-"""The results of a Poisson fit."""
+"""The results of a Poisson fit: rates for new rows, deviance and degrees of freedom."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from msmodels.numerics._arrays import Floats
+from msmodels.numerics.inference._intervals import normal_quantile
 from msmodels.regression.base._new_data import (
-    as_frame,
+    as_rows,
     check_per,
     design_rows,
-    normal_quantile,
     require_columns,
 )
 from msmodels.regression.base._results import HazardResults
@@ -99,7 +99,7 @@ class PoissonResults(HazardResults):
         1      50.0   12.5  199.9
         """
         check_per(per)
-        frame = as_frame(new)
+        frame = as_rows(new)
         predictor, rows = self._predictor(frame)
         se = self._fitted.standard_errors(rows)
         limits = predictor[:, None] + np.outer(se, [-1, 1]) * normal_quantile(ci)

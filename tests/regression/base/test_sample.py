@@ -23,7 +23,7 @@ def lex():
     ],
 )
 def test_which_transitions_are_meant(lex, origin, target, expected):
-    assert {a + b for a, b in choose_transitions(lex, origin, target)} == expected
+    assert {a + b for a, b in choose_transitions(lex._records, origin, target)} == expected
 
 
 def test_stacked_records_cover_every_transition_by_default(lex):
