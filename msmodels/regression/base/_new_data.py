@@ -58,16 +58,6 @@ def paired(new: pd.DataFrame, reference: pd.DataFrame) -> tuple[pd.DataFrame, pd
     return new, second
 
 
-def as_times(times: ArrayLike) -> Floats:
-    try:
-        values = np.atleast_1d(np.asarray(times, dtype=float))
-    except (TypeError, ValueError) as error:
-        raise MsmodelsError(f"times must be numbers, but {error}.") from error
-    if values.ndim > 1 or np.isnan(values).any():
-        raise MsmodelsError("times must be one list of numbers, with none missing.")
-    return values
-
-
 def check_per(per: float) -> None:
     if not (isinstance(per, Real) and 0 < per < np.inf):
         raise MsmodelsError(f"per must be a positive number, such as 1000, not {per!r}.")

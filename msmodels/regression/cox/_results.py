@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through, tolerance
 from msmodels.regression.base._new_data import (
     as_rows,
-    as_times,
     design_rows,
     hazard_table,
     require_columns,
@@ -67,7 +67,7 @@ class CoxResults(HazardResults):
         >>> fit.cumulative_hazard({"x": 0}, [1, 2])["estimate"].round(4).tolist()
         [0.3333, 0.6667]
         """
-        fitted, frame, at = self._fitted, as_rows(new), as_times(times)
+        fitted, frame, at = self._fitted, as_rows(new), as_times(times, sort=False, infinite=True)
         rows = design_rows(fitted.design, frame) - fitted.centre
         require_columns(frame, fitted.strata)
         labels = [baseline.label for baseline in fitted.baselines]

@@ -8,12 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import LAWS, Distribution
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._new_data import (
     as_rows,
-    as_times,
     check_per,
     design_rows,
     exp_interval,
@@ -108,7 +108,7 @@ class ParametricResults(HazardResults):
         >>> fit.cumulative_hazard({}, [8**0.5])["estimate"].round(4).tolist()  # the median
         [0.6931]
         """
-        frame, at = as_rows(new), as_times(times)
+        frame, at = as_rows(new), as_times(times, sort=False, infinite=True)
         rows = design_rows(self._fitted.design, frame).repeat(len(at), axis=0)
         log_hazard, gradient = self._logarithm(
             Distribution.cumulative, np.tile(at, len(frame)), rows

@@ -100,3 +100,12 @@ def test_without_its_records_it_still_predicts():
     assert_allclose(curve["estimate"], R["cox"][0]["cumhaz"])
     with pytest.raises(ms.MsmodelsError, match="does not hold its records"):
         ms.compare({"a": fit})
+
+
+def test_dates_are_not_read_as_times():
+    lex, dates = lexis(SYNTHETIC), np.array(["2000-01-01"], dtype="datetime64[D]")
+    with pytest.raises(ms.MsmodelsError, match="Convert dates"):
+        ms.cox("x", lex, "t").fit().cumulative_hazard({"x": 0}, dates)
+    pytest.importorskip("lifelines")
+    with pytest.raises(ms.MsmodelsError, match="Convert dates"):
+        ms.parametric("weibull", "x", lex, "t").fit().cumulative_hazard({"x": 0}, dates)
