@@ -76,7 +76,7 @@ class HazardModel(Labels):
 
     def _conclude(
         self,
-        family: Callable[..., Fit],
+        cls: Callable[..., Fit],
         solution: Solution,
         cov_type: str,
         check: Callable[[], TransitionCheck],
@@ -88,7 +88,7 @@ class HazardModel(Labels):
     ) -> Fit:
         """Warn about the solution, whose covariance is of ``cov_type``, and keep what a fit needs.
 
-        ``check`` and ``fields`` are those that belong to the family.
+        ``check`` and ``fields`` are those that belong to the family of ``cls``.
         """
         sample = self._sample
         warn_about_fit(solution, sample, self._design, self.exog_names, exact)
@@ -106,7 +106,7 @@ class HazardModel(Labels):
             weighted=sample.weights is not None,
             extra=extra or {},
         )
-        fitted = family(
+        fitted = cls(
             formula=self.formula,
             design=self._design,
             params=solution.params,

@@ -207,7 +207,7 @@ class HazardResults(LikelihoodModelResults):
         Parameters
         ----------
         new, reference : pandas.DataFrame or dict
-            Clocks and covariates. Rows are paired in order, and a single row serves for all.
+            Timescales and covariates. Rows are paired in order, and a single row serves for all.
             A column that ``reference`` lacks is as in ``new``. One that both lack is the same
             in both, which is allowed where it cancels.
         ci : float

@@ -46,11 +46,11 @@ def cox(
     ----------
     formula : str
         The right-hand side. Terms are evaluated at each record's start, so split the records
-        for a term that moves with time. ``"1"`` gives the baseline alone.
+        for a time-varying term. ``"1"`` gives the baseline alone.
     lex : Lexis
         The follow-up. A record is at risk on (start, end], so delayed entry counts.
     timescale : str
-        The clock that carries the baseline hazard.
+        The timescale that carries the baseline hazard.
     from_state, to_state : label or list, optional
         The transitions. By default, all those into absorbing states.
     strata : str or list of str, optional

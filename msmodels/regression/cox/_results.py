@@ -42,7 +42,7 @@ class CoxResults(HazardResults):
     def cumulative_hazard(
         self, new: pd.DataFrame | Mapping[str, Any], times: ArrayLike, *, ci: float = 0.95
     ) -> pd.DataFrame:
-        """The cumulative hazard of each new row, with its covariates held as given.
+        """The cumulative hazard of each new row, with its covariates fixed as given.
 
         Parameters
         ----------

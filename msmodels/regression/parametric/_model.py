@@ -55,7 +55,7 @@ def parametric(
     lex : Lexis
         The follow-up. Delayed entry counts.
     timescale : str
-        The clock that T is measured on. It must not be negative.
+        The timescale that T is measured on. It must not be negative.
     from_state, to_state : label or list, optional
         The transitions. By default, all those into absorbing states.
     weights : str or array, optional

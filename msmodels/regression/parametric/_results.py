@@ -83,7 +83,7 @@ class ParametricResults(HazardResults):
     def cumulative_hazard(
         self, new: pd.DataFrame | Mapping[str, Any], times: ArrayLike, *, ci: float = 0.95
     ) -> pd.DataFrame:
-        """The cumulative hazard from time 0 of each new row, with its covariates held as given.
+        """The cumulative hazard from time 0 of each new row, with its covariates fixed as given.
 
         Parameters
         ----------

@@ -55,7 +55,7 @@ def poisson(
     exact: bool | None = None,
     missing: str = "raise",
 ) -> "PoissonModel":
-    """A model for transition rates that depend on any clocks and covariates.
+    """A model for transition rates that depend on any timescales and covariates.
 
     Parameters
     ----------
@@ -76,8 +76,8 @@ def poisson(
         A known part of the log rate (with the identity link, of the rate): a column, an
         expression or values. Time at risk is accounted for already.
     exact : bool, optional
-        Whether terms follow the clocks along each record, or are held at its start. By default
-        they are held only if ``lex`` has been split.
+        Whether terms follow the timescales along each record, or keep their values at its
+        start. By default they keep them only if ``lex`` has been split.
     missing : {"raise", "drop"}
         What to do about records with a missing value in a column that the model uses.
 

@@ -75,8 +75,8 @@ class PoissonResults(HazardResults):
         Parameters
         ----------
         new : pandas.DataFrame or dict
-            The clocks and covariates in the formula and the offset. In a dict, a single value
-            serves all rows. A missing value gives NaN.
+            The timescales and covariates in the formula and the offset. In a dict, a single
+            value serves all rows. A missing value gives NaN.
         per : float
             The time at risk that rates are given for, such as 1000 years.
         ci : float
