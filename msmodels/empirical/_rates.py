@@ -130,7 +130,10 @@ def rate_table(
     tallies: Iterable[pd.DataFrame], bandings: list[Banding], per: float, ci: float
 ) -> pd.DataFrame:
     """The result of :func:`rates` from the tallies of any partitions of the persons."""
-    states, table = _joined(list(tallies))
+    table = pd.concat(tallies, ignore_index=True)
+    states = labels(table["from_state"].cat.categories)  # the same in every partition
+    for name in ("from_state", "to_state"):
+        table[name] = table[name].cat.codes.astype(np.intp)
     for banding in bandings:
         table[banding.name] = banding.labels(table[banding.name].to_numpy())
     keys = list(table.columns[2:-2])
@@ -158,16 +161,6 @@ def rate_table(
     result = result.assign(events=count, exposure=exposure, **limits)
     result.attrs["per"] = per
     return result
-
-
-def _joined(tallies: list[pd.DataFrame]) -> tuple[pd.Index, pd.DataFrame]:
-    """All the states, and all the rows with states as places among them (-1 for none)."""
-    known = [list(part["from_state"].cat.categories) for part in tallies]
-    states, parts = list(dict.fromkeys(state for categories in known for state in categories)), []
-    for categories, part in zip(known, tallies, strict=True):
-        place = np.array([*map(states.index, categories), -1])
-        parts.append(part.assign(**{k: place[part[k].cat.codes] for k in COLUMNS[:2]}))
-    return labels(states), pd.concat(parts, ignore_index=True)
 
 
 def _every_band(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
