@@ -190,8 +190,8 @@ def check_occupancy(
         predicted.method = "simulate"  # It stands for a smooth curve, and is not drawn as steps.
         return OccupancyCheck(observed, predicted)
     _twins.warn_of_dependent_censoring(model, lex, records)
-    band: dict[str, Any] = {"ci": ci, "draws": draws} if draws else {}
-    predicted = model.predict(lex, at, by=by, rng=rng, executor=executor, **band)
+    predict = partial(model.predict, lex, at, by=by, rng=rng, executor=executor)
+    predicted = predict(ci=ci, draws=draws) if draws else predict()
     predicted.timescale = timescale
     return OccupancyCheck(observed, predicted)
 

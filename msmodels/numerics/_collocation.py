@@ -1,4 +1,4 @@
-"""Polynomials through Lobatto nodes, and a Markov chain carried across cells on them.
+"""Solve Kolmogorov's forward equations across cells, by polynomials through Lobatto nodes.
 
 Rates are given at the nodes of each cell and times its width, shaped (nodes, cells, exits, draws).
 """
@@ -116,18 +116,18 @@ def sum_before(values: Floats, first: Ints) -> Floats:
 
 
 def leave_state(rates: Floats) -> tuple[Floats, Floats, Floats]:
-    """For one state, held at each cell's start: the flows out, the total hazard, and the error.
+    """For one state, occupied at each cell's start: the flows out, the total hazard, and the error.
 
     The flows are scaled to add up to exactly what the total hazard takes.
     """
-    own = rule(len(rates))
+    cell_rule = rule(len(rates))
     total = rates[:, :, 0] if rates.shape[2] == 1 else rates.sum(axis=2)
-    stay = apply(-own.partial(own.nodes).T, total)
-    np.clip(stay, -700.0, 0.0, out=stay)
-    hazard = -stay[-1]
-    flows = rates * np.exp(stay, out=stay)[:, :, None]
-    moved, due = apply(own.weights, flows).sum(axis=1), -np.expm1(-hazard)
-    error = own.roughness(flows).sum(axis=1) + np.abs(moved - due)
+    log_survival = apply(-cell_rule.partial(cell_rule.nodes).T, total)
+    np.clip(log_survival, -700.0, 0.0, out=log_survival)
+    hazard = -log_survival[-1]
+    flows = rates * np.exp(log_survival, out=log_survival)[:, :, None]
+    moved, due = apply(cell_rule.weights, flows).sum(axis=1), -np.expm1(-hazard)
+    error = cell_rule.roughness(flows).sum(axis=1) + np.abs(moved - due)
     flows *= np.divide(due, moved, out=np.zeros(due.shape), where=moved != 0)[:, None]
     return flows, hazard, error
 

@@ -1,6 +1,6 @@
-"""Hazards of lifetimes whose logarithm is ``location + spread * z``, for four laws of z.
+"""Hazards of four lifetime distributions, in which log T is ``location + spread * z``.
 
-All arguments broadcast. lifelines has the same laws, but on one grid of times for all rows, and
+All arguments broadcast. lifelines has the same four, but on one grid of times for all rows, and
 its generalized gamma stops growing at a cumulative hazard of 80; these hold far into the tail.
 """
 
@@ -23,7 +23,7 @@ Kernel = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class Distribution:
-    """The law of z. Each kernel also takes a shape, which only the generalized gamma reads."""
+    """The distribution of z. Each kernel takes a shape, which only the generalized gamma reads."""
 
     log_rate_of_z: Kernel
     cumulative_of_z: Kernel

@@ -1,7 +1,6 @@
 """Confidence limits from estimates and their standard errors, or from counts."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +12,7 @@ from msmodels.numerics._arrays import Floats
 SCALES = ("log-log", "log", "plain")
 
 
-def level(ci: Any) -> float:
+def level(ci: float) -> float:
     """A checked confidence level."""
     if not isinstance(ci, Real) or not 0 < float(ci) < 1:
         raise MsmodelsError(f"ci must be a level between 0 and 1, such as 0.95, not {ci!r}.")

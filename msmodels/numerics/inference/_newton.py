@@ -1,7 +1,7 @@
-"""Newton's method for log-likelihoods, aware of directions that the data do not determine.
+"""Newton's method for log-likelihoods, aware of what is not estimable.
 
 statsmodels spreads an effect over aliased columns, and calls a coefficient on its way to minus
-infinity converged. Here an aliased column is held at 0, as R leaves it out, and both kinds of
+infinity converged. Here an aliased column is fixed at 0, as R leaves it out, and both kinds of
 direction are reported and kept out of the covariance.
 """
 
@@ -29,17 +29,17 @@ class Solution:
     params: Floats
     llf: float
     information: Floats
-    #: The inverse information, with a zero row for each undetermined direction.
+    #: The inverse information, with a zero row for each direction that is not estimable.
     cov: Floats
-    #: Columns that earlier ones determine. They are held at 0.
+    #: Columns that earlier ones determine. They are fixed at 0.
     aliased: Bools
     #: Coefficients that have no finite estimate.
     unbounded: Bools
-    #: As columns, the directions in which the likelihood is flat or rises for ever.
+    #: As columns, the directions in which the likelihood is flat or monotone.
     not_estimable: Floats
     converged: bool
     iterations: int
-    #: The last step, which shows what was still moving.
+    #: The last step, which shows what was still changing.
     step: Floats
 
 
@@ -72,7 +72,7 @@ def maximise(
     free = independent_columns(initial, squares)
     flat = _flat_directions(initial, free)
     params -= flat @ params[~free]
-    active, converged, creeping, previous = free, False, False, np.inf
+    active, converged, slow, previous = free, False, False, np.inf
     step, iterations = np.zeros_like(params), 0
     while iterations < max_iterations:
         sizes = np.maximum(squares, np.diag(information))
@@ -81,19 +81,19 @@ def maximise(
         decrement = float(step @ score)
         if decrement <= _DECREMENT * unit:
             # Newton's method gains digits slowly only where it chases an infinite estimate.
-            converged, creeping = True, decrement > 0.05 * previous
+            converged, slow = True, decrement > 0.05 * previous
             break
         climbed = _climb(evaluate, params, step, llf)
         if climbed is None:
             break
         params, (llf, score, information) = climbed
         previous, iterations = decrement, iterations + 1
-    rising, held = np.zeros((len(params), 0)), np.zeros(len(params), dtype=bool)
-    if creeping or yardstick is not None or (active != free).any():
-        rising, held = _rising_directions(initial, information, free)
+    monotone, fixed = np.zeros((len(params), 0)), np.zeros(len(params), dtype=bool)
+    if slow or yardstick is not None or (active != free).any():
+        monotone, fixed = _monotone_directions(initial, information, free)
     sizes = np.maximum(squares, np.diag(information))
-    cov = _inverse(information, independent_columns(information, sizes, among=free & ~held))
-    if converged and not held.any():
+    cov = _inverse(information, independent_columns(information, sizes, among=free & ~fixed))
+    if converged and not fixed.any():
         params = params + step
     return Solution(
         params=params,
@@ -101,9 +101,9 @@ def maximise(
         information=information,
         cov=cov,
         aliased=~free,
-        unbounded=np.abs(rising).sum(axis=1) > 0,
-        not_estimable=np.hstack([flat, rising]),
-        converged=converged and bool(held.any() or (active == free).all()),
+        unbounded=np.abs(monotone).sum(axis=1) > 0,
+        not_estimable=np.hstack([flat, monotone]),
+        converged=converged and bool(fixed.any() or (active == free).all()),
         iterations=iterations,
         step=step,
     )
@@ -165,19 +165,19 @@ def _flat_directions(information: Floats, free: Bools) -> Floats:
     return directions + np.eye(len(free))[:, ~free]
 
 
-def _rising_directions(initial: Floats, final: Floats, free: Bools) -> tuple[Floats, Bools]:
-    """The directions in which the information has vanished, and a coefficient to hold for each."""
+def _monotone_directions(initial: Floats, final: Floats, free: Bools) -> tuple[Floats, Bools]:
+    """The directions in which the information has vanished, and a coefficient to fix for each."""
     block, scale = np.ix_(free, free), np.sqrt(np.diag(initial)[free])
     outer = np.outer(scale, scale)
     left, vectors = linalg.eigh(final[block] / outer, initial[block] / outer)
     vectors = vectors[:, left < np.clip(100 * left[0], 1e-8, 1e-5)]
     count = vectors.shape[1]
-    directions, held = np.zeros((len(free), count)), np.zeros(len(free), dtype=bool)
+    directions, fixed = np.zeros((len(free), count)), np.zeros(len(free), dtype=bool)
     if count:
         pivots = linalg.qr(vectors.T, mode="r", pivoting=True)[1][:count]
         vectors = vectors @ np.linalg.inv(vectors[pivots])
         directions[free] = (
             np.where(np.abs(vectors) > 1e-5, vectors, 0) * scale[pivots] / scale[:, None]
         )
-        held[np.flatnonzero(free)[pivots]] = True
-    return directions, held
+        fixed[np.flatnonzero(free)[pivots]] = True
+    return directions, fixed

@@ -1,30 +1,3 @@
-"""Holding BLAS to one thread, so that sums round alike on every machine and worker."""
+"""The former home of ``one_blas_thread``."""
 
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import cache
-
-from threadpoolctl import ThreadpoolController
-
-_lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
-_controller = cache(ThreadpoolController)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the last thread to leave lifts it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
+from msmodels.numerics.parallel._chunks import one_blas_thread as one_blas_thread

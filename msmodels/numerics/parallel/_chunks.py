@@ -5,25 +5,27 @@ the order of the tasks, so even their sums round alike.
 """
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from numbers import Integral
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from msmodels.errors import MsmodelsError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 Rng = int | np.random.Generator | np.random.SeedSequence | None
+#: By its number, the pieces of each task that a Dask cluster already holds.
+Sent = dict[int, list[bytes] | list[Future[bytes]]]
 
 _SECONDS_BEFORE_BAR = 3.0
-#: In bytes. Dask warns of messages above 10 MB.
-_SENT_WITH_EACH_TASK, _PIECE = 2**16, 2**23
 
 
 class Executor(Protocol):
@@ -48,12 +50,12 @@ def stream(seed: int, *place: int) -> np.random.Generator:
 def map_chunks(
     work: Callable[[Task], Result],
     tasks: Iterable[Task],
-    executor: Any = None,
+    executor: Executor | None = None,
     *,
     threads: bool = False,
     label: str | None = None,
     total: int | None = None,
-    sent: dict[int, Any] | None = None,
+    sent: Sent | None = None,
 ) -> Generator[Result, None, None]:
     """Yield ``work(task)`` in order, with few results held at a time.
 
@@ -71,9 +73,12 @@ def map_chunks(
             executor = stack.enter_context(ThreadPoolExecutor(_cores()))
         results: Iterator[Result] = map(work, tasks)
         if executor is not None:
-            results = _submit_in_order(work, tasks, executor, sent, stack)
+            results = _submit(work, tasks, executor, sent, stack)
         if label is not None and total != 1:
-            results = _with_bar(results, label, total, stack)
+            from tqdm import tqdm
+
+            bar = tqdm(results, desc=label, total=total, delay=_SECONDS_BEFORE_BAR, leave=False)
+            results = stack.enter_context(bar)
         yield from results
 
 
@@ -81,67 +86,66 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _with_bar(results: Iterator[Any], label: str, total: int | None, stack: ExitStack) -> Any:
-    from tqdm import tqdm
-
-    bar = tqdm(results, desc=label, total=total, delay=_SECONDS_BEFORE_BAR, leave=False)
-    return stack.enter_context(bar)
-
-
-def _submit_in_order(
-    work: Callable[[Any], Any],
-    tasks: Iterable[Any],
-    executor: Any,
-    sent: dict[int, Any] | None,
+def _submit(
+    work: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    executor: Executor,
+    sent: Sent | None,
     stack: ExitStack,
-) -> Iterator[Any]:
-    pending: deque[Any] = deque()
-    stack.callback(lambda: [future.cancel() for future in pending])
-    is_dask = hasattr(executor, "nthreads")
-    workers = sum(executor.nthreads().values()) if is_dask else getattr(executor, "_max_workers", 0)
-    submit, unpack = _post(work, executor, is_dask, sent)
+) -> Iterator[Result]:
+    dask = getattr(executor, "nthreads", None)
+    workers = sum(dask().values()) if dask else getattr(executor, "_max_workers", 0)
+    ahead = 2 * (workers or _cores())
+    if isinstance(executor, ThreadPoolExecutor):
+        yield from _in_order((executor.submit(work, task) for task in tasks), ahead, stack)
+        return
+    from msmodels.numerics.parallel._worker import RemoteWork
 
-    def collect() -> Any:
+    remote = RemoteWork(work, executor.submit, dask is not None, sent)
+    futures = (remote.submit(number, task) for number, task in enumerate(tasks))
+    yield from (remote.unpack(answer) for answer in _in_order(futures, ahead, stack))
+
+
+def _in_order(futures: Iterator[Future[Result]], ahead: int, stack: ExitStack) -> Iterator[Result]:
+    """Each future's result, with no more than ``ahead`` later ones submitted."""
+    pending: deque[Future[Result]] = deque()
+    stack.callback(lambda: [future.cancel() for future in pending])
+
+    def collect() -> Result:
+        # It stays pending while we wait, so that an interrupt cancels it too.
         answer = pending[0].result()
         pending.popleft()
-        return unpack(answer)
+        return answer
 
-    for number, task in enumerate(tasks):
-        pending.append(submit(number, task))
-        if len(pending) > 2 * (workers or _cores()):
+    for future in futures:
+        pending.append(future)
+        if len(pending) > ahead:
             yield collect()
     while pending:
         yield collect()
 
 
-def _post(
-    work: Callable[[Any], Any], executor: Any, is_dask: bool, sent: dict[int, Any] | None
-) -> tuple[Callable[[int, Any], Any], Callable[[Any], Any]]:
-    """How to send a task, and how to open its answer."""
-    if isinstance(executor, ThreadPoolExecutor):
-        return lambda _, task: executor.submit(work, task), lambda answer: answer
-    import cloudpickle
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
+_blas_users = 0
+_controller = cache(ThreadpoolController)
 
-    from msmodels.numerics.parallel import _worker
 
-    send = partial(executor.submit, pure=False) if is_dask else executor.submit
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, so that sums round alike on every machine and worker.
 
-    def packed(value: Any, most: int) -> list[Any]:
-        # cloudpickle carries lambdas and notebook functions, which a process pool's pickle cannot.
-        data = cloudpickle.dumps(value)
-        if not is_dask or len(data) <= most:
-            return [data]
-        # As results of tasks, the pieces are sent once. Unlike scattered data, they can be made
-        # again if their worker dies.
-        return [send(bytes, data[i : i + _PIECE]) for i in range(0, len(data), _PIECE)]
-
-    shared, caller = packed(work, _SENT_WITH_EACH_TASK), _worker.this_process()
-
-    def submit(number: int, task: Any) -> Any:
-        if sent is None or not is_dask:
-            return send(_worker.run, caller, shared, packed(task, _PIECE))
-        if number not in sent:
-            sent[number] = packed(task, _SENT_WITH_EACH_TASK)
-        return send(_worker.run, caller, shared, sent[number])
-
-    return submit, _worker.unpack
+    The limit is the whole process's, so the last thread to leave lifts it.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users:
+            _blas_limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()

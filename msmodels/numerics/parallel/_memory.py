@@ -1,4 +1,4 @@
-"""Refusal of results that could not fit in memory."""
+"""Refuse a result that could not fit in memory, before it is made."""
 
 import os
 from collections.abc import Iterator
@@ -41,8 +41,8 @@ def _cgroup_limits() -> Iterator[int]:
         for line in _MEMBERSHIP.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if not controllers or "memory" in controllers.split(","):
-                own = Path(path.lstrip("/"))
-                groups |= {own, *own.parents}
+                member = Path(path.lstrip("/"))
+                groups |= {member, *member.parents}
     for group in groups:
         for file in (group / "memory.max", "memory" / group / "memory.limit_in_bytes"):
             with suppress(OSError, ValueError):  # absent, or "max"

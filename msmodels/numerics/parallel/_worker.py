@@ -1,17 +1,65 @@
-"""Running a task in another process, and bringing back its result, warnings or error."""
+"""Run a task in another process, and bring back its result, warnings or error."""
 
 import os
 import threading
 import traceback
 import uuid
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, nullcontext
-from typing import Any
+from functools import partial
+from typing import Generic, TextIO, TypeVar
 
 import cloudpickle
 
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+#: A pickle in pieces, which a Dask cluster may already hold.
+Pickled = list[bytes] | list[Future[bytes]]
+
 _IMPORT = uuid.uuid4().hex
+#: In bytes. Dask warns of messages above 10 MB.
+_SENT_WITH_EACH_TASK, _PIECE = 2**16, 2**23
+
+
+class RemoteWork(Generic[Task, Result]):
+    """The caller's side: it sends the tasks of one function, and opens their answers."""
+
+    def __init__(
+        self,
+        work: Callable[[Task], Result],
+        submit: Callable[..., Future[bytes]],
+        is_dask: bool,
+        sent: dict[int, Pickled] | None,
+    ) -> None:
+        self._send = partial(submit, pure=False) if is_dask else submit
+        self._is_dask, self._sent = is_dask, sent if is_dask else None
+        self._work = self._pickled(work, _SENT_WITH_EACH_TASK)
+
+    def submit(self, number: int, task: Task) -> Future[bytes]:
+        if self._sent is None:
+            return self._send(run, this_process(), self._work, self._pickled(task, _PIECE))
+        if number not in self._sent:
+            self._sent[number] = self._pickled(task, _SENT_WITH_EACH_TASK)
+        return self._send(run, this_process(), self._work, self._sent[number])
+
+    def unpack(self, answer: bytes) -> Result:
+        result, messages, error = cloudpickle.loads(answer)
+        for message in messages:
+            warnings.warn(message, stacklevel=2)
+        if error is not None:
+            raise error[0] from WorkerTraceback(error[1])
+        return result
+
+    def _pickled(self, value: Task | Callable[[Task], Result], most: int) -> Pickled:
+        # cloudpickle carries lambdas and notebook functions, which a process pool's pickle cannot.
+        data = cloudpickle.dumps(value)
+        if not self._is_dask or len(data) <= most:
+            return [data]
+        # As results of tasks, the pieces are sent once. Unlike scattered data, they can be made
+        # again if their worker dies.
+        return [self._send(bytes, data[i : i + _PIECE]) for i in range(0, len(data), _PIECE)]
 
 
 def this_process() -> tuple[str, int]:
@@ -20,25 +68,16 @@ def this_process() -> tuple[str, int]:
 
 
 def run(caller: tuple[str, int], work: list[bytes], task: list[bytes]) -> bytes:
-    """Run pickled work, each pickle given in pieces."""
+    """The worker's side: run pickled work, each pickle given in pieces."""
     result = error = None
     # A Dask worker may be a thread of the caller's process, whose own filters then apply.
-    catching: Any = nullcontext([]) if tuple(caller) == this_process() else _CATCHER.catching()
-    with catching as caught:
+    here = tuple(caller) == this_process()
+    with nullcontext(list[Warning]()) if here else _CATCHER.catching() as caught:
         try:
             result = cloudpickle.loads(b"".join(work))(cloudpickle.loads(b"".join(task)))
         except Exception as raised:
             error = _portable(raised, RuntimeError), traceback.format_exc()
     return cloudpickle.dumps((result, [_portable(w, UserWarning) for w in caught], error))
-
-
-def unpack(answer: bytes) -> Any:
-    result, messages, error = cloudpickle.loads(answer)
-    for message in messages:
-        warnings.warn(message, stacklevel=2)
-    if error is not None:
-        raise error[0] from WorkerTraceback(error[1])
-    return result
 
 
 class WorkerTraceback(Exception):
@@ -83,12 +122,20 @@ class _Catcher:
                 if not self._caught:
                     self._restore.close()
 
-    def _catch(self, message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+    def _catch(
+        self,
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         caught = self._caught.get(threading.get_ident())
         if caught is None:
-            self._show(message, category, *place, **more)
+            self._show(message, category, filename, lineno, file, line)
         elif category is not ResourceWarning:
-            caught.append(message)
+            caught.append(category(message) if isinstance(message, str) else message)
 
 
 _CATCHER = _Catcher()
