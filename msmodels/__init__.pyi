@@ -21,7 +21,7 @@ from .errors import MsmodelsError as MsmodelsError
 from .errors import MsmodelsWarning as MsmodelsWarning
 from .formula.splines._knots import event_knots as event_knots
 from .formula.splines._natural import Ns as Ns
-from .formula.splines._penalised import Ps as Ps
+from .formula.splines._natural import Ps as Ps
 from .inputs._dates import decimal_year as decimal_year
 from .inputs._dates import from_cmc as from_cmc
 from .inputs._dates import to_cmc as to_cmc
@@ -49,7 +49,7 @@ from .regression.poisson._results import PoissonResults as PoissonResults
 from .reporting._occupancy import Occupancy as Occupancy
 from .storage._load import load as load
 from .timescales._bands import band as band
-from .transitions._convert import as_transition as as_transition
 from .transitions._transition import Transition as Transition
+from .transitions._transition import as_transition as as_transition
 
 __version__: str
