@@ -17,6 +17,7 @@ from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._newton import Solution
 from msmodels.regression.base._sample import Sample, WeightedRecords, spread
+from msmodels.transitions.forms._linear import DesignTerm
 
 #: The mean change of the log rate, between a record's start and its event, that is tolerated.
 MOST_DRIFT = 0.05
@@ -63,7 +64,9 @@ def piecewise_constant_error(
     )
 
 
-def design_change(terms: Iterable[Term], early: Data, late: Data, size: int, width: int) -> Floats:
+def design_change(
+    terms: Iterable[DesignTerm], early: Data, late: Data, size: int, width: int
+) -> Floats:
     """The design at ``late`` less that at ``early``, with 0 in the columns of other terms."""
     change = np.zeros((size, width))
     for term in terms:
