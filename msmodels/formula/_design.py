@@ -17,8 +17,6 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._expression import Expression, Function
 from msmodels.formula._factor import Factor
 from msmodels.formula._parse import adopt_terms, build_terms
-from msmodels.formula._parse import formula_columns as formula_columns
-from msmodels.formula._parse import required_columns as required_columns
 from msmodels.formula._term import Term
 from msmodels.formula._training import Training
 from msmodels.formula._values import Json, decode, encode
@@ -177,13 +175,6 @@ class Offset:
     @property
     def dependence(self) -> Dependence:
         return self.design.dependence if self.design else Dependence()
-
-    @property
-    def breaks(self) -> dict[str, Floats]:
-        return self.terms[0].breaks if self.terms else {}
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return any(term.moves(clocks) for term in self.terms)
 
     def values(self, data: Data, size: int) -> Floats:
         """What it adds, on the scale of the link."""

@@ -1,7 +1,7 @@
 """Evaluating a factor's compiled code on rows, with the transforms that were fitted for it."""
 
 import ast
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import CodeType
@@ -118,12 +118,6 @@ class Expression:
             return None
         spline = self.transforms.get(getattr(self.tree.func, "id", ""))
         return (spline, self.part(self.tree.args[0])) if isinstance(spline, Spline) else None
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return self.dependence.varies(clocks)
-
-    def smooth(self, clocks: Collection[str]) -> bool:
-        return self.dependence.smooth(clocks)
 
     def part(self, node: ast.expr) -> "Expression":
         """A subexpression, with only the columns that it reads."""

@@ -1,6 +1,5 @@
 """A term of a formula: its columns of the design matrix, as products of coded factors."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,7 +8,7 @@ import numpy as np
 from msmodels.formula._factor import Factor
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
-from msmodels.timescales._dependence import Breakpoint, Dependence
+from msmodels.timescales._dependence import Dependence
 
 #: Factors to multiply, each with its contrast matrix (levels by columns) if it has levels.
 Product = tuple[tuple[Factor, Floats | None], ...]
@@ -40,20 +39,6 @@ class Term:
     @cached_property
     def dependence(self) -> Dependence:
         return Dependence.combine(factor.dependence for factor in self.factors)
-
-    @property
-    def breakpoints(self) -> tuple[Breakpoint, ...]:
-        return self.dependence.breakpoints
-
-    @property
-    def breaks(self) -> dict[str, Floats]:
-        return self.dependence.breaks
-
-    def moves(self, clocks: Collection[str]) -> bool:
-        return self.dependence.varies(clocks)
-
-    def smooth(self, clocks: Collection[str]) -> bool:
-        return self.dependence.smooth(clocks)
 
     def matrix(self, data: Data, size: int) -> Floats:
         out = np.empty((size, self.slice.stop - self.slice.start), order="F")
