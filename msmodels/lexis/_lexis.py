@@ -1,37 +1,36 @@
-"""The Lexis class. Each method hands its work to one module of this folder."""
+"""`Lexis`, the public face of follow-up. It holds records or partitions, and only delegates."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from html import escape
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._table import Columns
+from msmodels.inputs._states import State
 from msmodels.lexis.construct import _check, _from_table, _other_forms
-from msmodels.lexis.construct._states import check_label
 from msmodels.lexis.operations import (
     _columns,
     _copies,
-    _covariates,
     _cut,
     _export,
     _parquet,
     _relabel,
     _split,
     _summary,
-    _window,
 )
-from msmodels.lexis.operations._events import Rules
-from msmodels.lexis.partitions import _sources
-from msmodels.lexis.records._frame import codes, firsts, latest, raw
-from msmodels.lexis.records._layout import Layout, State
-from msmodels.lexis.records._matching import by_record
+from msmodels.lexis.partitions import _construct, _operations, _sources
+from msmodels.lexis.partitions._partitions import Partitions
+from msmodels.lexis.partitions._steps import Partitioned
+from msmodels.lexis.records._arrays import unstack
+from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics.parallel._chunks import Rng
+from msmodels.numerics.parallel._chunks import Executor, Rng
 
+Result = TypeVar("Result")
 _REQUIRED: Any = type("Required", (), {"__repr__": lambda self: "<required>"})()
 
 
@@ -87,10 +86,7 @@ class Lexis:
           1 2000.000 50.000   10.000      Well     Well      False  1950   2000  2010   Well
     """
 
-    _data: pd.DataFrame
-    _layout: Layout
-    _dropped: pd.DataFrame | None
-    _numbers: Ints | None
+    _content: FollowUp | Partitioned
 
     def __init__(
         self,
@@ -108,25 +104,30 @@ class Lexis:
         validate: bool = True,
         *,
         dayfirst: bool | None = None,
-        executor: Any = None,
+        executor: Executor | None = None,
     ) -> None:
         if entry_state is _REQUIRED or exit_state is _REQUIRED:
             raise MsmodelsError(
                 "Give entry_state= and exit_state=, each a column name, an array or one label."
             )
-        times, course = (entry, exit, duration), (entry_state, exit_state, states, censored, event)
+        given = _from_table.Arguments(
+            entry=entry,
+            exit=exit,
+            duration=duration,
+            id=id,
+            event=event,
+            entry_state=entry_state,
+            exit_state=exit_state,
+            states=states,
+            censored=censored,
+            dayfirst=dayfirst,
+        )
         if _sources.is_partitioned(data):
-            from msmodels.lexis.partitions._construct import build
-            from msmodels.lexis.partitions._operations import PartitionedLexis
-
-            whole = build(data, times, course, id, dayfirst, (zero_length, validate), executor)
-            # Not through __new__, whose signature would hide this one from help() and editors.
-            self.__class__ = PartitionedLexis
-            vars(self).update(vars(PartitionedLexis._of(whole)))
-            return
-        _sources.refuse_executor(executor)
-        records = _from_table.assemble(type(self), data, times, course, id, dayfirst)
-        vars(self).update(vars(_from_table.conclude(records, zero_length, validate)))
+            self._content = _construct.build(data, given, zero_length, validate, executor)
+        else:
+            _sources.refuse_executor(executor)
+            records = _from_table.assemble(data, given)
+            self._content = _from_table.conclude(records, zero_length, validate)
 
     @classmethod
     def from_frame(
@@ -160,8 +161,9 @@ class Lexis:
         >>> ms.Lexis.from_frame(epi).timescales
         ['Age']
         """
-        rules = {"zero_length": zero_length, "validate": validate}
-        return _other_forms.from_frame(cls, data, timescales, states, breaks, **rules)
+        return cls._of(
+            _other_forms.from_frame(data, timescales, states, breaks, zero_length, validate)
+        )
 
     @classmethod
     def from_paths(
@@ -213,11 +215,11 @@ class Lexis:
         >>> ms.Lexis.from_paths(wide, unit="cmc").data.lex_dur.tolist()
         [20.0, 20.0, 10.0]
         """
-        names = {"sequence": sequence, "prefix": prefix, "entry": entry, "exit": exit}
-        names |= {"born": born, "id": id}
-        rules = {"zero_length": zero_length, "validate": validate}
-        return _other_forms.from_paths(
-            cls, data, names, unit, within, separator, states, dayfirst, **rules
+        columns, coding = (sequence, prefix, entry, exit, born, id), (unit, within, separator)
+        return cls._of(
+            _other_forms.from_paths(
+                data, *columns, *coding, states, dayfirst, zero_length, validate
+            )
         )
 
     @classmethod
@@ -250,11 +252,10 @@ class Lexis:
         >>> ms.Lexis.from_long(long, states=["Well", "Ill", "Dead"]).data.lex_next.tolist()
         ['Dead']
         """
-        rules = {"zero_length": zero_length, "validate": validate}
-        return _other_forms.from_long(cls, data, timescales, states, **rules)
+        return cls._of(_other_forms.from_long(data, timescales, states, zero_length, validate))
 
     @classmethod
-    def from_parquet(cls, path: Any, *, executor: Any = None) -> "Lexis":
+    def from_parquet(cls, path: _parquet.PathLike, *, executor: Executor | None = None) -> "Lexis":
         """Read a file written by `to_parquet`, or open a folder of them as a partitioned Lexis.
 
         Parameters
@@ -276,12 +277,9 @@ class Lexis:
         {'Age': array([55.])}
         """
         if _sources.is_folder(path):
-            from msmodels.lexis.partitions._construct import from_folder
-            from msmodels.lexis.partitions._operations import PartitionedLexis
-
-            return PartitionedLexis._of(from_folder(path, executor))
+            return Lexis._of(_construct.from_folder(path, executor))
         _sources.refuse_executor(executor)
-        return _parquet.from_parquet(Lexis, path)
+        return Lexis._of(_parquet.from_parquet(path))
 
     @property
     def data(self) -> pd.DataFrame:
@@ -290,7 +288,7 @@ class Lexis:
         The columns are ``lex_id``, each timescale at the record's start, ``lex_dur``,
         ``lex_state``, ``lex_next``, ``lex_event`` and the covariates.
         """
-        return self._data
+        return self._records.data
 
     @property
     def timescales(self) -> list[str]:
@@ -298,9 +296,9 @@ class Lexis:
         return list(self._layout.timescales)
 
     @property
-    def states(self) -> list[State]:
+    def states(self) -> list[Any]:
         """The states, in order."""
-        return self._data["lex_state"].dtype.categories.tolist()
+        return self._prototypes._records.states
 
     @property
     def breaks(self) -> dict[str, Floats]:
@@ -310,7 +308,9 @@ class Lexis:
     @property
     def dropped(self) -> pd.DataFrame:
         """Records set aside (for zero length, by `window` or `stack`), with ``lex_reason``."""
-        return self._data.iloc[:0].assign(lex_reason="") if self._dropped is None else self._dropped
+        if isinstance(self._content, Partitioned):
+            return _operations.dropped(self._content)
+        return self._content.dropped
 
     def summary(self, by: str | list[str] | None = None) -> pd.DataFrame:
         """Tabulate the records by their state and next state.
@@ -338,8 +338,9 @@ class Lexis:
         Well           1     1        2       1       18.0        2
         Total          1     1        2       1       18.0        2
         """
-        self._refuse_stacked("summary")
-        return _summary.summary(self, by)
+        if isinstance(self._content, Partitioned):
+            return _operations.summary(self._content, by)
+        return _summary.summary(self._content, by)
 
     def check(self) -> pd.DataFrame:
         """List the problems in the histories.
@@ -359,8 +360,9 @@ class Lexis:
            lex_id  problem timescale  time  record  allowed
         0       7  overlap         t   3.0       1    False
         """
-        self._refuse_stacked("check")
-        return _check.check(self)
+        if isinstance(self._content, Partitioned):
+            return _operations.check(self._content)
+        return _check.check(self._content)
 
     def cut(
         self,
@@ -407,19 +409,18 @@ class Lexis:
         1       0  63.0   0.0      5.0       Ill     Dead
         2       1  50.0   NaN     10.0      Well     Well
         """
-        self._refuse_stacked("cut")
-        check_label(to_state)
-        clocks = {} if new_timescale is None else {new_timescale: (to_state,)}
-        rules = Rules(self._clock(timescale), precursor_states, split_states, tie_gap, clocks)
-        return _cut.cut(self, at, to_state, rules, dayfirst)
+        rules = _cut.Rules(timescale, precursor_states, split_states, tie_gap, dayfirst)
+        return self._apply(
+            _cut.cut, [at], at=at, to_state=to_state, new_timescale=new_timescale, rules=rules
+        )
 
     def cut_many(
         self,
-        events: Mapping[State, Any],
+        events: Mapping[Any, Any],
         timescale: str | None = None,
         *,
         ordered: bool = True,
-        new_timescales: Mapping[State, str] | None = None,
+        new_timescales: Mapping[Any, str] | None = None,
         split_states: bool = False,
         precursor_states: Any = None,
         tie_gap: float | None = None,
@@ -449,9 +450,16 @@ class Lexis:
         >>> lex.cut_many({"Ill": "ill", "Retired": [65, 58]}).states
         ['Well', 'Ill', 'Retired', 'Ill-Retired', 'Dead']
         """
-        self._refuse_stacked("cut_many")
-        rules = Rules(self._clock(timescale), precursor_states, split_states, tie_gap)
-        return _cut.cut_many(self, events, ordered, new_timescales, rules, dayfirst)
+        rules = _cut.Rules(timescale, precursor_states, split_states, tie_gap, dayfirst)
+        specs = events.values() if isinstance(events, Mapping) else [events]
+        return self._apply(
+            _cut.cut_many,
+            specs,
+            events=events,
+            ordered=ordered,
+            new_timescales=new_timescales,
+            rules=rules,
+        )
 
     def add_events(
         self,
@@ -461,7 +469,7 @@ class Lexis:
         timescale: str | None = None,
         *,
         id: Any = None,
-        new_timescales: Mapping[State, str] | None = None,
+        new_timescales: Mapping[Any, str] | None = None,
         precursor_states: Any = None,
         tie_gap: float | None = None,
         dayfirst: bool | None = None,
@@ -494,9 +502,10 @@ class Lexis:
         >>> lex.add_events(stays, "age", "to").data.lex_state.tolist()
         ['Well', 'Well', 'Ill', 'Well', 'Ill']
         """
-        self._refuse_stacked("add_events")
-        rules = Rules(self._clock(timescale), precursor_states, False, tie_gap)
-        return _cut.add_events(self, events, at, to_state, id, new_timescales, rules, dayfirst)
+        rules = _cut.Rules(timescale, precursor_states, False, tie_gap, dayfirst)
+        return self._of(
+            _cut.add_events(self._records, events, at, to_state, id, new_timescales, rules)
+        )
 
     def split(self, /, **breaks: Any) -> "Lexis":
         """Split the records where they cross breaks on one or more timescales.
@@ -515,8 +524,9 @@ class Lexis:
         >>> lex.split(Age=5).data.lex_dur.tolist()
         [5.0, 3.0, 5.0, 5.0]
         """
-        self._refuse_stacked("split")
-        return _split.split(self, breaks)
+        if isinstance(self._content, Partitioned):
+            return self._of(_operations.split(self._content, breaks))
+        return self._of(_split.split(self._content, breaks))
 
     def query(self, condition: Any) -> "Lexis":
         """Keep the records that meet a condition. To keep parts of records, use `window`.
@@ -534,7 +544,7 @@ class Lexis:
         >>> lex.query("Age >= 60").data.lex_id.tolist()
         [0]
         """
-        return _columns.query(self, condition)
+        return self._apply(_columns.query, [condition], condition=condition)
 
     def assign(self, /, **columns: Any) -> "Lexis":
         """Add or replace covariates.
@@ -555,7 +565,7 @@ class Lexis:
         >>> lex.assign(age_out="Age + lex_dur").data.age_out.tolist()
         [68.0, 60.0]
         """
-        return _columns.assign(self, columns)
+        return self._apply(_columns.assign, columns.values(), specs=columns)
 
     def add_counts(self, counts: Mapping[str, Any]) -> "Lexis":
         """Count each person's transitions so far into some states. Simulation keeps counting.
@@ -575,8 +585,7 @@ class Lexis:
         >>> lex.cut("ill", "Ill").add_counts({"n_ill": "Ill"}).data.n_ill.tolist()
         [0, 1, 0]
         """
-        self._refuse_stacked("add_counts")
-        return _columns.add_counts(self, counts)
+        return self._apply(_columns.add_counts, [], specs=counts)
 
     def add_timescales(self, timescales: Mapping[str, Any], *, at_entry: Any = None) -> "Lexis":
         """Add clocks of the time since the latest entry to some states.
@@ -597,8 +606,7 @@ class Lexis:
         >>> lex.split(Age=5).add_timescales({"tIll": "Ill"}).data.tIll.tolist()
         [nan, 0.0, 2.0, nan, nan]
         """
-        self._refuse_stacked("add_timescales")
-        return _columns.add_timescales(self, timescales, at_entry)
+        return self._apply(_columns.add_timescales, [at_entry], specs=timescales, at_entry=at_entry)
 
     def add_bands(self, bands: Mapping[str, str]) -> "Lexis":
         """Label split records with their bands, for tables. In a formula, use `band`.
@@ -616,7 +624,7 @@ class Lexis:
         >>> lex.split(Age=10).add_bands({"decade": "Age"}).data.decade.tolist()
         ['[60, 70)', '[50, 60)']
         """
-        return _columns.add_bands(self, bands)
+        return self._apply(_columns.add_bands, [], specs=bands)
 
     def merge(self, table: Any, on: Any = None) -> "Lexis":
         """Add the columns of another table. Every record is kept, once.
@@ -636,7 +644,7 @@ class Lexis:
         >>> lex.merge({"lex_id": [1, 0], "sex": ["F", "M"]}).data.sex.tolist()
         ['M', 'F']
         """
-        return _columns.merge(self, table, on)
+        return self._of(_columns.merge(self._records, table, on))
 
     def add_covariates(
         self,
@@ -670,9 +678,11 @@ class Lexis:
         >>> lex.add_covariates(visits, "age").data.sbp.tolist()
         [120.0, 140.0, nan]
         """
-        self._refuse_stacked("add_covariates")
-        clock = self._clock(timescale)
-        return _covariates.add_covariates(self, measurements, at, clock, id, columns, dayfirst)
+        return self._of(
+            _columns.add_covariates(
+                self._records, measurements, at, timescale, id, columns, dayfirst
+            )
+        )
 
     def window(self, /, **ranges: Any) -> "Lexis":
         """Keep the follow-up inside ranges of the clocks. The rest goes to `dropped`.
@@ -693,11 +703,11 @@ class Lexis:
         >>> lex.window(Age=("ill", "ill + 2")).data.Age.tolist()
         [63.0]
         """
-        self._refuse_stacked("window")
-        return _window.window(self, ranges)
+        ends = (x for v in ranges.values() for x in (v if isinstance(v, tuple | list) else [v]))
+        return self._apply(_split.window, ends, ranges=ranges)
 
     def relabel(
-        self, mapping: Mapping[State, State], *, states: Any = None, within: str | None = None
+        self, mapping: Mapping[Any, Any], *, states: Any = None, within: str | None = None
     ) -> "Lexis":
         """Rename or pool states. Clocks and counts follow the entries to the pooled states.
 
@@ -719,10 +729,9 @@ class Lexis:
         >>> lex.cut("ill", "Ill", split_states=True).relabel({"Dead(Ill)": "Dead"}).states
         ['Well', 'Ill', 'Dead']
         """
-        self._refuse_stacked("relabel")
-        return _relabel.relabel(self, mapping, states, within)
+        return self._apply(_relabel.relabel, [], mapping=mapping, states=states, within=within)
 
-    def stack(self, transitions: Mapping[State, Any] | None = None) -> "Lexis":
+    def stack(self, transitions: Mapping[Any, Any] | None = None) -> "Lexis":
         """Repeat each record for every transition that it risks, named by ``lex_target``.
 
         One fit can then share effects between transitions, or separate them by ``lex_target``.
@@ -740,8 +749,9 @@ class Lexis:
         >>> lex.cut("ill", "Ill").stack({"Well": ["Ill", "Dead"]}).data.lex_target.tolist()
         ['Ill', 'Dead', 'Ill', 'Dead']
         """
-        self._refuse_stacked("stack")
-        return _copies.stack(self, transitions)
+        if isinstance(self._content, Partitioned):
+            return self._of(_operations.stack(self._content, transitions))
+        return self._of(_copies.stack(self._content, transitions))
 
     def resample(self, rng: Rng = None) -> "Lexis":
         """Draw as many persons with replacement. They get new ids; ``lex_source`` has the old.
@@ -759,7 +769,7 @@ class Lexis:
         >>> lex.resample(rng=1).data.lex_id.tolist()
         [0, 1]
         """
-        return _copies.resample(self, rng)
+        return self._of(_copies.resample(self._records, rng))
 
     def to_frame(self) -> pd.DataFrame:
         """The records with Epi's column names; ``lex.event`` is added for moves within a state.
@@ -772,8 +782,7 @@ class Lexis:
         >>> list(lex.to_frame().columns[:5])
         ['lex.id', 'Age', 'lex.dur', 'lex.Cst', 'lex.Xst']
         """
-        self._refuse_stacked("to_frame")
-        return _export.to_frame(self)
+        return _export.to_frame(self._records)
 
     def to_start_stop(
         self,
@@ -807,10 +816,10 @@ class Lexis:
         0       0   60.0  68.0      1
         1       1   50.0  60.0      0
         """
-        return _export.to_start_stop(self, self._clock(timescale), from_state, to_state, columns)
+        return _export.to_start_stop(self._records, timescale, from_state, to_state, columns)
 
     def to_long(
-        self, timescale: str | None = None, *, transitions: Mapping[State, Any] | None = None
+        self, timescale: str | None = None, *, transitions: Mapping[Any, Any] | None = None
     ) -> pd.DataFrame:
         """The records in mstate's long form, with the states numbered from 1 in their order.
 
@@ -831,10 +840,9 @@ class Lexis:
         0   0     1   2      1    60.0   68.0   8.0       1
         1   1     1   2      1    50.0   60.0  10.0       0
         """
-        self._refuse_stacked("to_long")
-        return _export.to_long(self, self._clock(timescale), transitions)
+        return _export.to_long(self._records, timescale, transitions)
 
-    def to_parquet(self, path: Any) -> None:
+    def to_parquet(self, path: _parquet.PathLike) -> None:
         """Write the records with their clocks, states, counts and breaks, but without `dropped`.
 
         Parameters
@@ -852,7 +860,10 @@ class Lexis:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     lex.to_parquet(pathlib.Path(folder, "records.parquet"))
         """
-        _parquet.to_parquet(self, path)
+        if isinstance(self._content, Partitioned):
+            _operations.to_parquet(self._content, path)
+        else:
+            _parquet.to_parquet(self._content, path)
 
     def collect(self) -> "Lexis":
         """Bring the records of a partitioned Lexis into memory. Any other is returned as it is.
@@ -866,129 +877,107 @@ class Lexis:
         >>> len(lives.data)
         100
         """
+        if isinstance(self._content, Partitioned):
+            return self._of(_operations.collect(self._content))
         return self
 
     def __len__(self) -> int:
-        return len(self._data)
+        return len(self._content)
 
     def __repr__(self) -> str:
-        return _summary.as_text(self)
+        if isinstance(self._content, Partitioned):
+            return _operations.as_text(self._content)
+        return _summary.as_text(self._content)
 
     def _repr_html_(self) -> str:
-        return _summary.as_html(self)
+        if isinstance(self._content, Partitioned):
+            return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(repr(self))}</pre>'
+        return _summary.as_html(self._content)
 
     @classmethod
-    def _from_records(
-        cls, data: pd.DataFrame, layout: Layout, dropped: pd.DataFrame | None = None
-    ) -> Self:
-        """Wrap finished records, with no checks and no copy."""
+    def _of(cls, content: FollowUp | Partitioned) -> Self:
         lex = cls.__new__(cls)
-        lex._data, lex._layout, lex._dropped, lex._numbers = data, layout, dropped, None
+        lex._content = content
         return lex
+
+    @classmethod
+    def _from_records(cls, data: pd.DataFrame, layout: Layout) -> Self:
+        """Wrap finished records, with no checks and no copy."""
+        return cls._of(FollowUp(data, layout))
+
+    def _apply(
+        self, operation: Callable[..., FollowUp], specs: Iterable[object], /, **arguments: object
+    ) -> Self:
+        """An operation that treats each person apart. ``specs`` give values by person."""
+        if isinstance(self._content, Partitioned):
+            bound = partial(operation, **arguments)
+            return self._of(_operations.apply(self._content, bound, list(specs)))
+        return self._of(operation(self._content, **arguments))
+
+    def _each(self, work: Callable[["Lexis"], Result], *specs: object) -> Iterator[Result]:
+        """The work on each partition. ``specs`` are any expressions that it evaluates."""
+        if isinstance(self._content, Partitioned):
+            return _operations.each(self._content, partial(_on_lexis, work), specs)
+        return map(work, [self])
+
+    @property
+    def _records(self) -> FollowUp:
+        """All the records, which must be in memory."""
+        if isinstance(self._content, Partitioned):
+            raise MsmodelsError(
+                f"This needs all the records at once, but these {len(self):,} are partitioned. "
+                "Call .collect() for an ordinary Lexis in memory, after .query() or .window() if "
+                "they are too many. ms.rates, ms.occupancy and ms.poisson run by partition."
+            )
+        return self._content
+
+    @property
+    def _partitions(self) -> Partitions["Lexis"] | None:
+        content = self._content
+        return content.partitions.then(Lexis._of) if isinstance(content, Partitioned) else None
 
     @property
     def _prototypes(self) -> "Lexis":
         """Records in memory with the same columns, states and kinds of transition."""
-        return self
+        content = self._content
+        return self._of(content.prototypes) if isinstance(content, Partitioned) else self
 
     @property
-    def _records(self) -> "Lexis":
-        return self
-
-    @property
-    def _partitions(self) -> Any:
-        return self._whole.partitions if hasattr(self, "_whole") else None
-
-    def _unstacked(self) -> "Lexis":
-        from msmodels.lexis.records._arrays import unstacked
-
-        return unstacked(self)
-
-    def _by_record(self, series: pd.Series, what: str) -> pd.Series:
-        return by_record(self, series, what)
-
-    def _each(self, work: Callable[["Lexis"], Any], *specs: Any) -> Iterator[Any]:
-        """The work on each partition. ``specs`` are any expressions that it evaluates."""
-        yield work(self)
-
-    def _with(self, data: pd.DataFrame, **layout: Any) -> Self:
-        return self._from_records(data, replace(self._layout, **layout), self._dropped)
-
-    def _dropping(self, records: pd.DataFrame, reason: str) -> Self:
-        """The same records, with more in `dropped`."""
-        if not len(records):
-            return self
-        parts = [self._dropped, records.assign(lex_reason=reason)]
-        return self._from_records(self._data, self._layout, pd.concat(parts, ignore_index=True))
-
-    def _of_persons(self, numbers: Ints) -> Self:
-        """Note the result of `_persons`, where its maker knows it."""
-        self._numbers = numbers
-        return self
-
-    def _persons(self) -> Ints:
-        """Each record's person, numbered from 0. Shared: do not write to it."""
-        if self._numbers is None or len(self._numbers) != len(self._data):
-            ids = raw(self._data["lex_id"])
-            ids = ids if isinstance(ids, np.ndarray) else pd.factorize(ids)[0]
-            self._numbers = np.cumsum(firsts(ids), dtype=np.intp) - 1
-        return self._numbers
-
-    def _steady_clock(self) -> str | None:
-        """The first clock that never restarts and is never missing."""
-        plain = (name for name, states in self._layout.timescales.items() if not states)
-        return next((name for name in plain if not self._data[name].hasnans), None)
-
-    def _elapsed(self) -> Floats:
-        """Each record's start, as time since the person's entry."""
-        first, clock = firsts(self._persons()), self._steady_clock()
-        with np.errstate(invalid="ignore"):  # infinite times are for `check` to report
-            if clock is not None:
-                values = self._data[clock].to_numpy(dtype=float)
-                return values - values[latest(first)]
-            steps = np.roll(self._data["lex_dur"].to_numpy(), 1)
-            for name in reversed(self.timescales):  # a clock that someone has shows their gaps
-                if not self._layout.timescales[name]:
-                    own = np.diff(self._data[name].to_numpy(dtype=float), prepend=np.nan)
-                    steps = np.where(np.isnan(own), steps, own)
-        return pd.Series(np.where(first, 0.0, steps)).groupby(self._persons()).cumsum().to_numpy()
+    def _layout(self) -> Layout:
+        return self._prototypes._records.layout
 
     @property
     def _absorbing(self) -> tuple[State, ...]:
-        if self._layout.absorbing is not None:
-            return self._layout.absorbing
-        states = self.states
-        followed = np.bincount(codes(self._data, "lex_state"), minlength=len(states))
-        return tuple(state for state, n in zip(states, followed, strict=True) if not n)
+        return self._prototypes._records.absorbing
 
     @property
     def _stacked(self) -> bool:
-        return "lex_target" in self._data.columns
+        return self._prototypes._records.stacked
 
     def _refuse_stacked(self, what: str) -> None:
-        if self._stacked:
-            raise MsmodelsError(
-                f"{what} cannot use stacked records, which repeat person-time for each possible "
-                "transition. Use the Lexis from before .stack(), and stack last."
-            )
+        self._prototypes._records.refuse_stacked(what)
 
     def _clock(self, timescale: str | None) -> str:
-        """The named timescale, checked; by default the first."""
-        if timescale is not None and timescale not in self.timescales:
-            raise unknown("timescale", timescale, self.timescales)
-        return self.timescales[0] if timescale is None else timescale
+        return self._prototypes._records.timescale(timescale)
 
-    def _columns(self, dayfirst: bool | None = None) -> Columns:
-        dayfirst = self._layout.dayfirst if dayfirst is None else dayfirst
-        ids = raw(self._data["lex_id"])
-        return Columns(self._data, dayfirst, ids, match=lambda x, what: by_record(self, x, what))
+    def _unstacked(self) -> Self:
+        return self._of(unstack(self._records)[0])
 
-    def _values(self, spec: Any, what: str = "values") -> Any:
-        """One value per record, from a column name, an expression, an array or a number."""
-        values = self._columns().values(spec, what)
-        if values.dtype.kind in "fiub" and not isinstance(values.dtype, np.dtype):
-            return values.to_numpy(dtype=float, na_value=np.nan)
-        return values.to_numpy()
+    def _persons(self) -> Ints:
+        return self._records.persons()
+
+    def _elapsed(self) -> Floats:
+        return self._records.elapsed()
+
+    def _values(self, spec: Any, what: str = "values") -> np.ndarray:
+        return self._records.values(spec, what)
+
+    def _by_record(self, series: pd.Series, what: str) -> pd.Series:
+        return self._records.by_record(series, what)
+
+
+def _on_lexis(work: Callable[[Lexis], Result], records: FollowUp) -> Result:
+    return work(Lexis._of(records))
 
 
 def check_lexis(lex: object) -> None:

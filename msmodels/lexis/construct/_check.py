@@ -1,17 +1,16 @@
-"""The audit of each person's history."""
-
-from typing import TYPE_CHECKING
+"""Checking each person's history for overlaps, gaps, jumps of state and unequal timescales."""
 
 import numpy as np
 import pandas as pd
 
+from msmodels._messages import counted, name_ids
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._frame import codes, counted, frame, lasts, name_ids, raw
+from msmodels.inputs._columns import as_array
+from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._frame import codes, frame, lasts
 from msmodels.lexis.records._history import Timeline
+from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Bools
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 _WORDING = {
     "missing time": "a missing or infinite entry or exit time",
@@ -36,26 +35,31 @@ _HINTS = {
 }
 
 
-def check(lex: "Lexis") -> pd.DataFrame:
+def check(records: FollowUp) -> pd.DataFrame:
     """One row for each problem, in the order of the records."""
-    found = _problems(lex)
+    records.refuse_stacked("check")
+    found = _problems(records)
     rows, kind = np.nonzero(np.column_stack(list(found.values())))
     problem = np.array([name for name, _ in found], dtype=object)[kind]
     clock = np.array([clock for _, clock in found], dtype=object)[kind]
-    times = lex.data[lex.timescales].to_numpy()[rows, pd.Index(lex.timescales).get_indexer(clock)]
-    report = {"lex_id": raw(lex.data["lex_id"]).take(rows), "problem": problem}
+    times = records.data[records.timescales].to_numpy()[
+        rows, pd.Index(records.timescales).get_indexer(clock)
+    ]
+    report = {"lex_id": as_array(records.data["lex_id"]).take(rows), "problem": problem}
     return frame(
         {**report, "timescale": clock, "time": times, "record": rows, "allowed": problem == "gap"}
     )
 
 
-def refuse_broken(lex: "Lexis") -> None:
+def refuse_broken(records: FollowUp) -> None:
     """Raise if any history cannot be right."""
-    found = {key: rows for key, rows in _problems(lex).items() if key[0] != "gap" and rows.any()}
+    found = {
+        key: rows for key, rows in _problems(records).items() if key[0] != "gap" and rows.any()
+    }
     lines = [
         f"{counted(rows.sum(), 'record')} with {_WORDING[name]}"
         + (f", on {clock!r}" if name == "clocks disagree" else "")
-        + f" ({name_ids(lex.data['lex_id'][rows])})"
+        + f" ({name_ids(records.data['lex_id'][rows])})"
         for (name, clock), rows in found.items()
     ]
     if lines:
@@ -67,17 +71,19 @@ def refuse_broken(lex: "Lexis") -> None:
         )
 
 
-def _problems(lex: "Lexis") -> dict[tuple[str, str], Bools]:
-    data, (main, line) = lex.data, _reference(lex)
+def _problems(records: FollowUp) -> dict[tuple[str, str], Bools]:
+    data, (main, line) = records.data, _reference(records)
     duration = data["lex_dur"].to_numpy()
-    clocks = data[lex.timescales].to_numpy()
+    clocks = data[records.timescales].to_numpy()
     missing = ~np.isfinite(duration) | np.isinf(clocks).any(axis=1) | np.isnan(clocks).all(axis=1)
     negative = duration < 0
     sound = ~line.first & ~(missing | negative | np.roll(missing | negative, 1))
     state, previous = codes(data, "lex_state"), np.roll(codes(data, "lex_next"), 1)
     # A state that occurs only inside broken histories is not taken for an absorbing one.
-    final = np.isin(np.arange(len(lex.states)), codes(data, "lex_next")[lasts(lex._persons())])
-    absorbing = np.array([label in lex._absorbing for label in lex.states], dtype=bool)
+    final = np.isin(
+        np.arange(len(records.states)), codes(data, "lex_next")[lasts(records.persons())]
+    )
+    absorbing = np.array([label in records.absorbing for label in records.states], dtype=bool)
     after = sound & absorbing[previous] & (final[previous] | (line.gap > 0))
     found = {
         ("missing time", main): missing,
@@ -87,19 +93,19 @@ def _problems(lex: "Lexis") -> dict[tuple[str, str], Bools]:
         ("state jump", main): sound & line.joined & (state != previous) & ~after,
         ("gap", main): sound & (line.gap > 0) & ~after,
     }
-    for clock, restarts in lex._layout.timescales.items():
+    for clock, restarts in records.layout.timescales.items():
         values = data[clock].to_numpy()
-        odd = line.surprises(values, line.entries(data, restarts))
+        odd = line.jumps(values, line.entries(data, restarts))
         comparable = line.joined if restarts else ~np.isnan(values + np.roll(values, 1))
         found["clocks disagree", clock] = sound & odd & comparable
     return found
 
 
-def _reference(lex: "Lexis") -> tuple[str, Timeline]:
+def _reference(records: FollowUp) -> tuple[str, Timeline]:
     """The clock against which to judge: if clocks disagree, one on which nothing overlaps."""
-    main, line = lex._steady_clock() or lex.timescales[0], Timeline.of(lex)
-    for clock, restarts in lex._layout.timescales.items() if (line.gap < 0).any() else ():
-        other = Timeline.of(lex._with(lex.data, timescales={clock: None}))
-        if not restarts and not lex.data[clock].hasnans and (other.gap >= 0).all():
+    main, line = records.reference_timescale() or records.timescales[0], Timeline.of(records)
+    for clock, restarts in records.layout.timescales.items() if (line.gap < 0).any() else ():
+        other = Timeline.of(FollowUp(records.data, Layout({clock: None})))
+        if not restarts and not records.data[clock].hasnans and (other.gap >= 0).all():
             return clock, other
     return main, line

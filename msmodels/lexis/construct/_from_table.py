@@ -1,88 +1,104 @@
 """From a table with one row per person or spell to checked records."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown, warn
+from msmodels._messages import counted, name_ids, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import as_array
 from msmodels.inputs._query import LONGEST_SPAN
-from msmodels.inputs._table import Columns, as_frame, read_ids
+from msmodels.inputs._table import Table, as_table, read_ids
 from msmodels.lexis.construct._check import refuse_broken
 from msmodels.lexis.construct._states import read_states
-from msmodels.lexis.construct._zero_length import set_aside
+from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import (
     RESERVED,
-    counted,
+    codes,
     firsts,
     frame,
-    name_ids,
-    raw,
+    lasts,
+    latest,
+    like_states,
     spare_name,
+    take,
 )
 from msmodels.lexis.records._history import Timeline, restarting_states
 from msmodels.lexis.records._layout import Layout
-from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.lexis.records._warnings import CountedWarning
+from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 from msmodels.numerics._ties import tolerance
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """The arguments of `Lexis` that say how to read the rows, as the user gave them."""
+
+    entry: Any
+    exit: Any = None
+    duration: Any = None
+    id: Any
+    event: Any
+    entry_state: Any
+    exit_state: Any
+    states: Any
+    censored: Any = ()
+    dayfirst: bool | None = None
 
 
-def assemble(
-    cls: type["Lexis"],
-    table: Any,
-    times: tuple[Any, Any, Any],
-    states: tuple[Any, Any, Any, Any, Any],
-    id: Any,
-    dayfirst: bool | None,
-) -> "Lexis":
-    """Ordered but unchecked records, from (entry, exit, duration) and `read_states`' arguments."""
-    columns = Columns(as_frame(table), dayfirst)
+def assemble(data: Any, given: Arguments) -> FollowUp:
+    """Records in order of person and time, as yet unchecked."""
+    columns = Table(as_table(data), given.dayfirst)
     if not len(columns.data):
         raise MsmodelsError("data has no rows.")
-    columns.ids = read_ids(columns, id)
-    clocks, duration = _read_times(columns, *times)
+    columns.ids = read_ids(columns, given.id)
+    clocks, duration = _read_times(columns, given)
     timing = set(columns.used)
     person = pd.factorize(columns.ids)[0]
-    order, steady = _order(person, clocks, duration)
+    order, reference = _order(person, clocks, duration)
     first = np.zeros(len(order), dtype=bool)
     first[order[firsts(person[order])]] = True
-    own = {"lex_id": columns.ids, **clocks, "lex_dur": duration}
-    own |= read_states(columns, *states, first)
-    own |= _covariates(columns.data, clocks, timing)
+    new = {"lex_id": columns.ids, **clocks, "lex_dur": duration}
+    new |= read_states(
+        columns,
+        given.entry_state,
+        given.exit_state,
+        given.states,
+        given.censored,
+        given.event,
+        first,
+    )
+    every = [*new.items(), *_covariates(columns.data, clocks, timing).items()]
     layout = Layout(
         dict.fromkeys(clocks),
-        frozenset(name for name, spec in times[0].items() if isinstance(spec, Real) and spec == 0),
-        id_column=None if id is None else id if isinstance(id, str) else "lex_id",
-        dayfirst=dayfirst,
+        frozenset(c for c, spec in given.entry.items() if isinstance(spec, Real) and spec == 0),
+        id_column=given.id if isinstance(given.id, str | None) else "lex_id",
+        dayfirst=given.dayfirst,
     )
-    lex = cls._from_records(frame({name: v.take(order) for name, v in own.items()}), layout)
-    return lex if first.all() else _with_restarts(lex, steady)
+    records = FollowUp(frame({name: v.take(order) for name, v in every}), layout)
+    return records if first.all() else _with_restarts(records, reference)
 
 
-def conclude(lex: "Lexis", zero_length: str, validate: bool) -> "Lexis":
+def conclude(records: FollowUp, zero_length: str, validate: bool) -> FollowUp:
     """Check the histories while they are whole, then set the zero-length records aside."""
     if zero_length not in ("merge", "drop"):
         raise unknown("zero_length rule", zero_length, ("merge", "drop"))
     if validate:
-        refuse_broken(lex)
-    return set_aside(lex, merge=zero_length == "merge")
+        refuse_broken(records)
+    return _set_aside_zero_length(records, merge=zero_length == "merge")
 
 
-def _read_times(
-    columns: Columns, entry: Any, exit: Any, duration: Any
-) -> tuple[dict[str, Floats], Floats]:
-    starts = _read_clocks(columns, entry, "entry")
-    ends = _read_clocks(columns, {} if exit is None else exit, "exit")
+def _read_times(columns: Table, given: Arguments) -> tuple[dict[str, Floats], Floats]:
+    starts = _read_timescales(columns, given.entry, "entry")
+    ends = _read_timescales(columns, {} if given.exit is None else given.exit, "exit")
     lengths = {}
-    if duration is not None:
-        lengths["duration"] = columns.times(duration, "duration")
-    with np.errstate(invalid="ignore"):  # infinite times are reported by the audit
+    if given.duration is not None:
+        lengths["duration"] = columns.times(given.duration, "duration")
+    with np.errstate(invalid="ignore"):  # infinite times are reported by `check`
         lengths |= {f"exit on {n!r}": end - starts[n] for n, end in ends.items() if n in starts}
     if not lengths and ends:
         raise unknown("timescale in exit", next(iter(ends)), starts)
@@ -96,7 +112,7 @@ def _read_times(
     return starts, np.where(np.abs(length) <= slack, 0.0, length)
 
 
-def _read_clocks(columns: Columns, specs: Any, what: str) -> dict[str, Floats]:
+def _read_timescales(columns: Table, specs: object, what: str) -> dict[str, Floats]:
     if not isinstance(specs, Mapping):
         raise MsmodelsError(
             f"{what} must map each timescale to its values, as in {what}={{'Age': 'age_{what}'}}."
@@ -107,7 +123,7 @@ def _read_clocks(columns: Columns, specs: Any, what: str) -> dict[str, Floats]:
     return {name: columns.times(spec, f"{what} on {name!r}") for name, spec in specs.items()}
 
 
-def _refuse_days(length: Floats, from_numbers: bool, ids: Any) -> None:
+def _refuse_days(length: Floats, from_numbers: bool, ids: Column) -> None:
     """Dates at entry put all clocks in years, which a count of days at exit would ignore."""
     wrong = np.isfinite(length) & (length > LONGEST_SPAN)
     if from_numbers and wrong.any():
@@ -119,7 +135,7 @@ def _refuse_days(length: Floats, from_numbers: bool, ids: Any) -> None:
         )
 
 
-def _agreed(lengths: Mapping[str, Floats], slack: Floats, ids: Any) -> Floats:
+def _agreed(lengths: Mapping[str, Floats], slack: Floats, ids: Column) -> Floats:
     (name, length), *others = lengths.items()
     for other, values in others:
         apart = np.abs(values - length) > slack
@@ -152,28 +168,69 @@ def _order(person: Ints, clocks: Mapping[str, Floats], duration: Floats) -> tupl
     return min(tried, key=lambda attempt: attempt[0])[1:]
 
 
-def _with_restarts(lex: "Lexis", steady: str | None) -> "Lexis":
+def _with_restarts(records: FollowUp, reference: str | None) -> FollowUp:
     """Recognise the clocks that start again from 0 on entry to some states."""
-    layout = lex._layout
-    line = Timeline.of(lex._with(lex.data, timescales={steady: None}))
-    clocks = {c: None if c == steady else restarting_states(lex, line, c) for c in lex.timescales}
+    layout = records.layout
+    line = Timeline.of(FollowUp(records.data, Layout({reference: None} if reference else {})))
+    clocks = {
+        c: None if c == reference else restarting_states(records, line, c)
+        for c in records.timescales
+    }
     durations = layout.durations | {name for name, states in clocks.items() if states}
-    return lex._from_records(lex.data, replace(layout, timescales=clocks, durations=durations))
+    return FollowUp(records.data, replace(layout, timescales=clocks, durations=durations))
 
 
-def _covariates(data: pd.DataFrame, clocks: Mapping[str, Floats], timing: set) -> dict[Any, Any]:
+def _covariates(
+    data: pd.DataFrame, clocks: Mapping[str, Floats], timing: set[Hashable]
+) -> dict[Hashable, Column]:
     """The input's columns. One that is named like a clock gives way to it."""
     kept = {}
     for name, column in data.items():
         if name not in clocks and name not in RESERVED:
-            kept[name] = raw(column)
+            kept[name] = as_array(column)
         elif name in clocks and name not in timing and not _same(column, clocks[name]).all():
             other = spare_name(name, [*data.columns, *clocks])
             warn(f"The column {name!r} is named like a timescale, and is kept as {other!r}.")
-            kept[other] = raw(column)
+            kept[other] = as_array(column)
     return kept
 
 
 def _same(column: pd.Series, clock: Floats) -> Bools:
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     return (numbers == clock) | (column.isna().to_numpy() & np.isnan(clock))
+
+
+def _set_aside_zero_length(records: FollowUp, merge: bool) -> FollowUp:
+    """Drop the records of no length. With ``merge``, their events end the record before them."""
+    data = records.data
+    empty = data["lex_dur"].to_numpy() == 0
+    if not empty.any():
+        return records
+    state, following = codes(data, "lex_state"), codes(data, "lex_next").copy()
+    event = data["lex_event"].to_numpy().copy()
+    host = latest(~(empty & Timeline.of(records).joined))
+    givers = np.flatnonzero(empty & event & ~empty[host] & merge)
+    n_events, n_given = event[empty].sum(), len(givers)
+    givers = givers[lasts(host[givers])]
+    hosts = host[givers]
+    # There and back in no time is no transition; a move within the state still is one.
+    within = event & (following == state)
+    event[hosts] = (following[givers] != state[hosts]) | within[givers] | within[hosts]
+    following[hosts] = following[givers]
+    warn(
+        CountedWarning.of(
+            _zero_length_warning, data["lex_id"][empty], empty.sum(), n_events, n_given
+        )
+    )
+    kept = np.flatnonzero(~empty)
+    ending = {"lex_next": like_states(data, following[kept]), "lex_event": event[kept]}
+    return records.with_data(take(data, kept, ending)).with_dropped(data[empty], "zero length")
+
+
+def _zero_length_warning(ids: str, count: int, events: int, given: int) -> str:
+    return (
+        f"{counted(count, 'record')} with {counted(events, 'event')} "
+        f"{'was' if count == 1 else 'were'} set aside in .dropped, for having zero length "
+        f"({ids})."
+        + (f" Of the events, {given:,} now end the record before instead." if given else "")
+    )

@@ -2,22 +2,23 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown, warn
+from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._columns import as_array
 from msmodels.inputs._query import LONGEST_SPAN
-from msmodels.inputs._table import Columns, as_frame, read_ids
-from msmodels.lexis.construct._from_table import assemble, conclude
-from msmodels.lexis.records._frame import among, counted, firsts, lasts, listed, name_ids, raw, take
-from msmodels.numerics._arrays import Floats, Ints, distinct, expand
+from msmodels.inputs._states import listed, state_mask
+from msmodels.inputs._table import Table, as_table, read_ids
+from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
+from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._frame import firsts, lasts, take
+from msmodels.numerics._arrays import Column, Floats, Ints, distinct, expand
 from msmodels.timescales._bands import read_breaks
-
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
 EPI_NAMES = {
     "lex_id": "lex.id",
@@ -31,82 +32,105 @@ _UNITS = ("cmc", "year", "age")
 
 
 def from_frame(
-    cls: type["Lexis"], table: Any, timescales: Any, states: Any, breaks: Any, **rules: Any
-) -> "Lexis":
-    ours = {theirs: own for own, theirs in EPI_NAMES.items()}
-    ours |= {theirs.replace(".", "_"): own for theirs, own in ours.items()}
-    data = as_frame(as_frame(table).rename(columns=ours))
-    for own, theirs in list(EPI_NAMES.items())[:4]:
-        if own not in data.columns:
-            raise unknown("column", theirs, as_frame(table).columns)
+    table: Any, timescales: Any, states: Any, breaks: Any, zero_length: str, validate: bool
+) -> FollowUp:
+    ours = {theirs: name for name, theirs in EPI_NAMES.items()}
+    ours |= {theirs.replace(".", "_"): name for theirs, name in ours.items()}
+    data = as_table(as_table(table).rename(columns=ours))
+    for name, theirs in list(EPI_NAMES.items())[:4]:
+        if name not in data.columns:
+            raise unknown("column", theirs, as_table(table).columns)
     if "lex_target" in data.columns or "lex.Tr" in data.columns:
         raise MsmodelsError("These records are stacked. Read the unstacked ones, then .stack().")
     if timescales is None:
         timescales = [name for name in data.loc[:, :"lex_dur"].columns if name not in EPI_NAMES]
         if not timescales or any(data[name].dtype.kind not in "fiu" for name in timescales):
             raise MsmodelsError("Name the columns that are clocks, in timescales=.")
-    clocks = {name: Columns(data).named(name).name for name in listed(timescales)}
+    clocks = {name: Table(data).named(name).name for name in listed(timescales)}
     event = "lex_event" if "lex_event" in data.columns else None
-    course: Any = ("lex_state", "lex_next", states, [], event)
-    lex = assemble(cls, data, (clocks, None, "lex_dur"), course, "lex_id", None)
-    return conclude(_described(lex, timescales, breaks or {}), **rules)
+    given = Arguments(
+        entry=clocks,
+        duration="lex_dur",
+        id="lex_id",
+        event=event,
+        entry_state="lex_state",
+        exit_state="lex_next",
+        states=states,
+    )
+    records = assemble(data, given)
+    return conclude(
+        _with_restarts_and_breaks(records, timescales, breaks or {}), zero_length, validate
+    )
 
 
-def _described(lex: "Lexis", timescales: Any, breaks: Mapping[str, Any]) -> "Lexis":
+def _with_restarts_and_breaks(
+    records: FollowUp, timescales: Any, breaks: Mapping[str, Any]
+) -> FollowUp:
     """Add what a frame does not show: restarts and breaks."""
-    clocks, data = dict(lex._layout.timescales), lex.data
+    clocks, data = dict(records.layout.timescales), records.data
     for name, given in timescales.items() if isinstance(timescales, Mapping) else ():
-        chosen = among(lex.states, [] if given is None else given)
-        clocks[name] = tuple(lex.states[i] for i in np.flatnonzero(chosen)) or None
-    first = firsts(lex._persons())
+        chosen = state_mask([] if given is None else given, records.states)
+        clocks[name] = tuple(records.states[i] for i in np.flatnonzero(chosen)) or None
+    first = firsts(records.persons())
     durations = {c for c in clocks if clocks[c] or (data[c].to_numpy()[first] == 0).all()}
-    starts = {name: data[lex._clock(name)].to_numpy() for name in breaks}
+    starts = {name: data[records.timescale(name)].to_numpy() for name in breaks}
     edges = {
         name: read_breaks(breaks[name], "breaks", start, start + data["lex_dur"].to_numpy())
         for name, start in starts.items()
     }
-    return lex._with(data, timescales=clocks, durations=frozenset(durations), breaks=edges)
+    layout = replace(
+        records.layout, timescales=clocks, durations=frozenset(durations), breaks=edges
+    )
+    return records.with_data(data, layout)
 
 
 def from_long(
-    cls: type["Lexis"], table: Any, timescales: Any, states: Any, **rules: Any
-) -> "Lexis":
-    columns = Columns(as_frame(table))
+    table: Any, timescales: Any, states: Any, zero_length: str, validate: bool
+) -> FollowUp:
+    columns = Table(as_table(table))
     data, (main, *others) = columns.data, listed(timescales)
     id, origin, target, start, stop, _ = map(columns.named, _LONG)
     columns.ids = read_ids(columns, "id")
     event = columns.flags("status", "status")
-    stay, first = distinct((id, origin, start, stop), len(data))
-    twice = event & (np.bincount(stay, event)[stay] > 1)
+    sojourn, first = distinct((id, origin, start, stop), len(data))
+    twice = event & (np.bincount(sojourn, event)[sojourn] > 1)
     if twice.any():
         raise MsmodelsError(
             f"One stay ends in several transitions ({name_ids(id[twice])}). "
             "Only one of its rows may have status 1."
         )
     rows = first.copy()
-    rows[stay[event]] = np.flatnonzero(event)
+    rows[sojourn[event]] = np.flatnonzero(event)
     origin, target, states = _named_states(origin, target, states)
     extra = [name for name in data.columns if name not in (*_LONG[1:], "trans", "time")]
-    varying = [name for name in extra if _differs(raw(data[name]), first[stay])]
+    varying = [name for name in extra if _differs(as_array(data[name]), first[sojourn])]
     if varying:
         warn(
             f"The columns {some(varying)} differ between the transitions of one stay, and are left "
             "out. For effects by transition, use .stack() and lex_target."
         )
-    stays = take(data[[name for name in extra if name not in varying]], rows)
+    sojourns = take(data[[name for name in extra if name not in varying]], rows)
     entry = {main: start.array[rows], **{c: columns.named(c).name for c in others}}
-    course: Any = (origin.array[rows], target.array[rows], states, [], event[rows])
-    return conclude(
-        assemble(cls, stays, (entry, {main: stop.array[rows]}, None), course, "id", None), **rules
+    given = Arguments(
+        entry=entry,
+        exit={main: stop.array[rows]},
+        id="id",
+        event=event[rows],
+        entry_state=origin.array[rows],
+        exit_state=target.array[rows],
+        states=states,
     )
+    return conclude(assemble(sojourns, given), zero_length, validate)
 
 
-def _differs(values: Any, rows: Ints) -> bool:
+def _differs(values: Column, rows: Ints) -> bool:
     """Whether any value is not that of its row in ``rows``. Missing values are equal."""
     return not pd.Series(values).equals(pd.Series(values.take(rows)))
 
 
-def _named_states(origin: pd.Series, target: pd.Series, states: Any) -> tuple[Any, Any, Any]:
+def _named_states(
+    origin: pd.Series, target: pd.Series, states: Any
+) -> tuple[pd.Series, pd.Series, Any]:
     """mstate numbers its states from 1; ``states`` gives their names."""
     numbers = pd.concat([origin, target]).dropna().unique()
     if not pd.api.types.is_numeric_dtype(numbers):
@@ -120,28 +144,33 @@ def _named_states(origin: pd.Series, target: pd.Series, states: Any) -> tuple[An
 
 
 def from_paths(
-    cls: type["Lexis"],
     table: Any,
-    names: Mapping[str, Any],
+    sequence: str,
+    prefix: str | list[str],
+    entry: Any,
+    exit: Any,
+    born: Any,
+    id: str | None,
     unit: str | None,
     within: str,
     separator: str | None,
     states: Any,
     dayfirst: bool | None,
-    **rules: Any,
-) -> "Lexis":
+    zero_length: str,
+    validate: bool,
+) -> FollowUp:
     if within not in ("keep", "drop"):
         raise unknown("within rule", within, ("keep", "drop"))
-    columns = Columns(as_frame(table), dayfirst)
-    id = names["id"] or next((c for c in ("ID", "id") if c in columns.data.columns), None)
+    columns = Table(as_table(table), dayfirst)
+    id = id or next((c for c in ("ID", "id") if c in columns.data.columns), None)
     ids = columns.ids = read_ids(columns, id)
     if pd.Index(ids).has_duplicates:
         raise MsmodelsError(
             f"Paths are one per person, but {name_ids(ids[pd.Index(ids).duplicated()])} repeat."
         )
-    labels, person, rank, state = _stays(columns, names["sequence"], separator)
-    starts = _starts(columns, names, np.bincount(person, minlength=len(ids)))[person, rank]
-    ends = columns.times(names["exit"], "exit")[person]
+    labels, person, rank, state = _sojourns(columns, sequence, separator)
+    starts = _starts(columns, entry, prefix, np.bincount(person, minlength=len(ids)))[person, rank]
+    ends = columns.times(exit, "exit")[person]
     _check_order(starts, np.where(lasts(person), ends, np.roll(starts, -1)), ids[person])
     if within == "drop":
         real = firsts(person) | firsts(state)
@@ -149,18 +178,29 @@ def from_paths(
     event = ~lasts(person)
     following = np.where(event, np.roll(state, -1), state)
     ends = np.where(event, np.roll(starts, -1), ends)
-    # A history that ends with its last transition has no stay after it.
+    # A history that ends with its last transition has no sojourn after it.
     kept = np.flatnonzero(event | firsts(person) | (ends != starts))
     person, kind = person[kept], pd.Index(labels, dtype=object, tupleize_cols=False)
-    times = _clocks(columns, names["born"], unit, person, starts[kept], ends[kept])
-    course: Any = (kind[state[kept]], kind[following[kept]], states, [], event[kept])
-    spells = take(columns.data, person)
-    lex = assemble(cls, spells, times, course, ids[person], dayfirst)
-    return conclude(lex._with(lex.data, id_column=id if isinstance(id, str) else None), **rules)
+    clocks, duration = _age_and_period(columns, born, unit, person, starts[kept], ends[kept])
+    given = Arguments(
+        entry=clocks,
+        duration=duration,
+        id=ids[person],
+        event=event[kept],
+        entry_state=kind[state[kept]],
+        exit_state=kind[following[kept]],
+        states=states,
+        dayfirst=dayfirst,
+    )
+    records = assemble(take(columns.data, person), given)
+    layout = replace(records.layout, id_column=id if isinstance(id, str) else None)
+    return conclude(FollowUp(records.data, layout), zero_length, validate)
 
 
-def _stays(columns: Columns, name: Any, separator: str | None) -> tuple[list, Ints, Ints, Ints]:
-    """The states, and each stay's person, rank and state. Each distinct path is parsed once."""
+def _sojourns(
+    columns: Table, name: str, separator: str | None
+) -> tuple[list[str], Ints, Ints, Ints]:
+    """The states, and each sojourn's person, rank and state. Each distinct path is parsed once."""
     which, texts = pd.factorize(columns.named(name))
     paths = [
         [part.strip() for part in text.split(separator)] if separator else list(text.strip())
@@ -178,16 +218,16 @@ def _stays(columns: Columns, name: Any, separator: str | None) -> tuple[list, In
     return list(labels), person, rank, flat[(np.cumsum(sizes) - sizes)[which[person]] + rank]
 
 
-def _starts(columns: Columns, names: Mapping[str, Any], n_stays: Ints) -> Floats:
-    """The time at which each stay starts, persons by stays."""
-    chosen = names["prefix"]
+def _starts(columns: Table, entry: Any, prefix: str | list[str], n_sojourns: Ints) -> Floats:
+    """The time at which each sojourn starts, persons by sojourns."""
+    chosen = prefix
     if isinstance(chosen, str):
         found = [re.fullmatch(re.escape(chosen) + r"(\d+)", str(c)) for c in columns.data.columns]
         chosen = [match[0] for match in sorted(filter(None, found), key=lambda m: int(m[1]))]
-    entry = columns.times(names["entry"], "entry")
-    starts = np.column_stack([entry, *(columns.times(c, "A transition") for c in chosen)])
-    needed = np.arange(1, starts.shape[1]) < n_stays[:, None]
-    wrong = (np.isnan(starts[:, 1:]) == needed).any(axis=1) | (n_stays > starts.shape[1])
+    first = columns.times(entry, "entry")
+    starts = np.column_stack([first, *(columns.times(c, "A transition") for c in chosen)])
+    needed = np.arange(1, starts.shape[1]) < n_sojourns[:, None]
+    wrong = (np.isnan(starts[:, 1:]) == needed).any(axis=1) | (n_sojourns > starts.shape[1])
     if wrong.any():
         raise MsmodelsError(
             f"In {counted(wrong.sum(), 'row')} ({name_ids(columns.ids[wrong])}) the path does not "
@@ -196,7 +236,7 @@ def _starts(columns: Columns, names: Mapping[str, Any], n_stays: Ints) -> Floats
     return starts
 
 
-def _check_order(starts: Floats, ends: Floats, ids: Any) -> None:
+def _check_order(starts: Floats, ends: Floats, ids: Column) -> None:
     if (ends < starts).any():
         raise MsmodelsError(
             "The entry, transitions and exit are not in order of time for "
@@ -204,9 +244,9 @@ def _check_order(starts: Floats, ends: Floats, ids: Any) -> None:
         )
 
 
-def _clocks(
-    columns: Columns, born: Any, unit: str | None, person: Ints, starts: Floats, ends: Floats
-) -> tuple[dict[str, Floats], None, Floats]:
+def _age_and_period(
+    columns: Table, born: Any, unit: str | None, person: Ints, starts: Floats, ends: Floats
+) -> tuple[dict[str, Floats], Floats]:
     """Age, and calendar time where it is known, in years."""
     if unit is None and not (np.nanmin(starts, initial=2000) > 1500 and np.nanmax(ends) < 2500):
         raise MsmodelsError(
@@ -223,8 +263,8 @@ def _clocks(
             "leave unit= out; otherwise convert them to one unit first."
         )
     if unit == "age":
-        return {"Age": starts}, None, ends - starts
+        return {"Age": starts}, ends - starts
     steps = 12 if unit == "cmc" else 1
     clocks = {} if birth is None else {"Age": (starts - birth) / steps}
     clocks["Per"] = 1900 + (starts - 1) / 12 if unit == "cmc" else starts
-    return clocks, None, (ends - starts) / steps
+    return clocks, (ends - starts) / steps

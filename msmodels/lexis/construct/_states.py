@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown, warn
+from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._table import Columns
-from msmodels.lexis.records._frame import counted, listed, name_ids, state_columns
-from msmodels.lexis.records._layout import State
-from msmodels.numerics._arrays import Bools, Ints
+from msmodels.inputs._states import State, as_state, listed
+from msmodels.inputs._table import Table
+from msmodels.lexis.records._frame import state_columns
+from msmodels.numerics._arrays import Bools, Column, Ints
 
 _SAYS_CENSORED = {"", "cens", "censor", "censored", "censoring"}
 _CODE_WORDS = {"yes", "no", "y", "n", "true", "false", "alive"}
 
 
 def read_states(
-    columns: Columns, entry: Any, exit: Any, states: Any, censored: Any, event: Any, first: Bools
-) -> dict[str, Any]:
+    columns: Table, entry: Any, exit: Any, states: Any, censored: Any, event: Any, first: Bools
+) -> dict[str, Column]:
     """The three state columns. ``first`` marks the row with which each person begins."""
     declared = None if states is None else declared_order(states, [])
     start, origins = read_labels(columns, entry, "entry_state", declared or [])
@@ -51,27 +51,21 @@ def read_states(
 
 
 def read_labels(
-    columns: Columns, spec: Any, what: str, known: list[State]
+    columns: Table, spec: Any, what: str, known: list[State]
 ) -> tuple[Ints, list[State]]:
     """Each row's place (-1 if missing) in a list of labels, from a column, array or one label."""
     if _is_lone(columns, spec, known):
         if pd.isna(spec):
             return np.full(len(columns.data), -1), []
-        return np.zeros(len(columns.data), dtype=np.intp), [_plain(spec)]
+        return np.zeros(len(columns.data), dtype=np.intp), [as_state(spec)]
     values = columns.named(spec) if isinstance(spec, str) else columns.aligned(spec, what)
     codes, labels = pd.factorize(values)
-    return codes, [_plain(label) for label in labels]
-
-
-def check_label(label: Any) -> State:
-    if not isinstance(label, Hashable) or (pd.api.types.is_scalar(label) and pd.isna(label)):
-        raise MsmodelsError(f"A state must be one label, not {label!r}.")
-    return _plain(label)
+    return codes, [as_state(label) for label in labels]
 
 
 def declared_order(states: Any, used: Iterable[State], remedy: str = "") -> list[State]:
     """The declared states, which must include the used ones."""
-    declared = [check_label(state) for state in listed(states)]
+    declared = [as_state(state) for state in listed(states)]
     if len(set(declared)) < len(declared):
         raise MsmodelsError(f"states lists a state twice: {some(declared, 12)}.")
     for label in used:
@@ -92,23 +86,17 @@ def warn_if_alike(states: list[State]) -> None:
             )
 
 
-def _is_lone(columns: Columns, spec: Any, known: list[State]) -> bool:
+def _is_lone(columns: Table, spec: object, known: list[State]) -> bool:
     if isinstance(spec, str):
         return spec in known or spec not in columns.data.columns
     return not pd.api.types.is_list_like(spec) or (isinstance(spec, tuple) and spec in known)
-
-
-def _plain(label: Any) -> State:
-    """Codes are read as floats once one is missing; they are still the same codes."""
-    label = label.item() if isinstance(label, np.generic) else label
-    return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
 def _folded(label: State) -> str:
     return "".join(str(label).casefold().split())
 
 
-def refuse_misspelt(columns: Columns, label: Any, what: str, states: list[State]) -> None:
+def refuse_misspelt(columns: Table, label: object, what: str, states: list[State]) -> None:
     """Refuse a new label that is nearly the name of an unused column of text."""
     if _is_lone(columns, label, []) and label not in states:
         near = _near_column(columns, label)
@@ -119,16 +107,16 @@ def refuse_misspelt(columns: Columns, label: Any, what: str, states: list[State]
             )
 
 
-def _near_column(columns: Columns, label: Any) -> Any:
+def _near_column(columns: Table, label: object) -> Hashable:
     names = {_folded(name): name for name in columns.data.columns}
     close = difflib.get_close_matches(_folded(label), names, n=1, cutoff=0.75)
     return names[close[0]] if close and isinstance(label, str) else None
 
 
 def _check_lone_labels(
-    columns: Columns,
-    entry: Any,
-    exit: Any,
+    columns: Table,
+    entry: object,
+    exit: object,
     origins: list[State],
     exits: list[State],
     declared: list[State],
@@ -164,7 +152,7 @@ def _censoring_codes(censored: Any, labels: list[State]) -> list[State]:
     return codes
 
 
-def _given_events(columns: Columns, event: Any, end: Ints) -> Bools:
+def _given_events(columns: Table, event: Any, end: Ints) -> Bools:
     moved = columns.flags(event, "event")
     wrong = moved & (end < 0)
     if wrong.any():
@@ -175,18 +163,18 @@ def _given_events(columns: Columns, event: Any, end: Ints) -> Bools:
     return moved
 
 
-def _refuse_bare_codes(strangers: list[State], moved: Bools) -> None:
+def _refuse_bare_codes(labels: list[State], moved: Bools) -> None:
     """Refuse exit labels that are status codes, or that plainly stand for censoring."""
-    words = [_folded(label) for label in strangers]
+    words = [_folded(label) for label in labels]
     codes = any(word.isdigit() or word in _CODE_WORDS for word in words)
     if (codes and moved.all()) or {"0", "false", *_SAYS_CENSORED} & set(words):
         raise MsmodelsError(
-            f"exit_state holds the codes {some(strangers)}, and nothing says which is censoring. "
+            f"exit_state holds the codes {some(labels)}, and nothing says which is censoring. "
             "Pass censored= (such as censored=0), or censored=[] if all are states."
         )
 
 
-def given_categories(columns: Columns, *specs: Any) -> list[State]:
+def given_categories(columns: Table, *specs: Any) -> list[State]:
     values = [columns.data.get(spec) if isinstance(spec, str) else spec for spec in specs]
     kinds = [getattr(value, "dtype", None) for value in values]
     return [c for kind in kinds if isinstance(kind, pd.CategoricalDtype) for c in kind.categories]

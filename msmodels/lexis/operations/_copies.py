@@ -2,29 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._frame import among, codes, firsts, like_states, raw, take
+from msmodels.inputs._columns import as_array
+from msmodels.inputs._states import state_mask
+from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._frame import codes, firsts, like_states, take
 from msmodels.numerics._arrays import Bools, expand
 from msmodels.numerics.parallel._chunks import Rng, root_seed, stream
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
-
-def possible(lex: "Lexis", transitions: Any) -> Bools:
+def possible(records: FollowUp, transitions: object) -> Bools:
     """A matrix of origins by destinations: the given transitions, or else the observed ones."""
-    states, data = lex.states, lex.data
+    states, data = records.states, records.data
     matrix = np.zeros((len(states), len(states)), dtype=bool)
     if transitions is None:
         event = data["lex_event"].to_numpy()
         matrix[codes(data, "lex_state")[event], codes(data, "lex_next")[event]] = True
     elif isinstance(transitions, Mapping):
         for origin, targets in transitions.items():
-            matrix[among(states, [origin])] = among(states, targets)
+            matrix[state_mask([origin], states)] = state_mask(targets, states)
     else:
         raise MsmodelsError(
             "transitions must map states to their exits: {'Well': ['Ill', 'Dead']}."
@@ -34,8 +33,9 @@ def possible(lex: "Lexis", transitions: Any) -> Bools:
     return matrix
 
 
-def stack(lex: "Lexis", transitions: Any) -> "Lexis":
-    data, matrix = lex.data, possible(lex, transitions)
+def stack(records: FollowUp, transitions: object) -> FollowUp:
+    records.refuse_stacked("stack")
+    data, matrix = records.data, possible(records, transitions)
     state, n_exits = codes(data, "lex_state"), matrix.sum(axis=1)
     rows, rank = expand(n_exits[state])
     target = np.nonzero(matrix)[1][(np.cumsum(n_exits) - n_exits)[state[rows]] + rank]
@@ -49,15 +49,16 @@ def stack(lex: "Lexis", transitions: Any) -> "Lexis":
     stacked.insert(place, "lex_target", like_states(data, target.astype(state.dtype)))
     idle = take(data, np.flatnonzero(n_exits[state] == 0))
     # A state with no exits loses its records here, but that does not make it absorbing.
-    return lex._with(stacked, absorbing=lex._absorbing)._dropping(idle, "no transition to stack")
+    layout = replace(records.layout, absorbing=records.absorbing)
+    return records.with_data(stacked, layout).with_dropped(idle, "no transition to stack")
 
 
-def resample(lex: "Lexis", rng: Rng) -> "Lexis":
-    heads = np.flatnonzero(firsts(lex._persons()))
-    sizes = np.diff(heads, append=len(lex.data))
+def resample(records: FollowUp, rng: Rng) -> FollowUp:
+    heads = np.flatnonzero(firsts(records.persons()))
+    sizes = np.diff(heads, append=len(records.data))
     drawn = stream(root_seed(rng)).integers(max(len(heads), 1), size=len(heads))
     person, rank = expand(sizes[drawn])
     rows = heads[drawn][person] + rank
-    new = {"lex_id": person.copy(), "lex_source": raw(lex.data["lex_id"]).take(rows)}
-    layout = replace(lex._layout, id_column="lex_source")
-    return lex._from_records(take(lex.data, rows, new), layout)._of_persons(person)
+    new = {"lex_id": person.copy(), "lex_source": as_array(records.data["lex_id"]).take(rows)}
+    layout = replace(records.layout, id_column="lex_source")
+    return FollowUp(take(records.data, rows, new), layout, None, person)

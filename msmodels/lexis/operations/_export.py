@@ -1,71 +1,65 @@
 """Records in the forms that other programs take."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import warn
+from msmodels._messages import counted, name_ids, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._states import listed, state_mask
 from msmodels.lexis.construct._other_forms import EPI_NAMES
 from msmodels.lexis.operations._copies import possible, stack
-from msmodels.lexis.records._frame import (
-    RESERVED,
-    among,
-    codes,
-    counted,
-    frame,
-    listed,
-    name_ids,
-    spare_name,
-    take,
-)
-from msmodels.numerics._arrays import Floats
+from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._frame import RESERVED, Name, codes, frame, spare_name, take
+from msmodels.numerics._arrays import Column, Floats
 from msmodels.numerics._ties import merge_ties
 
-if TYPE_CHECKING:
-    from msmodels.lexis._lexis import Lexis
 
-
-def to_frame(lex: "Lexis") -> pd.DataFrame:
-    data = lex.data
+def to_frame(records: FollowUp) -> pd.DataFrame:
+    records.refuse_stacked("to_frame")
+    data = records.data
     within = data["lex_event"].to_numpy() & (codes(data, "lex_state") == codes(data, "lex_next"))
     return data.drop(columns=[] if within.any() else "lex_event").rename(columns=EPI_NAMES)
 
 
 def to_start_stop(
-    lex: "Lexis", timescale: str, from_state: Any, to_state: Any, columns: Any
+    records: FollowUp, timescale: str | None, from_state: Any, to_state: Any, columns: Any
 ) -> pd.DataFrame:
-    states, state = lex.states, codes(lex.data, "lex_state")
-    at_risk = among(states, states if from_state is None else from_state)[state]
-    ends = among(states, list(lex._absorbing) if to_state is None else to_state)
+    timescale = records.timescale(timescale)
+    states, state = records.states, codes(records.data, "lex_state")
+    at_risk = state_mask(states if from_state is None else from_state, states)[state]
+    ends = state_mask(list(records.absorbing) if to_state is None else to_state, states)
     if not ends.any():
         raise MsmodelsError("No state is absorbing. Name the event's state in to_state=.")
-    data = take(lex.data, np.flatnonzero(at_risk & (lex.data["lex_dur"].to_numpy() > 0)))
+    data = take(records.data, np.flatnonzero(at_risk & (records.data["lex_dur"].to_numpy() > 0)))
     start, stop = _interval(data, timescale)
     event = data["lex_event"].to_numpy() & ends[codes(data, "lex_next")]
     if columns is None:
         columns = [c for c in data if c not in ("lex_id", "lex_dur", "lex_event", timescale)]
-    own = {"lex_id": data["lex_id"], "start": start, "stop": stop, "event": event.astype(int)}
-    table = _beside(own, data, [lex._columns().named(name).name for name in listed(columns)])
+    leading = {"lex_id": data["lex_id"], "start": start, "stop": stop, "event": event.astype(int)}
+    table = _beside(leading, data, [records.table().named(name).name for name in listed(columns)])
     # A level with no rows, such as an absorbing state, would make the other program's fit singular.
     for name in table.select_dtypes("category"):
         table[name] = table[name].cat.remove_unused_categories()
     return table
 
 
-def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:
-    matrix, data = possible(lex, transitions), stack(lex, transitions).data
-    idle = matrix.sum(axis=1)[codes(lex.data, "lex_state")] == 0
+def to_long(records: FollowUp, timescale: str | None, transitions: object) -> pd.DataFrame:
+    records.refuse_stacked("to_long")
+    timescale = records.timescale(timescale)
+    matrix, data = possible(records, transitions), stack(records, transitions).data
+    idle = matrix.sum(axis=1)[codes(records.data, "lex_state")] == 0
     if idle.any():
         warn(
             f"The long form leaves out {counted(idle.sum(), 'record')} in states with no "
-            f"transition ({name_ids(lex.data['lex_id'][idle])}). Name their exits in transitions=."
+            f"transition ({name_ids(records.data['lex_id'][idle])}). Name their exits in "
+            "transitions=."
         )
     origin, target = codes(data, "lex_state").astype(int), codes(data, "lex_target").astype(int)
     start, stop = _interval(data, timescale)
-    own = {
+    leading = {
         "id": data["lex_id"],
         "from": origin + 1,
         "to": target + 1,
@@ -75,8 +69,8 @@ def to_long(lex: "Lexis", timescale: str, transitions: Any) -> pd.DataFrame:
         "time": stop - start,
         "status": data["lex_event"].to_numpy().astype(int),
     }
-    skipped = [*RESERVED, timescale, *(["id"] if lex._layout.id_column == "id" else [])]
-    return _beside(own, data, [name for name in data.columns if name not in skipped])
+    skipped = [*RESERVED, timescale, *(["id"] if records.layout.id_column == "id" else [])]
+    return _beside(leading, data, [name for name in data.columns if name not in skipped])
 
 
 def _interval(data: pd.DataFrame, timescale: str) -> tuple[Floats, Floats]:
@@ -93,6 +87,9 @@ def _interval(data: pd.DataFrame, timescale: str) -> tuple[Floats, Floats]:
     return tied_start, np.where(tied_stop > tied_start, tied_stop, stop)
 
 
-def _beside(own: Mapping[str, Any], data: pd.DataFrame, names: list[Any]) -> pd.DataFrame:
-    taken = [*own, *data.columns]
-    return frame({**own, **{spare_name(n, taken) if n in own else n: data[n] for n in names}})
+def _beside(
+    leading: Mapping[Name, Column | pd.Series], data: pd.DataFrame, names: list[Name]
+) -> pd.DataFrame:
+    taken = [*leading, *data.columns]
+    others = [(spare_name(name, taken) if name in leading else name, data[name]) for name in names]
+    return frame(dict([*leading.items(), *others]))

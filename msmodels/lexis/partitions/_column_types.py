@@ -1,50 +1,55 @@
 """One type for each column over all partitions, as it would have had in one table."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._frame import raw
+from msmodels.inputs._columns import as_array
 
+Dtype: TypeAlias = np.dtype | pd.api.extensions.ExtensionDtype
 #: Each column's type, and whether it has any value. One with none says little by its type.
-Found = Mapping[Any, tuple[Any, bool]]
+Found = Mapping[Hashable, tuple[Dtype, bool]]
 
 
 def types_of(data: pd.DataFrame) -> Found:
-    return {name: (column.dtype, not pd.isna(raw(column)).all()) for name, column in data.items()}
+    return {
+        name: (column.dtype, not pd.isna(as_array(column)).all()) for name, column in data.items()
+    }
 
 
-def common_types(found: Sequence[Found]) -> dict[Any, Any]:
-    for own in found:
-        if odd := own.keys() ^ found[0].keys():
+def common_types(found: Sequence[Found]) -> dict[Hashable, Dtype]:
+    for types in found:
+        if odd := types.keys() ^ found[0].keys():
             raise MsmodelsError(
                 f"The column {some(sorted(odd, key=str))} is in some partitions and not in others."
             )
-    return {name: _common(name, [own[name] for own in found]) for name in found[0]}
+    return {name: _common(name, [types[name] for types in found]) for name in found[0]}
 
 
-def _common(name: Any, found: list[tuple[Any, bool]]) -> Any:
+def _common(name: Hashable, found: list[tuple[Dtype, bool]]) -> Dtype:
     every = [kind for kind, _ in found]
     kinds = [kind for kind, has_values in found if has_values] or every[:1]
     if all(isinstance(kind, pd.CategoricalDtype) for kind in kinds):
-        kinds = [kind for kind in every if isinstance(kind, pd.CategoricalDtype)]
-        if all(_same(kind, kinds[0]) for kind in kinds):
-            return kinds[0]
-        levels = _merged_order([kind.categories.tolist() for kind in kinds])
-        return pd.CategoricalDtype(pd.Index(levels, tupleize_cols=False), kinds[0].ordered)
+        coded: list[pd.CategoricalDtype] = [
+            kind for kind in every if isinstance(kind, pd.CategoricalDtype)
+        ]
+        if all(_same(kind, coded[0]) for kind in coded):
+            return coded[0]
+        levels = _merged_order([kind.categories.tolist() for kind in coded])
+        return pd.CategoricalDtype(pd.Index(levels, tupleize_cols=False), coded[0].ordered)
     kinds = [k.categories.dtype if isinstance(k, pd.CategoricalDtype) else k for k in kinds]
     kind = _widest(name, list(dict.fromkeys(kinds)))
     if len(kinds) < len(every) and isinstance(kind, np.dtype) and kind.kind in "iub":
-        return np.dtype(object if kind.kind == "b" else float)  # room for missing values
+        return np.dtype("O" if kind.kind == "b" else "f8")  # room for missing values
     return kind
 
 
-def _widest(name: Any, kinds: list[Any]) -> Any:
+def _widest(name: Hashable, kinds: list[Dtype]) -> Dtype:
     letters = {kind.kind for kind in kinds}
     if len(kinds) == 1:
         return kinds[0]
@@ -63,19 +68,19 @@ def _widest(name: Any, kinds: list[Any]) -> Any:
     )
 
 
-def _merged_order(lists: list[list[Any]]) -> list[Any]:
+def _merged_order(lists: list[list[Hashable]]) -> list[Hashable]:
     """All the labels, in an order that keeps the lists' own."""
-    every = list(dict.fromkeys(label for own in lists for label in own))
-    for own in lists:
-        if len(own) == len(every):
-            return own
+    every = list(dict.fromkeys(label for labels in lists for label in labels))
+    for labels in lists:
+        if len(labels) == len(every):
+            return labels
     with suppress(TypeError):
-        if all(own == sorted(own) for own in lists):
-            return sorted(every)
-    merged: list[Any] = []
-    for own in lists:
+        if all(labels == sorted(labels) for labels in lists):  # type: ignore[type-var]
+            return sorted(every)  # type: ignore[type-var]
+    merged: list[Hashable] = []
+    for labels in lists:
         place, known = len(merged), set(merged)
-        for label in reversed(own):
+        for label in reversed(labels):
             if label in known:
                 place = merged.index(label)
             else:
@@ -83,14 +88,14 @@ def _merged_order(lists: list[list[Any]]) -> list[Any]:
     return merged
 
 
-def _same(kind: Any, other: Any) -> bool:
+def _same(kind: Dtype, other: Dtype) -> bool:
     # pandas calls categories equal in any order, but our codes are places in that order.
     if isinstance(kind, pd.CategoricalDtype) and isinstance(other, pd.CategoricalDtype):
         return kind.ordered == other.ordered and kind.categories.equals(other.categories)
     return kind == other
 
 
-def with_types(types: Mapping[Any, Any], data: pd.DataFrame) -> pd.DataFrame:
+def with_types(types: Mapping[Hashable, Dtype], data: pd.DataFrame) -> pd.DataFrame:
     """The frame with these columns and types. It is not copied if it has them."""
     changed = [name for name, kind in types.items() if not _same(data[name].dtype, kind)]
     data = data.copy(deep=False) if list(data.columns) == list(types) else data[list(types)].copy()
@@ -99,7 +104,7 @@ def with_types(types: Mapping[Any, Any], data: pd.DataFrame) -> pd.DataFrame:
     return data
 
 
-def _converted(column: pd.Series, kind: Any) -> Any:
+def _converted(column: pd.Series, kind: Dtype) -> pd.Series | pd.Categorical:
     if column.isna().all():
         return pd.Series([None] * len(column), column.index, dtype=kind)
     if isinstance(kind, pd.CategoricalDtype):

@@ -1,64 +1,69 @@
 """Partitions as functions that make them, and passes over them that hold few at a time."""
 
 import re
-from collections.abc import Callable, Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Hashable, Iterable, Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import pairwise
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import collected_warnings
+from msmodels._messages import collected_warnings, name_ids
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._query import callers_variables
-from msmodels.lexis.records._frame import name_ids
+from msmodels.inputs._caller import callers_variables
 from msmodels.lexis.records._warnings import warn_once_each
-from msmodels.numerics.parallel._chunks import map_chunks
+from msmodels.numerics._arrays import Column
+from msmodels.numerics.parallel._chunks import Executor, map_chunks
 
+Value = TypeVar("Value")
+Result = TypeVar("Result")
+#: The lowest and highest id of a partition; None if they have no order.
+Span = tuple[Hashable, Hashable] | None
 _WORTH_THREADS = 200_000
 _IDS_AT_ONCE = 5_000_000
 
 
 @dataclass(frozen=True)
-class Part:
+class Part(Generic[Value]):
     """One partition: where it comes from, and the steps that it has been through since."""
 
     name: str
-    source: Callable[[], Any]
-    steps: tuple[Callable[[Any], Any], ...] = ()
+    source: Callable[[], object]
+    steps: tuple[Callable[..., object], ...] = ()
 
-    def then(self, *steps: Callable[[Any], Any]) -> "Part":
-        return replace(self, steps=(*self.steps, *steps))
+    def then(self, step: Callable[[Value], Result]) -> "Part[Result]":
+        return Part(self.name, self.source, (*self.steps, step))
 
-    def __call__(self) -> Any:
+    def __call__(self) -> Value:
         with collected_warnings():  # each step warned when it was added
             value = self.source()
             for step in self.steps:
                 value = step(value)
-        return value
+        return cast(Value, value)  # `then` has checked the types
 
 
 @dataclass(frozen=True)
-class Partitions:
+class Partitions(Generic[Value]):
     """All the partitions, and where work on them runs."""
 
-    parts: tuple[Part, ...]
-    executor: Any = None
+    parts: tuple[Part[Value], ...]
+    executor: Executor | None = None
     #: Their rows together, once these have been counted.
     rows: int = 0
 
     def __len__(self) -> int:
         return len(self.parts)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Partitions, (self.parts, None, self.rows)
 
-    def then(self, *steps: Callable[[Any], Any]) -> "Partitions":
-        return replace(self, parts=tuple(part.then(*steps) for part in self.parts))
+    def then(self, step: Callable[[Value], Result]) -> "Partitions[Result]":
+        return Partitions(tuple(part.then(step) for part in self.parts), self.executor, self.rows)
 
-    def map(self, work: Callable[[Any], Any]) -> Generator[Any, None, None]:
+    def map(self, work: Callable[[Value], Result]) -> Generator[Result, None, None]:
         """Yield the work on each partition, in order. Its warnings come last, with their totals."""
         visit, threads = partial(_visit, work), self.rows > _WORTH_THREADS
         messages: list[object] = []
@@ -70,7 +75,7 @@ class Partitions:
         warn_once_each(messages)
 
 
-def _visit(work: Callable[[Any], Any], part: Part) -> tuple[Any, list[object]]:
+def _visit(work: Callable[[Value], Result], part: Part[Value]) -> tuple[Result, list[object]]:
     try:
         with collected_warnings() as messages:
             return work(part()), messages
@@ -78,8 +83,10 @@ def _visit(work: Callable[[Any], Any], part: Part) -> tuple[Any, list[object]]:
         raise MsmodelsError(f"In {part.name}: {error}") from error
 
 
-def frozen(function: Callable[..., Any], specs: Iterable[Any]) -> Callable[..., Any]:
-    """A copy that gives the same answer later and elsewhere, whatever the caller's variables do.
+def snapshot(
+    function: Callable[[Value], Result], specs: Iterable[object]
+) -> Callable[[Value], Result]:
+    """A copy that gives the same answer later and on a worker, whatever the caller's variables do.
 
     ``specs`` are its arguments that may be expressions, and so name variables with ``@``.
     """
@@ -87,7 +94,9 @@ def frozen(function: Callable[..., Any], specs: Iterable[Any]) -> Callable[..., 
 
     names = {n for spec in specs if isinstance(spec, str) for n in re.findall(r"@(\w+)", spec)}
     known = callers_variables()
-    call = partial(_among, {name: known[name] for name in names if name in known}, function)
+    call = partial(
+        _with_variables, {name: known[name] for name in names if name in known}, function
+    )
     try:
         return cloudpickle.loads(cloudpickle.dumps(call))
     except Exception as error:
@@ -96,12 +105,14 @@ def frozen(function: Callable[..., Any], specs: Iterable[Any]) -> Callable[..., 
         ) from error
 
 
-def _among(variables: Mapping[str, Any], function: Callable[..., Any], *args: Any) -> Any:
+def _with_variables(
+    variables: Mapping[str, object], function: Callable[[Value], Result], value: Value
+) -> Result:
     # Expressions look for variables in the nearest frame that is not ours. This makes one.
-    return eval("__call__()", {**variables, "__call__": partial(function, *args)})
+    return eval("__call__()", {**variables, "__call__": partial(function, value)})
 
 
-def refuse_array(spec: Any, what: str) -> None:
+def refuse_array(spec: object, what: str) -> None:
     if pd.api.types.is_list_like(spec):
         raise MsmodelsError(
             f"With partitioned follow-up, {what} must be a column name, an expression or a single "
@@ -109,7 +120,7 @@ def refuse_array(spec: Any, what: str) -> None:
         )
 
 
-def span(ids: Any) -> tuple[Any, Any] | None:
+def span(ids: Column) -> Span:
     """The lowest and highest id, if they have an order."""
     values = pd.Series(np.asarray(ids))
     try:
@@ -118,7 +129,9 @@ def span(ids: Any) -> tuple[Any, Any] | None:
         return None
 
 
-def shared_ids(partitions: Partitions, ids_of: Callable[[Any], Any], spans: list[Any]) -> pd.Series:
+def shared_ids(
+    partitions: Partitions[Value], ids_of: Callable[[Value], Column], spans: list[Span]
+) -> pd.Series:
     """Some ids that lie in several partitions, indexed by those partitions; or none."""
     if not _apart(spans):
         groups = 1 + partitions.rows // _IDS_AT_ONCE
@@ -131,7 +144,7 @@ def shared_ids(partitions: Partitions, ids_of: Callable[[Any], Any], spans: list
 
 
 def refuse_shared_ids(
-    partitions: Partitions, ids_of: Callable[[Any], Any], spans: list[Any]
+    partitions: Partitions[Value], ids_of: Callable[[Value], Column], spans: list[Span]
 ) -> None:
     ids = shared_ids(partitions, ids_of, spans)
     if len(ids):
@@ -143,15 +156,16 @@ def refuse_shared_ids(
         )
 
 
-def _apart(spans: list[Any]) -> bool:
+def _apart(spans: list[Span]) -> bool:
     try:
-        ordered = sorted(spans)
-        return all(ordered[i][1] < ordered[i + 1][0] for i in range(len(ordered) - 1))
+        return all(a[1] < b[0] for a, b in pairwise(sorted(spans)))  # type: ignore[type-var, index, operator]
     except TypeError:
         return False
 
 
-def _ids_in_group(ids_of: Callable[[Any], Any], group: int, groups: int, part: Any) -> pd.Series:
+def _ids_in_group(
+    ids_of: Callable[[Value], Column], group: int, groups: int, part: Value
+) -> pd.Series:
     ids = pd.Series(pd.unique(np.asarray(ids_of(part))))
     if groups == 1:
         return ids

@@ -2,35 +2,39 @@
 
 import os
 import re
-import shutil
 import sys
-import uuid
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 import pandas as pd
 
+from msmodels._atomic import atomic_folder
 from msmodels._messages import require, some
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.partitions._partitions import Part, Partitions
+from msmodels.lexis.operations._parquet import PathLike
+from msmodels.lexis.partitions._partitions import Part, Partitions, Value
+from msmodels.numerics.parallel._chunks import Executor
+
+if TYPE_CHECKING:
+    import pyarrow
 
 _SUFFIXES = (".parquet", ".parq", ".pq")
 _OURS = re.compile(r"part-\d+-of-(\d+)\.parquet")
 _HIVE_MISSING = "__HIVE_DEFAULT_PARTITION__"
 
 
-def is_folder(data: Any) -> bool:
+def is_folder(data: object) -> bool:
     return isinstance(data, str | os.PathLike) and os.path.isdir(os.path.expanduser(data))
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     return "dask" in sys.modules and sys.modules["dask"].is_dask_collection(data)
 
 
-def is_partitioned(data: Any) -> bool:
+def is_partitioned(data: object) -> bool:
     if isinstance(data, str | os.PathLike) and not os.path.exists(os.path.expanduser(data)):
         raise MsmodelsError(
             f"There is no folder {os.fspath(data)!r}. data must be a table or a folder of Parquet "
@@ -39,27 +43,29 @@ def is_partitioned(data: Any) -> bool:
     return is_folder(data) or (is_dask(data) and hasattr(data, "columns"))
 
 
-def refuse_executor(executor: Any) -> None:
+def refuse_executor(executor: Executor | None) -> None:
     if executor is not None:
         raise MsmodelsError(
             "executor= is for a Dask DataFrame or a folder of Parquet files. Leave it out here."
         )
 
 
-def dask_partitions(frame: Any, executor: Any) -> Partitions:
+def dask_partitions(frame: Any, executor: Executor | None) -> Partitions[pd.DataFrame]:
     """Each part carries only its own tasks, so that it is light to send to a worker."""
     from dask.optimization import cull
 
     pieces = frame.to_delayed()
     graph = dict(pieces[0].dask)
     parts = tuple(
-        Part(f"partition {i}", partial(_compute, cull(graph, [piece.key])[0], piece.key))
+        Part[pd.DataFrame](
+            f"partition {i}", partial(_compute, cull(graph, [piece.key])[0], piece.key)
+        )
         for i, piece in enumerate(pieces)
     )
     return Partitions(parts, _active_client() if executor is None else executor)
 
 
-def _compute(graph: dict[Any, Any], key: Any) -> pd.DataFrame:
+def _compute(graph: dict[Hashable, object], key: Hashable) -> pd.DataFrame:
     from dask.delayed import Delayed
 
     # Persisted data and shuffles between workers exist only on their cluster.
@@ -67,14 +73,16 @@ def _compute(graph: dict[Any, Any], key: Any) -> pd.DataFrame:
     return Delayed(key, graph).compute(scheduler=None if remote else "sync", optimize_graph=False)
 
 
-def _active_client() -> Any:
+def _active_client() -> Executor | None:
     try:
         return sys.modules["distributed"].default_client()
     except (KeyError, ValueError):
         return None
 
 
-def folder_partitions(path: Any, read: Callable[[Any, str], Any], executor: Any) -> Partitions:
+def folder_partitions(
+    path: PathLike, read: Callable[["pyarrow.Table", str], Value], executor: Executor | None
+) -> Partitions[Value]:
     """One part for each Parquet file. ``read`` takes its Arrow table and its name."""
     require("pyarrow.parquet", "Parquet", "parquet")
     folder = Path(path).expanduser().resolve()
@@ -84,13 +92,15 @@ def folder_partitions(path: Any, read: Callable[[Any, str], Any], executor: Any)
         raise MsmodelsError(f"The folder {str(folder)!r} holds no Parquet files.")
     _refuse_incomplete(folder, names)
     parts = tuple(
-        Part(repr(name.as_posix()), partial(_read, folder, name, _stamp(folder / name), read))
+        Part[Value](
+            repr(name.as_posix()), partial(_read, folder, name, _stamp(folder / name), read)
+        )
         for name in names
     )
     return Partitions(parts, executor)
 
 
-def _natural(name: Path) -> list[Any]:
+def _natural(name: Path) -> list[int | str]:
     """Puts part.2 before part.10."""
     return [int(s) if i % 2 else s for i, s in enumerate(re.split(r"(\d+)", name.as_posix()))]
 
@@ -106,7 +116,7 @@ def _holds_data(folder: Path, name: Path) -> bool:
 
 def _refuse_incomplete(folder: Path, names: list[Path]) -> None:
     """Our own files say how many they are."""
-    sets = {(name.parent, int(own[1])) for name in names if (own := _OURS.fullmatch(name.name))}
+    sets = {(name.parent, int(hit[1])) for name in names if (hit := _OURS.fullmatch(name.name))}
     expected = {place / _file_name(i + 1, total) for place, total in sets for i in range(total)}
     if lacking := sorted(name.as_posix() for name in expected - set(names)):
         raise MsmodelsError(
@@ -124,7 +134,7 @@ def _stamp(file: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _read(folder: Path, name: Path, stamp: tuple[int, int], read: Callable[..., Any]) -> Any:
+def _read(folder: Path, name: Path, stamp: tuple[int, int], read: Callable[..., Value]) -> Value:
     import pyarrow.parquet
 
     file = folder / name
@@ -139,7 +149,7 @@ def _read(folder: Path, name: Path, stamp: tuple[int, int], read: Callable[..., 
     return read(table, name.as_posix())
 
 
-def as_rows(table: Any, name: str) -> pd.DataFrame:
+def as_rows(table: "pyarrow.Table", name: str) -> pd.DataFrame:
     """A file's rows, with a column for each folder above it that is named as in ``sex=F``."""
     data = table.to_pandas()
     for key, is_pair, text in (unquote(word).partition("=") for word in name.split("/")[:-1]):
@@ -149,7 +159,7 @@ def as_rows(table: Any, name: str) -> pd.DataFrame:
     return data
 
 
-def write_folder(path: Any, tables: Iterable[Any]) -> Path:
+def write_folder(path: PathLike, tables: Iterable["pyarrow.Table"]) -> Path:
     """Write Arrow tables as a new folder, which appears complete or not at all.
 
     The files are written here and not by workers, so that none can still be writing after an
@@ -157,29 +167,13 @@ def write_folder(path: Any, tables: Iterable[Any]) -> Path:
     """
     parquet = require("pyarrow.parquet", "Parquet", "parquet")
     folder = Path(path).expanduser().resolve()
-    unfinished = folder.with_name(f".{folder.name}.{uuid.uuid4().hex}.partial")
     try:
-        _refuse_occupied(folder)
-        unfinished.mkdir()
-        total = 0
-        for total, table in enumerate(tables, 1):
-            parquet.write_table(table, os.fspath(unfinished / str(total)))
-        for number in range(1, total + 1):
-            (unfinished / str(number)).rename(unfinished / _file_name(number, total))
-        _refuse_occupied(folder)
-        if folder.exists():
-            folder.rmdir()
-        unfinished.rename(folder)
+        with atomic_folder(folder) as temporary:
+            total = 0
+            for total, table in enumerate(tables, 1):
+                parquet.write_table(table, os.fspath(temporary / str(total)))
+            for number in range(1, total + 1):
+                (temporary / str(number)).rename(temporary / _file_name(number, total))
     except OSError as error:
         raise MsmodelsError(f"Cannot write {str(folder)!r}: {error}") from error
-    finally:
-        shutil.rmtree(unfinished, ignore_errors=True)
     return folder
-
-
-def _refuse_occupied(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise MsmodelsError(
-            f"{str(folder)!r} exists and is not an empty folder. Nothing is overwritten: choose "
-            "another name, or remove it first."
-        )

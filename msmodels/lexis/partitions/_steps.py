@@ -1,24 +1,25 @@
 """One step on every partition, and what must then be settled over all of them.
 
-Each partition reports its types, totals and *witnesses*: a few whole persons who between them
-show every kind of record. The step is then taken again on all the witnesses together, in memory.
+Each partition reports its types, totals and *prototypes*: a few whole persons who between them
+show every kind of record. The step is then taken again on all the prototypes together, in memory.
 That orders the states as the whole data would, and shows whether a person's result depends on
 who shares the partition.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import collected_warnings
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis
+from msmodels.inputs._columns import as_array
+from msmodels.inputs._states import State
 from msmodels.lexis.partitions._column_types import (
     Found,
     common_types,
@@ -26,15 +27,18 @@ from msmodels.lexis.partitions._column_types import (
     types_of,
     with_types,
 )
-from msmodels.lexis.partitions._partitions import Partitions, span
-from msmodels.lexis.records._frame import firsts, raw
+from msmodels.lexis.partitions._partitions import Partitions, Span, span
+from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._frame import firsts
 from msmodels.lexis.records._layout import Layout
 from msmodels.lexis.records._warnings import warn_once_each
-from msmodels.numerics._arrays import distinct
+from msmodels.numerics._arrays import Column, distinct
 
+#: What a step takes: records, or the rows of a table from which to make them.
+Rows: TypeAlias = FollowUp | pd.DataFrame
 _KIND = ("lex_state", "lex_next", "lex_event", "lex_target")
-#: Persons who are witnesses by their place alone, in each of the first few partitions.
-_BYSTANDERS, _FIRST_FEW = 8, 4
+#: Persons who are prototypes by their place alone, in each of the first few partitions.
+_BY_PLACE, _FIRST_FEW = 8, 4
 _MOST_LEVELS = 1000
 
 
@@ -45,17 +49,17 @@ class Tally:
     #: Records, events and risk time: of the follow-up (""), and by reason for being dropped.
     amounts: pd.DataFrame
     #: Persons by their first state.
-    starters: Counter[Any]
+    starters: Counter[State]
     #: Each clock's lowest start and highest end.
     ranges: pd.DataFrame
 
     @classmethod
-    def of(cls, lex: Lexis) -> "Tally":
-        data = lex.data
-        groups = [("", data), *lex.dropped.groupby("lex_reason", sort=False, observed=True)]
+    def of(cls, records: FollowUp) -> "Tally":
+        data = records.data
+        groups = [("", data), *records.dropped.groupby("lex_reason", sort=False, observed=True)]
         amounts = {why: [len(g), g["lex_event"].sum(), g["lex_dur"].sum()] for why, g in groups}
-        starters = data["lex_state"][firsts(lex._persons())].value_counts()
-        ranges = {c: [data[c].min(), (data[c] + data["lex_dur"]).max()] for c in lex.timescales}
+        starters = data["lex_state"][firsts(records.persons())].value_counts()
+        ranges = {c: [data[c].min(), (data[c] + data["lex_dur"]).max()] for c in records.timescales}
         return cls(pd.DataFrame(amounts), +Counter(starters.to_dict()), pd.DataFrame(ranges))
 
     def __add__(self, other: "Tally") -> "Tally":
@@ -71,56 +75,56 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Whole:
-    """Partitions that are each a Lexis with the same columns, states and layout."""
+class Partitioned:
+    """Partitions that are each a `FollowUp` with the same columns, states and layout."""
 
-    partitions: Partitions
-    #: A small ordinary Lexis with that layout, and with every kind of record that occurs.
-    prototypes: Lexis
+    partitions: Partitions[FollowUp]
+    #: A few persons in memory with that layout, and with every kind of record that occurs.
+    prototypes: FollowUp
     tally: Tally
     #: The lowest and highest id of each partition that has any.
-    spans: list[Any]
+    spans: list[Span]
+
+    def __len__(self) -> int:
+        return self.tally.records
 
     @classmethod
     def shaped(
-        cls, partitions: Partitions, prototypes: Lexis, tally: Tally, spans: list[Any]
-    ) -> "Whole":
+        cls, partitions: Partitions[FollowUp], prototypes: FollowUp, tally: Tally, spans: list[Span]
+    ) -> "Partitioned":
         # A partition cannot tell by itself in which states nobody is followed.
-        layout = replace(prototypes._layout, absorbing=prototypes._absorbing)
+        layout = replace(prototypes.layout, absorbing=prototypes.absorbing)
         partitions = partitions.then(partial(_shaped, prototypes.data.iloc[:0].copy(), layout))
         return cls(replace(partitions, rows=tally.records), prototypes, tally, spans)
 
 
-def _shaped(blank: pd.DataFrame, layout: Layout, lex: Lexis) -> Lexis:
-    data = with_types(dict(blank.dtypes), lex.data) if len(lex) else blank
-    return Lexis._from_records(data, layout, lex._dropped)
+def _shaped(blank: pd.DataFrame, layout: Layout, records: FollowUp) -> FollowUp:
+    data = with_types(dict(blank.dtypes), records.data) if len(records) else blank
+    return FollowUp(data, layout, records.set_aside)
 
 
-def record_ids(lex: Lexis) -> Any:
-    return raw(lex.data["lex_id"])
+def record_ids(records: FollowUp) -> Column:
+    return as_array(records.data["lex_id"])
 
 
 @dataclass(frozen=True)
 class Step:
-    """An operation that treats each person apart. It takes a Lexis, or else a table."""
+    """An operation that treats each person apart."""
 
-    run: Callable[[Any], Lexis]
+    run: Callable[..., FollowUp]
     #: The id of each row of what it takes.
-    ids_of: Callable[[Any], Any] = record_ids
-    #: Its form for the witnesses, if they are to be checked more strictly than a partition.
-    together: Callable[[Any], Lexis] | None = None
+    ids_of: Callable[..., Column] = record_ids
+    #: Its form for the prototypes, if they are to be checked more strictly than a partition.
+    together: Callable[..., FollowUp] | None = None
 
-    def __call__(self, before: Any) -> Lexis:
+    def __call__(self, before: Rows) -> FollowUp:
         return self.run(before) if len(before) else before
 
-    def only(self, before: Any, ids: Any) -> Any:
-        return _rows(before, pd.Series(self.ids_of(before)).isin(ids).to_numpy())
-
-
-def _rows(table: Any, chosen: Any) -> Any:
-    if isinstance(table, Lexis):
-        return Lexis._from_records(table.data[chosen].reset_index(drop=True), table._layout)
-    return table[chosen]
+    def only(self, before: Rows, ids: list[Hashable] | pd.Series) -> Rows:
+        chosen = pd.Series(self.ids_of(before)).isin(ids).to_numpy()
+        if isinstance(before, FollowUp):
+            return FollowUp(before.data[chosen].reset_index(drop=True), before.layout)
+        return before[chosen]
 
 
 @dataclass(frozen=True)
@@ -128,84 +132,95 @@ class _Report:
     tally: Tally
     types: Found
     layout: Layout
-    span: Any
-    kinds: frozenset[tuple[Any, ...]]
-    #: The witnesses before the step, and their records after it.
-    before: Any
+    span: Span
+    kinds: frozenset[tuple[str, ...]]
+    #: The prototypes before the step, and their records after it.
+    before: Rows
     after: pd.DataFrame
 
 
-def _report(step: Step, before: Any) -> _Report:
-    lex = step(before)
-    data, known = lex.data, before.data if isinstance(before, Lexis) else before
+def _report(step: Step, before: Rows) -> _Report:
+    records = step(before)
+    data, known = records.data, before.data if isinstance(before, FollowUp) else before
     fresh = [
         [name]
         for name, kind in data.dtypes.items()
         if name not in known.columns and 0 < len(getattr(kind, "categories", ())) <= _MOST_LEVELS
     ]
     kinds, ids = set(), pd.Series(step.ids_of(before))
-    chosen = list(ids.iloc[np.linspace(0, len(ids) - 1, min(len(ids), _BYSTANDERS)).astype(int)])
+    chosen = list(ids.iloc[np.linspace(0, len(ids) - 1, min(len(ids), _BY_PLACE)).astype(int)])
     for names in [[name for name in _KIND if name in data], *fresh]:
         shown = data.take(distinct((data[name] for name in names), len(data))[1])
         kinds |= {(*names, *map(repr, row)) for row in shown[names].itertuples(index=False)}
         chosen += list(shown["lex_id"])
     return _Report(
-        Tally.of(lex),
+        Tally.of(records),
         types_of(data),
-        lex._layout,
-        span(record_ids(lex)) if len(data) else (),
+        records.layout,
+        span(record_ids(records)) if len(data) else None,
         frozenset(kinds),
         step.only(before, chosen),
         data[data["lex_id"].isin(chosen)],
     )
 
 
-def take_step(partitions: Partitions, step: Step, knows_absorbing: bool = False) -> Whole:
-    """Pass over the partitions once. No record is kept but the witnesses'."""
+def take_step(
+    partitions: Partitions[FollowUp] | Partitions[pd.DataFrame],
+    step: Step,
+    knows_absorbing: bool = False,
+) -> Partitioned:
+    """Pass over the partitions once. No record is kept but the prototypes'."""
     with collected_warnings() as messages:
         reports, kept, tally = _gather(partitions, step)
     if not kept:
         raise MsmodelsError("The Lexis has no records.")
     before = _together([report.before for report in kept])
     with collected_warnings() as again:
-        model = (step.together or step.run)(before)
+        reference = (step.together or step.run)(before)
     filled = [report.types for report in reports if report.tally.records]
-    types = common_types([types_of(model.data), *filled])
+    types = common_types([types_of(reference.data), *filled])
     after = with_types(types, joined(report.after for report in kept))
-    _refuse_dependence(step, before, model.data, after)
-    # The witnesses' counts are in the totals already; only they can see what spans partitions.
+    _refuse_dependence(step, before, reference.data, after)
+    # The prototypes' counts are in the totals already; only they see what spans partitions.
     warn_once_each([*messages, *(message for message in again if isinstance(message, str))])
-    layout = merged_layout([model._layout, *(report.layout for report in reports)])
+    layout = _merged_layout([reference.layout, *(report.layout for report in reports)])
     layout = layout if knows_absorbing else replace(layout, absorbing=None)
-    spans = [report.span for report in reports if report.span != ()]
-    return Whole.shaped(partitions.then(step), Lexis._from_records(after, layout), tally, spans)
+    spans = [report.span for report in reports if report.tally.records]
+    return Partitioned.shaped(partitions.then(step), FollowUp(after, layout), tally, spans)
 
 
-def _gather(partitions: Partitions, step: Step) -> tuple[list[_Report], list[_Report], Tally]:
-    """The reports of partitions that had rows, those whose witnesses are needed, and the totals."""
-    reports, kept, tallies, kinds = [], list[_Report](), [], set[Any]()
+def _gather(
+    partitions: Partitions[FollowUp] | Partitions[pd.DataFrame], step: Step
+) -> tuple[list[_Report], list[_Report], Tally]:
+    """The reports of partitions with rows, those whose prototypes are needed, and the totals."""
+    reports, kept, tallies, kinds = [], list[_Report](), [], set[tuple[str, ...]]()
     for report in partitions.map(partial(_report, step)):
         tallies.append(report.tally)
         if len(report.before):
             if len(kept) < _FIRST_FEW or not report.kinds <= kinds:
                 kept.append(report)
             kinds |= report.kinds
-            reports.append(replace(report, before=None, after=pd.DataFrame()))
+            reports.append(replace(report, before=pd.DataFrame(), after=pd.DataFrame()))
     return reports, kept, sum(tallies[1:], tallies[0])
 
 
-def _together(tables: list[Any]) -> Any:
-    if isinstance(tables[0], Lexis):
-        layout = merged_layout([lex._layout for lex in tables])
-        return Lexis._from_records(joined(lex.data for lex in tables), layout)
+def _together(tables: list[Rows]) -> Rows:
+    if isinstance(tables[0], FollowUp):
+        layout = _merged_layout([records.layout for records in tables])
+        return FollowUp(joined(records.data for records in tables), layout)
     return joined(tables, keep_index=True)
 
 
-def _refuse_dependence(step: Step, before: Any, model: pd.DataFrame, after: pd.DataFrame) -> None:
-    agree = _agree(model, after)
+def _refuse_dependence(
+    step: Step, before: Rows, reference: pd.DataFrame, after: pd.DataFrame
+) -> None:
+    agree = _agree(reference, after)
     if agree and len(after):
         one = after["lex_id"].iloc[:1]
-        with suppress(MsmodelsError), collected_warnings():  # one person may be too few to judge by
+        with (
+            suppress(MsmodelsError),
+            collected_warnings(),
+        ):  # one person may be too few to judge by
             agree = _agree(step.run(step.only(before, one)).data, after[after["lex_id"].isin(one)])
     if not agree:
         raise MsmodelsError(
@@ -219,7 +234,7 @@ def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     if len(one) != len(other):
         return False
     for name in one.columns:
-        a, b = (pd.Series(raw(data[name])) for data in (one, other))
+        a, b = (pd.Series(as_array(data[name])) for data in (one, other))
         known = a.notna()
         if not known.equals(b.notna()):
             return False
@@ -232,13 +247,13 @@ def _agree(one: pd.DataFrame, other: pd.DataFrame) -> bool:
     return True
 
 
-def merged_layout(layouts: Sequence[Layout]) -> Layout:
+def _merged_layout(layouts: Sequence[Layout]) -> Layout:
     """The first layout, with what only some partitions could show."""
 
-    def united(field: str) -> dict[str, Any]:
+    def united(field: str) -> dict[str, tuple[State, ...]]:
         maps = [getattr(layout, field) for layout in layouts]
         return {
-            name: tuple(dict.fromkeys(s for own in maps for s in own.get(name) or ())) or states
+            name: tuple(dict.fromkeys(s for one in maps for s in one.get(name) or ())) or states
             for name, states in maps[0].items()
         }
 

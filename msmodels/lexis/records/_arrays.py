@@ -1,43 +1,40 @@
 """Records as plain arrays: the form in which estimators, fits and integrals read them."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis._lexis import Lexis, checked
+from msmodels.inputs._states import State
+from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts
-from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
+from msmodels.numerics._arrays import Bools, Column, Floats, Ints, distinct
 from msmodels.numerics._ties import tolerance
 
 
-def unstacked(lex: Lexis) -> Lexis:
-    """Each record once, where ``stack`` made a copy for each possible transition."""
-    return _unstack(lex)[0]
-
-
-def _unstack(lex: Lexis) -> tuple[Lexis, Ints]:
-    """Also give the rows that were kept. Of a record's copies, one with an event is preferred."""
-    data = checked(lex).data
-    if not lex._stacked:
-        return lex, np.arange(len(data))
-    names = ["lex_id", *lex.timescales, "lex_dur", "lex_state"]
+def unstack(records: FollowUp) -> tuple[FollowUp, Ints]:
+    """Each record once, and the rows that were kept. Of stacked copies, that with an event."""
+    data = records.data
+    if not len(data):
+        raise MsmodelsError("The Lexis has no records.")
+    if not records.stacked:
+        return records, np.arange(len(data))
+    names = ["lex_id", *records.timescales, "lex_dur", "lex_state"]
     record, kept = distinct((data[name] for name in names), len(data))
     events = np.flatnonzero(data["lex_event"])
     kept[record[events]] = events
-    records = data.iloc[kept].drop(columns="lex_target").reset_index(drop=True)
-    return lex._from_records(records, lex._layout), kept
+    single = data.iloc[kept].drop(columns="lex_target").reset_index(drop=True)
+    return FollowUp(single, records.layout), kept
 
 
-def clock_values(lex: Lexis, timescale: str) -> Floats:
+def clock_values(records: FollowUp, timescale: str) -> Floats:
     """A clock at the start of each record."""
-    return lex.data[lex._clock(timescale)].to_numpy(dtype=float)
+    return records.data[records.timescale(timescale)].to_numpy(dtype=float)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,7 +46,7 @@ class RecordArrays:
     #: Each record's person, as a number that does not decrease.
     person: Ints
     #: Covariates, timescales at each record's start, and ``lex_id`` if messages name persons.
-    columns: Mapping[str, np.ndarray | ExtensionArray] = field(default_factory=dict)
+    columns: Mapping[str, Column] = field(default_factory=dict)
     #: The columns that advance during a record.
     timescales: Collection[str] = ()
     weights: Floats | None = None
@@ -64,7 +61,7 @@ class RecordArrays:
 
     def at(
         self, rows: Ints, after: Floats | float, names: Collection[str] | None = None
-    ) -> dict[str, np.ndarray | ExtensionArray]:
+    ) -> dict[str, Column]:
         """The named columns (None: all) of some records, a time ``after`` their start."""
         return {
             name: values[rows] + after if name in self.timescales else values[rows]
@@ -91,7 +88,7 @@ class RecordArrays:
 class Records(RecordArrays):
     """Records on one timescale, with their states numbered by their place in ``states``."""
 
-    states: list[Hashable]
+    states: list[State]
     #: For each state.
     is_absorbing: tuple[bool, ...]
     #: Each record's row in the Lexis. Of stacked copies, only one is kept.
@@ -102,18 +99,18 @@ class Records(RecordArrays):
     target: Ints
 
     @classmethod
-    def of(cls, lex: Lexis, timescale: str | None = None) -> "Records":
+    def of(cls, records: FollowUp, timescale: str | None = None) -> "Records":
         """The records on which the clock runs. None means time since each person's entry."""
-        lex, rows = _unstack(lex)
-        data, final = lex.data, lex._absorbing
-        start = lex._elapsed() if timescale is None else clock_values(lex, timescale)
+        records, rows = unstack(records)
+        data, final = records.data, records.absorbing
+        start = records.elapsed() if timescale is None else clock_values(records, timescale)
         duration = data["lex_dur"].to_numpy()
-        records = cls(
+        arrays = cls(
             duration=duration,
             event=data["lex_event"].to_numpy(),
-            person=lex._persons(),
-            states=lex.states,
-            is_absorbing=tuple(state in final for state in lex.states),
+            person=records.persons(),
+            states=records.states,
+            is_absorbing=tuple(state in final for state in records.states),
             row=rows,
             start=start,
             end=start + duration,
@@ -123,7 +120,7 @@ class Records(RecordArrays):
         running = ~np.isnan(start)
         if not running.any():
             raise MsmodelsError(f"The clock {timescale!r} has not started in any record.")
-        return records if running.all() else records.take(running)
+        return arrays if running.all() else arrays.take(running)
 
     @property
     def absorbing(self) -> Bools:
@@ -146,18 +143,18 @@ class Records(RecordArrays):
         pairs = np.bincount((self.origin * size + self.target)[self.event])
         return [divmod(int(pair), size) for pair in np.flatnonzero(pairs)]
 
-    def of_process(self, lex: Lexis, process: str | None) -> "Records":
+    def of_process(self, records: FollowUp, process: str | None) -> "Records":
         """With the states of one process of combined lives, and only its changes as events."""
         if process is None:
             return self
-        processes = lex._layout.processes
+        processes = records.layout.processes
         if not processes:
             raise MsmodelsError("process= needs lives simulated from a model made by ms.combine.")
         if process not in processes:
             raise unknown("process", process, processes)
-        own = [processes[process].get(state, state) for state in self.states]
-        states = list(dict.fromkeys(own))
-        code = np.array([states.index(state) for state in own])
+        labels = [processes[process].get(state, state) for state in self.states]
+        states = list(dict.fromkeys(labels))
+        code = np.array([states.index(state) for state in labels])
         origin, target = code[self.origin], code[self.target]
         return replace(
             self,

@@ -1,26 +1,21 @@
-"""The frame of records: its columns, and the two ways in which operations rearrange it."""
+"""The frame of records: its columns, copies of its rows, and runs of one person's rows."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._layout import State
-from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.inputs._columns import as_array
+from msmodels.inputs._states import State
+from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 
-OWN = ("lex_id", "lex_dur", "lex_state", "lex_next", "lex_event")
-RESERVED = (*OWN, "lex_target")
-
-
-def raw(column: pd.Series) -> Any:
-    """A column's values with their type, and no index. They may be read-only."""
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+RESERVED = ("lex_id", "lex_dur", "lex_state", "lex_next", "lex_event", "lex_target")
+Name = TypeVar("Name", bound=Hashable)
 
 
-def frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
+def frame(columns: Mapping[Name, Column | pd.Series]) -> pd.DataFrame:
     """A frame around the arrays, which are neither copied nor given another type."""
     kept = {
         name: pd.Series(values, dtype=object, copy=False) if values.dtype == object else values
@@ -29,14 +24,16 @@ def frame(columns: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.DataFrame(kept, copy=False)
 
 
-def take(data: pd.DataFrame, rows: Ints | None, new: Mapping[Any, Any] = {}) -> pd.DataFrame:
+def take(
+    data: pd.DataFrame, rows: Ints | None, new: Mapping[Name, Column | pd.Series] = {}
+) -> pd.DataFrame:
     """A copy of the given rows (None: all), with ``new`` columns replacing or following its own."""
     columns = {}
     for name, column in data.items():
         if name in new:
             columns[name] = new[name]
         else:
-            columns[name] = raw(column).copy() if rows is None else raw(column).take(rows)
+            columns[name] = as_array(column).copy() if rows is None else as_array(column).take(rows)
     return frame({**columns, **new})
 
 
@@ -54,15 +51,17 @@ def pieces(
     return take(data, rows, {**clocks, **ending})
 
 
-def codes(data: pd.DataFrame, column: str) -> Any:
+def codes(data: pd.DataFrame, column: str) -> Ints:
     return data[column].array.codes
 
 
-def like_states(data: pd.DataFrame, numbers: Any) -> pd.Categorical:
+def like_states(data: pd.DataFrame, numbers: Ints) -> pd.Categorical:
     return pd.Categorical.from_codes(numbers, dtype=data["lex_state"].dtype, validate=False)
 
 
-def state_columns(states: Iterable[State], state: Any, following: Any, event: Bools) -> dict:
+def state_columns(
+    states: Iterable[State], state: Ints, following: Ints, event: Bools
+) -> dict[str, Column]:
     """The three state columns, from positions in ``states``."""
     kind = pd.CategoricalDtype(pd.Index(list(states), tupleize_cols=False))
     return {
@@ -72,31 +71,14 @@ def state_columns(states: Iterable[State], state: Any, following: Any, event: Bo
     }
 
 
-def listed(labels: Any, known: Iterable[Hashable] = ()) -> list[Any]:
-    """One label or several, as a list. A tuple that is itself a known label counts as one."""
-    several = pd.api.types.is_list_like(labels) and not (
-        isinstance(labels, tuple) and labels in list(known)
-    )
-    return list(labels) if several else [labels]
-
-
-def among(states: list[State], chosen: Any) -> Bools:
-    """Which of the states are chosen. Unknown labels are refused."""
-    chosen = listed(chosen, states)
-    for label in chosen:
-        if label not in states:
-            raise unknown("state", label, states)
-    return np.array([state in chosen for state in states], dtype=bool)
-
-
-def firsts(person: Any) -> Bools:
+def firsts(person: np.ndarray) -> Bools:
     """Which items begin a run of equal ones."""
     first = np.ones(len(person), dtype=bool)
     first[1:] = person[1:] != person[:-1]
     return first
 
 
-def lasts(person: Any) -> Bools:
+def lasts(person: np.ndarray) -> Bools:
     return np.roll(firsts(person), -1)
 
 
@@ -105,28 +87,19 @@ def latest(marked: Bools) -> Ints:
     return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
 
 
-def running_total(steps: Any, first: Bools) -> Ints:
+def running_total(steps: Ints | Bools, first: Bools) -> Ints:
     """Each person's cumulative sum of whole numbers."""
-    total = np.cumsum(steps)
+    total: Ints = np.cumsum(steps)
     return total - (total - steps)[latest(first)]
 
 
-def name_ids(ids: Any) -> str:
-    """The first few distinct ids, for a message."""
-    return f"ids {some(pd.Series(ids).drop_duplicates())}"
-
-
-def counted(number: Any, noun: str) -> str:
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
-
-
-def spare_name(name: Any, taken: list[Any]) -> str:
+def spare_name(name: Hashable, taken: list[Hashable]) -> str:
     """A name for an input column that must give way to one of ours."""
     spare = f"{name}_input"
     return spare_name(spare, taken) if spare in taken else spare
 
 
-def refuse_taken(names: Iterable[Any], data: pd.DataFrame) -> None:
+def refuse_taken(names: Iterable[Hashable], data: pd.DataFrame) -> None:
     """New columns never overwrite."""
     for name in names:
         if not isinstance(name, str):

@@ -1,15 +1,11 @@
-"""What a Lexis knows about its records beyond their values."""
+"""`Layout`: what is known of the records beyond their values, such as which are timescales."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
+from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
-
-#: Any hashable label. Typing it so would refuse a user's ``dict[str, ...]``.
-State = Any
-#: Each clock, with the states whose entry restarts it, or None if it never restarts.
-Clocks = Mapping[str, tuple[State, ...] | None]
+from msmodels.timescales._declarations import Clocks
 
 
 @dataclass(frozen=True)
@@ -33,6 +29,11 @@ class Layout:
     id_column: Hashable | None = None
     #: How dates written as text are read, if the user said.
     dayfirst: bool | None = None
+
+    @property
+    def time_varying(self) -> set[str]:
+        """The columns that change as a life goes on. What is computed from them is `derived`."""
+        return {*self.timescales, *self.counts, *self.derived, "lex_state", "lex_target"}
 
     def derived_column_error(self, read: Iterable[str]) -> str | None:
         """Why a hazard that reads these columns cannot be run forward, if it cannot."""

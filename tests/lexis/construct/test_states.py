@@ -1,5 +1,7 @@
 """relabel, stack and resample."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -42,7 +44,9 @@ def test_one_process_of_a_combined_model_keeps_only_its_own_clocks():
     data = lex.data.assign(enrolled=[np.nan, 0, 2], ill=[np.nan, np.nan, 0])
     health = {state: state[0] for state in lex.states}
     clocks = {"t": None, "enrolled": ("Hi",), "ill": ("Ii",)}
-    own = lex._with(data, timescales=clocks, processes={"health": health}).relabel(health)
+    own = ms.Lexis._from_records(
+        data, replace(lex._layout, timescales=clocks, processes={"health": health})
+    ).relabel(health)
     assert [r[3] for r in records(own)] == ["H>H", "H>I", "I>I"]
     assert own._layout.timescales == {"t": None, "ill": ("I",)}
 
@@ -106,7 +110,7 @@ def test_old_ids_are_not_matched_to_resampled_persons():
 def test_a_move_within_a_joint_state_is_not_credited_to_a_process_unasked():
     lex = spells((1, 0, 1, "Ho>Ho!"), (1, 1, 3, "Ho>Hi"))
     health = {"Ho": "H", "Hi": "H"}
-    lex = lex._with(lex.data, processes={"health": health})
+    lex = ms.Lexis._from_records(lex.data, replace(lex._layout, processes={"health": health}))
     with pytest.warns(ms.MsmodelsWarning, match="1 transition within a joint state"):
         assert not lex.relabel(health).data.lex_event.any()
     assert lex.relabel(health, within="keep").data.lex_event.tolist() == [True, False]

@@ -269,6 +269,7 @@ def test_it_shows_its_totals(both):
     shown, expected = (repr(lex).splitlines() for lex in both)
     assert shown[0] == expected[0].replace("Lexis", "Lexis in 4 partitions")
     assert shown[1:3] == expected[1:3]
+    assert shown[-1].startswith("Columns: 'lex_id', 'Per'")
     assert "4 partitions" in both[0]._repr_html_()
 
 
