@@ -106,6 +106,12 @@ class Graph:
         origins = {exit.origin for exit in self.exits}
         return tuple(state for state in self.states if state not in origins)
 
+    def change(self) -> Floats:
+        """(exits, states): what each exit does to the count in each state."""
+        one = np.eye(len(self.states))
+        targets = [self.number[exit.target] for exit in self.exits]
+        return one[targets] - one[[self.number[exit.origin] for exit in self.exits]]
+
     def leaving(self, state: State) -> list[Exit]:
         return [exit for exit in self.exits if exit.origin == state]
 

@@ -24,6 +24,9 @@ _COINCIDENCE = 1e-3
 # Of the span of a fit's data: how far outside it a start may lie without remark.
 _BEYOND = 0.1
 
+#: For each clock that restarts, the rows in which it must have started.
+_Needed = dict[str, Bools]
+
 
 @dataclass(frozen=True)
 class Start:
@@ -82,9 +85,8 @@ def check_start(graph: Graph, start: Start, given: Collection[str]) -> None:
                 _require(start, exit, name, where, _restart_hint(graph, start, exit, name))
             for multiplier in part.multipliers:
                 for block in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
-                    _check_first_values(
-                        start, exit, multiplier, block, needed, start.state[block] == origin
-                    )
+                    now = start.state[block] == origin
+                    _check_values(start, exit, multiplier, block, needed, now)
         for name in needed:
             _check_started(graph, start, exit, name, needed[name], name in given)
     _refuse_shared_rows(graph, start)
@@ -137,13 +139,8 @@ def _require(start: Start, exit: Exit, name: str, needed: Bools, hint: str = "")
         )
 
 
-def _check_first_values(
-    start: Start,
-    exit: Exit,
-    multiplier: Multiplier,
-    rows: Ints,
-    needed: dict[str, Bools],
-    now: Bools,
+def _check_values(
+    start: Start, exit: Exit, multiplier: Multiplier, rows: Ints, needed: _Needed, now: Bools
 ) -> None:
     """Evaluate a multiplier just after the start, as if each row had reached this exit at once."""
     columns = start.columns(multiplier.columns, rows)
@@ -198,9 +195,7 @@ def _refuse_shared_rows(graph: Graph, start: Start) -> None:
 def fingerprint(graph: Graph, start: Start, horizon: float) -> Floats:
     """Some values of the functions, to tell later whether they still are what they were."""
     trials = _function_trials(graph, start, horizon if np.isfinite(horizon) else 1.0)
-    return np.concatenate(
-        [[], *(_function_values(multiplier, frame) for _, multiplier, frame in trials)]
-    )
+    return np.ravel([_function_values(multiplier, frame) for _, multiplier, frame in trials])
 
 
 def _function_trials(

@@ -94,7 +94,7 @@ class View:
         last = self._joint(curves, slice(-2, -1))[:, :, 0]
         span = float(discounted_length(0.0, self.times[-1], discount))
         # Whoever enters a state at u gains the time from u on, and whoever leaves loses it.
-        finite = -curves.moves[:, :, -1] @ self._change()
+        finite = -curves.moves[:, :, -1] @ self.graph.change()
         if np.isinf(span):
             finite, infinite = np.where(last > 0, finite, finite.clip(0)), last
         else:
@@ -115,17 +115,8 @@ class View:
             for x in self.graph.exits
         ]
 
-    def _change(self) -> Floats:
-        """What each exit does to the count in each state."""
-        graph = self.graph
-        change = np.zeros((len(graph.exits), len(graph.states)))
-        for place, exit in enumerate(graph.exits):
-            change[place, graph.number[exit.origin]] -= 1
-            change[place, graph.number[exit.target]] += 1
-        return change
-
     def _joint(self, curves: Curves, times: slice) -> Floats:
-        prob = curves.initial[:, :, None] + curves.moves[:, :, times] @ self._change()
+        prob = curves.initial[:, :, None] + curves.moves[:, :, times] @ self.graph.change()
         if np.isinf(self.times[-1]):
             transient = [state not in self.graph.absorbing for state in self.graph.states]
             prob[:, :, -1][(prob[:, :, -1] < NEGLIGIBLE) & transient] = 0

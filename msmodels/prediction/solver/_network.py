@@ -264,7 +264,8 @@ class Network:
     def _aims(self) -> Floats:
         """The error allowed in each of a row's totals: less, if few are in the exit's origin."""
         problem, totals = self.problem, self.totals()[..., 0]
-        allowed = np.clip(0.02 * problem.plan.in_origin(totals), problem.aim / 100, problem.aim)
+        in_origin = problem.plan.initial + totals @ problem.plan.change
+        allowed = np.clip(0.02 * in_origin, problem.aim / 100, problem.aim)
         span = discounted_length(0.0, problem.times[-1], problem.discount)
         allowed[:, -1] = problem.aim * span / 8
         return allowed.reshape(len(totals), -1)

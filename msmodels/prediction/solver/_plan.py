@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from msmodels.inputs._states import State
-from msmodels.numerics._arrays import Column, Floats
+from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start, trial_values
 from msmodels.timescales._dependence import Dependence
@@ -63,8 +63,15 @@ class Plan:
     """The blocks of lives that start in one state. The first is the block they start in."""
 
     blocks: tuple[MarkovBlock, ...]
-    #: The number of exits in the graph.
-    exits: int
+    #: The share that is in each exit's origin is ``initial + moves @ change``. A single block does
+    #: not need it, and leaves ``change`` empty.
+    initial: Bools
+    change: Floats
+
+    @property
+    def exits(self) -> int:
+        """The number of exits in the graph."""
+        return len(self.initial)
 
     @cached_property
     def jumps(self) -> bool:
@@ -75,20 +82,6 @@ class Plan:
         """Whether entry times matter, and an estimated staircase makes their effect jagged."""
         steps = (steps for block in self.blocks for _, _, steps in block.steps)
         return self.depth != 0 and any(one.estimate is not None for one in steps)
-
-    def in_origin(self, moves: Floats) -> Floats:
-        """From the moves (..., exits) made so far, the share that is in each exit's origin."""
-        exits = {
-            n: x for block in self.blocks for n, x in zip(block.numbers, block.exits, strict=True)
-        }
-        change, initial = np.zeros((self.exits, self.exits)), np.zeros(self.exits)
-        for number, exit in exits.items():
-            initial[number] = exit.origin == self.blocks[0].exits[0].origin
-            for made, move in exits.items():
-                change[made, number] = int(move.target == exit.origin) - (
-                    move.origin == exit.origin
-                )
-        return initial + moves @ change
 
     @cached_property
     def depth(self) -> int | None:
@@ -115,6 +108,7 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
     reads = {exit: _read(exit, changing, example) for exit in reached}
     first = graph.states[state]
     _refuse_memory(graph, reads)
+    origins = np.array([graph.number[exit.origin] for exit in graph.exits], dtype=np.intp)
 
     def block(states: list[State], restarted: frozenset[str] = frozenset()) -> MarkovBlock:
         exits = tuple(exit for exit in reached if exit.origin in states)
@@ -135,14 +129,14 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
     entries = list(dict.fromkeys(entry(x) for x in reached if x.target not in graph.absorbing))
     if not any(restarted for _, restarted in entries):
         together = dict.fromkeys([first, *(exit.origin for exit in reached)])
-        return Plan((block(list(together)),), len(graph.exits))
+        return Plan((block(list(together)),), origins == state, np.empty(0))
     blocks = []
     for target, restarted in [(first, frozenset[str]()), *entries]:
         one = block([target], restarted)
         moves = [(i, x) for i, x in enumerate(one.exits) if x.target not in graph.absorbing]
         onward = tuple((i, 1 + entries.index(entry(exit))) for i, exit in moves)
         blocks.append(replace(one, targets=[-1] * len(one.exits), onward=onward))
-    return Plan(tuple(blocks), len(graph.exits))
+    return Plan(tuple(blocks), origins == state, graph.change()[:, origins])
 
 
 def _refuse_memory(graph: Graph, reads: dict[Exit, frozenset[str]]) -> None:
