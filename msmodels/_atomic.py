@@ -55,8 +55,3 @@ def _refuse_occupied(folder: Path) -> None:
             f"{str(folder)!r} exists and is not an empty folder. Nothing is overwritten: choose "
             "another name, or remove it first."
         )
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    with atomic_file(path) as temporary:
-        temporary.write_bytes(content)

@@ -83,10 +83,3 @@ def _floats(values: Any, kinds: str) -> Floats | None:
         return given.astype(float) if given.dtype.kind in kinds and not dates else None
     except (TypeError, ValueError):
         return None
-
-
-number = as_number
-
-
-def reporting_times(times: Any, name: str = "times", *, endless: bool = False) -> Floats:
-    return as_times(times, name, infinite=endless)

@@ -25,6 +25,3 @@ def _in_package(frame: FrameType) -> bool:
     """A docstring's example runs under its module's name, but stands for a user's code."""
     module, file = frame.f_globals.get("__name__", ""), frame.f_code.co_filename
     return module.startswith("msmodels.") and not file.startswith("<doctest")
-
-
-capture = callers_variables

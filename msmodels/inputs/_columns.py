@@ -41,9 +41,6 @@ def as_array(values: Any) -> Array:
     return pd.Series(values).to_numpy() if isinstance(values, list | tuple) else np.asarray(values)
 
 
-plain = as_array
-
-
 def as_covariate(column: pd.Series) -> np.ndarray | pd.Categorical:
     """Numbers, truth values and dates as a NumPy array; labels as a Categorical."""
     if isinstance(column.dtype, np.dtype) and column.dtype != object:

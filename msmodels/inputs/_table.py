@@ -15,6 +15,7 @@ from msmodels._messages import counted, name_ids, some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
 from msmodels.inputs._columns import as_array
+from msmodels.inputs._date_text import looks_like_date
 from msmodels.inputs._dates import date_columns_as_years, holds_dates
 from msmodels.inputs._query import Expression
 from msmodels.numerics._arrays import Bools, Column, Floats
@@ -130,7 +131,7 @@ class Table:
 
     def times(self, spec: Any, what: str) -> Floats:
         """One number per row, NaN where missing. Dates become decimal years."""
-        if isinstance(spec, str) and spec not in self.data.columns and is_date(spec):
+        if isinstance(spec, str) and spec not in self.data.columns and looks_like_date(spec):
             self.dated.add(what)
             return np.full(len(self.data), self.years(spec))  # not 2000 minus 1 minus 31
         label = f"{what} ({spec!r})" if isinstance(spec, str) else what

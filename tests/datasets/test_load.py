@@ -15,7 +15,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import msmodels as ms
-from msmodels.datasets import _cran
+from msmodels.datasets import _load
 from msmodels.datasets._catalogue import CATALOGUE, VERSIONS, Dataset, fingerprint
 
 RDA = Path(__file__).parents[1] / "inputs" / "files" / "samples" / "several.RData"
@@ -47,7 +47,7 @@ def cran(tmp_path, monkeypatch):
     server.requests = []
     thread = threading.Thread(target=server.serve_forever, args=(0.01,))
     thread.start()
-    monkeypatch.setattr(_cran, "_MIRROR", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.setattr(_load, "_MIRROR", f"http://127.0.0.1:{server.server_port}")
     monkeypatch.setattr(shutil, "which", lambda name: None)
     monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setenv("MSMODELS_CACHE", str(tmp_path / "cache"))
@@ -136,7 +136,7 @@ def test_the_current_version_serves_when_the_known_one_is_gone(publish):
     ids=["absent", "web page", "cut short", "no data", "oversized"],
 )
 def test_a_bad_download_is_refused_and_not_kept(publish, tmp_path, monkeypatch, content, message):
-    monkeypatch.setattr(_cran, "_MAX_BYTES", 5000)
+    monkeypatch.setattr(_load, "_MAX_BYTES", 5000)
     if content is not None:
         publish(OLD, content)
     with pytest.raises(ms.MsmodelsError, match=message):
@@ -156,7 +156,7 @@ def test_a_download_with_other_values_is_refused(publish, tmp_path, monkeypatch)
 def test_a_failing_server(publish, cran, monkeypatch):
     monkeypatch.setattr(Quiet, "do_GET", lambda self: self.send_error(503))
     with pytest.raises(ms.MsmodelsError, match=r"Cannot download .*/other/src/.*503.*mirror="):
-        ms.datasets.load("cohort", download=True, mirror=f"{_cran._MIRROR}/other/")
+        ms.datasets.load("cohort", download=True, mirror=f"{_load._MIRROR}/other/")
 
 
 def test_every_data_set_is_known_in_the_reference_folder(shared, monkeypatch):

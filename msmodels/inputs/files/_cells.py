@@ -157,7 +157,8 @@ def _names(cells: Cells, top: int, rows: Ints, columns: list[TextColumn]) -> lis
     names, width = cells.row(top), int(cells.widths[top])
     used = [bool(column.filled().any()) for column in columns]
     if width > 1 and (cells.widths[rows] == width + 1).all() and used[width]:
-        if not cells.quotes_labels and not _counts_up(columns[0]):
+        row_numbers = [str(i + 1) for i in range(len(rows))]
+        if not cells.quotes_labels and columns[0].texts.tolist() != row_numbers:
             _check_widths(cells, rows, width, columns)
         names, width = ["", *names[:-1]], width + 1
     _check_widths(cells, rows, max(i for i in range(width) if names[i] or used[i]) + 1, columns)
@@ -173,10 +174,6 @@ def _names(cells: Cells, top: int, rows: Ints, columns: list[TextColumn]) -> lis
             "Rename them, or pass header= if the names are on another line."
         )
     return result
-
-
-def _counts_up(column: TextColumn) -> bool:
-    return column.texts.tolist() == [str(i + 1) for i in range(len(column.codes))]
 
 
 def _check_widths(cells: Cells, rows: Ints, width: int, columns: list[TextColumn]) -> None:

@@ -1,26 +1,30 @@
-"""Reading Excel workbooks, Parquet, and the files of Stata, SAS and SPSS."""
+"""Reading Excel workbooks, Parquet, and the files of Stata, SPSS, SAS and R."""
 
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from itertools import zip_longest
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import IO, TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from msmodels._messages import require, some, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._date_text import Datetimes
 from msmodels.inputs.files._cells import Cells
 from msmodels.inputs.files._options import ReadOptions
 from msmodels.inputs.files._values import clean
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Column, Floats
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
 
+_Attributes = Mapping[str, Sequence[str]]
+_MICROSECONDS = {"secs": 1e6, "mins": 60e6, "hours": 3600e6, "days": 86_400e6, "weeks": 604_800e6}
 _SAS_DATE = re.compile(r"(DATE|DDMMYY.?|MMDDYY.?|YYMMDD.?|[BE]8601DA|IS8601DA|WORDDAT.|WEEKDAT.)")
 _SAS_TIME = re.compile(r"(DATETIME|DATEAMPM|[BE]8601DT|IS8601DT)")
 
@@ -157,6 +161,52 @@ def _transport_column(column: pd.Series, form: str, options: ReadOptions) -> pd.
     )
 
 
+def read_r(file: Path, options: ReadOptions) -> pd.DataFrame:
+    frames = r_frames(file.read_bytes(), file, options.encoding)
+    frame = with_csv_dtypes(frames[options.choose("data frame", list(frames))])
+    # Row names stay as the index, unless they only count the rows.
+    counting = frame.index.astype(str).equals(pd.RangeIndex(1, len(frame) + 1).astype(str))
+    return frame.reset_index(drop=True) if counting else frame
+
+
+def r_frames(raw: bytes, file: PurePath, encoding: str | None = None) -> dict[str, pd.DataFrame]:
+    """The data frames in the bytes of an .rda or .rds file, by name. No R code is run."""
+    rdata = require("rdata", "Reading an R data file", "r")
+    # rdata leaves dates and times to its caller.
+    classes = {"Date": _r_dates, "POSIXct": _r_datetimes, "difftime": _r_timedeltas}
+    with warnings.catch_warnings():
+        # It warns of every class that it has no type for, such as tibble, and goes on to the next.
+        warnings.filterwarnings(
+            "ignore", "Missing constructor|Unknown encoding|Wrong extension|Unknown file type"
+        )
+        parsed = rdata.parser.parse_data(raw, extension=file.suffix.lower())
+        content = rdata.conversion.convert(
+            parsed,
+            {**rdata.conversion.DEFAULT_CLASS_MAP, **classes},
+            default_encoding=encoding or parsed.extra.encoding or "utf-8",
+        )
+    objects = content if isinstance(content, dict) else {file.stem: content}
+    return {str(name): obj for name, obj in objects.items() if isinstance(obj, pd.DataFrame)}
+
+
+def _r_elapsed(values: ArrayLike, unit: str) -> NDArray[np.timedelta64]:
+    numbers = _quiet_nans(np.ma.filled(np.ma.asarray(values).astype(float), np.nan))
+    return np.round(numbers * _MICROSECONDS[unit]).astype("m8[us]")
+
+
+def _r_dates(values: ArrayLike, attributes: _Attributes) -> Datetimes:
+    return np.datetime64("1970", "us") + _r_elapsed(values, "days")
+
+
+def _r_datetimes(values: ArrayLike, attributes: _Attributes) -> Column:
+    times = pd.DatetimeIndex(np.datetime64("1970", "us") + _r_elapsed(values, "secs"), tz="UTC")
+    return times.tz_convert(str(attributes.get("tzone", [""])[0]) or "UTC").array
+
+
+def _r_timedeltas(values: ArrayLike, attributes: _Attributes) -> Column:
+    return pd.TimedeltaIndex(_r_elapsed(values, str(attributes["units"][0]))).array
+
+
 def with_csv_dtypes(frame: pd.DataFrame) -> pd.DataFrame:
     """The types that the same table has when read from CSV; labelled codes stay categorical."""
     return pd.DataFrame({str(name): _with_csv_dtype(column) for name, column in frame.items()})
@@ -173,12 +223,12 @@ def _with_csv_dtype(column: pd.Series) -> pd.Series:
     if kind == "boolean" and column.notna().all():
         return column.astype(bool)
     if column.dtype.kind in "iuf":
-        values = quiet_nans(column.to_numpy(float, na_value=np.nan))
+        values = _quiet_nans(column.to_numpy(float, na_value=np.nan))
         whole = ((values == np.floor(values)) & (np.abs(values) <= 2**53)).all()
         return pd.Series(values.astype(np.int64) if whole else values, index=column.index)
     return column
 
 
-def quiet_nans(values: Floats) -> Floats:
+def _quiet_nans(values: Floats) -> Floats:
     """R's NA is a signalling NaN, on which NumPy warns at every sum."""
     return np.where(np.isnan(values), np.nan, values)

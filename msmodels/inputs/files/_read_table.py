@@ -20,7 +20,6 @@ from msmodels.inputs.files import _formats as formats
 from msmodels.inputs.files._cells import table_from_cells
 from msmodels.inputs.files._delimited import read_delimited
 from msmodels.inputs.files._options import ReadOptions
-from msmodels.inputs.files._r import read_r
 
 _Reader = Callable[[Path, ReadOptions], pd.DataFrame]
 _UNPACK: dict[str, Callable[[bytes], bytes]] = {
@@ -165,7 +164,7 @@ _BY_CONTENT: list[tuple[tuple[bytes, ...], _Reader]] = [
 _BY_SUFFIX: dict[str, _Reader] = {
     **dict.fromkeys([".parquet", ".pq"], formats.read_parquet),
     **dict.fromkeys([".sav", ".zsav"], formats.read_spss),
-    **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], formats.read_r),
     ".dta": formats.read_stata,
     ".sas7bdat": formats.read_sas,
     ".xpt": formats.read_sas_transport,

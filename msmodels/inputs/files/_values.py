@@ -106,12 +106,10 @@ class _Values:
     @cached_property
     def decimal_marks(self) -> str:
         """The decimal marks with which every value is a number."""
-        if self.joined.count("\n") != len(self.texts) or self._has_leading_zeros():
+        leading_zeros = re.search(r"\n0\d+\n", "\n" + self.joined)
+        if leading_zeros or self.joined.count("\n") != len(self.texts):
             return ""
         return "".join(mark for mark, form in _ALL_NUMBERS.items() if form.fullmatch(self.joined))
-
-    def _has_leading_zeros(self) -> bool:
-        return re.search(r"\n0\d+\n", "\n" + self.joined) is not None
 
     def by_row(self, values: Column) -> pd.Series:
         """One value per row, from one per known text."""
