@@ -4,7 +4,7 @@ import ast
 import builtins
 import copy
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -16,13 +16,7 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
-from msmodels.formula._expression import (
-    Expression,
-    Function,
-    Memorized,
-    StatefulTransform,
-    known_names,
-)
+from msmodels.formula._expression import KNOWN_NAMES, Expression, Function, Memorized, Stateful
 from msmodels.formula._syntax import called, column_of, operands, reads
 from msmodels.formula._training import Training
 from msmodels.formula.splines._basis import Spline
@@ -59,7 +53,7 @@ class Compiler(ast.NodeTransformer):
         learnt: dict[str, Column],
     ) -> None:
         self.text, self.available, self.training, self.learnt = text, available, training, learnt
-        self.env, self.builtin = env, {**_PATSY, **known_names(), "Ns": Ns, "Ps": Ps}
+        self.env, self.builtin = env, {**_PATSY, **KNOWN_NAMES, "Ns": Ns, "Ps": Ps}
         self.columns: dict[str, Column] = {}
         self.constants: dict[str, object] = {}
         self.transforms: dict[str, Spline | Memorized] = {}
@@ -124,7 +118,7 @@ class Compiler(ast.NodeTransformer):
             return self._rewrite_children(node)
         if (function is _PATSY["I"] or function is _PATSY["C"]) and node.args:
             return self._rewrite(node.args[0])
-        owner: StatefulTransform | None = getattr(function, "__self__", None)
+        owner: Stateful | None = getattr(function, "__self__", None)
         if isinstance(owner, PatsyNs):
             return self._transform(owner.spline, [self._rewrite(node.args[0])], [])
         if function is Ns or function is Ps:
@@ -134,7 +128,7 @@ class Compiler(ast.NodeTransformer):
         if owner is not None and hasattr(owner, "memorize_finish"):
             return self._transform(Memorized.of(owner), args, keywords)
         if hasattr(function, "__patsy_stateful_transform__"):
-            fitted = self._learn(function.__patsy_stateful_transform__, args, keywords)
+            fitted = self._learn(function.__patsy_stateful_transform__(), args, keywords)
             return self._transform(fitted, args, keywords)
         name = _library_name(function)
         if name is not None:
@@ -161,10 +155,7 @@ class Compiler(ast.NodeTransformer):
         return self._transform(spline, [tree], [])
 
     def _learn(
-        self,
-        kind: Callable[[], StatefulTransform],
-        args: list[ast.expr],
-        keywords: list[ast.keyword],
+        self, fitted: Stateful, args: list[ast.expr], keywords: list[ast.keyword]
     ) -> Memorized:
         training = self._need_training()
 
@@ -172,7 +163,6 @@ class Compiler(ast.NodeTransformer):
             part = self._expression(node)
             return training.values(part) if part.columns else part.evaluate({})[0]
 
-        fitted = kind()
         values, options = [value(arg) for arg in args], {k.arg: value(k.value) for k in keywords}
         try:
             fitted.memorize_chunk(*values, **options)  # type: ignore[arg-type]
@@ -297,7 +287,7 @@ def _library_name(function: Function) -> str | None:
     for prefix, module in (("np", np), ("pd", pd)):
         if vars(module).get(name) is function:
             return f"{prefix}.{name}"
-    return name if known_names().get(name) is function else None
+    return name if KNOWN_NAMES.get(name) is function else None
 
 
 def _snapshot(value: T) -> T:

@@ -22,7 +22,6 @@ from msmodels.formula._training import Training
 from msmodels.formula._values import Json, decode, encode
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
-from msmodels.timescales._dependence import Dependence
 
 UNKNOWN_OFFSET = (
     "The fit's offset was given as an array, so its value for new rows is not known. Add it as "
@@ -76,15 +75,6 @@ class Design:
     def columns(self) -> frozenset[str]:
         """The data columns that it reads."""
         return frozenset(name for term in self.terms for name in term.columns)
-
-    @cached_property
-    def required(self) -> frozenset[str]:
-        """Those of its columns that may not be missing."""
-        return frozenset(name for term in self.terms for name in term.required)
-
-    @cached_property
-    def dependence(self) -> Dependence:
-        return Dependence.combine(factor.dependence for factor in self.factors)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -167,14 +157,6 @@ class Offset:
     @property
     def columns(self) -> frozenset[str]:
         return self.design.columns if self.design else frozenset()
-
-    @property
-    def required(self) -> frozenset[str]:
-        return self.design.required if self.design else frozenset()
-
-    @property
-    def dependence(self) -> Dependence:
-        return self.design.dependence if self.design else Dependence()
 
     def values(self, data: Data, size: int) -> Floats:
         """What it adds, on the scale of the link."""

@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import cloudpickle
 import numpy as np
 import pandas as pd
+import patsy.builtins
 from numpy.typing import ArrayLike
 
 from msmodels._messages import some
@@ -17,17 +18,23 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._syntax import DependenceAnalysis, reads, required
 from msmodels.formula._values import Json, decode, encode
 from msmodels.formula.splines._basis import Spline
-from msmodels.inputs._columns import Array, Column, Data
+from msmodels.inputs._columns import Column, Data
 from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._arrays import Column as Array
 from msmodels.timescales._bands import band
 from msmodels.timescales._dependence import Dependence
 
 #: A function that a formula calls.
 Function = Callable[..., ArrayLike]
-_PATSY_TRANSFORMS = ("center", "standardize", "bs", "cr", "cc", "te")
+#: The names that compiled code may use besides its own placeholders.
+KNOWN_NAMES = {"np": np, "pd": pd, "abs": abs, "band": band}
+_PATSY_TRANSFORMS = {
+    name: getattr(patsy.builtins, name).__patsy_stateful_transform__
+    for name in ("center", "standardize", "bs", "cr", "cc", "te")
+}
 
 
-class StatefulTransform(Protocol):
+class Stateful(Protocol):
     """patsy's protocol for a function that learns from the data of a fit."""
 
     memorize_chunk: Callable[..., None]
@@ -39,11 +46,11 @@ class StatefulTransform(Protocol):
 class Memorized:
     """What a stateful transform has learnt. patsy's own objects refuse to be pickled."""
 
-    kind: type[StatefulTransform]
+    kind: type[Stateful]
     state: Mapping[str, ArrayLike]
 
     @classmethod
-    def of(cls, fitted: StatefulTransform) -> "Memorized":
+    def of(cls, fitted: Stateful) -> "Memorized":
         state = {
             key: value.astype(float) if getattr(value, "dtype", None) == np.longdouble else value
             for key, value in vars(fitted).items()
@@ -54,26 +61,25 @@ class Memorized:
         return Memorized, (self.kind, self.state)
 
     @cached_property
-    def _restored(self) -> StatefulTransform:
+    def _restored(self) -> Stateful:
         restored = object.__new__(self.kind)
         vars(restored).update(self.state)
         return restored
 
     @property
+    def name(self) -> str | None:
+        """patsy's name for it; None for a user's."""
+        return next((name for name, kind in _PATSY_TRANSFORMS.items() if kind is self.kind), None)
+
+    @property
     def knots(self) -> Floats | None:
         """Where it bends, if that is known."""
-        if self.kind in (_patsy_class("center"), _patsy_class("standardize")):
+        if self.name in ("center", "standardize"):
             return np.empty(0)
-        is_spline = self.kind in (_patsy_class("bs"), _patsy_class("cr"))
-        return np.unique(self.state["_all_knots"]) if is_spline else None
+        return np.unique(self.state["_all_knots"]) if self.name in ("bs", "cr") else None
 
     def __call__(self, *args: object, **options: object) -> ArrayLike:
         return self._restored.transform(*args, **options)
-
-
-def known_names() -> dict[str, object]:
-    """The names that compiled code may use besides its own placeholders."""
-    return {"np": np, "pd": pd, "abs": abs, "band": band}
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +174,7 @@ class Expression:
     @cached_property
     def _namespace(self) -> dict[str, object]:
         functions = {key: function for key, (_, function) in self.functions.items()}
-        return {**known_names(), **self.constants, **self.transforms, **functions}
+        return {**KNOWN_NAMES, **self.constants, **self.transforms, **functions}
 
     @cached_property
     def _wants_series(self) -> bool:
@@ -219,23 +225,13 @@ def _unpickle(fields: bytes) -> Expression:
     return Expression(*cloudpickle.loads(fields))
 
 
-def _patsy_class(name: str) -> type[StatefulTransform]:
-    import patsy.builtins
-
-    return getattr(patsy.builtins, name).__patsy_stateful_transform__
-
-
 def _dump_transform(transform: Spline | Memorized, term: str) -> dict[str, Json]:
     if isinstance(transform, Spline):
         kind = "Ps" if transform.penalised else "Ns"
-        return {
-            "kind": kind,
-            "knots": transform.knots.tolist(),
-            "pieces": transform.pieces.tolist(),
-        }
-    for name in _PATSY_TRANSFORMS:
-        if transform.kind is _patsy_class(name):
-            return {"kind": name, "state": encode(dict(transform.state))}
+        knots, pieces = transform.knots.tolist(), transform.pieces.tolist()
+        return {"kind": kind, "knots": knots, "pieces": pieces}
+    if transform.name:
+        return {"kind": transform.name, "state": encode(dict(transform.state))}
     raise MsmodelsError(
         f"The term {term} uses your own stateful transform, which cannot be stored. "
         "Write it as a plain function of the columns."
@@ -245,7 +241,7 @@ def _dump_transform(transform: Spline | Memorized, term: str) -> dict[str, Json]
 def _load_transform(stored: Mapping[str, Any]) -> Spline | Memorized:
     kind = stored["kind"]
     if kind in _PATSY_TRANSFORMS:
-        return Memorized(_patsy_class(kind), decode(stored["state"]))
+        return Memorized(_PATSY_TRANSFORMS[kind], decode(stored["state"]))
     if kind not in ("Ns", "Ps"):
         raise MsmodelsError(f"The stored formula uses an unknown transform, {kind!r}.")
     knots, pieces = np.array(stored["knots"], dtype=float), np.array(stored["pieces"], dtype=float)

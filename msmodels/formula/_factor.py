@@ -7,23 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula._expression import Expression
 from msmodels.formula._syntax import called
 from msmodels.formula._training import Training
-from msmodels.inputs._columns import (
-    Array,
-    Data,
-    as_array,
-    fetch,
-    in_order,
-    kind_of,
-    labelled,
-    level_codes,
-)
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.inputs._columns import Data, as_array, fetch, in_order, kind_of, labelled, level_codes
+from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.timescales._dependence import Breakpoint, Dependence, LinearCombination, find_steps
 
 _MOST_LEVELS = 2000
@@ -46,7 +37,7 @@ class Factor:
         """Search for its undeclared steps in the only column that it reads."""
 
         def values(points: Floats) -> Floats | Ints:
-            value = unboxed(self.expression.evaluate({column: points})[0])
+            value = _unboxed(self.expression.evaluate({column: points})[0])
             return np.asarray(value, dtype=float) if self.levels is None else labelled(value)[0]
 
         steps = find_steps(values, low, high, codes=self.levels is not None)
@@ -78,7 +69,7 @@ class Factor:
             name = columns[self.expression.code].name
             return level_codes(fetch(data, name), levels, f"Column {name!r}")
         value, complete = self.expression.evaluate(data)
-        codes = level_codes(unboxed(value), levels, f"The term {self.name}")
+        codes = level_codes(_unboxed(value), levels, f"The term {self.name}")
         if complete is None:
             return codes
         filled = np.full(size, -1, dtype=np.intp)
@@ -93,9 +84,9 @@ def learn_factor(
     sample = training.sample(expression)
     check_row_wise(expression, sample)
     value = expression.evaluate(sample)[0]
-    if not np.size(unboxed(value)):
+    if not np.size(_unboxed(value)):
         value = expression.evaluate(training.data)[0]
-    kind = kind_of(unboxed(value)) if np.ndim(unboxed(value)) == 1 else "number"
+    kind = kind_of(_unboxed(value)) if np.ndim(_unboxed(value)) == 1 else "number"
     if (
         coding is None
         and not hasattr(value, "contrast")
@@ -124,7 +115,7 @@ def _used_levels(
         if expression.code in expression.columns:
             value = fetch(rows, expression.columns[expression.code].name)
         else:
-            value = unboxed(expression.evaluate(rows)[0])
+            value = _unboxed(expression.evaluate(rows)[0])
         codes, labels = labelled(value)
         if isinstance(value, pd.Categorical):
             categories |= dict.fromkeys(labels)
@@ -139,13 +130,13 @@ def _used_levels(
         raise MsmodelsError(f"The term {name} is missing for every record.")
     if declared is None:
         return tuple(level for level in categories or in_order(list(used)) if level in used)
-    order = [level.item() if isinstance(level, np.generic) else level for level in declared]
+    order = python_levels(declared)
     for label in used.keys() - set(order):
         raise MsmodelsError(f"The term {name} has the level {label!r}, which levels= omits.")
     return tuple(level for level in order if level in used)
 
 
-def check_row_wise(expression: Expression, sample: Mapping[str, Array]) -> None:
+def check_row_wise(expression: Expression, sample: Mapping[str, Column]) -> None:
     """Refuse code whose value for a row depends on the other rows: it cannot predict."""
     if _visibly_row_wise(expression):
         return
@@ -181,10 +172,10 @@ def _visibly_row_wise(expression: Expression) -> bool:
     return True
 
 
-def _as_objects(expression: Expression, rows: Mapping[str, Array]) -> NDArray[np.object_] | None:
+def _as_objects(expression: Expression, rows: Mapping[str, Column]) -> np.ndarray | None:
     """Its values as objects, one row each; None if it does not give one for each row."""
     result, complete = expression.evaluate(rows)
-    value = np.asarray(unboxed(result), dtype=object)
+    value = np.asarray(_unboxed(result), dtype=object)
     size = len(next(iter(rows.values())))
     complete = np.ones(size, dtype=bool) if complete is None else complete
     if not value.ndim or len(value) != complete.sum():
@@ -194,7 +185,7 @@ def _as_objects(expression: Expression, rows: Mapping[str, Array]) -> NDArray[np
     return filled
 
 
-def _same(first: NDArray[np.object_], second: NDArray[np.object_]) -> bool:
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
     if pd.isna(first).all() and pd.isna(second).all():
         return True
     if first.shape != second.shape:
@@ -207,7 +198,11 @@ def _same(first: NDArray[np.object_], second: NDArray[np.object_]) -> bool:
     return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
 
 
-def unboxed(value: Any) -> Array:
+def python_levels(levels: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    return tuple(level.item() if isinstance(level, np.generic) else level for level in levels)
+
+
+def _unboxed(value: Any) -> Column:
     """Plain values, also from a user's function that returns ``C(...)``."""
     return as_array(value.data if hasattr(value, "contrast") else value)
 

@@ -11,7 +11,7 @@ import patsy
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._compile import Compiler, parse
-from msmodels.formula._factor import Factor, check_row_wise, learn_factor
+from msmodels.formula._factor import Factor, check_row_wise, learn_factor, python_levels
 from msmodels.formula._syntax import called, reads, required
 from msmodels.formula._term import Product, Term
 from msmodels.formula._training import Training
@@ -103,13 +103,9 @@ def adopt_terms(info: patsy.DesignInfo, columns: Collection[str] | Data) -> Name
         expression = Compiler(source.name(), available, env, None, {}).compile(code)
         if training is not None:
             check_row_wise(expression, training.sample(expression))
-        levels = None if about.categories is None else tuple(map(_scalar, about.categories))
+        levels = None if about.categories is None else python_levels(about.categories)
         factors[source] = Factor(source.name(), expression, about.num_columns or 0, levels)
     return _assemble(info, info.terms, factors)[0], list(info.column_names)
-
-
-def _scalar(level: Hashable) -> Hashable:
-    return level.item() if isinstance(level, np.generic) else level
 
 
 def _stand_in(

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from msmodels.formula._expression import Expression
 from msmodels.formula.splines._basis import as_numbers
-from msmodels.inputs._columns import Array, Column, Data, fetch
+from msmodels.inputs._columns import Column, Data, fetch
+from msmodels.numerics._arrays import Column as Array
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 

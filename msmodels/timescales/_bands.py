@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._table import Table, as_numbers, is_date
+from msmodels.inputs._date_text import looks_like_date
+from msmodels.inputs._table import Table, as_numbers
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, count_through, merge_ties, tolerance
 from msmodels.numerics.parallel._memory import refuse_if_too_large
@@ -40,10 +41,10 @@ def band(x: Any, breaks: Any) -> pd.Categorical:
     values = as_numbers(Table(pd.DataFrame()).years(x), "x")
     edges = read_breaks(breaks, "breaks", values, values)
     place = np.where(np.isnan(values), -1, count_through(edges, values))
-    return pd.Categorical.from_codes(place, band_labels(edges), ordered=True)
+    return pd.Categorical.from_codes(place, _labels(edges), ordered=True)
 
 
-def band_labels(breaks: Floats) -> list[str]:
+def _labels(breaks: Floats) -> list[str]:
     """One label for each band, the two open-ended ones included."""
     decimals = max(4, 1 - int(np.floor(np.log10(np.diff(breaks).min(initial=1.0)))))
     edges = [f"{round(edge, decimals) + 0.0:.15g}" for edge in (-np.inf, *breaks.tolist(), np.inf)]
@@ -68,7 +69,7 @@ def read_breaks(
 
 
 def is_width(spec: Any) -> bool:
-    return not pd.api.types.is_list_like(spec) and not is_date(str(spec))
+    return not pd.api.types.is_list_like(spec) and not looks_like_date(str(spec))
 
 
 def _multiples(width: float, what: str, starts: Floats, ends: Floats) -> Floats:

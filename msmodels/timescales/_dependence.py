@@ -99,10 +99,6 @@ class Dependence:
         """Whether it is sure to be smooth between its breakpoints as these timescales advance."""
         return self.columns is not None and not any(a.speed(timescales) for a in self.undeclared)
 
-    def breakpoints_along(self, timescales: Collection[str]) -> list[Breakpoint]:
-        """The breakpoints that a life can pass as these timescales advance."""
-        return [point for point in self.breakpoints if point.combination.speed(timescales)]
-
     @cached_property
     def breaks(self) -> dict[str, Floats]:
         """The breakpoints that lie on a single column, as its finite values in order."""

@@ -11,9 +11,7 @@ def test_a_difference_of_timescales_varies_only_if_one_of_them_stands_still():
     over_60 = Breakpoint(entry, np.array([60.0]))
     found = Dependence(frozenset(["Age", "time"]), (entry,), (over_60,), (entry,))
     assert not found.varies(["Age", "time"]) and found.smooth(["Age", "time"])
-    assert found.breakpoints_along(["Age", "time"]) == []
     assert found.varies(["Age"]) and not found.smooth(["Age"])
-    assert len(found.breakpoints_along(["Age"])) == 1
     assert found.breaks == {}
 
 

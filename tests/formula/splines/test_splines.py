@@ -112,8 +112,8 @@ def test_knots_at_events(lex):
     assert_allclose(ms.event_knots(lex.split(Dur=0.3), "Dur", 4, to_state="D"), [0, 2, 3, 4])
     assert_allclose(ms.event_knots(lex, "Dur", 2, to_state=["D", "I"]), [0, 4])
     design = ms.poisson("Ns(Age, n_knots=4) + Ns(Dur, n_knots=4)", lex, "H", "D")._design
-    assert_allclose(design.terms[1].breaks["Age"], [61.5, 62.5, 63.5, 64.5])
-    assert_allclose(design.terms[2].breaks["Dur"], [0, 2, 3, 4])
+    assert_allclose(design.terms[1].dependence.breaks["Age"], [61.5, 62.5, 63.5, 64.5])
+    assert_allclose(design.terms[2].dependence.breaks["Dur"], [0, 2, 3, 4])
 
 
 def test_tied_knots_are_merged_with_a_warning():

@@ -1,3 +1,0 @@
-"""``Ps``, which is defined beside ``Ns``."""
-
-from msmodels.formula.splines._natural import Ps as Ps
