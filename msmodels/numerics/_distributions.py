@@ -45,42 +45,6 @@ class Distribution:
             return np.exp(location + spread * self.z_of_cumulative(level, shape))
 
 
-def _weibull_log_rate(z: Floats, shape: Floats) -> Floats:
-    return z
-
-
-def _weibull_cumulative(z: Floats, shape: Floats) -> Floats:
-    return np.exp(z)
-
-
-def _weibull_z(level: Floats, shape: Floats) -> Floats:
-    return np.log(level)
-
-
-def _normal_log_rate(z: Floats, shape: Floats) -> Floats:
-    return np.log(2 / special.erfcx(z / np.sqrt(2))) - _LOG_ROOT_TWO_PI
-
-
-def _normal_cumulative(z: Floats, shape: Floats) -> Floats:
-    return -special.log_ndtr(-z)
-
-
-def _normal_z(level: Floats, shape: Floats) -> Floats:
-    return -special.ndtri_exp(-level)
-
-
-def _logistic_log_rate(z: Floats, shape: Floats) -> Floats:
-    return special.log_expit(z)
-
-
-def _logistic_cumulative(z: Floats, shape: Floats) -> Floats:
-    return -special.log_expit(-z)
-
-
-def _logistic_z(level: Floats, shape: Floats) -> Floats:
-    return level + np.log(-np.expm1(-level))
-
-
 def _off_zero(shape: Floats) -> Floats:
     return np.where(np.abs(shape) < _LEAST_SHAPE, _LEAST_SHAPE, shape)
 
@@ -111,14 +75,6 @@ def _gamma_logs(z: Floats, shape: Floats) -> tuple[Floats, Floats]:
     return log_rate, np.where(z == np.inf, -np.inf, log_survival)
 
 
-def _gamma_log_rate(z: Floats, shape: Floats) -> Floats:
-    return _gamma_logs(z, shape)[0]
-
-
-def _gamma_cumulative(z: Floats, shape: Floats) -> Floats:
-    return -_gamma_logs(z, shape)[1]
-
-
 def _gamma_z(level: Floats, shape: Floats) -> Floats:
     shape = _off_zero(shape)
     k, survival, upper = np.broadcast_arrays(
@@ -137,8 +93,24 @@ def _gamma_z(level: Floats, shape: Floats) -> Floats:
 
 
 LAWS = {
-    "weibull": Distribution(_weibull_log_rate, _weibull_cumulative, _weibull_z),
-    "lognormal": Distribution(_normal_log_rate, _normal_cumulative, _normal_z),
-    "loglogistic": Distribution(_logistic_log_rate, _logistic_cumulative, _logistic_z),
-    "gengamma": Distribution(_gamma_log_rate, _gamma_cumulative, _gamma_z),
+    "weibull": Distribution(
+        log_rate_of_z=lambda z, _: z,
+        cumulative_of_z=lambda z, _: np.exp(z),
+        z_of_cumulative=lambda level, _: np.log(level),
+    ),
+    "lognormal": Distribution(
+        log_rate_of_z=lambda z, _: np.log(2 / special.erfcx(z / np.sqrt(2))) - _LOG_ROOT_TWO_PI,
+        cumulative_of_z=lambda z, _: -special.log_ndtr(-z),
+        z_of_cumulative=lambda level, _: -special.ndtri_exp(-level),
+    ),
+    "loglogistic": Distribution(
+        log_rate_of_z=lambda z, _: special.log_expit(z),
+        cumulative_of_z=lambda z, _: -special.log_expit(-z),
+        z_of_cumulative=lambda level, _: level + np.log(-np.expm1(-level)),
+    ),
+    "gengamma": Distribution(
+        log_rate_of_z=lambda z, shape: _gamma_logs(z, shape)[0],
+        cumulative_of_z=lambda z, shape: -_gamma_logs(z, shape)[1],
+        z_of_cumulative=_gamma_z,
+    ),
 }

@@ -59,11 +59,8 @@ def _scan(
     if n == 0:
         result[..., 0, :, :] = start
         return result
-    even, first, second = (
-        np.s_[..., ::2, :, :],
-        np.s_[..., : n - 1 : 2, :, :],
-        np.s_[..., 1::2, :, :],
-    )
+    even = np.s_[..., ::2, :, :]
+    first, second = np.s_[..., : n - 1 : 2, :, :], np.s_[..., 1::2, :, :]
     joined = None if inflow is None else act(inflow[first], steps[second]) + inflow[second]
     result[even] = _scan(start, steps[first] @ steps[second], joined, act)
     result[second] = act(result[..., :n:2, :, :], steps[even])

@@ -48,30 +48,20 @@ def cut_life_lines(
     some times since its start. Breakpoints that differ by rounding leave a piece with no inside
     to evaluate, so pieces no longer than the share ``sliver`` of a part are left out.
     """
+    cuts = [] if also_at is None else [(also_at, np.zeros(len(length)))]
+    for combination, values in breakpoints:
+        # Divided by its speed, a combination advances at the pace of time. Where a timescale has
+        # not started it is NaN, which makes no cut.
+        if len(values) and (speed := combination.speed(timescales)):
+            start = sum(k * np.asarray(columns[c], float) for c, k in combination.slopes.items())
+            shift = np.asarray((start + combination.constant) / speed)
+            cuts.append((np.unique(values / speed), shift))
     edges = length[:, None] * np.linspace(0, 1, parts + 1)
     left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
     part = np.arange(len(left))
     line = part // parts
-    cuts = [_on_lines(point, columns, timescales) for point in breakpoints]
-    if also_at is not None:
-        cuts.append((also_at, np.zeros(len(length))))
-    for values, start in filter(None, cuts):
-        piece, left, right = cut_at(left, right, values, start.take(line))
+    for values, shift in cuts:
+        piece, left, right = cut_at(left, right, values, shift.take(line))
         line, part = line.take(piece), part.take(piece)
     kept = right - left > (sliver / parts) * length.take(line)
     return Pieces(line[kept], part[kept], left[kept], right[kept])
-
-
-def _on_lines(
-    point: Breakpoint, columns: Mapping[str, Column], timescales: Collection[str]
-) -> tuple[Floats, Floats] | None:
-    """A breakpoint's values and each line's start, on a scale that advances at the pace of time.
-
-    None if no line can pass it. A line on which a timescale has not started gets NaN, and no cut.
-    """
-    combination, values = point
-    speed = combination.speed(timescales)
-    if not speed or not len(values):
-        return None
-    start = sum(k * np.asarray(columns[name], float) for name, k in combination.slopes.items())
-    return np.unique(values / speed), np.asarray((start + combination.constant) / speed)

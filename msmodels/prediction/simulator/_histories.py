@@ -11,7 +11,7 @@ from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._draws import Draws
 from msmodels.numerics.parallel._memory import refuse_if_too_large
-from msmodels.prediction.setup._graph import Graph
+from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.simulator._lives import Lives
 from msmodels.prediction.simulator._waiting_times import Sampler
@@ -142,15 +142,13 @@ class _Walk:
         dur, taken = np.zeros(len(lives)), np.full(len(lives), -1)
         for number in np.flatnonzero(np.bincount(state)):
             origin = self.graph.states[number]
-            places = [i for i, exit in enumerate(self.graph.exits) if exit.origin == origin]
-            if places:
+            if exits := self.graph.leaving(origin):
                 here = np.flatnonzero(state == number)
-                dur[here], exit = self._sojourn(lives.take(here), places)
-                taken[here] = np.array([*places, -1])[exit]
+                dur[here], exit = self._sojourn(lives.take(here), exits)
+                taken[here] = np.array([*map(self.graph.exits.index, exits), -1])[exit]
         return dur, taken
 
-    def _sojourn(self, lives: Lives, places: list[int]) -> tuple[Floats, Ints]:
-        exits = [self.graph.exits[place] for place in places]
+    def _sojourn(self, lives: Lives, exits: list[Exit]) -> tuple[Floats, Ints]:
         limit = self.horizon[lives.row] - lives.now
         infinite = np.isinf(limit)
         dur, exit = self.sampler.first_exit(lives, exits, np.where(infinite, 1.0, limit))

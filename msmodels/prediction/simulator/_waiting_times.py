@@ -79,10 +79,8 @@ class Sampler:
                 tied = np.abs(drawn - wait) <= TIE
                 wins = np.where(tied, depth < deepest, wins)
                 deepest = np.where(wins, depth, deepest)
-            wait, taken = (
-                np.where(wins, np.minimum(drawn, limit), wait),
-                np.where(wins, number, taken),
-            )
+            wait = np.where(wins, np.minimum(drawn, limit), wait)
+            taken = np.where(wins, number, taken)
         for number, part in parts:
             self._check_range(lives, exits[number], part, wait)
         # Rounding must not make a sojourn vanish.
