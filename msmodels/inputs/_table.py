@@ -193,10 +193,6 @@ class Table:
         }
 
 
-def is_date(text: str) -> bool:
-    return _date_text.looks_like_date(text)
-
-
 def _is_text(column: pd.Series) -> bool:
     return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.PeriodDtype)
 
@@ -258,7 +254,3 @@ def read_ids(table: Table, id: Any) -> Column:
             "Give every row an id."
         )
     return as_array(ids)
-
-
-Columns = Table
-as_frame = as_table
