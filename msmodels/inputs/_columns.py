@@ -145,7 +145,7 @@ class Column:
         """``text`` says that a categorical column stands for plain text."""
         values = fetch(data, name)
         kind = kind_of(values)
-        if kind == "category":
+        if isinstance(values, pd.Categorical):
             kind = "text" if text else kind
             return cls(name, kind, tuple(values.categories.tolist()), bool(values.ordered))
         return cls(name, kind, tuple(in_order(labelled(values)[1])) if kind == "text" else ())

@@ -163,7 +163,7 @@ class Expression:
         if converted is value:
             return _categories_as_numbers(value)
         self._conversions += 1
-        return pd.Series(converted, index=self.data.index) if np.ndim(converted) else converted
+        return converted if isinstance(converted, float) else pd.Series(converted, self.data.index)
 
     def _operand(self, node: ast.expr) -> tuple[object, bool]:
         """Its value, and whether dates went into it."""
