@@ -15,7 +15,7 @@ import pandas as pd
 from scipy.interpolate import CubicSpline
 
 from msmodels._messages import some
-from msmodels.adapters._terms import BaseTerm, numbers, straight_beyond
+from msmodels.adapters._terms import numbers, straight_beyond
 from msmodels.errors import MsmodelsError
 from msmodels.formula._compile import Compiler
 from msmodels.formula._design import Design
@@ -24,6 +24,7 @@ from msmodels.formula._syntax import called
 from msmodels.formula._term import Term
 from msmodels.inputs._columns import Data, level_codes
 from msmodels.numerics._arrays import Column, Floats, distinct
+from msmodels.transitions.forms._linear import BaseTerm
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec

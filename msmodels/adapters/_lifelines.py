@@ -4,7 +4,8 @@ Their predictions are not used: they interpolate between steps, come back ordere
 and shift onto the wrong rows after a missing value.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import lifelines
 import numpy as np
@@ -51,25 +52,17 @@ def _from_fitter(
     if isinstance(fit, ParametricUnivariateFitter):
         return from_univariate(fit, label, timescale)
     if isinstance(fit, lifelines.KaplanMeierFitter | lifelines.NelsonAalenFitter):
-        return ExternalTransition(
-            label, _StepParts(label, _steps(fit, label)), timescale, reads_columns=False
-        )
+        build = partial(_parts, label, _steps(fit, label))
+        return ExternalTransition(label, build, timescale, reads_columns=False)
     raise MsmodelsError(
         f"A {label} cannot serve as a transition. Use a KaplanMeierFitter, a NelsonAalenFitter, or "
         "a Cox or parametric fitter."
     )
 
 
-@dataclass(frozen=True, eq=False)
-class _StepParts:
-    """Called, it gives the parts."""
-
-    label: str
-    steps: Steps
-
-    def __call__(self, timescale: str, place: Place) -> list[Part]:
-        warn_of_events_at_zero(self.steps.times, timescale, self.label)
-        return [Part(baseline=replace(self.steps, timescale=timescale))]
+def _parts(label: str, steps: Steps, timescale: str, place: Place) -> list[Part]:
+    warn_of_events_at_zero(steps.times, timescale, label)
+    return [Part(baseline=replace(steps, timescale=timescale))]
 
 
 def _steps(fit: lifelines.KaplanMeierFitter | lifelines.NelsonAalenFitter, label: str) -> Steps:

@@ -1,12 +1,12 @@
 """lifelines' parametric fits as transitions.
 
 The built-in distributions are evaluated by our formulas, row by row and for many draws at once. Any
-other fitter is evaluated by the fitter's hazard function.
+other fitter is evaluated by its hazard function.
 """
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias
 
@@ -24,18 +24,21 @@ from msmodels.adapters._lifelines_design import (
     typical_rows,
     with_errors,
 )
-from msmodels.adapters._terms import ColumnTerm, PiecewiseConstant, matrix_of
+from msmodels.adapters._terms import ColumnTerm, matrix_of
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.timescales._declarations import Clocks
 from msmodels.timescales._dependence import Dependence
-from msmodels.transitions._parts import Baseline, Frame, Multiplier, Part
+from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._baselines import Bands, LogSpline, from_first
 from msmodels.transitions.forms._linear import DesignTerm, columns_of, term_factors
 from msmodels.transitions.forms._parametric import Lifetime, Linear
 
 _Fitter: TypeAlias = ParametricUnivariateFitter | ParametricRegressionFitter
+#: Each parameter's terms.
+_Terms = Mapping[str, Sequence[DesignTerm]]
 #: Gives the hazard on the named timescale.
 Maker = Callable[[str], Part]
 
@@ -57,19 +60,12 @@ _UNIVARIATE = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class _ParametricParts:
-    """Called, it gives the parts."""
-
-    label: str
-    make: Maker
-    estimate: Estimate
-    records: PiecewiseConstant | None = None
-
-    def __call__(self, timescale: str, place: Place) -> list[Part]:
-        if self.records is not None:
-            self.records.refuse_long_records(self.estimate, place.clocks, self.label)
-        return [self.make(timescale)]
+def _parts(
+    make: Maker, check: Callable[[Clocks], None] | None, timescale: str, place: Place
+) -> list[Part]:
+    if check is not None:
+        check(place.clocks)
+    return [make(timescale)]
 
 
 def _distribution(fit: _Fitter) -> str:
@@ -81,10 +77,8 @@ def _distribution(fit: _Fitter) -> str:
 def from_univariate(
     fit: ParametricUnivariateFitter, label: str, timescale: str | None
 ) -> ExternalTransition:
-    params, cov = (
-        np.array(fit._fitted_parameters_, dtype=float),
-        as_covariance(fit.variance_matrix_),
-    )
+    params = np.array(fit._fitted_parameters_, dtype=float)
+    cov = as_covariance(fit.variance_matrix_)
     _check_maximum(cov, label)
     distribution = _distribution(fit)
     make: Maker
@@ -94,9 +88,7 @@ def from_univariate(
         make = Lifetime(family, estimate, *map(Linear.parameter, range(3), signs)).part
     elif distribution == "PiecewiseExponentialFitter":
         estimate = _as_logs(params, cov, np.ones(len(params), dtype=bool))
-        make = partial(
-            _proportional, (), partial(_bands, fit.breakpoints, estimate, -np.eye(len(params)))
-        )
+        make = partial(_proportional, (), _bands(fit.breakpoints, estimate, -np.eye(len(params))))
     elif distribution == "SplineFitter":
         estimate = estimate_of(params, cov)
         multipliers = term_factors([ColumnTerm(None, 0)], estimate, np.zeros(len(params)), ())
@@ -105,7 +97,7 @@ def from_univariate(
     else:
         estimate = estimate_of(params, cov)
         make = partial(_by_fitter, copy.copy(fit), estimate, None)
-    names, build = fit._fitted_parameter_names, _ParametricParts(label, make, estimate)
+    names, build = fit._fitted_parameter_names, partial(_parts, make, None)
     return ExternalTransition(
         label, build, timescale, names=names, params=params, cov=cov, reads_columns=False
     )
@@ -133,7 +125,7 @@ def from_regression(
     if fit.strata is not None:
         raise MsmodelsError(
             f"In the {label} fit, lifelines makes all strata share the level of the spline or "
-            "piecewise baseline, so no stratum has its group hazard. Use the default baseline, or "
+            "piecewise baseline, so no stratum has its own hazard. Use the default baseline, or "
             "leave out strata= and make that column a covariate."
         )
     by_parameter = terms_by_parameter(fit, label)
@@ -152,9 +144,11 @@ def from_regression(
             )
         )
     make = _regression(fit, by_parameter, estimate, label)
+    records = typical_records(fit, terms, fit.entry)
+    check = None if records is None else partial(records.refuse_long_records, estimate, label=label)
     return ExternalTransition(
         label,
-        _ParametricParts(label, make, estimate, typical_records(fit, terms, fit.entry)),
+        partial(_parts, make, check),
         timescale,
         names=fit.params_.index,
         params=params,
@@ -176,12 +170,7 @@ def _covariance(fit: ParametricRegressionFitter) -> Floats | None:
     return as_covariance((fit.variance_matrix_.to_numpy() * scale)[np.ix_(order, order)] / scale)
 
 
-def _regression(
-    fit: ParametricRegressionFitter,
-    terms: Mapping[str, list[DesignTerm]],
-    estimate: Estimate,
-    label: str,
-) -> Maker:
+def _regression(fit: _Fitter, terms: _Terms, estimate: Estimate, label: str) -> Maker:
     distribution, width = _distribution(fit), len(estimate.params)
     varying = [term for group in terms.values() for term in group if term.columns]
     row = typical_rows(fit, varying, 1)
@@ -198,54 +187,39 @@ def _regression(
     if hasattr(fit, "n_baseline_knots"):
         return partial(_proportional, multipliers, _spline(fit.knots, estimate, positions, label))
     slopes = np.vstack([np.zeros(width), np.eye(width)[positions]])
-    return partial(_proportional, multipliers, partial(_bands, fit.breakpoints, estimate, slopes))
+    return partial(_proportional, multipliers, _bands(fit.breakpoints, estimate, slopes))
 
 
-def _proportional(
-    multipliers: tuple[Multiplier, ...], baseline: Callable[[str], Baseline], timescale: str
-) -> Part:
-    return Part(multipliers, baseline(timescale))
+def _proportional(ratios: tuple[Multiplier, ...], baseline: Bands | LogSpline, axis: str) -> Part:
+    return Part(ratios, replace(baseline, timescale=axis))
 
 
-def _bands(breakpoints: ArrayLike, estimate: Estimate, slopes: Floats, timescale: str) -> Bands:
+def _bands(breakpoints: ArrayLike, estimate: Estimate, slopes: Floats) -> Bands:
     rates, breaks = np.exp(slopes @ estimate.params), np.append(0.0, breakpoints)
-    return Bands(timescale, rates, breaks, estimate=estimate, slopes=slopes)
+    return Bands("", rates, breaks, estimate=estimate, slopes=slopes)
 
 
-def _spline(
-    knots: ArrayLike, estimate: Estimate, positions: Ints, label: str
-) -> Callable[[str], LogSpline]:
+def _spline(knots: ArrayLike, estimate: Estimate, positions: Ints, label: str) -> LogSpline:
     times = np.array(knots, dtype=float)
     if times[0] <= 0 or (np.diff(times) < 0).any():
         raise MsmodelsError(f"The knots of the {label} fit must be above 0, and increase.")
-    make = partial(LogSpline, knots=times, estimate=estimate, positions=positions)
-    if len(falls := make("").falls_at()):
+    spline = LogSpline("", times, estimate, positions)
+    if len(falls := spline.falls_at()):
         raise MsmodelsError(
             f"The spline of the {label} fit gives a negative hazard between the times "
             f"{falls[0]:g} and {falls[-1]:g}. Fit it with fewer knots."
         )
-    return make
+    return spline
 
 
-def _by_fitter(
-    fit: _Fitter,
-    estimate: Estimate,
-    terms: Mapping[str, Sequence[DesignTerm]] | None,
-    timescale: str,
-) -> Part:
+def _by_fitter(fit: _Fitter, estimate: Estimate, terms: _Terms | None, timescale: str) -> Part:
     return Part((_FitterRate(fit, estimate, terms, timescale),))
 
 
 class _FitterRate(Multiplier):
     """The hazard as the fitter computes it. A univariate fitter has no ``terms``."""
 
-    def __init__(
-        self,
-        fit: _Fitter,
-        estimate: Estimate,
-        terms: Mapping[str, Sequence[DesignTerm]] | None,
-        timescale: str,
-    ) -> None:
+    def __init__(self, fit: _Fitter, estimate: Estimate, terms: _Terms | None, timescale: str):
         self.fit, self.terms, self.timescale = fit, terms, timescale
         self.estimate: Estimate = estimate
         self._all = [term for group in (terms or {}).values() for term in group]

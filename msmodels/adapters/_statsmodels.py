@@ -60,8 +60,8 @@ def _from_results(
     context: Mapping[str, object] | None = None,
 ) -> ExternalTransition:
     # statsmodels 0.14's wrapper can lose the coefficients as it labels them.
-    obj = getattr(obj, "_results", obj)
-    model, label = obj.model, f"statsmodels {type(obj.model).__name__}"
+    fit = getattr(obj, "_results", obj)
+    model, label = fit.model, f"statsmodels {type(fit.model).__name__}"
     if "PHReg" in _kinds(model):
         if model.endog is None or model.exog is None:
             raise MsmodelsError(
@@ -69,12 +69,34 @@ def _from_results(
                 "before remove_data()."
             )
         design = recover(model, label, data, columns, context)
-        return _from_cox(obj, design, label, timescale, offset, strata)
+        return _from_cox(fit, design, label, timescale, offset, strata)
     if strata is not None:
         raise MsmodelsError(f"strata= is for PHReg; the {label} fit has no baselines.")
     additive = _is_additive(model, label)
     design = recover(model, label, data, columns, context)
-    return _from_counts(obj, design, label, timescale, offset, additive)
+    width = design.matrix.shape[1]
+    names = list(model.exog_names)[:width]
+    params = np.array(fit.params, dtype=float)[:width]
+    _check_estimates(fit, params, label)
+    guards = unused_levels(design.table, design.terms)
+    cov, naive = _covariances(fit, width)
+    if not hasattr(model, "smoother"):  # a penalty settles what the rows do not
+        _warn_of_aliased(design, guards, names, label)
+    if not additive:
+        cov = without_infinite(cov, naive, design.matrix, names, label)
+    log_time, known = _split_offset(model, offset, additive, label)
+    records = None if log_time is None else _sample_records(model, design, params, log_time)
+    centre = design.matrix.mean(axis=0)
+    return ExternalTransition(
+        label,
+        _PoissonParts(label, design.terms, estimate_of(params, cov), centre, records, additive),
+        timescale,
+        names=names,
+        params=params,
+        cov=cov,
+        has_time_axis=False,
+        extras=[*guards, *known],
+    )
 
 
 def _kinds(obj: object) -> set[str]:
@@ -116,39 +138,6 @@ class _PoissonParts:
         if self.records is not None and place.origin is not None:
             self.records.warn_of_long_records(self.estimate.params, place.clocks, self.label)
         return [Part(term_factors(self.terms, self.estimate, self.centre, place.clocks))]
-
-
-def _from_counts(
-    fit: Results,
-    design: RecoveredDesign,
-    label: str,
-    timescale: str | None,
-    offset: Offset,
-    additive: bool,
-) -> ExternalTransition:
-    width = design.matrix.shape[1]
-    names = list(fit.model.exog_names)[:width]
-    params = np.array(fit.params, dtype=float)[:width]
-    _check_estimates(fit, params, label)
-    guards = unused_levels(design.table, design.terms)
-    cov, naive = _covariances(fit, width)
-    if not hasattr(fit.model, "smoother"):  # a penalty settles what the rows do not
-        _warn_of_aliased(design, guards, names, label)
-    if not additive:
-        cov = without_infinite(cov, naive, design.matrix, names, label)
-    log_time, known = _split_offset(fit.model, offset, additive, label)
-    records = None if log_time is None else _sample_records(fit.model, design, params, log_time)
-    centre = design.matrix.mean(axis=0)
-    return ExternalTransition(
-        label,
-        _PoissonParts(label, design.terms, estimate_of(params, cov), centre, records, additive),
-        timescale,
-        names=names,
-        params=params,
-        cov=cov,
-        has_time_axis=False,
-        extras=[*guards, *known],
-    )
 
 
 def _check_estimates(fit: Results, params: Floats, label: str) -> None:

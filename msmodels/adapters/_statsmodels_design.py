@@ -13,7 +13,6 @@ from statsmodels.base.model import Model
 from msmodels._messages import some
 from msmodels.adapters._formulaic import FormulaicTerm, formulaic_terms
 from msmodels.adapters._terms import (
-    BaseTerm,
     ColumnTerm,
     check_row_wise,
     matrix_of,
@@ -26,7 +25,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
-from msmodels.transitions.forms._linear import DesignTerm
+from msmodels.transitions.forms._linear import BaseTerm, DesignTerm
 
 if TYPE_CHECKING:
     from formulaic import ModelSpec

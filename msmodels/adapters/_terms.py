@@ -1,10 +1,7 @@
 """The terms of another library's design, and checks that they can be run forward in time."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
@@ -25,33 +22,9 @@ from msmodels.regression.base._piecewise_constant import (
 )
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
-from msmodels.transitions.forms._linear import DesignTerm, columns_of
+from msmodels.transitions.forms._linear import BaseTerm, DesignTerm, columns_of
 
 _SAMPLE = 2000
-
-
-class BaseTerm(ABC):
-    """The columns ``slice`` of a design, with the interface of our formulas' terms."""
-
-    name: str
-    slice: slice
-    columns: frozenset[str]
-    #: By column, the values at which it is known to step or bend.
-    breaks: Mapping[str, Floats] = MappingProxyType({})
-
-    @property
-    def required(self) -> frozenset[str]:
-        return self.columns
-
-    @cached_property
-    def dependence(self) -> Dependence:
-        return Dependence.on(self.columns, self.breaks)
-
-    @abstractmethod
-    def matrix(self, data: Data, size: int) -> Floats: ...
-
-    def dot(self, data: Data, size: int, coef: Floats) -> Floats:
-        return self.matrix(data, size) @ coef
 
 
 class ColumnTerm(BaseTerm):

@@ -10,7 +10,7 @@ from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
 from msmodels.timescales._declarations import read_clock
 from msmodels.transitions._parts import SINCE_START, Part, Scalar, Steps
-from msmodels.transitions._transition import Composed, Place
+from msmodels.transitions._transition import Composed, Number, Place
 from msmodels.transitions.forms._baselines import Bands, Growth, Power
 
 
@@ -37,7 +37,7 @@ class _Given(Composed):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-class Constant(Composed):
+class Constant(Number):
     """A rate that never changes. In a model, a plain number means the same.
 
     Parameters
@@ -52,13 +52,8 @@ class Constant(Composed):
     array([0.12, 0.12])
     """
 
-    timescales = ()
-
     def __init__(self, rate: float) -> None:
         self.value = as_parameter(rate, "rate", least=0)
-
-    def _parts(self, place: Place) -> list[Part]:
-        return [Part((Scalar(self.value),))]
 
     def __repr__(self) -> str:
         return f"Constant({self.value!r})"

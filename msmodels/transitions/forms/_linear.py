@@ -1,11 +1,15 @@
 """Multipliers made from the terms of a linear predictor, for our fits and other libraries'."""
 
-from collections.abc import Collection, Iterable, Sequence
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import TypeAlias
 
 import numpy as np
 
 from msmodels.formula._design import Offset
+from msmodels.formula._term import Term
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
@@ -13,21 +17,31 @@ from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
 
 
-class DesignTerm(Protocol):
-    """The columns ``slice`` of a design: a term of our formulas, or of another library's."""
+class BaseTerm(ABC):
+    """The columns ``slice`` of a design, with the interface of our formulas' terms."""
+
+    name: str
+    slice: slice
+    columns: frozenset[str]
+    #: By column, the values at which it is known to step or bend.
+    breaks: Mapping[str, Floats] = MappingProxyType({})
 
     @property
-    def name(self) -> str: ...
-    @property
-    def slice(self) -> slice: ...
-    @property
-    def columns(self) -> frozenset[str]: ...
-    @property
-    def required(self) -> frozenset[str]: ...
-    @property
-    def dependence(self) -> Dependence: ...
+    def required(self) -> frozenset[str]:
+        return self.columns
+
+    @cached_property
+    def dependence(self) -> Dependence:
+        return Dependence.on(self.columns, self.breaks)
+
+    @abstractmethod
     def matrix(self, data: Data, size: int) -> Floats: ...
-    def dot(self, data: Data, size: int, coef: Floats) -> Floats: ...
+
+    def dot(self, data: Data, size: int, coef: Floats) -> Floats:
+        return self.matrix(data, size) @ coef
+
+
+DesignTerm: TypeAlias = Term | BaseTerm
 
 
 def columns_of(terms: Iterable[DesignTerm]) -> frozenset[str]:

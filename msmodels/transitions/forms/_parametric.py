@@ -9,10 +9,9 @@ from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import LAWS
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Baseline, Frame, Part
 from msmodels.transitions.forms._baselines import from_first
-from msmodels.transitions.forms._linear import DesignTerm, TermMultiplier, columns_of
+from msmodels.transitions.forms._linear import BaseTerm, DesignTerm, TermMultiplier, columns_of
 
 _NO_COVARIATES = Frame({}, 1)
 
@@ -45,19 +44,15 @@ class Linear:
         return self.sign * total
 
 
-class UnitTerm:
+class UnitTerm(BaseTerm):
     """The term of a parameter that is the same for every row."""
 
     name = "1"
     slice = slice(0, 1)
-    columns = required = frozenset[str]()
-    dependence = Dependence()
+    columns = frozenset[str]()
 
     def matrix(self, data: Data, size: int) -> Floats:
         return np.ones((size, 1))
-
-    def dot(self, data: Data, size: int, coef: Floats) -> Floats:
-        return coef
 
 
 _ZERO = Linear()
