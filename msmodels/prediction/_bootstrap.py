@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -68,7 +68,7 @@ def bootstrap(
     if not callable(statistic):
         raise MsmodelsError(f"statistic must be a function of a Lexis, not {statistic!r}.")
     estimate = _as_series(statistic(lex))
-    work = _Resample(lex, statistic, estimate.index, seed)
+    work = partial(_resample, lex, statistic, estimate.index, seed)
     answers = list(map_chunks(work, range(draws), executor, label="Resampling"))
     values = np.array([resampled for resampled, _, _ in answers])
     _report(values, estimate, Counter(error for _, error, _ in answers if error))
@@ -84,22 +84,17 @@ def bootstrap(
     return table
 
 
-@dataclass(frozen=True)
-class _Resample:
-    lex: Lexis
-    statistic: Callable[[Lexis], Statistic]
-    index: pd.Index
-    seed: int
-
-    def __call__(self, draw: int) -> tuple[Floats, str | None, str | None]:
-        """One resample's values (NaN if it is refused), the error, and its first warning."""
-        try:
-            with collected_warnings() as warnings:
-                values = self.statistic(self.lex.resample(stream(self.seed, draw)))
-        except MsmodelsError as error:
-            return np.full(len(self.index), np.nan), str(error), None
-        warning = str(warnings[0]) if warnings else None
-        return _as_series(values).reindex(self.index).to_numpy(), None, warning
+def _resample(
+    lex: Lexis, statistic: Callable[[Lexis], Statistic], index: pd.Index, seed: int, draw: int
+) -> tuple[Floats, str | None, str | None]:
+    """One resample's values (NaN if it is refused), the error, and its first warning."""
+    try:
+        with collected_warnings() as warnings:
+            values = statistic(lex.resample(stream(seed, draw)))
+    except MsmodelsError as error:
+        return np.full(len(index), np.nan), str(error), None
+    warning = str(warnings[0]) if warnings else None
+    return _as_series(values).reindex(index).to_numpy(), None, warning
 
 
 def _as_series(result: Statistic) -> pd.Series:

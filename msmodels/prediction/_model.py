@@ -133,7 +133,7 @@ class MultiStateModel:
         n : int, array or column name
             Lives for each row.
         rng : int or numpy.random.Generator, optional
-            The same seed gives the same lives on any executor.
+            The same seed gives the same result on any executor.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where to run. By default large jobs use this machine's cores.
         draws : int, optional
@@ -180,7 +180,7 @@ class MultiStateModel:
 
         Parameters
         ----------
-        start : DataFrame, Lexis or state
+        start, rng, executor
             As in `simulate`.
         times : float or array
             Times since the start. The last may be ``np.inf`` where absorption is certain.
@@ -195,10 +195,6 @@ class MultiStateModel:
         method : {"auto", "solve", "simulate"}
             "auto" solves, unless a hazard reads a count, or a clock that an earlier state
             restarted.
-        rng : int or numpy.random.Generator, optional
-            The same seed gives the same result on any executor.
-        executor : concurrent.futures.Executor or dask.distributed.Client, optional
-            Where to run. By default large jobs use this machine's cores.
         n : int, array or column name, optional
             If lives are simulated, how many for each row; by default about 100,000 in each group.
             Each draw takes a tenth as many. No lives are kept, so memory does not limit ``n``.

@@ -69,10 +69,8 @@ def compare_scenarios(
                   Dead    -0.2387
     """
     request = Request(times, by, weights, ci, draws, method, rng, n, process)
-    populations = _read(scenarios, request)
-    studies = dict(zip(scenarios, plan(populations, request), strict=True))
-    first = next(iter(studies.values()))
-    runs = [Runs(_same_states(name, study, first)) for name, study in studies.items()]
+    studies = plan(_read(scenarios, request), request)
+    runs = [Runs(_same_states(k, x, studies[0])) for k, x in zip(scenarios, studies, strict=True)]
     probs: list[list[Columns]] = [[] for _ in runs]
     contrasts: dict[str, list[Columns]] = {contrast: [] for contrast in _CONTRASTS}
     for batch in zip(*(one.totals(executor=executor) for one in runs), strict=True):

@@ -54,25 +54,22 @@ class StartTable:
                 raise unknown(f"column for {name}:", value, self.frame.columns)
             value = self.frame[value]
         elif isinstance(value, pd.Series):
-            value = self._matched(value, name)
+            if isinstance(self.source, Lexis):
+                value = self.source._by_record(value, name)[firsts(self.source._persons())]
+            elif (matched := by_label(value, self.source.index)) is not None:
+                value = matched
+            else:
+                raise MsmodelsError(
+                    f"{name} is a Series, so it is matched by label, but its index does not hold "
+                    "each start row once. An array is matched by position."
+                )
         if np.ndim(value) and np.shape(value) != (len(self.rows),):
             raise MsmodelsError(
                 f"{name} must be a number or one for each of the {len(self.rows)} start rows; "
                 f"got shape {np.shape(value)}."
             )
-        return np.broadcast_to(
-            numeric_column(pd.Series(np.atleast_1d(value)), name), len(self.rows)
-        )
-
-    def _matched(self, series: pd.Series, name: str) -> pd.Series:
-        if isinstance(self.source, Lexis):
-            return self.source._by_record(series, name)[firsts(self.source._persons())]
-        if (matched := by_label(series, self.source.index)) is None:
-            raise MsmodelsError(
-                f"{name} is a Series, so it is matched by label, but its index does not hold "
-                "each start row once. An array is matched by position."
-            )
-        return matched
+        numbers = numeric_column(pd.Series(np.atleast_1d(value)), name)
+        return np.broadcast_to(numbers, len(self.rows))
 
 
 def read_population(graph: Graph, start: Any, request: Request) -> Population:

@@ -19,7 +19,7 @@ _ROWS_AT_ONCE = 200_000
 _TRIAL_ROWS = 16
 # Of the span of follow-up: a start this little before the first entry misses next to nothing.
 _EARLY = 0.02
-# The chance of two processes varying at once that may be overlooked.
+# The chance of two processes moving at once that may be overlooked.
 _COINCIDENCE = 1e-3
 # Of the span of a fit's data: how far outside it a start may lie without remark.
 _BEYOND = 0.1
@@ -277,22 +277,19 @@ def _warn_of_coincidences(graph: Graph, start: Start) -> None:
         if isinstance(part.baseline, Steps)
     }
     for (first, a), (second, b) in combinations(shared, 2):
-        if first != second and _coincidence(start, a, b) > _COINCIDENCE:
+        if first == second:
+            continue
+        leads = np.nan_to_num(start.clocks[b.timescale]) - np.nan_to_num(start.clocks[a.timescale])
+        times, totals = a.times + np.unique(leads[:20])[:, None], b.totals()[:, 0]
+        other = totals[count_through(b.times, times)] - totals[count_before(b.times, times)]
+        # The sum of the products of simultaneous jumps, for the worst of a few start rows.
+        if (other @ a.jumps).max() > _COINCIDENCE:
             warn(
                 f"The hazards of {first!r} and {second!r} jump at the same times. A life makes one "
                 "move at a time, so the chance that both move at once is left out, and joint "
                 "states are miscounted. Give one of them as rates, such as ms.hazards.Piecewise."
             )
             return
-
-
-def _coincidence(start: Start, a: Steps, b: Steps) -> float:
-    """The sum of the products of simultaneous jumps, for the worst of a few start rows."""
-    leads = np.nan_to_num(start.clocks[b.timescale]) - np.nan_to_num(start.clocks[a.timescale])
-    times = a.times + np.unique(leads[:20])[:, None]
-    totals = b.totals()[:, 0]
-    other = totals[count_through(b.times, times)] - totals[count_before(b.times, times)]
-    return float((other @ a.jumps).max())
 
 
 def _warn_if_early(start: Start, exit: Exit, part: Part, rows: Ints) -> None:

@@ -135,13 +135,10 @@ class Cohorts:
     def _time_constant(self, place: int, part: Part) -> Floats:
         """For each cohort, the product of the time-constant multipliers."""
         if (place, part) not in self._products:
-            product = np.ones((len(self), 1))
+            product, everyone = np.ones((len(self), 1)), np.arange(len(self))
             for multiplier in part.multipliers:
                 if not multiplier.dependence.varies(self.clocks):
-                    everyone = np.arange(len(self))
-                    product = product * self._values(
-                        place, multiplier, everyone, np.zeros(len(self))
-                    )
+                    product = product * self._values(place, multiplier, everyone, 0 * self.entry)
             self._products[place, part] = product
         return self._products[place, part]
 
@@ -168,15 +165,13 @@ class Cohorts:
             if (baseline := part.baseline) is None:
                 continue
             exit, clock = self.block.exits[place], self.clocks[baseline.timescale]
-            if (
-                baseline.first - TIE <= clock.min()
-                and (clock + self.length).max() <= baseline.last + TIE
-            ):
+            low, high = baseline.first - TIE, baseline.last + TIE
+            if low <= clock.min() and (clock + self.length).max() <= high:
                 continue
             at_risk = present[:, self.block.origins[place]] > 1e-9
             at_risk &= self._time_constant(place, part)[cohort, 0] > 0
             begin = (clock[cohort] + left)[at_risk]
-            if (begin < baseline.first - TIE).any():
+            if (begin < low).any():
                 raise exit.too_early(baseline, begin.min())
-            if (begin + width[at_risk] > baseline.last + TIE).any():
+            if (begin + width[at_risk] > high).any():
                 self.warnings[exit.unobserved(baseline, late=True)] = None

@@ -75,17 +75,15 @@ class Flows:
             amounts.append(self.jumps)
             timed.append(self.jumps * discounted_length(0.0, right, discount)[:, None, None])
         if self.smooth is not None:
-            quadrature = rule(len(self.smooth))
+            quad = rule(len(self.smooth))
             first, stop = (np.searchsorted(times, at, side="right") for at in (self.left, right))
             places.append(base + stop)
-            amounts.append(apply(quadrature.weights, self.smooth))
-            at = discounted_length(
-                0.0, self.left + quadrature.nodes[:, None] * self.width, discount
-            )
-            timed.append(np.einsum("kc,kced->ced", quadrature.weights[:, None] * at, self.smooth))
+            amounts.append(apply(quad.weights, self.smooth))
+            at = discounted_length(0.0, self.left + quad.nodes[:, None] * self.width, discount)
+            timed.append(np.einsum("kc,kced->ced", quad.weights[:, None] * at, self.smooth))
             cell, rank = expand(stop - first)
             time = first[cell] + rank
-            weights = quadrature.partial(
+            weights = quad.partial(
                 np.minimum((times[time] - self.left[cell]) / self.width[cell], 1)
             )
             inside = np.einsum("kc,kced->ced", weights, self.smooth.take(cell, axis=1))
@@ -136,7 +134,7 @@ def follow(
     jumps = np.zeros(len(cohorts), np.intp)
     for _, _, steps in block.steps:
         jumps += cohorts.span(steps.timescale, steps.times)[1]
-    quadrature = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
+    quad = rule(4 if jumps.max() > _MANY_JUMPS else 7 if aim < 1e-5 else 5)
     cells = 4 + jumps + np.bincount(edges[0], minlength=len(cohorts))
     cells += sum(cohorts.span(name, at)[1] for name, at in breaks)
     work = np.cumsum(cells) * cohorts.cost // _CELLS_AT_ONCE
@@ -146,7 +144,7 @@ def follow(
         mine = slice(*np.searchsorted(edges[0], [first, stop]))
         marks = [some.passing(name, at)[:2] for name, at in breaks]
         marks.append((edges[0][mine] - first, edges[1][mine]))
-        for flows in _refine(some, quadrature, aim, _first_cells(some, marks)):
+        for flows in _refine(some, quad, aim, _first_cells(some, marks)):
             yield replace(flows, cohort=flows.cohort + first)
 
 
@@ -167,13 +165,11 @@ def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
     return _Cells(cohort, left, end - left, None, jump_sizes)
 
 
-def _refine(cohorts: Cohorts, quadrature: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
+def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
     block = cohorts.block
     carry = _carry_one if max(block.targets) < 0 else _carry_many
     if block.smooth:
-        cells = replace(
-            cells, rates=cohorts.rates(quadrature, cells.cohort, cells.left, cells.width)
-        )
+        cells = replace(cells, rates=cohorts.rates(quad, cells.cohort, cells.left, cells.width))
     most, waiting = 4 * len(cells.cohort) + 1000 + _MOST_CELLS // cohorts.cost, [(cells, 0)]
     while waiting:
         cells, rounds = waiting.pop()
@@ -205,15 +201,11 @@ def _refine(cohorts: Cohorts, quadrature: Rule, aim: float, cells: _Cells) -> It
         batch = (np.cumsum(sizes) * cohorts.cost // (2 * _CELLS_AT_ONCE))[cohort]
         for number in np.unique(batch[rough]):
             some = np.flatnonzero(unfinished & (batch == number))
-            finer = _divide(
-                cohorts, quadrature, cells.take(some), rough[some], error[some] > 300 * aim
-            )
+            finer = _divide(cohorts, quad, cells.take(some), rough[some], error[some] > 300 * aim)
             waiting.append((finer, rounds + 1))
 
 
-def _divide(
-    cohorts: Cohorts, quadrature: Rule, cells: _Cells, rough: Bools, far_off: Bools
-) -> _Cells:
+def _divide(cohorts: Cohorts, quad: Rule, cells: _Cells, rough: Bools, far_off: Bools) -> _Cells:
     assert cells.rates is not None
     total = np.abs(cells.rates[:2, ..., 0]).sum(axis=2)
     kind = np.where((total[0] > 2.5 * total[1]) | (total[0] > _BURST), 2, far_off)
@@ -223,9 +215,7 @@ def _divide(
     cells.left[new] += begin * cells.width[new]
     cells.width[new] *= end - begin
     assert cells.rates is not None
-    cells.rates[:, new] = cohorts.rates(
-        quadrature, cells.cohort[new], cells.left[new], cells.width[new]
-    )
+    cells.rates[:, new] = cohorts.rates(quad, cells.cohort[new], cells.left[new], cells.width[new])
     if cells.jump_sizes is not None:
         cells.jump_sizes[new[end < 1]] = 0.0
     return cells
@@ -240,10 +230,8 @@ def _jumps_at(
     sizes = {steps.probability: np.zeros(shape) for _, _, steps in block.steps}
     for number, ((place, _, steps), passed) in enumerate(zip(block.steps, jumps, strict=True)):
         if count := len(passed[0]):
-            passed_sizes = cohorts.jumps(number, *passed)
-            sizes[steps.probability][:, place] += sum_by(
-                cell[done : done + count], passed_sizes, cells
-            )
+            added = cohorts.jumps(number, *passed)
+            sizes[steps.probability][:, place] += sum_by(cell[done : done + count], added, cells)
             done += count
     if True in sizes:
         total = _from_same_state(block, sizes[True])

@@ -143,15 +143,15 @@ class Network:
                     self._link_jumps(flows, flows.jumps[:, place], keys, row, to)
 
     def _link_smooth(self, flows: Flows, density: Floats, keys: Ints, row: Ints, to: int) -> None:
-        grid, quadrature = self.grid, rule(len(density))
+        grid, quad = self.grid, rule(len(density))
         some = np.flatnonzero((np.abs(density).max(axis=(0, 2)) > _NOTHING) & (flows.width > 0))
         cohort, left, width = flows.cohort[some], flows.left[some], flows.width[some]
         cell = grid.cell_of(row[cohort], left + width / 2)
         cell -= grid.width[cell] == 0
-        x = (left - grid.time[cell] + quadrature.nodes[:, None] * width) / grid.width[cell]
+        x = (left - grid.time[cell] + quad.nodes[:, None] * width) / grid.width[cell]
         basis = (
             grid.rule.basis(x.clip(0, 1).ravel()).reshape(len(grid.rule.nodes), *x.shape)
-            * quadrature.weights[:, None]
+            * quad.weights[:, None]
         )
         shares = basis.transpose(2, 0, 1) @ density[:, some].transpose(1, 0, 2)
         self._share(keys[cohort], cell, to, shares)

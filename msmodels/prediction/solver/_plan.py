@@ -5,7 +5,7 @@ Otherwise it is semi-Markov: each state is a block, and lives in it differ by wh
 """
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -63,15 +63,12 @@ class Plan:
     """The blocks of lives that start in one state. The first is the block they start in."""
 
     blocks: tuple[MarkovBlock, ...]
-    #: The share that is in each exit's origin is ``initial + moves @ change``. A single block does
-    #: not need it, and leaves ``change`` empty.
-    initial: Bools
-    change: Floats
-
-    @property
-    def exits(self) -> int:
-        """The number of exits in the graph."""
-        return len(self.initial)
+    #: The number of exits in the graph, and the places of those that lead to absorption.
+    exits: int
+    final: list[int]
+    #: With several blocks, the share in each exit's origin is ``initial + moves @ change``.
+    initial: Bools | float = 0.0
+    change: Floats = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def jumps(self) -> bool:
@@ -108,7 +105,7 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
     reads = {exit: _read(exit, changing, example) for exit in reached}
     first = graph.states[state]
     _refuse_memory(graph, reads)
-    origins = np.array([graph.number[exit.origin] for exit in graph.exits], dtype=np.intp)
+    final = [i for i, x in enumerate(graph.exits) if x in reads and x.target in graph.absorbing]
 
     def block(states: list[State], restarted: frozenset[str] = frozenset()) -> MarkovBlock:
         exits = tuple(exit for exit in reached if exit.origin in states)
@@ -129,14 +126,15 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
     entries = list(dict.fromkeys(entry(x) for x in reached if x.target not in graph.absorbing))
     if not any(restarted for _, restarted in entries):
         together = dict.fromkeys([first, *(exit.origin for exit in reached)])
-        return Plan((block(list(together)),), origins == state, np.empty(0))
+        return Plan((block(list(together)),), len(graph.exits), final)
     blocks = []
     for target, restarted in [(first, frozenset[str]()), *entries]:
         one = block([target], restarted)
         moves = [(i, x) for i, x in enumerate(one.exits) if x.target not in graph.absorbing]
         onward = tuple((i, 1 + entries.index(entry(exit))) for i, exit in moves)
         blocks.append(replace(one, targets=[-1] * len(one.exits), onward=onward))
-    return Plan(tuple(blocks), origins == state, graph.change()[:, origins])
+    origins = np.array([graph.number[exit.origin] for exit in graph.exits])
+    return Plan(tuple(blocks), len(origins), final, origins == state, graph.change()[:, origins])
 
 
 def _refuse_memory(graph: Graph, reads: dict[Exit, frozenset[str]]) -> None:

@@ -36,7 +36,7 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
             done, values = flows.totals(problem.times, problem.discount)
             totals[done[:, None], :, block.numbers] = values.swapaxes(1, 2)
         return totals, error + problem.aim / 30
-    # Each time needs cells of its done, so many times at once would cost their square.
+    # Each time needs cells of its own, so many times at once would cost their square.
     count, size = len(problem.times), _TIMES_AT_ONCE * (2 if problem.plan.depth == 1 else 1)
     for some in np.array_split(np.arange(count), -(-count // size)):
         for done, values, bound in _adapt(replace(problem, times=problem.times[some])):
@@ -48,13 +48,9 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
 
 def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
     """Refine each row's grid for the estimate. Yield rows, their totals and their errors."""
-    estimate_only, quadrature = (
-        replace(problem, draws=None),
-        rule(7 if problem.draws is None else 4),
-    )
-    grid = EntryGrid.first(
-        np.arange(len(problem.start)), problem.times, problem.plan.jumps, quadrature
-    )
+    estimate_only, rows = replace(problem, draws=None), np.arange(len(problem.start))
+    nodes = rule(7 if problem.draws is None else 4)
+    grid = EntryGrid.first(rows, problem.times, problem.plan.jumps, nodes)
     waiting = [(some, 0, Known()) for some in _in_batches(estimate_only, grid)]
     while waiting:
         grid, done, known = waiting.pop()
@@ -76,10 +72,8 @@ def _finer(network: Network, rough: Bools, kind: Ints, columns: int) -> EntryGri
     """A finer grid for the rows that need one and can afford it, if only by halving cells."""
     grid, (links, cells) = network.grid, network.work()
     chosen, left = [], np.ones(len(grid.rows), bool)
-    for finer in (
-        grid.divided(rough, kind, network.breakpoints()),
-        grid.divided(rough, 0 * kind, []),
-    ):
+    for how, breakpoints in [(kind, network.breakpoints()), (0 * kind, [])]:
+        finer = grid.divided(rough, how, breakpoints)
         growth = finer.sizes / grid.sizes
         linked = links * growth ** (1 if network.problem.plan.depth == 1 else 2) * columns
         fits = left & (growth > 1) & (linked < _MOST_LINKS) & (cells * growth < _MOST_CELLS)
@@ -101,14 +95,8 @@ def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
 
 def _remaining(problem: Problem, totals: Floats) -> Floats:
     """The share (rows, draws) that is not absorbed at the last time."""
-    blocks = problem.plan.blocks
-    final = {
-        number
-        for block in blocks
-        for place, number in enumerate(block.numbers)
-        if block.targets[place] < 0 and place not in dict(block.onward)
-    }
-    return bool(blocks[0].exits) - totals[:, -2, sorted(final)].sum(axis=1)
+    plan = problem.plan
+    return bool(plan.blocks[0].exits) - totals[:, -2, plan.final].sum(axis=1)
 
 
 def horizon(problem: Problem) -> float:

@@ -77,16 +77,10 @@ class Rows:
         # Rows of one group and start state are sampled together, if they are many.
         part = distinct([self.group, self.start.state], len(rows))[0]
         large = np.bincount(part[distinct([part, self._kind], len(rows))[1]]) > 2 * SAMPLE
-        self._small = np.flatnonzero(~large[part])
+        self.unsampled = np.flatnonzero(~large[part])
         self._large = [
             stratum for stratum, big in zip(members(part, len(large)), large, strict=True) if big
         ]
-
-    def all(self) -> list[DistinctRows]:
-        return self._by_state(np.arange(len(self.group)), self.group, self.weight)
-
-    def unsampled(self) -> list[DistinctRows]:
-        return self._by_state(self._small, self.group[self._small], self.weight[self._small])
 
     def sampled(self, number: int) -> list[DistinctRows]:
         """For one block of draws, two rows from each of many slices of equal weight.
@@ -105,17 +99,15 @@ class Rows:
         row, share = np.concatenate(rows), np.concatenate(weight)
         groups = np.concatenate([self.group[row], self.group[row] + len(self._groups)])
         excess = share * np.tile([1, -1], len(row) // 2)
-        return self._by_state(np.tile(row, 2), groups, np.concatenate([share, excess]))
+        return self.by_state(np.tile(row, 2), groups, np.concatenate([share, excess]))
 
-    def _by_state(self, rows: Ints, group: Ints, weight: Floats) -> list[DistinctRows]:
+    def by_state(self, rows: Ints, group: Ints, weight: Floats) -> list[DistinctRows]:
         found, state, groups = [], self.start.state[rows], 2 * len(self._groups)
         for same in (np.flatnonzero(state == one) for one in np.unique(state)):
             kind, examples = distinct([self._kind[rows[same]]], len(same))
             pairs, pair = np.unique(kind * groups + group[same], return_inverse=True)
-            start, total = (
-                self.start.take(rows[same[examples]]),
-                sum_by(pair, weight[same], len(pairs)),
-            )
+            start = self.start.take(rows[same[examples]])
+            total = sum_by(pair, weight[same], len(pairs))
             found.append(DistinctRows(start, pairs // groups, pairs % groups, total))
         return found
 
@@ -212,15 +204,12 @@ def solved(
     drawn, halves = changes
     drawn += estimate
     halves += drawn
-
-    def curves(moves: Floats) -> Curves:
-        return Curves(np.broadcast_to(initial, (len(moves), *initial.shape)), moves)
-
+    once, each = initial[None], np.broadcast_to(initial, (draws, *initial.shape))
     return Totals(
-        estimate=curves(estimate),
-        draws=curves(drawn),
-        half_draws=curves(halves),
-        replicates=curves(estimate[:0]),
+        estimate=Curves(once, estimate),
+        draws=Curves(each, drawn),
+        half_draws=Curves(each, halves),
+        replicates=Curves(once[:0], estimate[:0]),
         error=float(error.max()),
         warnings=tuple(warnings),
     )
@@ -229,11 +218,11 @@ def solved(
 def _tasks(rows: Rows, study: Study, numbers: int) -> tuple[Iterator[_Task], int]:
     """The tasks, and how many they are, if a row's totals are so many numbers."""
     room = 1 + _NUMBERS_AT_ONCE // max(1, numbers)
-    work: list[tuple[DistinctRows, int, int | None]] = [
-        (some, min(_ROWS_AT_ONCE, room), None) for some in rows.all()
-    ]
-    size = min(_FEW_ROWS, 1 + room // study.draws_at_once)
-    unsampled = rows.unsampled() if study.draws else []
+    every = rows.by_state(np.arange(len(rows.group)), rows.group, rows.weight)
+    work: list[tuple[DistinctRows, int, int | None]]
+    work = [(some, min(_ROWS_AT_ONCE, room), None) for some in every]
+    size, small = min(_FEW_ROWS, 1 + room // study.draws_at_once), rows.unsampled
+    unsampled = rows.by_state(small, rows.group[small], rows.weight[small]) if study.draws else []
     for number in range(-(-study.draws // study.draws_at_once)):
         work += [(some, size, number) for some in unsampled + rows.sampled(number)]
     tasks = ((few, number) for some, size, number in work for few in some.split(size))
