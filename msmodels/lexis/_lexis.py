@@ -10,18 +10,10 @@ import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
-from msmodels.lexis.construct import _check, _from_table, _other_forms
-from msmodels.lexis.operations import (
-    _columns,
-    _copies,
-    _cut,
-    _export,
-    _parquet,
-    _relabel,
-    _split,
-    _summary,
-)
-from msmodels.lexis.partitions import _construct, _operations, _sources
+from msmodels.lexis.construct import _check, _other_forms
+from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
+from msmodels.lexis.operations import _columns, _cut, _export, _parquet, _relabel, _split, _summary
+from msmodels.lexis.partitions import _operations, _sources
 from msmodels.lexis.partitions._partitions import Partitions
 from msmodels.lexis.partitions._steps import Partitioned
 from msmodels.lexis.records._arrays import unstack
@@ -110,24 +102,14 @@ class Lexis:
             raise MsmodelsError(
                 "Give entry_state= and exit_state=, each a column name, an array or one label."
             )
-        given = _from_table.Arguments(
-            entry=entry,
-            exit=exit,
-            duration=duration,
-            id=id,
-            event=event,
-            entry_state=entry_state,
-            exit_state=exit_state,
-            states=states,
-            censored=censored,
-            dayfirst=dayfirst,
+        given = Arguments(
+            entry, exit, duration, entry_state, exit_state, id, states, censored, event, dayfirst
         )
         if _sources.is_partitioned(data):
-            self._content = _construct.build(data, given, zero_length, validate, executor)
+            self._content = _sources.build(data, given, zero_length, validate, executor)
         else:
             _sources.refuse_executor(executor)
-            records = _from_table.assemble(data, given)
-            self._content = _from_table.conclude(records, zero_length, validate)
+            self._content = conclude(assemble(data, given), zero_length, validate)
 
     @classmethod
     def from_frame(
@@ -161,9 +143,8 @@ class Lexis:
         >>> ms.Lexis.from_frame(epi).timescales
         ['Age']
         """
-        return cls._of(
-            _other_forms.from_frame(data, timescales, states, breaks, zero_length, validate)
-        )
+        records = _other_forms.from_frame(data, timescales, states, breaks)
+        return cls._of(conclude(records, zero_length, validate))
 
     @classmethod
     def from_paths(
@@ -216,11 +197,8 @@ class Lexis:
         [20.0, 20.0, 10.0]
         """
         columns, coding = (sequence, prefix, entry, exit, born, id), (unit, within, separator)
-        return cls._of(
-            _other_forms.from_paths(
-                data, *columns, *coding, states, dayfirst, zero_length, validate
-            )
-        )
+        records = _other_forms.from_paths(data, *columns, *coding, states, dayfirst)
+        return cls._of(conclude(records, zero_length, validate))
 
     @classmethod
     def from_long(
@@ -252,7 +230,8 @@ class Lexis:
         >>> ms.Lexis.from_long(long, states=["Well", "Ill", "Dead"]).data.lex_next.tolist()
         ['Dead']
         """
-        return cls._of(_other_forms.from_long(data, timescales, states, zero_length, validate))
+        records = _other_forms.from_long(data, timescales, states)
+        return cls._of(conclude(records, zero_length, validate))
 
     @classmethod
     def from_parquet(cls, path: _parquet.PathLike, *, executor: Executor | None = None) -> "Lexis":
@@ -277,7 +256,7 @@ class Lexis:
         {'Age': array([55.])}
         """
         if _sources.is_folder(path):
-            return Lexis._of(_construct.from_folder(path, executor))
+            return Lexis._of(_sources.from_folder(path, executor))
         _sources.refuse_executor(executor)
         return Lexis._of(_parquet.from_parquet(path))
 
@@ -410,9 +389,7 @@ class Lexis:
         2       1  50.0   NaN     10.0      Well     Well
         """
         rules = _cut.Rules(timescale, precursor_states, split_states, tie_gap, dayfirst)
-        return self._apply(
-            _cut.cut, [at], at=at, to_state=to_state, new_timescale=new_timescale, rules=rules
-        )
+        return self._apply(_cut.cut, at, to_state, new_timescale, rules, specs=[at])
 
     def cut_many(
         self,
@@ -452,14 +429,7 @@ class Lexis:
         """
         rules = _cut.Rules(timescale, precursor_states, split_states, tie_gap, dayfirst)
         specs = events.values() if isinstance(events, Mapping) else [events]
-        return self._apply(
-            _cut.cut_many,
-            specs,
-            events=events,
-            ordered=ordered,
-            new_timescales=new_timescales,
-            rules=rules,
-        )
+        return self._apply(_cut.cut_many, events, ordered, new_timescales, rules, specs=specs)
 
     def add_events(
         self,
@@ -544,7 +514,7 @@ class Lexis:
         >>> lex.query("Age >= 60").data.lex_id.tolist()
         [0]
         """
-        return self._apply(_columns.query, [condition], condition=condition)
+        return self._apply(_columns.query, condition, specs=[condition])
 
     def assign(self, /, **columns: Any) -> "Lexis":
         """Add or replace covariates.
@@ -565,7 +535,7 @@ class Lexis:
         >>> lex.assign(age_out="Age + lex_dur").data.age_out.tolist()
         [68.0, 60.0]
         """
-        return self._apply(_columns.assign, columns.values(), specs=columns)
+        return self._apply(_columns.assign, columns, specs=columns.values())
 
     def add_counts(self, counts: Mapping[str, Any]) -> "Lexis":
         """Count each person's transitions so far into some states. Simulation keeps counting.
@@ -585,7 +555,7 @@ class Lexis:
         >>> lex.cut("ill", "Ill").add_counts({"n_ill": "Ill"}).data.n_ill.tolist()
         [0, 1, 0]
         """
-        return self._apply(_columns.add_counts, [], specs=counts)
+        return self._apply(_columns.add_counts, counts)
 
     def add_timescales(self, timescales: Mapping[str, Any], *, at_entry: Any = None) -> "Lexis":
         """Add clocks of the time since the latest entry to some states.
@@ -606,7 +576,7 @@ class Lexis:
         >>> lex.split(Age=5).add_timescales({"tIll": "Ill"}).data.tIll.tolist()
         [nan, 0.0, 2.0, nan, nan]
         """
-        return self._apply(_columns.add_timescales, [at_entry], specs=timescales, at_entry=at_entry)
+        return self._apply(_columns.add_timescales, timescales, at_entry, specs=[at_entry])
 
     def add_bands(self, bands: Mapping[str, str]) -> "Lexis":
         """Label split records with their bands, for tables. In a formula, use `band`.
@@ -624,7 +594,7 @@ class Lexis:
         >>> lex.split(Age=10).add_bands({"decade": "Age"}).data.decade.tolist()
         ['[60, 70)', '[50, 60)']
         """
-        return self._apply(_columns.add_bands, [], specs=bands)
+        return self._apply(_columns.add_bands, bands)
 
     def merge(self, table: Any, on: Any = None) -> "Lexis":
         """Add the columns of another table. Every record is kept, once.
@@ -704,7 +674,7 @@ class Lexis:
         [63.0]
         """
         ends = (x for v in ranges.values() for x in (v if isinstance(v, tuple | list) else [v]))
-        return self._apply(_split.window, ends, ranges=ranges)
+        return self._apply(_split.window, ranges, specs=ends)
 
     def relabel(
         self, mapping: Mapping[Any, Any], *, states: Any = None, within: str | None = None
@@ -729,7 +699,7 @@ class Lexis:
         >>> lex.cut("ill", "Ill", split_states=True).relabel({"Dead(Ill)": "Dead"}).states
         ['Well', 'Ill', 'Dead']
         """
-        return self._apply(_relabel.relabel, [], mapping=mapping, states=states, within=within)
+        return self._apply(_relabel.relabel, mapping, states, within)
 
     def stack(self, transitions: Mapping[Any, Any] | None = None) -> "Lexis":
         """Repeat each record for every transition that it risks, named by ``lex_target``.
@@ -751,7 +721,7 @@ class Lexis:
         """
         if isinstance(self._content, Partitioned):
             return self._of(_operations.stack(self._content, transitions))
-        return self._of(_copies.stack(self._content, transitions))
+        return self._of(_export.stack(self._content, transitions))
 
     def resample(self, rng: Rng = None) -> "Lexis":
         """Draw as many persons with replacement. They get new ids; ``lex_source`` has the old.
@@ -769,7 +739,7 @@ class Lexis:
         >>> lex.resample(rng=1).data.lex_id.tolist()
         [0, 1]
         """
-        return self._of(_copies.resample(self._records, rng))
+        return self._of(_columns.resample(self._records, rng))
 
     def to_frame(self) -> pd.DataFrame:
         """The records with Epi's column names; ``lex.event`` is added for moves within a state.
@@ -906,13 +876,12 @@ class Lexis:
         return cls._of(FollowUp(data, layout))
 
     def _apply(
-        self, operation: Callable[..., FollowUp], specs: Iterable[object], /, **arguments: object
+        self, operation: Callable[..., FollowUp], *args: object, specs: Iterable[object] = ()
     ) -> Self:
-        """An operation that treats each person apart. ``specs`` give values by person."""
+        """An operation that treats each person apart. ``specs`` are its values by person."""
         if isinstance(self._content, Partitioned):
-            bound = partial(operation, **arguments)
-            return self._of(_operations.apply(self._content, bound, list(specs)))
-        return self._of(operation(self._content, **arguments))
+            return self._of(_operations.apply(self._content, operation, args, list(specs)))
+        return self._of(operation(self._content, *args))
 
     def _each(self, work: Callable[["Lexis"], Result], *specs: object) -> Iterator[Result]:
         """The work on each partition. ``specs`` are any expressions that it evaluates."""
@@ -945,10 +914,6 @@ class Lexis:
     @property
     def _layout(self) -> Layout:
         return self._prototypes._records.layout
-
-    @property
-    def _absorbing(self) -> tuple[State, ...]:
-        return self._prototypes._records.absorbing
 
     @property
     def _stacked(self) -> bool:

@@ -51,7 +51,11 @@ def assert_same(partitioned, lex):
     assert type(collected) is ms.Lexis
     pd.testing.assert_frame_equal(collected.data, lex.data, rtol=1e-12)
     assert (partitioned.states, len(partitioned)) == (lex.states, len(lex))
-    assert partitioned._absorbing == collected._absorbing == lex._absorbing
+    assert (
+        partitioned._prototypes._records.absorbing
+        == collected._records.absorbing
+        == lex._records.absorbing
+    )
     for field in ("timescales", "durations", "counts", "derived", "absorbing", "processes"):
         assert getattr(collected._layout, field) == getattr(lex._layout, field)
     np.testing.assert_equal(partitioned.breaks, lex.breaks)

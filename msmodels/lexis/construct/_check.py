@@ -6,9 +6,8 @@ import pandas as pd
 from msmodels._messages import counted, name_ids
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
-from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._follow_up import FollowUp, Timeline
 from msmodels.lexis.records._frame import codes, frame, lasts
-from msmodels.lexis.records._history import Timeline
 from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Bools
 

@@ -1,9 +1,9 @@
 """From a table with one row per person or spell to checked records."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from msmodels.inputs._query import LONGEST_SPAN
 from msmodels.inputs._table import Table, as_table, read_ids
 from msmodels.lexis.construct._check import refuse_broken
 from msmodels.lexis.construct._states import read_states
-from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._follow_up import FollowUp, Timeline, restarting_states
 from msmodels.lexis.records._frame import (
     RESERVED,
     codes,
@@ -27,26 +27,24 @@ from msmodels.lexis.records._frame import (
     spare_name,
     take,
 )
-from msmodels.lexis.records._history import Timeline, restarting_states
 from msmodels.lexis.records._layout import Layout
 from msmodels.lexis.records._warnings import CountedWarning
 from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 from msmodels.numerics._ties import tolerance
 
 
-@dataclass(frozen=True, kw_only=True)
-class Arguments:
-    """The arguments of `Lexis` that say how to read the rows, as the user gave them."""
+class Arguments(NamedTuple):
+    """The arguments of `Lexis` that say how to read the rows, as given and in their order."""
 
     entry: Any
-    exit: Any = None
-    duration: Any = None
-    id: Any
-    event: Any
+    exit: Any
+    duration: Any
     entry_state: Any
     exit_state: Any
+    id: Any
     states: Any
-    censored: Any = ()
+    censored: Any
+    event: Any
     dayfirst: bool | None = None
 
 

@@ -1,4 +1,4 @@
-"""Records from the forms of R's Epi, mstate and Biograph."""
+"""Records, as yet unchecked, from the forms of R's Epi, mstate and Biograph."""
 
 import re
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from msmodels.inputs._columns import as_array
 from msmodels.inputs._query import LONGEST_SPAN
 from msmodels.inputs._states import listed, state_mask
 from msmodels.inputs._table import Table, as_table, read_ids
-from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
+from msmodels.lexis.construct._from_table import Arguments, assemble
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts, lasts, take
 from msmodels.numerics._arrays import Column, Floats, Ints, distinct, expand
@@ -31,9 +31,7 @@ _LONG = ("id", "from", "to", "Tstart", "Tstop", "status")
 _UNITS = ("cmc", "year", "age")
 
 
-def from_frame(
-    table: Any, timescales: Any, states: Any, breaks: Any, zero_length: str, validate: bool
-) -> FollowUp:
+def from_frame(table: Any, timescales: Any, states: Any, breaks: Any) -> FollowUp:
     ours = {theirs: name for name, theirs in EPI_NAMES.items()}
     ours |= {theirs.replace(".", "_"): name for theirs, name in ours.items()}
     data = as_table(as_table(table).rename(columns=ours))
@@ -48,19 +46,8 @@ def from_frame(
             raise MsmodelsError("Name the columns that are clocks, in timescales=.")
     clocks = {name: Table(data).named(name).name for name in listed(timescales)}
     event = "lex_event" if "lex_event" in data.columns else None
-    given = Arguments(
-        entry=clocks,
-        duration="lex_dur",
-        id="lex_id",
-        event=event,
-        entry_state="lex_state",
-        exit_state="lex_next",
-        states=states,
-    )
-    records = assemble(data, given)
-    return conclude(
-        _with_restarts_and_breaks(records, timescales, breaks or {}), zero_length, validate
-    )
+    given = Arguments(clocks, None, "lex_dur", "lex_state", "lex_next", "lex_id", states, [], event)
+    return _with_restarts_and_breaks(assemble(data, given), timescales, breaks or {})
 
 
 def _with_restarts_and_breaks(
@@ -84,9 +71,7 @@ def _with_restarts_and_breaks(
     return records.with_data(data, layout)
 
 
-def from_long(
-    table: Any, timescales: Any, states: Any, zero_length: str, validate: bool
-) -> FollowUp:
+def from_long(table: Any, timescales: Any, states: Any) -> FollowUp:
     columns = Table(as_table(table))
     data, (main, *others) = columns.data, listed(timescales)
     id, origin, target, start, stop, _ = map(columns.named, _LONG)
@@ -111,16 +96,9 @@ def from_long(
         )
     sojourns = take(data[[name for name in extra if name not in varying]], rows)
     entry = {main: start.array[rows], **{c: columns.named(c).name for c in others}}
-    given = Arguments(
-        entry=entry,
-        exit={main: stop.array[rows]},
-        id="id",
-        event=event[rows],
-        entry_state=origin.array[rows],
-        exit_state=target.array[rows],
-        states=states,
-    )
-    return conclude(assemble(sojourns, given), zero_length, validate)
+    exit, ends = {main: stop.array[rows]}, (origin.array[rows], target.array[rows])
+    given = Arguments(entry, exit, None, *ends, "id", states, [], event[rows])
+    return assemble(sojourns, given)
 
 
 def _differs(values: Column, rows: Ints) -> bool:
@@ -156,8 +134,6 @@ def from_paths(
     separator: str | None,
     states: Any,
     dayfirst: bool | None,
-    zero_length: str,
-    validate: bool,
 ) -> FollowUp:
     if within not in ("keep", "drop"):
         raise unknown("within rule", within, ("keep", "drop"))
@@ -171,7 +147,11 @@ def from_paths(
     labels, person, rank, state = _sojourns(columns, sequence, separator)
     starts = _starts(columns, entry, prefix, np.bincount(person, minlength=len(ids)))[person, rank]
     ends = columns.times(exit, "exit")[person]
-    _check_order(starts, np.where(lasts(person), ends, np.roll(starts, -1)), ids[person])
+    if (early := np.where(lasts(person), ends, np.roll(starts, -1)) < starts).any():
+        raise MsmodelsError(
+            "The entry, transitions and exit are not in order of time for "
+            f"{name_ids(ids[person[early]])}. Correct the dates."
+        )
     if within == "drop":
         real = firsts(person) | firsts(state)
         person, state, starts, ends = person[real], state[real], starts[real], ends[real]
@@ -182,19 +162,13 @@ def from_paths(
     kept = np.flatnonzero(event | firsts(person) | (ends != starts))
     person, kind = person[kept], pd.Index(labels, dtype=object, tupleize_cols=False)
     clocks, duration = _age_and_period(columns, born, unit, person, starts[kept], ends[kept])
+    moves = kind[state[kept]], kind[following[kept]]
     given = Arguments(
-        entry=clocks,
-        duration=duration,
-        id=ids[person],
-        event=event[kept],
-        entry_state=kind[state[kept]],
-        exit_state=kind[following[kept]],
-        states=states,
-        dayfirst=dayfirst,
+        clocks, None, duration, *moves, ids[person], states, [], event[kept], dayfirst
     )
     records = assemble(take(columns.data, person), given)
     layout = replace(records.layout, id_column=id if isinstance(id, str) else None)
-    return conclude(FollowUp(records.data, layout), zero_length, validate)
+    return FollowUp(records.data, layout)
 
 
 def _sojourns(
@@ -234,14 +208,6 @@ def _starts(columns: Table, entry: Any, prefix: str | list[str], n_sojourns: Int
             f"have one transition for each time in the columns {some(chosen) or 'of prefix='}."
         )
     return starts
-
-
-def _check_order(starts: Floats, ends: Floats, ids: Column) -> None:
-    if (ends < starts).any():
-        raise MsmodelsError(
-            "The entry, transitions and exit are not in order of time for "
-            f"{name_ids(ids[ends < starts])}. Correct the dates."
-        )
 
 
 def _age_and_period(

@@ -133,15 +133,12 @@ def _check_lone_labels(
             )
     if _is_lone(columns, entry, declared) and entry not in [*exits, *declared]:
         near = _near_column(columns, entry)
-        if near is not None and near != str(exit) and _holds_text_of(columns.data[near], exits):
+        text = near is not None and near != str(exit) and columns.data[near].dtype.kind in "OU"
+        if text and columns.data[near].astype(object).isin(exits).any():
             raise MsmodelsError(
                 f"entry_state={entry!r} is not a column. Did you mean {near!r}? "
                 "If it is a state, list it in states=."
             )
-
-
-def _holds_text_of(column: pd.Series, labels: list[State]) -> bool:
-    return column.dtype.kind in "OU" and bool(column.astype(object).isin(labels).any())
 
 
 def _censoring_codes(censored: Any, labels: list[State]) -> list[State]:

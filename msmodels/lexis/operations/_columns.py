@@ -1,4 +1,4 @@
-"""Selecting records and adding columns: covariates, counts, timescales and bands."""
+"""Selecting or resampling records, and adding covariates, counts, timescales and bands."""
 
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -13,22 +13,21 @@ from msmodels.inputs._columns import as_array
 from msmodels.inputs._states import State, listed, state_mask
 from msmodels.inputs._table import Table, as_table
 from msmodels.lexis.operations._moments import Moments, carry_forward, divide, locate, read_dated
-from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._follow_up import FollowUp, Timeline
 from msmodels.lexis.records._frame import (
     RESERVED,
     codes,
     firsts,
     frame,
-    lasts,
     latest,
     refuse_taken,
     running_total,
     take,
 )
-from msmodels.lexis.records._history import Timeline
 from msmodels.lexis.records._warnings import counting
-from msmodels.numerics._arrays import Column, Ints, distinct
+from msmodels.numerics._arrays import Column, Ints, distinct, expand
 from msmodels.numerics._ties import tolerance
+from msmodels.numerics.parallel._chunks import Rng, root_seed, stream
 from msmodels.timescales._bands import band
 from msmodels.timescales._dependence import Dependence
 
@@ -238,7 +237,13 @@ def add_covariates(
     if names is None:
         names = [name for name in columns.data.columns if name not in columns.used]
     values = {name: columns.named(name) for name in listed(names)}
-    _check_new_covariates(records, list(values))
+    if not values:
+        raise MsmodelsError("The measurements have no column besides their ids and times.")
+    if taken := [name for name in values if name in records.data.columns or name in RESERVED]:
+        raise MsmodelsError(
+            f"The records already have {some(taken)}. Give all the measurements of a covariate "
+            "in one call, rename it, or choose the others with columns=."
+        )
     measured = {name: column.notna().to_numpy() for name, column in values.items()}
     times = np.where(np.any(list(measured.values()), axis=0), times, np.nan)
     moments = locate(records, timescale, person, times)
@@ -248,23 +253,9 @@ def add_covariates(
     for name, column in values.items():
         chosen = followed & measured[name][moments.given]
         _refuse_conflicts(column, moments.only(chosen), columns.ids)
-        pieces, given = after[chosen], moments.given[chosen]
-        marks = np.full(len(first), -1)
-        marks[pieces[lasts(pieces)]] = given[lasts(pieces)]
-        new[name] = pd.api.extensions.take(
-            as_array(column), carry_forward(marks, first), allow_fill=True
-        )
+        given = carry_forward(after[chosen], moments.given[chosen], first)
+        new[name] = pd.api.extensions.take(as_array(column), given, allow_fill=True)
     return divided.with_data(take(divided.data, None, new), person=divided.persons())
-
-
-def _check_new_covariates(records: FollowUp, names: list[Hashable]) -> None:
-    if not names:
-        raise MsmodelsError("The measurements have no column besides their ids and times.")
-    if taken := [name for name in names if name in records.data.columns or name in RESERVED]:
-        raise MsmodelsError(
-            f"The records already have {some(taken)}. Give all the measurements of a covariate "
-            "in one call, rename it, or choose the others with columns=."
-        )
 
 
 def _refuse_conflicts(column: pd.Series, moments: Moments, ids: Column) -> None:
@@ -275,3 +266,14 @@ def _refuse_conflicts(column: pd.Series, moments: Moments, ids: Column) -> None:
             f"{column.name!r} has different values at one time for "
             f"{name_ids(ids[moments.given[conflicts]])}. Keep one of them, or their mean."
         )
+
+
+def resample(records: FollowUp, rng: Rng) -> FollowUp:
+    heads = np.flatnonzero(firsts(records.persons()))
+    sizes = np.diff(heads, append=len(records.data))
+    drawn = stream(root_seed(rng)).integers(max(len(heads), 1), size=len(heads))
+    person, rank = expand(sizes[drawn])
+    rows = heads[drawn][person] + rank
+    new = {"lex_id": person.copy(), "lex_source": as_array(records.data["lex_id"]).take(rows)}
+    layout = replace(records.layout, id_column="lex_source")
+    return FollowUp(take(records.data, rows, new), layout, None, person)

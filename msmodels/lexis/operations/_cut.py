@@ -17,10 +17,11 @@ from msmodels.lexis.operations._moments import (
     carry_forward,
     divide,
     locate,
+    marked,
     person_times,
     read_dated,
 )
-from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._follow_up import FollowUp, Timeline
 from msmodels.lexis.records._frame import (
     codes,
     firsts,
@@ -31,7 +32,6 @@ from msmodels.lexis.records._frame import (
     running_total,
     state_columns,
 )
-from msmodels.lexis.records._history import Timeline
 from msmodels.lexis.records._warnings import counting
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._ties import TIE
@@ -73,7 +73,7 @@ def cut(
 
 
 def cut_many(
-    records: FollowUp, events: Any, ordered: bool, new_timescales: Any, rules: Rules
+    records: FollowUp, events: object, ordered: bool, new_timescales: object, rules: Rules
 ) -> FollowUp:
     records.refuse_stacked("cut_many")
     timescale = records.timescale(rules.timescale)
@@ -91,7 +91,8 @@ def cut_many(
     moments = locate(records, timescale, np.arange(times.size) // len(names), times.ravel())
     person, which = np.divmod(moments.given, len(names))
     target, sequences = _sequences(person, which, len(names), ordered)
-    labels = [_label([names[i] for i in sequence], ordered) for sequence in sequences]
+    join = "-".join if ordered else "+".join
+    labels = [join(str(names[i]) for i in s) if len(s) > 1 else names[s[0]] for s in sequences]
     if len(set(labels)) < len(labels):
         raise MsmodelsError(f"The names {some(names)} make one label for two states. Rename one.")
     restarts = _restarts(new_timescales, names)
@@ -121,17 +122,13 @@ def _sequences(
     return target, list(known)
 
 
-def _label(names: list[State], ordered: bool) -> State:
-    return names[0] if len(names) == 1 else ("-" if ordered else "+").join(map(str, names))
-
-
 def add_events(
     records: FollowUp,
     table: Any,
     at: Any,
     to_state: Any,
     id: Any,
-    new_timescales: Any,
+    new_timescales: object,
     rules: Rules,
 ) -> FollowUp:
     records.refuse_stacked("add_events")
@@ -169,7 +166,9 @@ def _enter(
     refuse_taken([c for c in rules.restarts if not records.layout.timescales.get(c)], records.data)
     timescale = records.timescale(rules.timescale)
     states = [*records.states, *(label for label in labels if label not in records.states)]
-    precursor = _precursors(records, rules.precursor_states, len(states))
+    transient = [state for state in records.states if state not in records.absorbing]
+    chosen = transient if rules.precursor_states is None else rules.precursor_states
+    precursor = np.pad(state_mask(chosen, records.states), (0, len(states) - len(records.states)))
     target = np.array([states.index(label) for label in labels], dtype=np.intp)[target]
     moments = locate(records, timescale, person, at)
     if rules.tie_gap is not None:
@@ -184,30 +183,16 @@ def _enter(
     records, after = divide(records, row, offset)
     line = Timeline.of(records)
     followed = np.append(records.persons(), -1)[after] == whose
-    begun, ended = np.full((2, len(records.data)), -1)
-    _mark(begun, after[followed], target[followed])
-    _mark(ended, after[offset > 0] - 1, target[offset > 0])
+    current = carry_forward(after[followed], target[followed], line.first)
+    ended = marked(len(records), after[offset > 0] - 1, target[offset > 0])
     _report_ties(records, after[(offset > 0) & ~lasts(moments.tie)] - 1, rules)
-    history = _restate(
-        records, line, states, precursor, carry_forward(begun, line.first), ended, rules
-    )
+    history = _restate(records, line, states, precursor, current, ended, rules)
     renamed = _split_states(history, records, line, precursor) if rules.split_states else {}
     # Entries that no record shows (before entry, or in a gap) still start the clocks.
     seen = np.flatnonzero(followed)
     seen = seen[precursor[codes(records.data, "lex_state")[after[seen]]]]
     lag = np.where(offset[seen] > 0, line.gap[after[seen]], 0.0 - offset[seen])
     return _finish(records, line, history, labels, renamed, rules, (after[seen], target[seen], lag))
-
-
-def _precursors(records: FollowUp, chosen: Any, size: int) -> Bools:
-    if chosen is None:
-        chosen = [state for state in records.states if state not in records.absorbing]
-    return np.pad(state_mask(chosen, records.states), (0, size - len(records.states)))
-
-
-def _mark(marks: Ints, rows: Ints, values: Ints) -> None:
-    last = lasts(rows)
-    marks[rows[last]] = values[last]
 
 
 def _moved_apart(

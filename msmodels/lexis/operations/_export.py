@@ -1,6 +1,7 @@
-"""Records in the forms that other programs take."""
+"""Records in other forms: stacked by transition, Epi's, mstate's, and start-stop rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,17 @@ from msmodels._messages import counted, name_ids, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import listed, state_mask
 from msmodels.lexis.construct._other_forms import EPI_NAMES
-from msmodels.lexis.operations._copies import possible, stack
 from msmodels.lexis.records._follow_up import FollowUp
-from msmodels.lexis.records._frame import RESERVED, Name, codes, frame, spare_name, take
-from msmodels.numerics._arrays import Column, Floats
+from msmodels.lexis.records._frame import (
+    RESERVED,
+    Name,
+    codes,
+    frame,
+    like_states,
+    spare_name,
+    take,
+)
+from msmodels.numerics._arrays import Bools, Column, Floats, expand
 from msmodels.numerics._ties import merge_ties
 
 
@@ -93,3 +101,42 @@ def _beside(
     taken = [*leading, *data.columns]
     others = [(spare_name(name, taken) if name in leading else name, data[name]) for name in names]
     return frame(dict([*leading.items(), *others]))
+
+
+def possible(records: FollowUp, transitions: object) -> Bools:
+    """A matrix of origins by destinations: the given transitions, or else the observed ones."""
+    states, data = records.states, records.data
+    matrix = np.zeros((len(states), len(states)), dtype=bool)
+    if transitions is None:
+        event = data["lex_event"].to_numpy()
+        matrix[codes(data, "lex_state")[event], codes(data, "lex_next")[event]] = True
+    elif isinstance(transitions, Mapping):
+        for origin, targets in transitions.items():
+            matrix[state_mask([origin], states)] = state_mask(targets, states)
+    else:
+        raise MsmodelsError(
+            "transitions must map states to their exits: {'Well': ['Ill', 'Dead']}."
+        )
+    if not matrix.any():
+        raise MsmodelsError("There are no transitions. Name the possible ones in transitions=.")
+    return matrix
+
+
+def stack(records: FollowUp, transitions: object) -> FollowUp:
+    records.refuse_stacked("stack")
+    data, matrix = records.data, possible(records, transitions)
+    state, n_exits = codes(data, "lex_state"), matrix.sum(axis=1)
+    rows, rank = expand(n_exits[state])
+    target = np.nonzero(matrix)[1][(np.cumsum(n_exits) - n_exits)[state[rows]] + rank]
+    event = data["lex_event"].to_numpy()[rows] & (codes(data, "lex_next")[rows] == target)
+    new = {
+        "lex_next": like_states(data, np.where(event, target, state[rows]).astype(state.dtype)),
+        "lex_event": event,
+    }
+    stacked = take(data, rows, new)
+    place = list(stacked.columns).index("lex_event") + 1
+    stacked.insert(place, "lex_target", like_states(data, target.astype(state.dtype)))
+    idle = take(data, np.flatnonzero(n_exits[state] == 0))
+    # A state with no exits loses its records here, but that does not make it absorbing.
+    layout = replace(records.layout, absorbing=records.absorbing)
+    return records.with_data(stacked, layout).with_dropped(idle, "no transition to stack")

@@ -168,8 +168,16 @@ def _times_by_id(records: FollowUp, columns: Table, series: pd.Series, what: str
     return times
 
 
-def carry_forward(marks: Ints, first: Bools) -> Ints:
-    """Carry each mark (-1 is none) forward through the person's records."""
+def marked(size: int, rows: Ints, values: Ints) -> Ints:
+    """For each record the last of its values, or -1. ``rows`` are in order."""
+    marks, last = np.full(size, -1), lasts(rows)
+    marks[rows[last]] = values[last]
+    return marks
+
+
+def carry_forward(rows: Ints, values: Ints, first: Bools) -> Ints:
+    """For each record the person's latest value, or -1."""
+    marks = marked(len(first), rows, values)
     return marks[latest(first | (marks >= 0))]
 
 

@@ -45,7 +45,7 @@ def from_parquet(path: PathLike) -> FollowUp:
             table = parquet.ParquetFile(file).read()
     except (OSError, ValueError) as error:
         raise MsmodelsError(f"Cannot read {name!r} as Parquet: {error}") from error
-    return from_arrow(table, repr(name))
+    return from_arrow(table, name)
 
 
 def as_arrow(records: FollowUp) -> "pyarrow.Table":
@@ -78,15 +78,15 @@ def as_arrow(records: FollowUp) -> "pyarrow.Table":
     return table.replace_schema_metadata({**table.schema.metadata, _KEY: text.encode()})
 
 
-def from_arrow(table: "pyarrow.Table", source: str) -> FollowUp:
+def from_arrow(table: "pyarrow.Table", name: str) -> FollowUp:
     if _KEY not in (table.schema.metadata or {}):
         raise MsmodelsError(
-            f"{source} was not written by Lexis.to_parquet. Read it with ms.read_table, and pass "
+            f"{name!r} was not written by Lexis.to_parquet. Read it with ms.read_table, and pass "
             "that to ms.Lexis or ms.Lexis.from_frame."
         )
     about = json.loads(table.schema.metadata[_KEY])
     if about["version"] > _VERSION:
-        raise MsmodelsError(f"{source} was written by a newer msmodels. Upgrade to read it.")
+        raise MsmodelsError(f"{name!r} was written by a newer msmodels. Upgrade to read it.")
     data, states = table.to_pandas(), _labels(about["states"])
     columns = {name: as_array(column) for name, column in data.items()}
     for name, (levels, ordered) in about["levels"]:

@@ -11,9 +11,8 @@ from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State, as_state, state_mask
 from msmodels.lexis.construct._states import declared_order, warn_if_alike
-from msmodels.lexis.records._follow_up import FollowUp
+from msmodels.lexis.records._follow_up import FollowUp, Timeline
 from msmodels.lexis.records._frame import codes, state_columns, take
-from msmodels.lexis.records._history import Timeline
 from msmodels.lexis.records._warnings import counting
 from msmodels.numerics._arrays import Bools
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from msmodels._messages import counted, some
 from msmodels.lexis.construct import _check
-from msmodels.lexis.operations import _copies, _parquet, _split, _summary
+from msmodels.lexis.operations import _export, _parquet, _split, _summary
 from msmodels.lexis.partitions._column_types import joined
 from msmodels.lexis.partitions._partitions import refuse_array, snapshot
 from msmodels.lexis.partitions._sources import write_folder
@@ -28,15 +28,24 @@ Result = TypeVar("Result")
 
 
 def apply(
-    whole: Partitioned, operation: partial[FollowUp], specs: Sequence[object] = ()
+    whole: Partitioned,
+    operation: Callable[..., FollowUp],
+    args: Sequence[object],
+    specs: Sequence[object] = (),
 ) -> Partitioned | FollowUp:
     """The operation on each partition. ``specs`` are its arguments with values by person."""
     for spec in specs:
-        refuse_array(spec, f"each time or value in {operation.func.__name__}")
-    run = snapshot(operation, specs)
+        refuse_array(spec, f"each time or value in {operation.__name__}")
+    run = snapshot(partial(_with_arguments, operation, args), specs)
     if not len(whole):
         return run(collect(whole))
     return take_step(whole.partitions, Step(run), whole.prototypes.layout.absorbing is not None)
+
+
+def _with_arguments(
+    operation: Callable[..., Result], args: Sequence[object], records: FollowUp
+) -> Result:
+    return operation(records, *args)
 
 
 def each(
@@ -59,19 +68,19 @@ def split(whole: Partitioned, specs: Mapping[str, Any]) -> Partitioned | FollowU
         low, high = ends.to_numpy(dtype=float)[:, None]
         if is_width(spec):
             breaks[name] = read_breaks(spec, f"The breaks of {name!r}", low, high)
-    return apply(whole, partial(_split.split, specs=breaks))
+    return apply(whole, _split.split, [breaks])
 
 
 def stack(whole: Partitioned, transitions: object) -> Partitioned:
     """The transitions are by default those observed in any partition."""
     whole.prototypes.refuse_stacked("stack")
-    states, matrix = whole.prototypes.states, _copies.possible(whole.prototypes, transitions)
+    states, matrix = whole.prototypes.states, _export.possible(whole.prototypes, transitions)
     exits = {
         state: [states[j] for j in np.flatnonzero(row)]
         for state, row in zip(states, matrix, strict=True)
         if row.any()
     }
-    step = Step(partial(_copies.stack, transitions=exits))
+    step = Step(partial(_export.stack, transitions=exits))
     return take_step(whole.partitions, step, knows_absorbing=True)
 
 

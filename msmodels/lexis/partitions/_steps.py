@@ -217,10 +217,7 @@ def _refuse_dependence(
     agree = _agree(reference, after)
     if agree and len(after):
         one = after["lex_id"].iloc[:1]
-        with (
-            suppress(MsmodelsError),
-            collected_warnings(),
-        ):  # one person may be too few to judge by
+        with suppress(MsmodelsError), collected_warnings():  # one person may be too few to judge by
             agree = _agree(step.run(step.only(before, one)).data, after[after["lex_id"].isin(one)])
     if not agree:
         raise MsmodelsError(

@@ -201,3 +201,10 @@ def test_files_that_are_not_ours_and_columns_that_cannot_be_stored_are_refused(t
     path.write_bytes(path.read_bytes()[:50])
     with pytest.raises(ms.MsmodelsError, match="Cannot read"):
         ms.Lexis.from_parquet(path)
+
+
+def test_a_replaced_parquet_file_keeps_its_permissions(tmp_path):
+    path = tmp_path / "private.parquet"
+    path.touch(0o600)
+    spells((1, 0, 1, "H>D")).to_parquet(path)
+    assert path.stat().st_mode & 0o777 == 0o600

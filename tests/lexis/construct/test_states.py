@@ -65,7 +65,7 @@ def test_stacking_chosen_transitions_reports_the_records_left_out():
     lex = spells((1, 0, 1, "H>I"), (1, 1, 3, "I>D")).stack({"H": ["D", "I"]})
     assert lex.data[["lex_target", "lex_next"]].values.tolist() == [["I", "I"], ["D", "H"]]
     assert lex.dropped.lex_dur.tolist() == [2]
-    assert lex._absorbing == ("D",)
+    assert lex._records.absorbing == ("D",)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,7 @@ def test_only_precursor_states_are_replaced():
     early = lex.cut(1, "I", precursor_states="H", new_timescale="tI", split_states=True)
     assert history(early) == [(0, 1, "H>I"), (1, 2, "I>X(I)"), (2, 4, "X(I)>I"), (4, 6, "I>D(I)")]
     np.testing.assert_array_equal(early.data.tI, [nan, 0, 1, 0])
-    assert early._absorbing == ("X", "D", "D(I)")
+    assert early._records.absorbing == ("X", "D", "D(I)")
     during = lex.cut(3, "I", precursor_states="H", new_timescale="tI")
     assert history(during) == [(0, 2, "H>X"), (2, 4, "X>I"), (4, 6, "I>D")]
     np.testing.assert_array_equal(during.data.tI, [nan, nan, 0])
