@@ -178,19 +178,12 @@ class Fitted(ABC):
         return self.not_estimable[:, self.aliased.sum() :]
 
     @property
-    def transition_error(self) -> str | None:
-        return self.layout.derived_column_error(self.columns) or self.transition_check.get().error
-
-    @property
     def transition_warning(self) -> str | None:
         return self.transition_check.get().warning
 
-    def is_estimable(self, rows: Floats) -> Bools:
-        """Whether the data give each ``row @ params`` a finite estimate."""
-        along = np.abs(rows @ self.not_estimable)
-        return ~(along > 1e-8 + 1e-6 * (np.abs(rows) @ np.abs(self.not_estimable))).any(axis=1)
-
     def standard_errors(self, rows: Floats) -> Floats:
-        """Of each ``row @ params``; NaN where it is not estimable."""
+        """Of each ``row @ params``; NaN where the data give that no finite estimate."""
+        along = np.abs(rows @ self.not_estimable)
+        lost = (along > 1e-8 + 1e-6 * (np.abs(rows) @ np.abs(self.not_estimable))).any(axis=1)
         variance = np.einsum("ij,ij->i", rows @ self.cov, rows)
-        return np.where(self.is_estimable(rows), np.sqrt(variance.clip(0)), np.nan)
+        return np.where(lost, np.nan, np.sqrt(variance.clip(0)))

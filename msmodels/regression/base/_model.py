@@ -1,10 +1,11 @@
 """The steps that every family takes: check the formula, build the design, conclude the fit."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from types import SimpleNamespace
-from typing import Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from msmodels.regression.base._fitted import Extra, Fitted, Lazy, Statistics, Tr
 from msmodels.regression.base._sample import Sample
 
 Fit = TypeVar("Fit", bound=Fitted)
+Results = TypeVar("Results")
 
 _OUTCOMES = ("lex_dur", "lex_next", "lex_event")
 
@@ -150,6 +152,35 @@ class HazardModel(Labels):
         rows = events[:: 1 + len(events) // 100]
         matrix = self._design.matrix(self._sample.at(rows, share), len(rows))
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
+
+
+class BaselineModel(HazardModel, ABC, Generic[Results]):
+    """A model whose baseline hazard runs on one timescale. It is fitted in memory."""
+
+    def fit(self, cov_type: str = "nonrobust") -> Results:
+        """Maximise the likelihood; for a Cox model, the partial one.
+
+        Parameters
+        ----------
+        cov_type : {"nonrobust", "cluster"}
+            ``"cluster"`` gives robust errors, clustered by person. A weighted fit always has them.
+
+        Returns
+        -------
+        CoxResults or ParametricResults
+
+        Examples
+        --------
+        >>> import pandas as pd, msmodels as ms
+        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.cox("x", lex, "time").fit("cluster").cov_type
+        'cluster'
+        """
+        return self._fit(self._cov_type(cov_type))
+
+    @abstractmethod
+    def _fit(self, cov_type: str) -> Results: ...
 
 
 def _with_time_fixed_warning(

@@ -1,7 +1,6 @@
 """Read the rows that a fit is asked to predict for, and lay out the tables it answers with."""
 
 from collections.abc import Iterable
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -56,27 +55,6 @@ def paired(new: pd.DataFrame, reference: pd.DataFrame) -> tuple[pd.DataFrame, pd
     for name in reference.columns:
         second[name] = reference[name].array
     return new, second
-
-
-def check_per(per: float) -> None:
-    if not (isinstance(per, Real) and 0 < per < np.inf):
-        raise MsmodelsError(f"per must be a positive number, such as 1000, not {per!r}.")
-
-
-def hazard_table(
-    estimate: Floats, se: Floats, rows: pd.Index, times: Floats, ci: float
-) -> pd.DataFrame:
-    """Cumulative hazards (rows by times) as a long table, with limits from the log scale."""
-    repeated = rows.repeat(len(times))
-    index = pd.MultiIndex.from_arrays(
-        [*map(repeated.get_level_values, range(repeated.nlevels)), np.tile(times, len(rows))],
-        names=[*rows.names, "time"],
-    )
-    estimate, se = estimate.ravel(), se.ravel()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        table = exp_interval(np.log(estimate), np.where(se == 0, 0, se / estimate), index, ci)
-    table.insert(1, "se", se)
-    return table.assign(estimate=estimate)
 
 
 def exp_interval(

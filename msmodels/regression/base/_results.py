@@ -21,12 +21,7 @@ from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._intervals import normal_quantile
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._model import Labels
-from msmodels.regression.base._new_data import (
-    as_rows,
-    design_rows,
-    exp_interval,
-    paired,
-)
+from msmodels.regression.base._new_data import as_rows, design_rows, exp_interval, paired
 from msmodels.regression.base._summary import EscapedSummary
 
 
@@ -94,7 +89,8 @@ class HazardResults(LikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(np.where(self._estimated, self._errors, np.nan), self.params.index)
+        errors = np.sqrt(np.diag(self._fitted.cov).clip(0))
+        return pd.Series(np.where(self._estimated, errors, np.nan), self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -105,10 +101,6 @@ class HazardResults(LikelihoodModelResults):
     def pvalues(self) -> pd.Series:
         """Two-sided, from the normal distribution."""
         return 2 * special.ndtr(-self.tvalues.abs())
-
-    @property
-    def _errors(self) -> Floats:
-        return np.sqrt(np.diag(self._fitted.cov).clip(0))
 
     @property
     def _estimated(self) -> Bools:

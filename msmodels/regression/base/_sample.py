@@ -167,7 +167,11 @@ def at_risk(
     complete = _complete({**needed, **numbers}, data, missing, lex.timescales)
     keep = complete
     if weights is not None:
-        _check_weights(numbers["weights"], data)
+        if (bad := (numbers["weights"] < 0) | np.isinf(numbers["weights"])).any():
+            raise MsmodelsError(
+                f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
+                f"{some(data['lex_id'][bad].unique())})."
+            )
         keep = complete & (numbers["weights"] > 0)
     if not keep.all():
         rows, data = rows[keep], data[keep].reset_index(drop=True)
@@ -230,15 +234,6 @@ def _complete(
             f"{some(data['lex_id'][incomplete].unique())}). {remedy}"
         )
     return ~incomplete
-
-
-def _check_weights(weights: Floats, data: pd.DataFrame) -> None:
-    bad = (weights < 0) | np.isinf(weights)
-    if bad.any():
-        raise MsmodelsError(
-            f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
-            f"{some(data['lex_id'][bad].unique())})."
-        )
 
 
 def spread(count: int, end: float) -> Floats:

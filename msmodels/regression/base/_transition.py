@@ -7,7 +7,7 @@ from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._results import HazardResults
 from msmodels.transitions._parts import Part
-from msmodels.transitions._transition import Composed, Place, Transition, register
+from msmodels.transitions._transition import Composed, Place, register
 
 
 class FittedTransition(Composed):
@@ -43,7 +43,8 @@ class FittedTransition(Composed):
                 "these together. Fit each with its own to_state, or fit lex.stack() with "
                 "lex_target as a term."
             )
-        if error := fitted.transition_error:
+        error = fitted.layout.derived_column_error(fitted.columns)
+        if error := error or fitted.transition_check.get().error:
             raise MsmodelsError(f"The {self!r} cannot serve as a transition: {error}")
         if fitted.transition_warning:
             warn(fitted.transition_warning)
@@ -52,15 +53,12 @@ class FittedTransition(Composed):
 
 
 @register(Fitted)
-def _from_core(obj: Fitted, timescale: str | None = None) -> FittedTransition:
-    if timescale not in (None, *obj.timescales):
+@register(HazardResults)
+def _from_fit(fit: Fitted | HazardResults, timescale: str | None = None) -> FittedTransition:
+    fitted = fit._fitted if isinstance(fit, HazardResults) else fit
+    if timescale not in (None, *fitted.timescales):
         raise MsmodelsError(
-            f"The fit of {describe(obj.transitions)} knows its clocks, and does not run on "
+            f"The fit of {describe(fitted.transitions)} knows its clocks, and does not run on "
             f"{timescale!r}. Leave timescale out, or fit it again on that clock."
         )
-    return FittedTransition(obj)
-
-
-@register(HazardResults)
-def _from_results(obj: HazardResults, timescale: str | None = None) -> Transition:
-    return _from_core(obj._fitted, timescale)
+    return FittedTransition(fitted)

@@ -82,20 +82,12 @@ class Candidate:
         return sum(fit._fitted.statistics.df for fit in self.fits)
 
     @property
-    def events(self) -> int:
-        return sum(fit.n_events for fit in self.fits)
-
-    @property
     def weighted(self) -> bool:
         return any(fit._fitted.statistics.weighted for fit in self.fits)
 
     @property
     def penalised(self) -> bool:
         return self.df != sum((~fit._fitted.aliased).sum() for fit in self.fits)
-
-    def risk_sets(self) -> float:
-        """The partial likelihood with no terms, which only the risk sets and ties decide."""
-        return sum(fit.model._risk_set_llf() for fit in self.fits)
 
 
 def model_of(fit: Any, subject: str) -> HazardModel:
@@ -159,7 +151,8 @@ def _difference(first: Candidate, second: Candidate) -> str | None:
     for outcome, piece in first.pieces.items():
         if reason := _piece_difference(piece, second.pieces[outcome]):
             return f"for {describe_outcome(outcome)}, {reason}"
-    if not np.isclose(first.risk_sets(), second.risk_sets(), rtol=1e-10):
+    a, b = (sum(fit.model._risk_set_llf() for fit in m.fits) for m in (first, second))
+    if not np.isclose(a, b, rtol=1e-10):
         return (
             "their risk sets differ. Cox fits need the same timescale, strata and method for "
             "ties; separate fits of two states match one fit with strata='lex_state'."

@@ -62,7 +62,8 @@ def compare(models: Mapping[Hashable, Any]) -> pd.DataFrame:
         columns=["llf", "df"],
     )
     table["aic"] = -2 * table["llf"] + 2 * table["df"]
-    table["bic"] = -2 * table["llf"] + np.log(candidates[0].events) * table["df"]
+    events = sum(fit.n_events for fit in candidates[0].fits)
+    table["bic"] = -2 * table["llf"] + np.log(events) * table["df"]
     table["delta_aic"] = table["aic"] - table["aic"].min()
     return table
 

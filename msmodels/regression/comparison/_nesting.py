@@ -4,7 +4,7 @@ Both designs are evaluated at the same moments of the same persons' follow-up. T
 if the large design spans every column of the small one there.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,7 @@ _FEWEST_MOMENTS, _MOST_MOMENTS = 2_000, 20_000
 _TOLERANCE = 1e-7
 
 
-@dataclass(frozen=True)
-class _Moments:
+class _Moments(NamedTuple):
     """Moments of follow-up: records of a fit's sample, and shares of their lengths."""
 
     rows: Ints
@@ -45,15 +44,12 @@ def why_not_nested(small: Candidate, large: Candidate) -> str | None:
     outside = _outside_span(np.vstack(inner), np.vstack(outer), np.concatenate(baselines))
     if not outside.any():
         return None
-    names = [*(name for fit in small.fits for name in _term_of_each_column(fit._fitted)), "offset"]
+    designs = [fit._fitted.design for fit in small.fits]
+    names = [t.name for d in designs for t in d.terms for _ in d.names[t.slice]] + ["offset"]
     terms = list(dict.fromkeys(names[i] for i in np.flatnonzero(outside)))
     splines = any("Ns(" in term or "Ps(" in term for term in terms)
     advice = " (splines with different knots do not nest: pass the same knots=)" * splines
     return f"no combination of the large model's terms gives {some(terms)}{advice}"
-
-
-def _term_of_each_column(fitted: Fitted) -> list[str]:
-    return [term.name for term in fitted.design.terms for _ in fitted.design.names[term.slice]]
 
 
 def _forms_differ(small: Candidate, large: Candidate) -> str | None:

@@ -14,7 +14,7 @@ from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._newton import maximise
 from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._model import (
-    HazardModel,
+    BaselineModel,
     build_design,
     optional_columns,
     refuse_outcomes,
@@ -114,7 +114,7 @@ def _strata_columns(strata: Any, lex: Lexis) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-class CoxModel(HazardModel):
+class CoxModel(BaselineModel[CoxResults]):
     """A Cox model that is ready to fit, as :func:`msmodels.cox` makes it.
 
     Examples
@@ -138,27 +138,8 @@ class CoxModel(HazardModel):
         super().__init__(formula, sample, design)
         self._timescale, self._strata, self._ties = timescale, strata, ties
 
-    def fit(self, cov_type: str = "nonrobust") -> CoxResults:
-        """Maximise the partial likelihood.
-
-        Parameters
-        ----------
-        cov_type : {"nonrobust", "cluster"}
-            ``"cluster"`` gives robust errors, clustered by person. A weighted fit always has them.
-
-        Returns
-        -------
-        CoxResults
-
-        Examples
-        --------
-        >>> import pandas as pd, msmodels as ms
-        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
-        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
-        >>> ms.cox("x", lex, "time").fit("cluster").cov_type
-        'cluster'
-        """
-        cov_type, sample = self._cov_type(cov_type), self._sample
+    def _fit(self, cov_type: str) -> CoxResults:
+        sample = self._sample
         codes, labels = self._strata_codes()
         likelihood = self._likelihood(strata=codes)
         start = np.zeros(len(likelihood.centre))

@@ -1,30 +1,20 @@
 """The results of a Cox fit, and its cumulative hazards."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through, tolerance
-from msmodels.regression.base._new_data import (
-    as_rows,
-    design_rows,
-    hazard_table,
-    require_columns,
-)
-from msmodels.regression.base._results import HazardResults
+from msmodels.regression.base._new_data import design_rows, require_columns
+from msmodels.regression.base._predict import CumulativeHazardResults
 from msmodels.regression.cox._fitted import CoxFit
 from msmodels.transitions.forms._cox import CoxBaseline
 from msmodels.transitions.forms._strata import describe_stratum, find_strata
 
 
-class CoxResults(HazardResults):
+class CoxResults(CumulativeHazardResults):
     """A fitted Cox model: a statsmodels results object with a baseline hazard.
 
     Examples
@@ -39,35 +29,8 @@ class CoxResults(HazardResults):
     _fitted: CoxFit
     _title = "Cox regression"
 
-    def cumulative_hazard(
-        self, new: pd.DataFrame | Mapping[str, Any], times: ArrayLike, *, ci: float = 0.95
-    ) -> pd.DataFrame:
-        """The cumulative hazard of each new row, with its covariates fixed as given.
-
-        Parameters
-        ----------
-        new : pandas.DataFrame or dict
-            The columns of the formula and the strata.
-        times : array
-            Values of the fit's timescale. A jump at a time counts at that time.
-        ci : float
-            The level of the limits, which are symmetric on the log scale.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the row of ``new`` and time.
-
-        Examples
-        --------
-        >>> import pandas as pd, msmodels as ms
-        >>> data = pd.DataFrame({"t": [1, 1, 2, 3], "to": list("DDDH"), "x": [0, 1, 1, 0]})
-        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
-        >>> fit = ms.cox("x", lex, "time", ties="breslow").fit()
-        >>> fit.cumulative_hazard({"x": 0}, [1, 2])["estimate"].round(4).tolist()
-        [0.3333, 0.6667]
-        """
-        fitted, frame, at = self._fitted, as_rows(new), as_times(times, sort=False, infinite=True)
+    def _cumulative_hazard(self, frame: pd.DataFrame, at: Floats) -> tuple[Floats, Floats]:
+        fitted = self._fitted
         rows = design_rows(fitted.design, frame) - fitted.centre
         require_columns(frame, fitted.strata)
         labels = [baseline.label for baseline in fitted.baselines]
@@ -75,9 +38,15 @@ class CoxResults(HazardResults):
         estimate, se = np.full((2, len(frame), len(at)), np.nan)
         for number in np.unique(strata[strata >= 0]):
             inside, baseline = strata == number, fitted.baselines[number]
-            self._warn_past_follow_up(baseline, at)
+            if (at > baseline.last + tolerance(baseline.last)).any():
+                stratum = describe_stratum(fitted.strata, baseline.label)
+                warn(
+                    f"The follow-up of {self.model.endog_names}{stratum and f' where {stratum}'} "
+                    f"ends at {fitted.timescale} = {baseline.last:g}. The cumulative hazard is "
+                    f"flat from there to {at.max():g} only because nobody was observed."
+                )
             estimate[inside], se[inside] = self._curves(baseline, rows[inside], at)
-        return hazard_table(estimate, se, frame.index, at, ci)
+        return estimate.ravel(), se.ravel()
 
     def _curves(self, baseline: CoxBaseline, rows: Floats, at: Floats) -> tuple[Floats, Floats]:
         """Rows by times: the hazard, and its error from the jumps and the coefficients."""
@@ -92,16 +61,6 @@ class CoxResults(HazardResults):
             variance[:, i] = fitted.standard_errors(rows * hazard[i] - slopes[i]) ** 2
         relative = np.exp(rows @ fitted.params)[:, None]
         return relative * hazard, relative * np.sqrt(variance + so_far(baseline.variance))
-
-    def _warn_past_follow_up(self, baseline: CoxBaseline, at: Floats) -> None:
-        if (at > baseline.last + tolerance(baseline.last)).any():
-            fitted = self._fitted
-            where = fitted.strata and f" where {describe_stratum(fitted.strata, baseline.label)}"
-            warn(
-                f"The follow-up of {self.model.endog_names}{where or ''} ends at "
-                f"{fitted.timescale} = {baseline.last:g}. The cumulative hazard is flat from there "
-                f"to {at.max():g} only because nobody was observed."
-            )
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
         for name in (*self._fitted.strata, self._fitted.timescale):

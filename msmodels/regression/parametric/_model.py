@@ -13,7 +13,7 @@ from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._model import (
-    HazardModel,
+    BaselineModel,
     build_design,
     optional_columns,
     refuse_penalties,
@@ -109,7 +109,7 @@ def parametric(
     return ParametricModel(formula, sample, design, timescale, distribution)
 
 
-class ParametricModel(HazardModel):
+class ParametricModel(BaselineModel[ParametricResults]):
     """A parametric model that is ready to fit, as :func:`msmodels.parametric` makes it.
 
     Examples
@@ -129,27 +129,8 @@ class ParametricModel(HazardModel):
         super().__init__(formula, sample, design, self._ancillary)
         self._timescale, self._family = timescale, family
 
-    def fit(self, cov_type: str = "nonrobust") -> ParametricResults:
-        """Maximise the likelihood.
-
-        Parameters
-        ----------
-        cov_type : {"nonrobust", "cluster"}
-            ``"cluster"`` gives robust errors, clustered by person. A weighted fit always has them.
-
-        Returns
-        -------
-        ParametricResults
-
-        Examples
-        --------
-        >>> import pandas as pd, msmodels as ms
-        >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
-        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
-        >>> ms.parametric("weibull", "1", lex, "time").fit().converged
-        True
-        """
-        cov_type, sample = self._cov_type(cov_type), self._sample
+    def _fit(self, cov_type: str) -> ParametricResults:
+        sample = self._sample
         start = sample.data[self._timescale].to_numpy(dtype=float).clip(0)
         likelihood = LifetimeLikelihood(
             self._family,

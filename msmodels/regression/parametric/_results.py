@@ -1,26 +1,16 @@
 """The results of a parametric fit, with intervals by the delta method."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import LAWS, Distribution
 from msmodels.numerics._ties import TIE
-from msmodels.regression.base._new_data import (
-    as_rows,
-    check_per,
-    design_rows,
-    exp_interval,
-    hazard_table,
-    require_columns,
-)
-from msmodels.regression.base._results import HazardResults
+from msmodels.regression.base._new_data import design_rows, exp_interval, require_columns
+from msmodels.regression.base._predict import CumulativeHazardResults, RateResults
 from msmodels.regression.parametric._fitted import ParametricFit
 from msmodels.regression.parametric._likelihood import differences, distribution_arguments
 
@@ -32,7 +22,7 @@ _TITLES = {
 }
 
 
-class ParametricResults(HazardResults):
+class ParametricResults(RateResults, CumulativeHazardResults):
     """A fitted parametric model. ``params`` are those of log time, then ``log_sigma`` and ``Q``.
 
     Examples
@@ -42,80 +32,22 @@ class ParametricResults(HazardResults):
     >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
     >>> ms.parametric("weibull", "1", lex, "time").fit().params.index.tolist()
     ['Intercept', 'log_sigma']
+    >>> fit = ms.parametric("lognormal", "1", lex, "time").fit()
+    >>> fit.cumulative_hazard({}, [8**0.5])["estimate"].round(4).tolist()  # the median
+    [0.6931]
     """
 
     _fitted: ParametricFit
     _title = "Accelerated failure time regression"
 
-    def predict_rate(
-        self, new: pd.DataFrame | Mapping[str, Any], per: float = 1, *, ci: float = 0.95
-    ) -> pd.DataFrame:
-        """The rate at each new row.
-
-        Parameters
-        ----------
-        new : pandas.DataFrame or dict
-            The timescale and the columns of the formula.
-        per : float
-            The amount of time at risk that the rates are given for.
-        ci : float
-            The level of the limits.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``lower`` and ``upper``, on the index of ``new``.
-
-        Examples
-        --------
-        >>> import pandas as pd, msmodels as ms
-        >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
-        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
-        >>> fit = ms.parametric("lognormal", "1", lex, "time").fit()
-        >>> fit.predict_rate({"time": 8**0.5})["estimate"].round(3).tolist()
-        [0.364]
-        """
-        check_per(per)
-        frame = as_rows(new)
-        log_rate, gradient = self._log_rate(frame)
-        return exp_interval(log_rate, self._fitted.standard_errors(gradient), frame.index, ci) * per
-
-    def cumulative_hazard(
-        self, new: pd.DataFrame | Mapping[str, Any], times: ArrayLike, *, ci: float = 0.95
-    ) -> pd.DataFrame:
-        """The cumulative hazard from time 0 of each new row, with its covariates fixed as given.
-
-        Parameters
-        ----------
-        new : pandas.DataFrame or dict
-            The columns of the formula.
-        times : array
-            Values of the fit's timescale.
-        ci : float
-            The level of the limits, which are symmetric on the log scale.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``se``, ``lower`` and ``upper``, indexed by the row of ``new`` and time.
-
-        Examples
-        --------
-        >>> import pandas as pd, msmodels as ms
-        >>> data = pd.DataFrame({"t": [1.0, 2.0, 4.0, 8.0]})
-        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state=["D"] * 4)
-        >>> fit = ms.parametric("lognormal", "1", lex, "time").fit()
-        >>> fit.cumulative_hazard({}, [8**0.5])["estimate"].round(4).tolist()  # the median
-        [0.6931]
-        """
-        frame, at = as_rows(new), as_times(times, sort=False, infinite=True)
+    def _cumulative_hazard(self, frame: pd.DataFrame, at: Floats) -> tuple[Floats, Floats]:
         rows = design_rows(self._fitted.design, frame).repeat(len(at), axis=0)
         log_hazard, gradient = self._logarithm(
             Distribution.cumulative, np.tile(at, len(frame)), rows
         )
         estimate = np.exp(log_hazard)
         se = np.where(estimate == 0, 0, estimate * self._fitted.standard_errors(gradient))
-        return hazard_table(estimate, se, frame.index, at, ci)
+        return estimate, se
 
     def rate_ratios(self, *, ci: float = 0.95) -> pd.DataFrame:
         """The rate ratios exp(-coefficient / sigma) of a Weibull fit; no other family has any.
@@ -153,10 +85,10 @@ class ParametricResults(HazardResults):
         return table.drop("Intercept", errors="ignore")
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
-        (top, up), (bottom, down) = self._log_rate(new), self._log_rate(reference)
+        (top, up), (bottom, down) = self._predictor(new), self._predictor(reference)
         return top - bottom, up - down
 
-    def _log_rate(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+    def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
         timescale = self._fitted.timescale
         require_columns(frame, [timescale])
         times = frame[timescale].to_numpy(dtype=float, na_value=np.nan)

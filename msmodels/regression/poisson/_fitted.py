@@ -1,76 +1,35 @@
 """What is kept of a Poisson fit, and its link: whether terms multiply the rate or add to it."""
 
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind
-from msmodels.transitions._parts import Multiplier, Part
+from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._linear import Additive, ExpOffset, term_factors
 
 
-class Link(ABC):
+class Link(NamedTuple):
     """How the linear predictor gives the rate."""
 
     name: str
     #: If not, nothing but a constraint on the coefficients keeps the rate positive.
     multiplicative: bool
-
-    @abstractmethod
-    def rate(self, predictor: Floats) -> Floats:
-        """The inverse of the link."""
-
-    @abstractmethod
-    def slope(self, predictor: Floats) -> Floats | float:
-        """The derivative of the rate in the predictor."""
-
-    @abstractmethod
-    def log_slope(self, predictor: Floats) -> Floats | float:
-        """The derivative of the log rate in the predictor."""
-
-    @abstractmethod
-    def multipliers(self, fit: Fitted, estimate: Estimate) -> tuple[Multiplier, ...]:
-        """What a fit's rate is the product of."""
+    rate: Callable[[Floats], Floats]
+    #: The derivatives of the rate and of its log, in the predictor.
+    slope: Callable[[Floats], Floats]
+    log_slope: Callable[[Floats], Floats]
 
 
-class LogLink(Link):
-    name, multiplicative = "log", True
-
-    def rate(self, predictor: Floats) -> Floats:
-        return np.exp(predictor)
-
-    def slope(self, predictor: Floats) -> Floats:
-        return np.exp(predictor)
-
-    def log_slope(self, predictor: Floats) -> float:
-        return 1.0
-
-    def multipliers(self, fit: Fitted, estimate: Estimate) -> tuple[Multiplier, ...]:
-        ratios = term_factors(fit.design.terms, estimate, fit.centre, fit.timescales)
-        return ratios if fit.offset is None else (*ratios, ExpOffset(fit.offset))
-
-
-class IdentityLink(Link):
-    name, multiplicative = "identity", False
-
-    def rate(self, predictor: Floats) -> Floats:
-        return predictor
-
-    def slope(self, predictor: Floats) -> float:
-        return 1.0
-
-    def log_slope(self, predictor: Floats) -> Floats:
-        return 1 / predictor
-
-    def multipliers(self, fit: Fitted, estimate: Estimate) -> tuple[Multiplier, ...]:
-        return (Additive(fit.design.terms, estimate, fit.offset),)
-
-
-LINKS = {link.name: link for link in (LogLink(), IdentityLink())}
+LINKS = {
+    "log": Link("log", True, np.exp, np.exp, np.ones_like),
+    "identity": Link("identity", False, np.positive, np.ones_like, np.reciprocal),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,7 +41,10 @@ class PoissonFit(Fitted):
     link: Link
 
     def parts(self, estimate: Estimate, place: Place) -> list[Part]:
-        return [Part(self.link.multipliers(self, estimate))]
+        if not self.multiplicative:
+            return [Part((Additive(self.design.terms, estimate, self.offset),))]
+        ratios = term_factors(self.design.terms, estimate, self.centre, self.timescales)
+        return [Part(ratios if self.offset is None else (*ratios, ExpOffset(self.offset)))]
 
     @property
     def likelihood_kind(self) -> LikelihoodKind:

@@ -17,8 +17,7 @@ import numpy as np
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation
 from msmodels.numerics.inference._sandwich import sum_by_cluster
-from msmodels.numerics.parallel._blas import one_blas_thread
-from msmodels.numerics.parallel._chunks import Executor, map_chunks
+from msmodels.numerics.parallel._chunks import Executor, Sent, map_chunks, one_blas_thread
 from msmodels.regression.base._sample import WeightedRecords, spread
 from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
@@ -124,7 +123,7 @@ class PoissonLikelihood:
         self, plan: Plan, chunks: Sequence[Chunk], executor: Executor | None = None
     ) -> None:
         self.plan, self._executor = plan, executor
-        self._sent: dict[int, object] = {}
+        self._sent: Sent = {}
         self._for_meshes, for_blocks = _Allowance(), _Allowance()
         self._tasks = [_Task(chunk, allowance=for_blocks) for chunk in chunks]
 

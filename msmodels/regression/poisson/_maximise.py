@@ -11,8 +11,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._newton import Evaluation, Solution, maximise
 from msmodels.numerics.inference._sandwich import sandwich
-from msmodels.numerics.parallel._blas import one_blas_thread
-from msmodels.numerics.parallel._chunks import Executor
+from msmodels.numerics.parallel._chunks import Executor, one_blas_thread
 from msmodels.regression.base._model import meat_of
 from msmodels.regression.base._sample import GOLDEN, WeightedRecords, spread
 from msmodels.regression.poisson._fitted import Link

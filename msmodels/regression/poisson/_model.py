@@ -32,7 +32,7 @@ from msmodels.regression.base._piecewise_constant import piecewise_constant_warn
 from msmodels.regression.base._sample import Sample, WeightedRecords, select
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
 from msmodels.regression.poisson._likelihood import Chunk
-from msmodels.regression.poisson._maximise import Maximum, search
+from msmodels.regression.poisson._maximise import search
 from msmodels.regression.poisson._penalty import penalties
 from msmodels.regression.poisson._predictor import Predictor
 from msmodels.regression.poisson._quadrature import expected_events
@@ -126,10 +126,15 @@ def poisson(
     known = None
     if isinstance(offset, str):
         known = Offset(build_design(formulas[1], sample, BARE_FUNCTIONS | env, exact=exact))
-        sample = _with_offset(sample, known, offset)
+        factor = known.terms[0].factors[0]
+        if factor.levels is not None or factor.width != 1:
+            raise MsmodelsError(f"The offset {offset!r} must give one number for each record.")
+        # Models are compared by the offset at each record's start.
+        sample = replace(sample, offset=known.values(sample.data, sample.size))
     elif offset is not None:
         known = Offset(constant=float(offset) if isinstance(offset, Real) else None)
-        _refuse_log_time(sample)
+    if sample.offset is not None:
+        _refuse_log_time(sample.offset, sample.duration)
     label = str(offset) if known and known.known else "given values"
     return PoissonModel(formula, sample, design, LINKS[link], exact, known, label)
 
@@ -203,7 +208,12 @@ class PoissonModel(HazardModel):
                 "and is held there. Standard errors are unreliable, and the rate may be negative "
                 "beyond the data. Let the terms bend, or use the log link."
             )
-        solution, extra = found.solution, self._extra_statistics(found)
+        solution = found.solution
+        extra: Extra = {"quadrature_error": found.error} if self._exact else {}
+        if found.edf is not None:
+            extra["edf"] = found.edf.tolist()
+        if self._offset is not None:
+            extra["offset"] = self._offset_label
         if cov_type == "cluster":
             solution = replace(solution, cov=found.clustered())
         if not self._exact:
@@ -243,14 +253,6 @@ class PoissonModel(HazardModel):
         timescales = tuple(self._sample.layout.timescales) if exact else ()
         return Predictor(self._design, self._offset.terms if self._offset else (), timescales)
 
-    def _extra_statistics(self, found: Maximum) -> Extra:
-        extra: Extra = {"quadrature_error": found.error} if self._exact else {}
-        if found.edf is not None:
-            extra["edf"] = found.edf.tolist()
-        if self._offset is not None:
-            extra["offset"] = self._offset_label
-        return extra
-
     def _check(self, records: WeightedRecords, params: Floats) -> TransitionCheck:
         if self._offset is not None and not self._offset.known:
             return TransitionCheck(error=UNKNOWN_OFFSET)
@@ -262,22 +264,11 @@ class PoissonModel(HazardModel):
         return TransitionCheck(warning=warning)
 
 
-def _refuse_log_time(sample: Sample) -> None:
-    assert sample.offset is not None
+def _refuse_log_time(offset: Floats, duration: Floats) -> None:
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(sample.duration)
-        if np.ptp(logs) > 1e-6 and np.ptp(sample.offset - logs) < 1e-9:
+        logs = np.log(duration)
+        if np.ptp(logs) > 1e-6 and np.ptp(offset - logs) < 1e-9:
             raise MsmodelsError(
                 "The offset is the log of the time at risk, which ms.poisson accounts for "
                 "already. Leave it out."
             )
-
-
-def _with_offset(sample: Sample, offset: Offset, text: str) -> Sample:
-    """The sample with the offset at each record's start, by which models are compared."""
-    (term,) = offset.terms
-    if term.factors[0].levels is not None or term.factors[0].width != 1:
-        raise MsmodelsError(f"The offset {text!r} must give one number for each record.")
-    sample = replace(sample, offset=offset.values(sample.data, sample.size))
-    _refuse_log_time(sample)
-    return sample

@@ -56,10 +56,6 @@ def balanced(found: list[Penalty], information: Floats) -> list[Penalty]:
     return [Penalty(p.matrix * (s or 1.0), p.rank) for p, s in zip(found, sizes, strict=True)]
 
 
-def total(found: list[Penalty], log_weights: Floats) -> Floats:
-    return np.tensordot(np.exp(log_weights), [p.matrix for p in found], axes=1)
-
-
 def square_root(found: list[Penalty], log_weights: Floats, size: int) -> Floats:
     """R such that R'R is the total.
 
@@ -86,7 +82,8 @@ def reml(
     """
     from scipy.optimize import minimize
 
-    scale = 1 / np.sqrt(np.diag(information + total(found, start))[free])
+    total = np.tensordot(np.exp(start), [p.matrix for p in found], axes=1)
+    scale = 1 / np.sqrt(np.diag(information + total)[free])
     block, outer = np.ix_(free, free), np.outer(scale, scale)
     matrices = np.array([p.matrix[block] * outer for p in found])
     ranks = np.array([p.rank for p in found])

@@ -89,7 +89,8 @@ class Predictor:
 
     def at(self, records: WeightedRecords, owner: Ints, elapsed: Floats) -> Floats:
         """The rows at times since the starts of the records ``owner``, which do not decrease."""
-        records, owner = _covered(records, owner)
+        first, last = (owner[0], owner[-1]) if len(owner) else (0, -1)
+        records, owner = records.take(slice(first, last + 1)), owner - first
         rows = self._constant_rows(records).take(owner, axis=1)
         for term, data in self._varying_data(records, owner, elapsed):
             term.fill(data, len(owner), rows[self.varying[term]].T)
@@ -176,11 +177,6 @@ class Predictor:
             columns = list(self.replaced)
             rows[columns] = self.basis[:, columns].T @ rows[:-1]
         return rows
-
-
-def _covered(records: WeightedRecords, owner: Ints) -> tuple[WeightedRecords, Ints]:
-    first, last = (owner[0], owner[-1]) if len(owner) else (0, -1)
-    return records.take(slice(first, last + 1)), owner - first
 
 
 def better_conditioned(rows: Floats) -> dict[int, Floats]:

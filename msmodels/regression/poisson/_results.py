@@ -1,24 +1,15 @@
 """The results of a Poisson fit: rates for new rows, deviance and degrees of freedom."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics.inference._intervals import normal_quantile
-from msmodels.regression.base._new_data import (
-    as_rows,
-    check_per,
-    design_rows,
-    require_columns,
-)
-from msmodels.regression.base._results import HazardResults
+from msmodels.regression.base._new_data import design_rows, require_columns
+from msmodels.regression.base._predict import RateResults
 from msmodels.regression.poisson._fitted import PoissonFit
 
 
-class PoissonResults(HazardResults):
+class PoissonResults(RateResults):
     """A fitted Poisson model: statsmodels' results, and rates for new rows.
 
     Examples
@@ -67,45 +58,8 @@ class PoissonResults(HazardResults):
         each = np.asarray(fitted.statistics.extra.get("edf", ~fitted.aliased), dtype=float)
         return pd.Series({t.name: each[t.slice].sum() for t in fitted.design.terms}, name="edf")
 
-    def predict_rate(
-        self, new: pd.DataFrame | Mapping[str, Any], per: float = 1, *, ci: float = 0.95
-    ) -> pd.DataFrame:
-        """The rate for each new row, any offset included.
-
-        Parameters
-        ----------
-        new : pandas.DataFrame or dict
-            The timescales and covariates in the formula and the offset. In a dict, a single
-            value serves all rows. A missing value gives NaN.
-        per : float
-            The time at risk that rates are given for, such as 1000 years.
-        ci : float
-            The level of the limits.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``estimate``, ``lower`` and ``upper``, on the index of ``new``. The limits are NaN
-            where the data do not determine the rate, as for a level with no events.
-
-        Examples
-        --------
-        >>> import msmodels as ms, pandas as pd
-        >>> data = pd.DataFrame({"t": [2, 3, 1, 3], "to": list("DHDD"), "group": list("aabb")})
-        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
-        >>> ms.poisson("group", lex).fit().predict_rate({"group": ["a", "b"]}, per=100).round(1)
-           estimate  lower  upper
-        0      20.0    2.8  142.0
-        1      50.0   12.5  199.9
-        """
-        check_per(per)
-        frame = as_rows(new)
-        predictor, rows = self._predictor(frame)
-        se = self._fitted.standard_errors(rows)
-        limits = predictor[:, None] + np.outer(se, [-1, 1]) * normal_quantile(ci)
-        with np.errstate(over="ignore"):
-            table = self._fitted.link.rate(np.column_stack([predictor, limits])) * per
-        return pd.DataFrame(table, frame.index, ["estimate", "lower", "upper"])
+    def _inverse_link(self, predictor: Floats) -> Floats:
+        return self._fitted.link.rate(predictor)
 
     def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
         rows = design_rows(self._fitted.design, frame)
