@@ -58,7 +58,7 @@ def test_knots(name, clock, to_state, diabetes, diabetes_reference):
     expected = diabetes_reference["knots"][name]
     assert_allclose(ms.event_knots(diabetes, clock, 5, to_state=to_state), expected, atol=1e-9)
     model = ms.poisson(f"Ns({clock}, n_knots=5)", diabetes, to_state=to_state)
-    assert_allclose(model._design.terms[1].breaks[clock], expected, atol=1e-9)
+    assert_allclose(model._design.terms[1].dependence.breaks[clock], expected, atol=1e-9)
 
 
 def test_basis(diabetes_reference):
