@@ -13,8 +13,6 @@ Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 #: One column's values, without an index: a NumPy array, or a pandas array such as a Categorical.
 Column: TypeAlias = np.ndarray | ExtensionArray
-#: A choice of rows: their positions, a mask or a slice.
-Indexer: TypeAlias = Ints | Bools | slice
 
 
 def expand(counts: Ints) -> tuple[Ints, Ints]:
