@@ -7,7 +7,6 @@ life lines, and otherwise by inverting a table.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +25,6 @@ _LINES_AT_ONCE = 8192
 _JUMPS_AT_ONCE = 1_000_000
 
 
-@dataclass(frozen=True, eq=False)
 class ChanceToHazard(Multiplier):
     """Turns jumps that are chances of leaving into hazards with the same effect.
 
@@ -34,11 +32,10 @@ class ChanceToHazard(Multiplier):
     of a jump, it is read just before the jump.
     """
 
-    chances: Sequence[tuple[Exit, Part]]
-
-    @cached_property
-    def dependence(self) -> Dependence:
-        return Dependence.on(Dependence.combine(p.dependence for _, p in self.chances).columns)
+    def __init__(self, chances: Sequence[tuple[Exit, Part]]) -> None:
+        self.chances = chances
+        read = Dependence.combine(part.dependence for _, part in chances).columns
+        self.dependence = Dependence.on(read)
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         total = np.zeros((frame.size, 1))
