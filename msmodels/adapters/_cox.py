@@ -19,7 +19,7 @@ from msmodels.regression.cox._likelihood import PartialLikelihood
 from msmodels.transitions._parts import SINCE_START, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._cox import CoxBaseline, cox_parts
-from msmodels.transitions.forms._linear import DesignTerm, term_factors
+from msmodels.transitions.forms._linear import DesignTerm, term_multipliers
 from msmodels.transitions.forms._strata import Label
 
 # In standard errors. A smaller change in the coefficients is only a tighter stopping rule.
@@ -159,7 +159,7 @@ class CoxParts:
             self.records.refuse_long_records(self.estimate, place.clocks, self.label)
         times = np.sort(np.concatenate([curve.times[:1] for curve in self.baselines]))
         warn_of_events_at_zero(times, timescale, self.label)
-        multipliers = term_factors(
+        multipliers = term_multipliers(
             self.terms, self.estimate, self.centre, place.clocks, relative=True
         )
         return cox_parts(multipliers, self.baselines, self.strata, timescale, self.estimate, place)

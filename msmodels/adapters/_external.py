@@ -13,16 +13,16 @@ from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.timescales._declarations import read_clock
+from msmodels.timescales._declarations import read_timescale
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part
-from msmodels.transitions._transition import Composed, Place
+from msmodels.transitions._transition import BuiltInTransition, Place
 
 #: A standard error of a log rate above this belongs to an estimate that is infinite.
 _INFINITE_SE = 20.0
 
 
-class ExternalTransition(Composed):
+class ExternalTransition(BuiltInTransition):
     """Another library's fit. ``build`` gives its parts, from its timescale and its `Place`.
 
     It keeps no reference to the fit, which may not pickle and may later be fitted again.
@@ -42,7 +42,7 @@ class ExternalTransition(Composed):
         duration: str | None = None,
         extras: Sequence[Multiplier] = (),
     ) -> None:
-        self._label, self._build, self._timescale = label, build, read_clock(timescale)
+        self._label, self._build, self._timescale = label, build, read_timescale(timescale)
         self._has_time_axis, self._duration, self._extras = has_time_axis, duration, tuple(extras)
         self.timescales = [timescale] if timescale else None if reads_columns else ()
         self.params, self.cov = with_labels(params, cov, pd.Index(names))

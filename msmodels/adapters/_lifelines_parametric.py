@@ -28,13 +28,13 @@ from msmodels.adapters._terms import ColumnTerm, matrix_of
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.timescales._declarations import Clocks
+from msmodels.timescales._declarations import Timescales
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._baselines import Bands, LogSpline, from_first
-from msmodels.transitions.forms._linear import DesignTerm, columns_of, term_factors
-from msmodels.transitions.forms._parametric import Lifetime, Linear
+from msmodels.transitions.forms._linear import DesignTerm, columns_of, term_multipliers
+from msmodels.transitions.forms._parametric import Lifetime, LinearPredictor
 
 _Fitter: TypeAlias = ParametricUnivariateFitter | ParametricRegressionFitter
 #: Each parameter's terms.
@@ -61,7 +61,7 @@ _UNIVARIATE = {
 
 
 def _parts(
-    make: Maker, check: Callable[[Clocks], None] | None, timescale: str, place: Place
+    make: Maker, check: Callable[[Timescales], None] | None, timescale: str, place: Place
 ) -> list[Part]:
     if check is not None:
         check(place.clocks)
@@ -85,13 +85,13 @@ def from_univariate(
     if distribution in _UNIVARIATE:
         family, signs, positive = _UNIVARIATE[distribution]
         estimate = _as_logs(params, cov, np.array(positive))
-        make = Lifetime(family, estimate, *map(Linear.parameter, range(3), signs)).part
+        make = Lifetime(family, estimate, *map(LinearPredictor.parameter, range(3), signs)).part
     elif distribution == "PiecewiseExponentialFitter":
         estimate = _as_logs(params, cov, np.ones(len(params), dtype=bool))
         make = partial(_proportional, (), _bands(fit.breakpoints, estimate, -np.eye(len(params))))
     elif distribution == "SplineFitter":
         estimate = estimate_of(params, cov)
-        multipliers = term_factors([ColumnTerm(None, 0)], estimate, np.zeros(len(params)), ())
+        multipliers = term_multipliers([ColumnTerm(None, 0)], estimate, np.zeros(len(params)), ())
         spline = _spline(fit.knot_locations, estimate, np.arange(1, len(params)), label)
         make = partial(_proportional, multipliers, spline)
     else:
@@ -177,11 +177,11 @@ def _regression(fit: _Fitter, terms: _Terms, estimate: Estimate, label: str) -> 
     centre = np.zeros(width) if row is None else np.nan_to_num(matrix_of(varying, row, width)[0])
     if distribution in _REGRESSIONS:
         family, signs = _REGRESSIONS[distribution]
-        predictors = (Linear(terms[name], sign=sign) for name, sign in signs.items())
+        predictors = (LinearPredictor(terms[name], sign=sign) for name, sign in signs.items())
         return partial(Lifetime(family, estimate, *predictors).part, centre=centre)
     if distribution != "ParametricCoxModelFitter":
         return partial(_by_fitter, copy.copy(fit), estimate, terms)
-    multipliers = term_factors(terms["beta_"], estimate, centre, ())
+    multipliers = term_multipliers(terms["beta_"], estimate, centre, ())
     names = [name for name in fit._fitted_parameter_names if name != "beta_"]
     positions = np.array([terms[name][0].slice.start for name in names])
     if hasattr(fit, "n_baseline_knots"):

@@ -39,7 +39,7 @@ from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar
 from msmodels.transitions._transition import Function, Place, register
 from msmodels.transitions._user_rates import RateFunction, user_rates
-from msmodels.transitions.forms._linear import Additive, DesignTerm, term_factors
+from msmodels.transitions.forms._linear import Additive, DesignTerm, term_multipliers
 
 Offset = float | str | RateFunction | None
 
@@ -137,7 +137,7 @@ class _PoissonParts:
             return [Part((Additive(self.terms, self.estimate),))]
         if self.records is not None and place.origin is not None:
             self.records.warn_of_long_records(self.estimate.params, place.clocks, self.label)
-        return [Part(term_factors(self.terms, self.estimate, self.centre, place.clocks))]
+        return [Part(term_multipliers(self.terms, self.estimate, self.centre, place.clocks))]
 
 
 def _check_estimates(fit: Results, params: Floats, label: str) -> None:

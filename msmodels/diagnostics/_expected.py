@@ -21,7 +21,7 @@ from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import Exit, one_label
 from msmodels.regression.base._fitted import Fitted
 from msmodels.reporting._groups import By, add_up, by_columns, labels
-from msmodels.timescales._declarations import read_clocks
+from msmodels.timescales._declarations import read_timescales
 from msmodels.transitions._expected_events import expected_events, time_constant_product
 from msmodels.transitions._parts import SINCE_START, Baseline, Part
 from msmodels.transitions._transition import Place, Transition, as_transition
@@ -229,7 +229,7 @@ def _of_transition(
     targets = dict.fromkeys(_chosen("to_state", to_state, lex.states), transition)
     moves = dict.fromkeys(_chosen("from_state", from_state, lex.states), targets)
     # The records hold every timescale's values, so what restarts one is of no account here.
-    known = read_clocks(transition.timescales)
+    known = read_timescales(transition.timescales)
     model = MultiStateModel(moves, [name for name in lex.timescales if name not in known])
     _require_timescales(model.timescales, lex)
     return [_Hazard([exit], [exit.target]) for exit in model._graph.exits]
@@ -248,7 +248,7 @@ def _records_for(exit: Exit, lex: Lexis, at_risk: Ints) -> RecordArrays:
     """The columns that an exit reads, for all records; those at risk must have what it needs."""
     data = lex.data
     clocks = {name: data[name].to_numpy(dtype=float) for name in lex.timescales}
-    clocks[SINCE_START] = lex._elapsed()
+    clocks[SINCE_START] = lex._records.elapsed()
     reads = [part.columns for part in exit.parts]
     fixed = {
         name: as_covariate(data[name])
@@ -258,7 +258,7 @@ def _records_for(exit: Exit, lex: Lexis, at_risk: Ints) -> RecordArrays:
     records = RecordArrays(
         duration=data["lex_dur"].to_numpy(),
         event=data["lex_event"].to_numpy(),
-        person=lex._persons(),
+        person=lex._records.persons(),
         columns={**fixed, **clocks},
         timescales=tuple(clocks),
     )

@@ -65,9 +65,9 @@ def markov_test(
     [('I', 'D')]
     """
     check_lexis(lex)
-    clock = _SINCE_ENTRY if timescale is None else lex._clock(timescale)
-    lex._refuse_stacked("ms.markov_test")
-    now = lex._elapsed() if timescale is None else lex.data[clock].to_numpy(dtype=float)
+    clock = _SINCE_ENTRY if timescale is None else lex._records.timescale(timescale)
+    lex._records.refuse_stacked("ms.markov_test")
+    now = lex._records.elapsed() if timescale is None else lex.data[clock].to_numpy(dtype=float)
     entry = _entry_times(lex, now)
     layout = replace(lex._layout, timescales={clock: None, **lex._layout.timescales})
     records = Lexis._from_records(lex.data.assign(**{clock: now, _ENTRY: entry}), layout)
@@ -92,7 +92,7 @@ def _entry_times(lex: Lexis, now: Floats) -> Floats:
     opens = np.ones(len(now), dtype=bool)
     opens[1:] = (
         lex.data["lex_event"].to_numpy(dtype=bool)[:-1]
-        | (np.diff(lex._persons()) != 0)
+        | (np.diff(lex._records.persons()) != 0)
         | (np.diff(state.cat.codes.to_numpy()) != 0)
     )
     entry = now.copy()

@@ -177,7 +177,9 @@ def check_occupancy(
     """
     lex, ci = _twins.comparable_records(model, lex), level(ci)
     records = Records.of(lex._records, timescale)
-    from_entry = len(records) == len(lex.data) and np.allclose(records.start, lex._elapsed())
+    from_entry = len(records) == len(lex.data) and np.allclose(
+        records.start, lex._records.elapsed()
+    )
     twins = twins or not from_entry or start_time is not None or horizon is not None
     if twins and draws:
         raise MsmodelsError("The curve of twins has no band, so draws= does not apply to it.")

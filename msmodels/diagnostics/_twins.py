@@ -38,7 +38,7 @@ def comparable_records(model: MultiStateModel, lex: Lexis) -> Lexis:
 
 
 def _warn_of_changing_covariates(model: MultiStateModel, lex: Lexis) -> None:
-    graph, persons = model._graph, lex._persons()
+    graph, persons = model._graph, lex._records.persons()
     read = {name for multiplier in graph.multipliers() for name in multiplier.columns or ()}
     read -= {*graph.clocks, *graph.counts, *graph.processes, *lex.timescales, "lex_state"}
     same = persons[1:] == persons[:-1]
@@ -99,8 +99,8 @@ def _warn_of_gaps(lex: Lexis, before_gap: Ints) -> None:
 def _given_windows(lex: Lexis, first: Ints, followed: Floats, horizon: ArrayLike | str) -> Floats:
     entries = Lexis._from_records(lex.data.iloc[first].reset_index(drop=True), lex._layout)
     if isinstance(horizon, pd.Series):
-        horizon = lex._values(horizon, "horizon")[first]
-    windows = np.asarray(entries._values(horizon, "horizon"), dtype=float)
+        horizon = lex._records.values(horizon, "horizon")[first]
+    windows = np.asarray(entries._records.values(horizon, "horizon"), dtype=float)
     # Loose enough for an end of study given to the nearest day.
     short = ~(windows >= followed - 1e-3 * followed.max())
     if short.any():

@@ -80,7 +80,7 @@ def read_bands(bands: Bands, timescales: list[str], closed: str) -> list[Banding
 
 def fixed_values(lex: Lexis, name: str) -> Floats:
     """A column or expression, such as "Per - Age", that stays the same along each record."""
-    values = lex._values(name, "bands")
+    values = lex._records.values(name, "bands")
     if not pd.api.types.is_numeric_dtype(values):
         raise MsmodelsError(
             f"Cannot band {name!r}, which is not a number. Group by it with by=, or convert "
@@ -89,7 +89,7 @@ def fixed_values(lex: Lexis, name: str) -> Floats:
     start = pd.Series(values).to_numpy(dtype=float, na_value=np.nan)
     if name not in lex.data:
         ends = {scale: lex.data[scale] + lex.data["lex_dur"] for scale in lex.timescales}
-        end = lex._from_records(lex.data.assign(**ends), lex._layout)._values(name)
+        end = lex._from_records(lex.data.assign(**ends), lex._layout)._records.values(name)
         if (np.abs(np.asarray(end, dtype=float) - start) > tolerance(start)).any():
             raise MsmodelsError(
                 f"Cannot band {name!r}: it changes along records but is not a clock. Band one "

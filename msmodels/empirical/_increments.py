@@ -23,7 +23,7 @@ def weighted(lex: Lexis, records: Records, weights: ArrayLike | None) -> tuple[R
     """The records that have any weight, and the weight of each row of the Lexis."""
     if weights is None:
         return records, np.ones(len(lex.data))
-    values = lex._values(weights, "weights")
+    values = lex._records.values(weights, "weights")
     if values.dtype.kind not in "fiub":
         raise MsmodelsError("weights must be numbers: a column, an expression or an array.")
     values = values.astype(float)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from msmodels.empirical._head_counts import person_groups
 from msmodels.lexis._lexis import Lexis, checked
-from msmodels.lexis.records._arrays import Records, clock_values
+from msmodels.lexis.records._arrays import Records, timescale_values
 from msmodels.numerics._arrays import Floats, Ints, distinct, expand
 from msmodels.reporting._groups import By, labels, members
 
@@ -50,7 +50,9 @@ def paths(
     group = group[records.firsts()]
     end = records.end
     if timescale is not None:
-        end = (clock_values(lex._records, timescale) + lex.data["lex_dur"].to_numpy())[records.row]
+        end = (timescale_values(lex._records, timescale) + lex.data["lex_dur"].to_numpy())[
+            records.row
+        ]
     person, state, time = _visits(records, end)
     length = np.bincount(person)
     rank = expand(length)[1]

@@ -22,7 +22,7 @@ from msmodels.formula._training import Training
 from msmodels.formula.splines._basis import Spline
 from msmodels.formula.splines._knots import Argument
 from msmodels.formula.splines._natural import Ns, PatsyNs, Ps, fit_ns, fit_ps
-from msmodels.inputs._columns import Column
+from msmodels.inputs._columns import FittedColumn
 
 T = TypeVar("T")
 
@@ -50,11 +50,11 @@ class Compiler(ast.NodeTransformer):
         available: Collection[str],
         env: Mapping[str, object],
         training: Training | None,
-        learnt: dict[str, Column],
+        learnt: dict[str, FittedColumn],
     ) -> None:
         self.text, self.available, self.training, self.learnt = text, available, training, learnt
         self.env, self.builtin = env, {**_PATSY, **KNOWN_NAMES, "Ns": Ns, "Ps": Ps}
-        self.columns: dict[str, Column] = {}
+        self.columns: dict[str, FittedColumn] = {}
         self.constants: dict[str, object] = {}
         self.transforms: dict[str, Spline | Memorized] = {}
         self.functions: dict[str, tuple[str, Function]] = {}
@@ -109,7 +109,7 @@ class Compiler(ast.NodeTransformer):
             if column.name == name:
                 return ast.Name(key)
         if name not in self.learnt:
-            self.learnt[name] = self.training.column(name) if self.training else Column(name)
+            self.learnt[name] = self.training.column(name) if self.training else FittedColumn(name)
         return _bind(self.columns, "_c", self.learnt[name])
 
     def _call(self, node: ast.Call) -> ast.expr:

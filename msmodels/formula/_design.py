@@ -53,14 +53,14 @@ class Design:
         lengths: Floats | None = None,
         others: Collection[str] = (),
         text: Collection[str] = (),
-        learner: Callable[..., Training] = Training,
+        make_training: Callable[..., Training] = Training,
     ) -> "Design":
         """Learn knots and levels from the records of a fit.
 
         Without ``intercept``, terms are coded as if there were one. The other options are the
         fields of `Training`, and ``learner`` makes that.
         """
-        training = learner(data, events, clocks, durations, lengths, others, text)
+        training = make_training(data, events, clocks, durations, lengths, others, text)
         return cls(formula, *build_terms(formula, env, training, intercept))
 
     @classmethod

@@ -18,9 +18,8 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._syntax import DependenceAnalysis, reads, required
 from msmodels.formula._values import Json, decode, encode
 from msmodels.formula.splines._basis import Spline
-from msmodels.inputs._columns import Column, Data
-from msmodels.numerics._arrays import Bools, Floats
-from msmodels.numerics._arrays import Column as Array
+from msmodels.inputs._columns import Data, FittedColumn
+from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.timescales._bands import band
 from msmodels.timescales._dependence import Dependence
 
@@ -92,7 +91,7 @@ class Expression:
 
     text: str
     code: str
-    columns: Mapping[str, Column]
+    columns: Mapping[str, FittedColumn]
     constants: Mapping[str, object]
     transforms: Mapping[str, Spline | Memorized]
     functions: Mapping[str, tuple[str, Function]]
@@ -150,7 +149,7 @@ class Expression:
             inputs = {key: pd.Series(values, copy=True) for key, values in inputs.items()}
         return self._run(inputs), complete
 
-    def _with_gaps(self, truths: Bools, missing: Bools) -> Array:
+    def _with_gaps(self, truths: Bools, missing: Bools) -> Column:
         """Truth values in a type that can show ``fillna`` or ``np.isnan`` which are missing."""
         if self._wants_series:
             return pd.arrays.BooleanArray(truths, missing)
@@ -208,7 +207,7 @@ class Expression:
                 f"functions={{{absent[0]!r}: ...}}."
             )
         columns = {
-            key: Column(name, kind, decode(levels), ordered)
+            key: FittedColumn(name, kind, decode(levels), ordered)
             for key, (name, kind, levels, ordered) in stored["columns"].items()
         }
         return cls(

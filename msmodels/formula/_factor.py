@@ -13,7 +13,15 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._expression import Expression
 from msmodels.formula._syntax import called
 from msmodels.formula._training import Training
-from msmodels.inputs._columns import Data, as_array, fetch, in_order, kind_of, labelled, level_codes
+from msmodels.inputs._columns import (
+    Data,
+    as_array,
+    get_column,
+    kind_of,
+    labelled,
+    level_codes,
+    sorted_labels,
+)
 from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.timescales._dependence import Breakpoint, Dependence, LinearCombination, find_steps
 
@@ -67,7 +75,7 @@ class Factor:
         levels, columns = self.levels or (), self.expression.columns
         if self.expression.code in columns:
             name = columns[self.expression.code].name
-            return level_codes(fetch(data, name), levels, f"Column {name!r}")
+            return level_codes(get_column(data, name), levels, f"Column {name!r}")
         value, complete = self.expression.evaluate(data)
         codes = level_codes(_unboxed(value), levels, f"The term {self.name}")
         if complete is None:
@@ -113,7 +121,7 @@ def _used_levels(
     categories: dict[Hashable, None] = {}
     for rows in training.visited(expression):
         if expression.code in expression.columns:
-            value = fetch(rows, expression.columns[expression.code].name)
+            value = get_column(rows, expression.columns[expression.code].name)
         else:
             value = _unboxed(expression.evaluate(rows)[0])
         codes, labels = labelled(value)
@@ -129,7 +137,7 @@ def _used_levels(
     if not used:
         raise MsmodelsError(f"The term {name} is missing for every record.")
     if declared is None:
-        return tuple(level for level in categories or in_order(list(used)) if level in used)
+        return tuple(level for level in categories or sorted_labels(list(used)) if level in used)
     order = python_levels(declared)
     for label in used.keys() - set(order):
         raise MsmodelsError(f"The term {name} has the level {label!r}, which levels= omits.")

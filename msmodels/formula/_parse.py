@@ -15,7 +15,7 @@ from msmodels.formula._factor import Factor, check_row_wise, learn_factor, pytho
 from msmodels.formula._syntax import called, reads, required
 from msmodels.formula._term import Product, Term
 from msmodels.formula._training import Training
-from msmodels.inputs._columns import Column, Data
+from msmodels.inputs._columns import Data, FittedColumn
 from msmodels.numerics._arrays import Floats
 
 #: Calls whose options are left out of a term's name.
@@ -68,7 +68,7 @@ def build_terms(
         terms.insert(0, ())
     codes = list(dict.fromkeys(itertools.chain(*terms)))
     available = [name for name in training.others or training.data if isinstance(name, str)]
-    learnt: dict[str, Column] = {}
+    learnt: dict[str, FittedColumn] = {}
     factors, stand_ins, sample = {}, {}, {}
     for code, name in zip(codes, _short_names(codes), strict=True):
         compiler = Compiler(code, available, env, training, learnt)

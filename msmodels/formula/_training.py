@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from msmodels.formula._expression import Expression
 from msmodels.formula.splines._basis import as_numbers
-from msmodels.inputs._columns import Column, Data, fetch
-from msmodels.numerics._arrays import Column as Array
-from msmodels.numerics._arrays import Floats
+from msmodels.inputs._columns import Data, FittedColumn, get_column
+from msmodels.numerics._arrays import Column, Floats
 from msmodels.numerics._ties import TIE, tolerance
 
 _QUANTILES = 2521  # 2520 has every divisor up to 10, so the usual quantiles are among them.
@@ -33,10 +32,10 @@ class Training:
     others: Collection[str] = ()
     #: The columns of text that ``code_text`` made categorical.
     text: Collection[str] = ()
-    _samples: dict[str, Array] = field(default_factory=dict)
+    _samples: dict[str, Column] = field(default_factory=dict)
 
-    def column(self, name: str) -> Column:
-        return Column.learn(name, self.data, name in self.text)
+    def column(self, name: str) -> FittedColumn:
+        return FittedColumn.learn(name, self.data, name in self.text)
 
     def varies(self, expression: Expression) -> bool:
         return self.lengths is not None and expression.dependence.varies(self.clocks)
@@ -55,7 +54,7 @@ class Training:
             return _time_quantiles(start, end, self.lengths[rows])
         if "lex_id" not in self.data:
             return start
-        ids = np.asarray(fetch(self.data, "lex_id"))[rows]
+        ids = np.asarray(get_column(self.data, "lex_id"))[rows]
         # A difference of timescales, such as the age at entry, is constant only up to rounding.
         same = np.isclose(start[1:], start[:-1], 0, TIE if self._timescales_of(expression) else 0)
         return start[np.append(True, (ids[1:] != ids[:-1]) | ~same)]
@@ -65,16 +64,16 @@ class Training:
         if self.lengths is None or not self.varies(expression):
             yield self.data
             return
-        ends = [fetch(self.data, c) for c in self._timescales_of(expression)]
+        ends = [get_column(self.data, c) for c in self._timescales_of(expression)]
         margin = np.minimum(2 * np.max(tolerance(ends), axis=0), self.lengths / 2)
         for share in np.linspace(0, 1, _VISITS):
             yield self._after(expression, margin + share * (self.lengths - 2 * margin))
 
-    def sample(self, expression: Expression) -> dict[str, Array]:
+    def sample(self, expression: Expression) -> dict[str, Column]:
         """A few rows from all over the data."""
         for column in expression.columns.values():
             if column.name not in self._samples:
-                values = fetch(self.data, column.name)
+                values = get_column(self.data, column.name)
                 rows = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE)).astype(np.intp)
                 values = values[rows]
                 if self.lengths is not None and column.name in self.clocks:
@@ -85,8 +84,8 @@ class Training:
     def _timescales_of(self, expression: Expression) -> list[str]:
         return [c.name for c in expression.columns.values() if c.name in self.clocks]
 
-    def _after(self, expression: Expression, elapsed: Floats) -> dict[str, Array]:
-        rows = {c.name: fetch(self.data, c.name) for c in expression.columns.values()}
+    def _after(self, expression: Expression, elapsed: Floats) -> dict[str, Column]:
+        rows = {c.name: get_column(self.data, c.name) for c in expression.columns.values()}
         return rows | {name: rows[name] + elapsed for name in self._timescales_of(expression)}
 
 

@@ -11,11 +11,10 @@ from numpy.typing import NDArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Bools, Floats, Ints
-from msmodels.numerics._arrays import Column as Array
+from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 
 #: Column name to values. A DataFrame serves.
-Data: TypeAlias = Mapping[str, Array] | pd.DataFrame
+Data: TypeAlias = Mapping[str, Column] | pd.DataFrame
 
 _INFERRED = {
     "boolean": "bool",
@@ -32,7 +31,7 @@ _INFERRED = {
 }
 
 
-def as_array(values: Any) -> Array:
+def as_array(values: Any) -> Column:
     """A NumPy array or a pandas extension array, without an index. It may be read-only."""
     if isinstance(values, pd.Series | pd.Index):
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
@@ -70,20 +69,20 @@ def numeric_column(column: pd.Series, what: str) -> Floats:
     return values.astype(float)
 
 
-def fetch(data: Data, name: str) -> Array:
+def get_column(data: Data, name: str) -> Column:
     if name not in data:
         raise unknown("column", name, list(data))
     return as_array(data[name])
 
 
-def kind_of(values: Array) -> str:
+def kind_of(values: Column) -> str:
     if isinstance(values, pd.Categorical):
         return "category"
     by_dtype = {"b": "bool", "i": "integer", "u": "integer", "f": "number"}.get(values.dtype.kind)
     return by_dtype or _INFERRED.get(pd.api.types.infer_dtype(values), "text")
 
 
-def labelled(values: Array) -> tuple[Ints, list[Hashable]]:
+def labelled(values: Column) -> tuple[Ints, list[Hashable]]:
     """Codes (-1 where missing) and the labels that they stand for."""
     if isinstance(values, pd.Categorical):
         return values.codes, values.categories.tolist()
@@ -93,27 +92,27 @@ def labelled(values: Array) -> tuple[Ints, list[Hashable]]:
     return codes, [v.item() if isinstance(v, np.generic) else v for v in pd.Index(labels).tolist()]
 
 
-def in_order(labels: Sequence[Hashable]) -> list[Hashable]:
+def sorted_labels(labels: Sequence[Hashable]) -> list[Hashable]:
     try:
         return sorted(labels)  # type: ignore[type-var]
     except TypeError:
         return sorted(labels, key=lambda label: (type(label).__name__, str(label)))
 
 
-def code_text(frame: pd.DataFrame, names: Iterable[str]) -> tuple[str, ...]:
+def text_to_categorical(frame: pd.DataFrame, names: Iterable[str]) -> tuple[str, ...]:
     """Make text columns categorical, in place, so that they are hashed only once. Say which."""
-    text = tuple(name for name in names if kind_of(fetch(frame, name)) == "text")
+    text = tuple(name for name in names if kind_of(get_column(frame, name)) == "text")
     for name in text:
-        codes, labels = labelled(fetch(frame, name))
+        codes, labels = labelled(get_column(frame, name))
         coded = pd.Categorical.from_codes(codes, pd.Index(labels, object, tupleize_cols=False))
         frame[name] = coded.reorder_categories(
-            pd.Index(in_order(labels), object, tupleize_cols=False)
+            pd.Index(sorted_labels(labels), object, tupleize_cols=False)
         )
     return text
 
 
 def level_codes(
-    values: Array, levels: Sequence[Hashable], what: str, owner: str = "the fit"
+    values: Column, levels: Sequence[Hashable], what: str, owner: str = "the fit"
 ) -> Ints:
     """Each value's place among the levels, by label; -1 where it is missing."""
     codes, labels = labelled(values)
@@ -132,7 +131,7 @@ def level_codes(
 
 
 @dataclass(frozen=True)
-class Column:
+class FittedColumn:
     """A column's name and what it held. With no ``kind``, it is taken as it comes."""
 
     name: str
@@ -141,18 +140,18 @@ class Column:
     ordered: bool = False
 
     @classmethod
-    def learn(cls, name: str, data: Data, text: bool = False) -> "Column":
+    def learn(cls, name: str, data: Data, text: bool = False) -> "FittedColumn":
         """``text`` says that a categorical column stands for plain text."""
-        values = fetch(data, name)
+        values = get_column(data, name)
         kind = kind_of(values)
         if isinstance(values, pd.Categorical):
             kind = "text" if text else kind
             return cls(name, kind, tuple(values.categories.tolist()), bool(values.ordered))
-        return cls(name, kind, tuple(in_order(labelled(values)[1])) if kind == "text" else ())
+        return cls(name, kind, tuple(sorted_labels(labelled(values)[1])) if kind == "text" else ())
 
-    def read(self, data: Data) -> tuple[Array, Bools]:
+    def read(self, data: Data) -> tuple[Column, Bools]:
         """The values, and where they are missing."""
-        values = fetch(data, self.name)
+        values = get_column(data, self.name)
         if self.kind in ("category", "text"):
             codes = level_codes(values, self.levels, f"Column {self.name!r}")
             if self.kind == "text":
@@ -166,7 +165,7 @@ class Column:
             return self._numbers(values, kind == "integer")
         return values, np.asarray(pd.isna(values))
 
-    def _numbers(self, values: Array, whole: bool) -> tuple[Array, Bools]:
+    def _numbers(self, values: Column, whole: bool) -> tuple[Column, Bools]:
         if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
             objects = np.asarray(values, dtype=object)
             objects = np.where(pd.isna(objects), np.nan, objects)

@@ -60,7 +60,7 @@ class DateParts:
     day: Floats
     seconds: Floats
     utc_offset: Floats  # in seconds; NaN where no zone is given
-    either_way: Bools
+    order_unknown: Bools
     short_year: Bools
 
     def examples(self, rows: Bools) -> str:
@@ -79,7 +79,7 @@ def first_of_month(text: str) -> str:
     return f"{match[1]}-01" if match[1] else f"1 {match[2]}"
 
 
-def take_apart(texts: list[str], name: str) -> DateParts:
+def parse_dates(texts: list[str], name: str) -> DateParts:
     parts = [_parts(text.strip()) for text in texts]
     if bad := [text for text, part in zip(texts, parts, strict=True) if part is None]:
         serial = any(re.fullmatch(r"\d{4,5}([.,]\d+)?", text.strip()) for text in bad)
@@ -121,7 +121,7 @@ def _utc_offset(zone: str | None) -> float:
     return -size if zone[0] == "-" else size
 
 
-def settle_dayfirst(columns: Mapping[str, DateParts]) -> bool:
+def infer_dayfirst(columns: Mapping[str, DateParts]) -> bool:
     """Whether the day comes first, from the values in any column that leave no choice."""
     day_first: list[str] = []
     month_first: list[str] = []
@@ -132,7 +132,7 @@ def settle_dayfirst(columns: Mapping[str, DateParts]) -> bool:
             (month_first, (dates.month > 12) & (dates.day <= 12)),
             (ambiguous, (dates.day != dates.month) & (np.maximum(dates.day, dates.month) <= 12)),
         ):
-            if (rows := rows & dates.either_way).any():
+            if (rows := rows & dates.order_unknown).any():
                 found.append(f"{name} ({dates.examples(rows)})")
     if day_first and month_first:
         raise MsmodelsError(
@@ -149,7 +149,7 @@ def settle_dayfirst(columns: Mapping[str, DateParts]) -> bool:
 
 def to_datetimes(dates: DateParts, name: str, dayfirst: bool, latest_year: int | None) -> Datetimes:
     """The dates as ``datetime64[us]``, in the zone in which each was written."""
-    swap = dates.either_way & (not dayfirst)
+    swap = dates.order_unknown & (not dayfirst)
     month, day = np.where(swap, dates.day, dates.month), np.where(swap, dates.month, dates.day)
     known = ~np.isnan(day)
     months = np.where(known, (_full_year(dates, name, latest_year) - 1970) * 12 + month - 1, 0)
@@ -157,7 +157,7 @@ def to_datetimes(dates: DateParts, name: str, dayfirst: bool, latest_year: int |
     days = first.astype("M8[D]") + np.where(known, day - 1, 0).astype(np.int64)
     wrong = (month < 1) | (month > 12) | (days.astype("M8[M]") != first) | (dates.seconds > 86400)
     if wrong.any():
-        order = f" with dayfirst={dayfirst}" if (wrong & dates.either_way).any() else ""
+        order = f" with dayfirst={dayfirst}" if (wrong & dates.order_unknown).any() else ""
         raise MsmodelsError(
             f"{name} holds dates that do not exist{order}: {dates.examples(wrong)}. Correct them."
         )

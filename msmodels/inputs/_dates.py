@@ -198,9 +198,9 @@ def as_datetimes(
             continue
         _refuse_numbers(column, name)
         codes[name], values = pd.factorize(column)
-        written[name] = _date_text.take_apart([*map(str, values), ""], name)  # code -1 is missing
+        written[name] = _date_text.parse_dates([*map(str, values), ""], name)  # code -1 is missing
     if dayfirst is None:
-        dayfirst = _date_text.settle_dayfirst(written)
+        dayfirst = _date_text.infer_dayfirst(written)
     for name, parts in written.items():
         local = pd.DatetimeIndex(_date_text.to_datetimes(parts, name, dayfirst, latest_year))
         stamps[name] = _with_offsets(local, parts.utc_offset)[codes[name]]

@@ -167,10 +167,10 @@ class Table:
         """Day first or not, by the evidence of all the table's date columns together."""
         label = f"column {name!r}"
         parts = _date_parts(column, label)
-        if not parts.either_way.any():
+        if not parts.order_unknown.any():
             return None
         others = {key: found for key, found in self._written.items() if key != label}
-        return _date_text.settle_dayfirst({label: parts, **others})
+        return _date_text.infer_dayfirst({label: parts, **others})
 
     @cached_property
     def _written(self) -> dict[str, _date_text.DateParts]:
@@ -209,7 +209,7 @@ def _may_hold_times(value: object) -> bool:
 
 
 def _date_parts(column: pd.Series, label: str) -> _date_text.DateParts:
-    return _date_text.take_apart([*map(str, column.dropna().unique()), ""], label)
+    return _date_text.parse_dates([*map(str, column.dropna().unique()), ""], label)
 
 
 def as_numbers(values: object, what: str, ids: Column | None = None) -> Floats:

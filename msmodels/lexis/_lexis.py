@@ -19,7 +19,7 @@ from msmodels.lexis.partitions._steps import Partitioned
 from msmodels.lexis.records._arrays import unstack
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._layout import Layout
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Floats
 from msmodels.numerics.parallel._chunks import Executor, Rng
 
 Result = TypeVar("Result")
@@ -915,30 +915,8 @@ class Lexis:
     def _layout(self) -> Layout:
         return self._prototypes._records.layout
 
-    @property
-    def _stacked(self) -> bool:
-        return self._prototypes._records.stacked
-
-    def _refuse_stacked(self, what: str) -> None:
-        self._prototypes._records.refuse_stacked(what)
-
-    def _clock(self, timescale: str | None) -> str:
-        return self._prototypes._records.timescale(timescale)
-
     def _unstacked(self) -> Self:
         return self._of(unstack(self._records)[0])
-
-    def _persons(self) -> Ints:
-        return self._records.persons()
-
-    def _elapsed(self) -> Floats:
-        return self._records.elapsed()
-
-    def _values(self, spec: Any, what: str = "values") -> np.ndarray:
-        return self._records.values(spec, what)
-
-    def _by_record(self, series: pd.Series, what: str) -> pd.Series:
-        return self._records.by_record(series, what)
 
 
 def _on_lexis(work: Callable[[Lexis], Result], records: FollowUp) -> Result:

@@ -92,7 +92,7 @@ def _gamma_z(level: Floats, shape: Floats) -> Floats:
     return np.where(level == np.inf, np.inf, z)
 
 
-LAWS = {
+DISTRIBUTIONS = {
     "weibull": Distribution(
         log_rate_of_z=lambda z, _: z,
         cumulative_of_z=lambda z, _: np.exp(z),

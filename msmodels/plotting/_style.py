@@ -50,7 +50,7 @@ PLAIN: _Plain = {"parse_math": False, "usetex": False}
 
 def records(lex: Lexis) -> Records:
     """The records of a Lexis that can be drawn, on time since entry."""
-    checked(lex)._refuse_stacked("A figure")
+    checked(lex)._records.refuse_stacked("A figure")
     return Records.of(lex._records)
 
 

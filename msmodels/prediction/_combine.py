@@ -9,7 +9,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State, listed
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import Graph, one_label
-from msmodels.timescales._declarations import Clocks
+from msmodels.timescales._declarations import Timescales
 from msmodels.transitions._transition import Transition
 
 _MOST_STATES = 2000
@@ -146,8 +146,8 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
 def _joint_clocks(
     graphs: Mapping[str, Graph],
     processes: Mapping[str, Mapping[State, State]],
-    clocks: Mapping[str, Clocks],
-) -> Clocks:
+    clocks: Mapping[str, Timescales],
+) -> Timescales:
     """All clocks, or counts, with their states made joint. One process at most may drive each."""
     merged: dict[str, tuple[State, ...] | None] = {}
     for process, graph in graphs.items():

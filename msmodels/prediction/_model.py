@@ -15,11 +15,16 @@ from msmodels.prediction.setup._graph import Graph, build_graph
 from msmodels.prediction.setup._study import Request
 from msmodels.prediction.simulator._simulate import simulate
 from msmodels.timescales._declarations import (
-    Clocks,
-    ClockSpec,
-    read_clocks,
+    Timescales,
+    TimescaleSpec,
+    read_timescales,
 )
-from msmodels.transitions._transition import Transition, as_transition, merge_clocks, merge_counts
+from msmodels.transitions._transition import (
+    Transition,
+    as_transition,
+    merge_counts,
+    merge_timescales,
+)
 
 if TYPE_CHECKING:
     from msmodels.prediction._results import Prediction
@@ -28,7 +33,7 @@ if TYPE_CHECKING:
 class _Copy(dict[State, dict[State, Transition]]):
     """A model's transitions, with what it was told: a forgotten restart would go unnoticed."""
 
-    _clocks: Clocks | None
+    _clocks: Timescales | None
     _counts: Mapping[str, tuple[State, ...]]
 
 
@@ -60,22 +65,22 @@ class MultiStateModel:
 
     def __init__(
         self,
-        transitions: Mapping[State, Mapping[State, Any]],
-        timescales: ClockSpec | None = None,
+        transitions: Mapping[Any, Mapping[Any, Any]],
+        timescales: TimescaleSpec | None = None,
         *,
         counts: Mapping[str, State | Sequence[State]] | None = None,
     ) -> None:
         transitions = getattr(transitions, "transitions", transitions)
         if isinstance(transitions, _Copy):
             if transitions._clocks is not None:
-                timescales = {**transitions._clocks, **read_clocks(timescales)}
+                timescales = {**transitions._clocks, **read_timescales(timescales)}
             counts = {**transitions._counts, **(counts or {})}
         self._transitions = _read_transitions(transitions)
         every = [one for targets in self._transitions.values() for one in targets.values()]
         states = {*self._transitions, *(to for each in self._transitions.values() for to in each)}
         clocks = _settle_clocks(every, timescales)
         given = {name: tuple(listed(at)) for name, at in (counts or {}).items()}
-        for name, at in (*read_clocks(timescales).items(), *given.items()):
+        for name, at in (*read_timescales(timescales).items(), *given.items()):
             for state in set(at or ()) - states:
                 raise unknown(f"state for {name!r}:", state, sorted(states, key=str))
         brought = merge_counts(every, settled=given)
@@ -103,7 +108,7 @@ class MultiStateModel:
         copy = _Copy({origin: dict(targets) for origin, targets in self._transitions.items()})
         every = [one for targets in copy.values() for one in targets.values()]
         clocks, counts = self._graph.clocks, self._graph.counts
-        brought = {**merge_clocks(every, clocks), **merge_counts(every, counts)}
+        brought = {**merge_timescales(every, clocks), **merge_counts(every, counts)}
         told = {name: at for name, at in clocks.items() if brought.get(name, ()) != at}
         copy._clocks = told if told or any(one.timescales is None for one in every) else None
         copy._counts = {name: at for name, at in counts.items() if brought.get(name) != at}
@@ -270,9 +275,9 @@ def _read_transitions(transitions: Any) -> dict[State, dict[State, Transition]]:
     return read
 
 
-def _settle_clocks(transitions: list[Transition], timescales: ClockSpec | None) -> Clocks:
-    given = read_clocks(timescales)
-    clocks = merge_clocks(transitions, settled=[name for name in given if given[name]])
+def _settle_clocks(transitions: list[Transition], timescales: TimescaleSpec | None) -> Timescales:
+    given = read_timescales(timescales)
+    clocks = merge_timescales(transitions, settled=[name for name in given if given[name]])
     unsure = [one for one in transitions if one.timescales is None]
     if unsure and timescales is None and not clocks:
         raise MsmodelsError(

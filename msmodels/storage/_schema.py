@@ -22,10 +22,10 @@ from msmodels.regression.base._transition import FittedTransition
 from msmodels.storage import _schema_fits, _schema_parts
 from msmodels.storage._codec import Fields, Kind, Writer
 from msmodels.storage._functions import Named
-from msmodels.timescales._declarations import Clocks, ClockSpec
+from msmodels.timescales._declarations import Timescales, TimescaleSpec
 from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import (
-    Composed,
+    BuiltInTransition,
     Function,
     Number,
     Place,
@@ -40,7 +40,7 @@ from msmodels.transitions.forms._rate_table import RateTable
 _MOST_PIECES = 100_000
 
 
-class Placed(Composed):
+class Placed(BuiltInTransition):
     """An external fit or a Nelson-Aalen estimate, as the parts that it had at one place in a model.
 
     The original keeps rows of data with which to check a placing. Those are not stored.
@@ -51,7 +51,7 @@ class Placed(Composed):
         label: str,
         place: Place,
         parts: list[Part],
-        timescales: ClockSpec | None,
+        timescales: TimescaleSpec | None,
         params: pd.Series | None,
         cov: pd.DataFrame | None,
     ) -> None:
@@ -78,7 +78,7 @@ class Placed(Composed):
 @dataclass(frozen=True)
 class _Model:
     transitions: Mapping[State, Mapping[State, Transition]]
-    clocks: Clocks
+    clocks: Timescales
     counts: Mapping[str, tuple[State, ...]]
 
 
@@ -124,7 +124,7 @@ def _storable(transition: Transition, place: Place) -> Transition:
 
 def _model(
     transitions: dict[State, dict[State, Transition]],
-    clocks: Clocks,
+    clocks: Timescales,
     counts: Mapping[str, tuple[State, ...]],
 ) -> MultiStateModel:
     """Clocks and counts were settled when the model was first built."""
@@ -167,9 +167,9 @@ def _placed(
     label: str,
     origin: State,
     target: State,
-    clocks: Clocks,
+    clocks: Timescales,
     parts: list[Part],
-    timescales: ClockSpec | None,
+    timescales: TimescaleSpec | None,
     names: list[Hashable] | None,
     params: Floats | None,
     cov: Floats | None,

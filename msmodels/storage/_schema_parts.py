@@ -20,7 +20,7 @@ from msmodels.transitions.forms._parametric import (
     Lifetime,
     LifetimeBaseline,
     LifetimeRate,
-    Linear,
+    LinearPredictor,
     UnitTerm,
     WeibullRatio,
 )
@@ -77,7 +77,7 @@ KINDS = [
     Kind("weibull ratio", WeibullRatio, "lifetime"),
     Kind("lifetime rate", LifetimeRate, "lifetime timescale"),
     Kind("lifetime", Lifetime, "family estimate location log_spread shape"),
-    Kind("predictor", Linear, "terms start sign shift"),
+    Kind("predictor", LinearPredictor, "terms start sign shift"),
     # Terms
     Kind(
         "term", Term, lambda t: {"design": Design(t.name, (t,), [])}, lambda design: design.terms[0]

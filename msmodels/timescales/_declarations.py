@@ -7,19 +7,19 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State, listed
 
 #: Each timescale, with the states whose entry restarts it, or None if it never restarts.
-Clocks = Mapping[str, tuple[State, ...] | None]
+Timescales = Mapping[str, tuple[State, ...] | None]
 #: What users may pass as ``timescales=``.
-ClockSpec = Mapping[str, State | Iterable[State]] | Sequence[str] | str
+TimescaleSpec = Mapping[str, State | Iterable[State]] | Sequence[str] | str
 
 
-def read_clock(timescale: Any) -> str | None:
+def read_timescale(timescale: Any) -> str | None:
     """``timescale=``, checked."""
     if not isinstance(timescale, str | None):
         raise MsmodelsError(f"timescale must be the name of one clock, not {timescale!r}.")
     return timescale
 
 
-def read_clocks(spec: ClockSpec | None) -> dict[str, tuple[State, ...] | None]:
+def read_timescales(spec: TimescaleSpec | None) -> dict[str, tuple[State, ...] | None]:
     """``timescales=`` in its one internal form."""
     if isinstance(spec, Mapping):
         clocks = {k: None if v is None else tuple(listed(v)) or None for k, v in spec.items()}

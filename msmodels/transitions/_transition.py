@@ -21,7 +21,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.timescales._declarations import Clocks, ClockSpec, read_clocks
+from msmodels.timescales._declarations import Timescales, TimescaleSpec, read_timescales
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Scalar, Steps, multiply
 from msmodels.transitions._user_rates import RateFunction, user_rates
@@ -34,7 +34,7 @@ class Place:
     origin: State = None
     target: State = None
     #: All the model's timescales, apart from time since the start.
-    clocks: Clocks = field(default_factory=dict)
+    clocks: Timescales = field(default_factory=dict)
 
 
 class Transition(ABC):
@@ -67,7 +67,7 @@ class Transition(ABC):
     array([0.6, 0.7])
     """
 
-    timescales: ClockSpec | None = None
+    timescales: TimescaleSpec | None = None
     columns: Collection[str] | None = None
     breaks: Mapping[str, ArrayLike] = MappingProxyType({})
     # A subclass may keep them in any form that NumPy can read.
@@ -76,7 +76,7 @@ class Transition(ABC):
     #: Columns that count entries to states, as in ``Layout.counts``.
     _counts: Mapping[str, tuple[State, ...]] = MappingProxyType({})
     #: Columns that a fit took for time-fixed covariates, when it knew which were timescales.
-    _held: frozenset[str] = frozenset()
+    _time_fixed: frozenset[str] = frozenset()
     # Makes NumPy numbers hand ``k * transition`` over to us.
     __array_ufunc__ = None
 
@@ -132,7 +132,7 @@ class Transition(ABC):
 
     def _parts(self, place: Place) -> list[Part]:
         """The hazard as prediction sees it. Also the place to refuse, or warn of, a placing."""
-        return [Part((Opaque(self),))]
+        return [Part((UserRate(self),))]
 
     @cached_property
     def _key(self) -> str:
@@ -151,7 +151,7 @@ class Transition(ABC):
         return Product(as_transition(other), self)
 
 
-class Composed(Transition):
+class BuiltInTransition(Transition):
     """A built-in transition: it writes ``_parts``, and its rate follows from them."""
 
     @abstractmethod
@@ -160,7 +160,7 @@ class Composed(Transition):
     def rate(self, frame: pd.DataFrame) -> Floats:
         total = np.zeros(len(frame))
         data = Frame.from_pandas(frame)
-        for part in self._parts(Place(clocks=read_clocks(self.timescales))):
+        for part in self._parts(Place(clocks=read_timescales(self.timescales))):
             if isinstance(part.baseline, Steps):
                 raise MsmodelsError(
                     "This hazard moves in jumps and has no rate; use it in a model."
@@ -174,7 +174,7 @@ class Composed(Transition):
         raise MsmodelsError("The parameters of a built-in transition cannot be replaced.")
 
 
-class Opaque(Multiplier):
+class UserRate(Multiplier):
     """The rate of a user's function or subclass, known only through the public interface."""
 
     def __init__(self, transition: Transition) -> None:
@@ -219,7 +219,7 @@ class Function(Transition):
         return f"function {getattr(self.function, '__name__', type(self.function).__name__)}"
 
 
-class Number(Composed):
+class Number(BuiltInTransition):
     """A constant rate or multiplier."""
 
     timescales = ()
@@ -236,14 +236,14 @@ class Number(Composed):
         return f"{self.value:g}"
 
 
-class _Pair(Composed):
+class _Pair(BuiltInTransition):
     def __init__(self, left: Transition, right: Transition) -> None:
         self.left, self.right = left, right
-        clocks = merge_clocks([left, right])
+        clocks = merge_timescales([left, right])
         unsure = left.timescales is None or right.timescales is None
         self.timescales = None if unsure and not clocks else clocks
         self._counts = merge_counts([left, right])
-        self._held = left._held | right._held
+        self._time_fixed = left._time_fixed | right._time_fixed
 
 
 class Sum(_Pair):
@@ -267,13 +267,13 @@ class Product(_Pair):
         return f"{self.left!r} * {self.right!r}"
 
 
-def merge_clocks(
+def merge_timescales(
     transitions: Iterable[Transition], settled: Collection[str] = ()
 ) -> dict[str, tuple[State, ...] | None]:
     """The clocks that transitions bring. Those that know what restarts one must agree."""
     clocks: dict[str, tuple[State, ...] | None] = {}
     for transition in transitions:
-        for name, restart in read_clocks(transition.timescales).items():
+        for name, restart in read_timescales(transition.timescales).items():
             known = clocks.get(name)
             if known and restart and set(known) != set(restart) and name not in settled:
                 raise MsmodelsError(
@@ -327,7 +327,7 @@ def _(obj: Real, timescale: str | None = None) -> Transition:
 
 @_adapt.register
 def _(obj: Transition, timescale: str | None = None) -> Transition:
-    if timescale not in (None, *read_clocks(obj.timescales)):
+    if timescale not in (None, *read_timescales(obj.timescales)):
         raise MsmodelsError(f"{obj!r} is a transition already; its clock cannot be changed.")
     return obj
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from msmodels.numerics.inference._draws import Draws
-from msmodels.timescales._declarations import read_clocks
+from msmodels.timescales._declarations import read_timescales
 from msmodels.transitions._parts import Frame
 from msmodels.transitions._transition import Place
 
@@ -49,7 +49,7 @@ def quietly():
 
 
 def parts_of(transition):
-    return transition._parts(Place(clocks=read_clocks(transition.timescales)))
+    return transition._parts(Place(clocks=read_timescales(transition.timescales)))
 
 
 def draws_for(transition, size, seed=1):

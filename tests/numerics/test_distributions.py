@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from msmodels.numerics._distributions import LAWS
+from msmodels.numerics._distributions import DISTRIBUTIONS
 
 TIMES = np.array([0.01, 0.5, 2.0, 9.0, 30.0])
 LOCATION, SPREAD = 1.2, 0.8
@@ -26,7 +26,7 @@ CASES = [
 
 @pytest.mark.parametrize(("family", "shape", "distribution"), CASES)
 def test_laws_equal_scipy(family, shape, distribution):
-    ours, given = LAWS[family], (LOCATION, SPREAD, np.array(shape))
+    ours, given = DISTRIBUTIONS[family], (LOCATION, SPREAD, np.array(shape))
     assert_allclose(
         ours.cumulative(TIMES, *given), -distribution.logsf(TIMES), rtol=1e-9, atol=1e-14
     )
@@ -38,7 +38,7 @@ def test_laws_equal_scipy(family, shape, distribution):
 
 @pytest.mark.parametrize(("family", "shape"), [case[:2] for case in CASES])
 def test_the_ends_of_time(family, shape):
-    ours, given = LAWS[family], (LOCATION, SPREAD, np.array(shape))
+    ours, given = DISTRIBUTIONS[family], (LOCATION, SPREAD, np.array(shape))
     ends = np.array([0, np.inf])
     assert_allclose(ours.cumulative(ends, *given), ends)
     assert_allclose(ours.inverse(ends, *given), ends)
@@ -47,12 +47,12 @@ def test_the_ends_of_time(family, shape):
 
 def test_the_generalized_gamma_of_shape_1_is_weibull_far_into_the_tail():
     times, given = np.array([1.0, 100, 650, 1e4]), (0.0, 1.0, np.array(1.0))
-    assert_allclose(LAWS["gengamma"].cumulative(times, *given), times)
-    assert_allclose(LAWS["gengamma"].rate(times, *given), 1)
-    assert_allclose(LAWS["gengamma"].inverse(times, *given), times)
+    assert_allclose(DISTRIBUTIONS["gengamma"].cumulative(times, *given), times)
+    assert_allclose(DISTRIBUTIONS["gengamma"].rate(times, *given), 1)
+    assert_allclose(DISTRIBUTIONS["gengamma"].inverse(times, *given), times)
 
 
 def test_the_generalized_gamma_of_shape_0_is_lognormal():
     distribution, times = stats.lognorm(SPREAD, scale=SCALE), TIMES[1:]
-    rates = LAWS["gengamma"].rate(times, LOCATION, SPREAD, np.array(0.0))
+    rates = DISTRIBUTIONS["gengamma"].rate(times, LOCATION, SPREAD, np.array(0.0))
     assert_allclose(rates, distribution.pdf(times) / distribution.sf(times), rtol=1e-6)

@@ -334,7 +334,7 @@ def _survey(given: Arguments, data: pd.DataFrame) -> _Survey | None:
         return None
     ids, written = _ids(given, data), Table(data)._written if given.dayfirst is None else {}
     telling = {
-        name: [dates.texts[np.argmax(np.where(dates.either_way, part, 0))] for part in parts]
+        name: [dates.texts[np.argmax(np.where(dates.order_unknown, part, 0))] for part in parts]
         for name, dates in written.items()
         for parts in [(dates.day, dates.month)]
     }
@@ -374,9 +374,9 @@ def _dayfirst(found: list[dict[str, list[str]]]) -> bool | None:
     for dates_of in found:
         for name, examples in dates_of.items():
             texts.setdefault(name, []).extend(examples)
-    dates = {name: _date_text.take_apart(some, name) for name, some in texts.items()}
-    if any((d.either_way & (np.fmax(d.day, d.month) > 12)).any() for d in dates.values()):
-        return _date_text.settle_dayfirst(dates)
+    dates = {name: _date_text.parse_dates(some, name) for name, some in texts.items()}
+    if any((d.order_unknown & (np.fmax(d.day, d.month) > 12)).any() for d in dates.values()):
+        return _date_text.infer_dayfirst(dates)
     return None
 
 

@@ -32,7 +32,7 @@ def unstack(records: FollowUp) -> tuple[FollowUp, Ints]:
     return FollowUp(single, records.layout), kept
 
 
-def clock_values(records: FollowUp, timescale: str) -> Floats:
+def timescale_values(records: FollowUp, timescale: str) -> Floats:
     """A clock at the start of each record."""
     return records.data[records.timescale(timescale)].to_numpy(dtype=float)
 
@@ -103,7 +103,7 @@ class Records(RecordArrays):
         """The records on which the clock runs. None means time since each person's entry."""
         records, rows = unstack(records)
         data, final = records.data, records.absorbing
-        start = records.elapsed() if timescale is None else clock_values(records, timescale)
+        start = records.elapsed() if timescale is None else timescale_values(records, timescale)
         duration = data["lex_dur"].to_numpy()
         arrays = cls(
             duration=duration,

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
-from msmodels.timescales._declarations import Clocks
+from msmodels.timescales._declarations import Timescales
 
 
 @dataclass(frozen=True)
 class Layout:
     """The clocks and bookkeeping that travel with the records through every operation."""
 
-    timescales: Clocks
+    timescales: Timescales
     #: Clocks that begin at 0: declared so, or made by ``new_timescale=``.
     durations: frozenset[str] = frozenset()
     #: Where the records have been split, by clock.

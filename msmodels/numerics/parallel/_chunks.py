@@ -71,7 +71,8 @@ def map_chunks(
     with ExitStack() as stack:
         if executor is None and threads and total != 1 and _cores() > 1:
             executor = stack.enter_context(ThreadPoolExecutor(_cores()))
-        results: Iterator[Result] = map(work, tasks)
+        # Not map(), which a StopIteration from a user's function would end without a word.
+        results: Iterator[Result] = (work(task) for task in tasks)
         if executor is not None:
             results = _submit(work, tasks, executor, sent, stack)
         if label is not None and total != 1:

@@ -13,9 +13,9 @@ from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.numerics._product_integral import reachable
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.timescales._declarations import Clocks
+from msmodels.timescales._declarations import Timescales
 from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Multiplier, Part
-from msmodels.transitions._transition import Opaque, Place, Transition
+from msmodels.transitions._transition import Place, Transition, UserRate
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +92,7 @@ class Graph:
     states: tuple[State, ...]
     exits: tuple[Exit, ...]
     #: The named clocks. ``SINCE_START`` runs besides them. Exits say what restarts each.
-    clocks: Clocks
+    clocks: Timescales
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
     #: For a combined model: each process's state in each joint state.
     processes: Mapping[str, Mapping[State, State]] = field(default_factory=dict)
@@ -143,7 +143,7 @@ class Graph:
 
     def thread_safe(self) -> bool:
         """False if a user's own code is called, which may not expect to run twice at once."""
-        return not any(isinstance(one, Opaque) for one in self.multipliers())
+        return not any(isinstance(one, UserRate) for one in self.multipliers())
 
     def reach(self, without: str | None = None) -> Bools:
         """Which states lead to which, each to itself too, without restarting a given clock."""
@@ -173,7 +173,7 @@ def one_label(state: State, states: Collection[State]) -> pd.Categorical:
 
 def build_graph(
     transitions: Mapping[State, Mapping[State, Transition]],
-    clocks: Clocks,
+    clocks: Timescales,
     counts: Mapping[str, tuple[State, ...]],
 ) -> Graph:
     """Place each transition, which may refuse or warn, and record what each move restarts."""
@@ -193,7 +193,7 @@ def build_graph(
                     {name: one_label(state, states) for name, state in context.items()},
                     frozenset(name for name, at in clocks.items() if target in (at or ())),
                     frozenset(name for name, at in counts.items() if target in at),
-                    transition._held,
+                    transition._time_fixed,
                 )
             )
     for exit in exits:

@@ -21,7 +21,7 @@ from msmodels.prediction.setup._start import Start, check_start
 from msmodels.prediction.setup._study import Population, Request
 from msmodels.reporting._groups import Groups
 from msmodels.reporting._occupancy import RESERVED
-from msmodels.timescales._declarations import Clocks
+from msmodels.timescales._declarations import Timescales
 from msmodels.transitions._parts import SINCE_START
 
 _LIVES_IN_A_GROUP = 100_000
@@ -55,7 +55,9 @@ class StartTable:
             value = self.frame[value]
         elif isinstance(value, pd.Series):
             if isinstance(self.source, Lexis):
-                value = self.source._by_record(value, name)[firsts(self.source._persons())]
+                value = self.source._records.by_record(value, name)[
+                    firsts(self.source._records.persons())
+                ]
             elif (matched := by_label(value, self.source.index)) is not None:
                 value = matched
             else:
@@ -123,7 +125,7 @@ def read_start(graph: Graph, start: Any) -> StartTable:
 
 def _start_frame(graph: Graph, start: Any) -> pd.DataFrame:
     if isinstance(start, Lexis):
-        first = start.data[firsts(start._persons())]
+        first = start.data[firsts(start._records.persons())]
         table = first.set_axis(pd.Index(first["lex_id"].array), axis=0)
     elif isinstance(start, pd.DataFrame):
         table = start if start.index.is_unique else start.reset_index(drop=True)
@@ -156,7 +158,7 @@ def _states(graph: Graph, table: pd.DataFrame) -> Ints:
     return state_codes(table["lex_state"], graph.states, "state in start:")
 
 
-def _clocks(clocks: Clocks, table: pd.DataFrame) -> dict[str, Floats]:
+def _clocks(clocks: Timescales, table: pd.DataFrame) -> dict[str, Floats]:
     values = {}
     for name, restart in clocks.items():
         if name in table:

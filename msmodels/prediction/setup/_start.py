@@ -13,7 +13,7 @@ from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 from msmodels.numerics._ties import TIE, count_before, count_through
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part, Steps
-from msmodels.transitions._transition import Opaque
+from msmodels.transitions._transition import UserRate
 
 _ROWS_AT_ONCE = 200_000
 _TRIAL_ROWS = 16
@@ -200,14 +200,14 @@ def fingerprint(graph: Graph, start: Start, horizon: float) -> Floats:
 
 def _function_trials(
     graph: Graph, start: Start, span: float
-) -> Iterator[tuple[Exit, Opaque, Frame]]:
+) -> Iterator[tuple[Exit, UserRate, Frame]]:
     """Each function, with a few start rows that have been moved on by up to ``span``."""
     rows = np.linspace(0, len(start) - 1, _TRIAL_ROWS).astype(np.intp)
     later = span * np.linspace(0.013, 0.987, _TRIAL_ROWS)
     seen = set()
     for exit in graph.exits:
         for multiplier in exit.multipliers():
-            if isinstance(multiplier, Opaque) and multiplier not in seen:
+            if isinstance(multiplier, UserRate) and multiplier not in seen:
                 seen.add(multiplier)
                 columns = start.columns(multiplier.columns, rows)
                 for name in columns.keys() & start.clocks.keys():
@@ -215,7 +215,7 @@ def _function_trials(
                 yield exit, multiplier, exit.frame(columns, _TRIAL_ROWS, multiplier.columns)
 
 
-def _function_values(multiplier: Opaque, frame: Frame) -> Floats:
+def _function_values(multiplier: UserRate, frame: Frame) -> Floats:
     """NaN where it fails or is not finite."""
     if (values := trial_values(multiplier, frame)) is None:
         return np.full(frame.size, np.nan)

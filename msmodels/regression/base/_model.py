@@ -258,5 +258,5 @@ def build_design(
         lengths=sample.duration if exact else None,
         others=sample.available,
         text=sample.text,
-        learner=sample.training,
+        make_training=sample.training,
     )

@@ -10,7 +10,7 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._training import Training
-from msmodels.inputs._columns import code_text, fetch
+from msmodels.inputs._columns import get_column, text_to_categorical
 from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import RecordArrays
@@ -102,7 +102,7 @@ class Sample:
             duration=self.duration,
             event=self.event,
             person=self.persons,
-            columns={name: fetch(self.data, name) for name in ("lex_id", *columns)},
+            columns={name: get_column(self.data, name) for name in ("lex_id", *columns)},
             weights=np.ones(self.size) if self.weights is None else self.weights,
             offset=self.offset if with_offset else None,
         )
@@ -157,10 +157,10 @@ def at_risk(
     chosen, event = at_risk_of(lex._records, transitions)
     rows = np.flatnonzero(chosen)
     used = list(dict.fromkeys(options["columns"]))
-    stacked = lex._stacked
+    stacked = lex._prototypes._records.stacked
     names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
     data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
-    text = code_text(data, [name for name in used if name != "lex_id"])
+    text = text_to_categorical(data, [name for name in used if name != "lex_id"])
     asked = {"weights": weights, "offset": options.get("offset")}
     numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
     needed = {name: data[name] for name in used if name not in options["optional"]}
@@ -180,7 +180,7 @@ def at_risk(
         data=data,
         event=event[rows],
         weights=numbers.get("weights"),
-        persons=lex._persons()[rows],
+        persons=lex._records.persons()[rows],
         offset=numbers.get("offset"),
         transitions=transitions,
         stacked=stacked,
@@ -201,7 +201,7 @@ def with_events(sample: Sample) -> Sample:
 
 
 def _numbers(lex: Lexis, name: str, spec: Any) -> Floats:
-    given = pd.Series(lex._values(spec, what=name))
+    given = pd.Series(lex._records.values(spec, what=name))
     try:
         return given.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError) as error:

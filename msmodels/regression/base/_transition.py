@@ -7,17 +7,17 @@ from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._results import HazardResults
 from msmodels.transitions._parts import Part
-from msmodels.transitions._transition import Composed, Place, register
+from msmodels.transitions._transition import BuiltInTransition, Place, register
 
 
-class FittedTransition(Composed):
+class FittedTransition(BuiltInTransition):
     """A Poisson, Cox or parametric fit. It brings the timescales of its records."""
 
     def __init__(self, fitted: Fitted) -> None:
         self.fitted = fitted
         self.timescales = dict(fitted.layout.timescales)
         self._counts = fitted.layout.counts
-        self._held = fitted.columns.difference(self.timescales)
+        self._time_fixed = fitted.columns.difference(self.timescales)
         self.params, self.cov = fitted.params.copy(), fitted.cov.copy()
         self._estimate: Estimate = Estimate(fitted.key, fitted.params, fitted.cov, fitted.ranges)
 

@@ -7,7 +7,7 @@ from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._cox import CoxBaseline, cox_parts
-from msmodels.transitions.forms._linear import term_factors
+from msmodels.transitions.forms._linear import term_multipliers
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -24,7 +24,7 @@ class CoxFit(Fitted):
 
     def parts(self, estimate: Estimate, place: Place) -> list[Part]:
         terms, timescales = self.design.terms, tuple(self.layout.timescales)
-        ratios = term_factors(terms, estimate, self.centre, timescales, relative=True)
+        ratios = term_multipliers(terms, estimate, self.centre, timescales, relative=True)
         return cox_parts(ratios, self.baselines, self.strata, self.timescale, estimate, place)
 
     @property

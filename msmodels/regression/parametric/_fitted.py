@@ -6,7 +6,7 @@ from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._parametric import Lifetime, Linear
+from msmodels.transitions.forms._parametric import Lifetime, LinearPredictor
 
 _SPECIAL_CASES = {"weibull": ("exponential",), "gengamma": ("exponential", "weibull", "lognormal")}
 
@@ -25,8 +25,8 @@ class ParametricFit(Fitted):
     ancillary: tuple[str, ...]
 
     def parts(self, estimate: Estimate, place: Place) -> list[Part]:
-        others = map(Linear.parameter, range(len(self.design.names), len(self.params)))
-        lifetime = Lifetime(self.family, estimate, Linear(self.design.terms), *others)
+        others = map(LinearPredictor.parameter, range(len(self.design.names), len(self.params)))
+        lifetime = Lifetime(self.family, estimate, LinearPredictor(self.design.terms), *others)
         return [lifetime.part(self.timescale, self.centre)]
 
     @property

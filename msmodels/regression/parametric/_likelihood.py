@@ -16,7 +16,7 @@ from scipy import linalg
 
 from msmodels._messages import require
 from msmodels.numerics._arrays import Bools, Floats, Ints
-from msmodels.numerics._distributions import LAWS
+from msmodels.numerics._distributions import DISTRIBUTIONS
 from msmodels.numerics._ties import tolerance
 from msmodels.numerics.inference._newton import Evaluation, Solution, independent_columns, maximise
 from msmodels.numerics.inference._sandwich import sum_by_cluster
@@ -145,7 +145,7 @@ class LifetimeLikelihood:
         )
 
     def _records(self, location: Floats, ancillary: Floats) -> Floats:
-        distribution, late, event = LAWS[self.family], self.start > 0, self.event
+        distribution, late, event = DISTRIBUTIONS[self.family], self.start > 0, self.event
         _, *shape = distribution_arguments(location, ancillary)
         value = -distribution.cumulative(self.end, location, *shape)
         value[late] += distribution.cumulative(self.start[late], location[late], *shape)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._distributions import LAWS, Distribution
+from msmodels.numerics._distributions import DISTRIBUTIONS, Distribution
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._new_data import design_rows, exp_interval, require_columns
 from msmodels.regression.base._predict import CumulativeHazardResults, RateResults
@@ -105,7 +105,7 @@ class ParametricResults(RateResults, CumulativeHazardResults):
                 f"{np.nanmin(times):g} in the rows to predict for."
             )
         coefficients, ancillary = np.split(fitted.params, [rows.shape[1]])
-        distribution, location = LAWS[fitted.family], rows @ coefficients
+        distribution, location = DISTRIBUTIONS[fitted.family], rows @ coefficients
 
         def at(shift: Floats) -> Floats:
             arguments = distribution_arguments(location + shift[0], ancillary + shift[1:])

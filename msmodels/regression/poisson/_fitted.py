@@ -11,7 +11,7 @@ from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._linear import Additive, ExpOffset, term_factors
+from msmodels.transitions.forms._linear import Additive, ExpOffset, term_multipliers
 
 
 class Link(NamedTuple):
@@ -43,7 +43,7 @@ class PoissonFit(Fitted):
     def parts(self, estimate: Estimate, place: Place) -> list[Part]:
         if not self.multiplicative:
             return [Part((Additive(self.design.terms, estimate, self.offset),))]
-        ratios = term_factors(self.design.terms, estimate, self.centre, self.timescales)
+        ratios = term_multipliers(self.design.terms, estimate, self.centre, self.timescales)
         return [Part(ratios if self.offset is None else (*ratios, ExpOffset(self.offset)))]
 
     @property

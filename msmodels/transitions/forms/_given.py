@@ -8,19 +8,19 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_parameter, as_parameters
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, tolerance
-from msmodels.timescales._declarations import read_clock
+from msmodels.timescales._declarations import read_timescale
 from msmodels.transitions._parts import SINCE_START, Part, Scalar, Steps
-from msmodels.transitions._transition import Composed, Number, Place
+from msmodels.transitions._transition import BuiltInTransition, Number, Place
 from msmodels.transitions.forms._baselines import Bands, Growth, Power
 
 
-class _Given(Composed):
+class _Given(BuiltInTransition):
     """The constructor's arguments are attributes of the same names, listed in ``_arguments``."""
 
     _arguments: tuple[str, ...]
 
     def _run_on(self, timescale: str | None) -> None:
-        self.timescale = read_clock(timescale)
+        self.timescale = read_timescale(timescale)
         self.timescales = () if timescale is None else (timescale,)
 
     @property

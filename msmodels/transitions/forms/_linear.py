@@ -85,7 +85,7 @@ class ExpTerms(Terms):
             return np.exp(super().values(frame, draws))
 
 
-def term_factors(
+def term_multipliers(
     terms: Sequence[DesignTerm],
     estimate: Estimate,
     centre: Floats,

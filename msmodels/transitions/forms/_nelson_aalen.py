@@ -7,11 +7,11 @@ from msmodels.empirical._nelson_aalen import NelsonAalen
 from msmodels.errors import MsmodelsError
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.transitions._parts import SINCE_START, Part, Steps
-from msmodels.transitions._transition import Composed, Place, Transition, register
+from msmodels.transitions._transition import BuiltInTransition, Place, Transition, register
 from msmodels.transitions.forms._strata import InStratum
 
 
-class NelsonAalenTransition(Composed):
+class NelsonAalenTransition(BuiltInTransition):
     """The hazard that an estimate holds for the transition on which it is placed."""
 
     def __init__(self, result: NelsonAalen) -> None:
@@ -19,7 +19,7 @@ class NelsonAalenTransition(Composed):
         layout, by = result._layout, result._groups.names
         self.timescales = {k: at for k, at in layout.timescales.items() if k == result.timescale}
         self._counts = {name: at for name, at in layout.counts.items() if name in by}
-        self._held = frozenset(by)
+        self._time_fixed = frozenset(by)
 
     def _parts(self, place: Place) -> list[Part]:
         result, pair = self._result, self._pair(place)

@@ -7,7 +7,7 @@ import numpy as np
 
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._distributions import LAWS
+from msmodels.numerics._distributions import DISTRIBUTIONS
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.transitions._parts import Baseline, Frame, Part
 from msmodels.transitions.forms._baselines import from_first
@@ -17,7 +17,7 @@ _NO_COVARIATES = Frame({}, 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class LinearPredictor:
     """A sum of a design's terms, whose coefficients begin at ``start`` among a fit's."""
 
     terms: Sequence[DesignTerm] = ()
@@ -27,7 +27,7 @@ class Linear:
     shift: Floats | None = None
 
     @classmethod
-    def parameter(cls, start: int, sign: float = 1.0) -> "Linear":
+    def parameter(cls, start: int, sign: float = 1.0) -> "LinearPredictor":
         """One of the fit's parameters, the same for every row."""
         return cls([UnitTerm()], start, sign)
 
@@ -55,7 +55,7 @@ class UnitTerm(BaseTerm):
         return np.ones((size, 1))
 
 
-_ZERO = Linear()
+_ZERO = LinearPredictor()
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,9 +64,9 @@ class Lifetime:
 
     family: str
     estimate: Estimate
-    location: Linear
-    log_spread: Linear = _ZERO
-    shape: Linear = _ZERO
+    location: LinearPredictor
+    log_spread: LinearPredictor = _ZERO
+    shape: LinearPredictor = _ZERO
 
     @property
     def terms(self) -> list[DesignTerm]:
@@ -120,13 +120,15 @@ class LifetimeBaseline(Baseline):
 
     def rate(self, x: Floats, draws: Draws | None = None) -> Floats:
         x = from_first(x, self.timescale)
-        return LAWS[self.lifetime.family].rate(x[:, None], *self._arguments(draws))
+        return DISTRIBUTIONS[self.lifetime.family].rate(x[:, None], *self._arguments(draws))
 
     def cumulative(self, x: Floats, draws: Draws | None = None) -> Floats:
-        return LAWS[self.lifetime.family].cumulative(x[:, None], *self._arguments(draws))
+        return DISTRIBUTIONS[self.lifetime.family].cumulative(x[:, None], *self._arguments(draws))
 
     def inverse(self, level: Floats, draws: Draws | None = None) -> Floats:
-        return LAWS[self.lifetime.family].inverse(level[:, None], *self._arguments(draws))[:, 0]
+        return DISTRIBUTIONS[self.lifetime.family].inverse(level[:, None], *self._arguments(draws))[
+            :, 0
+        ]
 
     def _arguments(self, draws: Draws | None) -> tuple[Floats, Floats, Floats]:
         return self.lifetime.arguments(_NO_COVARIATES, draws)
@@ -153,6 +155,6 @@ class LifetimeRate(TermMultiplier):
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         time = from_first(frame[self.timescale], self.timescale)
-        return LAWS[self.lifetime.family].rate(
+        return DISTRIBUTIONS[self.lifetime.family].rate(
             time[:, None], *self.lifetime.arguments(frame, draws)
         )

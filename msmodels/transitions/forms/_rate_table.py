@@ -16,11 +16,11 @@ from msmodels.numerics._ties import count_through, merge_ties
 from msmodels.numerics.inference._draws import Draws
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part
-from msmodels.transitions._transition import Composed, Place
+from msmodels.transitions._transition import BuiltInTransition, Place
 from msmodels.transitions.forms._baselines import Bands
 
 
-class RateTable(Composed):
+class RateTable(BuiltInTransition):
     """Population rates by bands of clocks, such as age and period, and by groups.
 
     A band holds from its lower end to the next band's. The last band of each clock is

@@ -175,7 +175,7 @@ def test_follow_up_after_an_absorbing_state_is_refused(start):
 def test_a_state_may_change_during_a_gap():
     lex = spells((1, 5, 6, "I>D"), (1, 1, 2, "H>H"))
     assert records(lex) == [(1, 1, 2, "H>H"), (1, 5, 6, "I>D")]
-    assert lex._elapsed().tolist() == [0, 4]
+    assert lex._records.elapsed().tolist() == [0, 4]
 
 
 def test_a_clock_at_zero_in_every_spell_restarts_or_is_refused():
@@ -184,7 +184,7 @@ def test_a_clock_at_zero_in_every_spell_restarts_or_is_refused():
     )
     lex = ms.Lexis(table, {"stay": 0, "Age": "age"}, None, "years", "a", "b", "id")
     assert lex._layout.timescales == {"stay": ("I",), "Age": None}
-    assert lex._elapsed().tolist() == [0, 3]
+    assert lex._records.elapsed().tolist() == [0, 3]
     with pytest.raises(ms.MsmodelsError, match="do not advance together, on 'stay'"):
         ms.Lexis(table, {"stay": 0, "Age": "age"}, None, "years", "H", "H", "id")
 
