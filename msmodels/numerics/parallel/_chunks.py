@@ -5,11 +5,12 @@ the order of the tasks, so even their sums round alike.
 """
 
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from numbers import Integral
 from typing import Protocol, TypeVar
@@ -60,8 +61,8 @@ def map_chunks(
     """Yield ``work(task)`` in order, with few results held at a time.
 
     With no executor the work runs here, on the machine's cores if ``threads``. Work with a
-    ``label`` shows a progress bar once it has taken a few seconds. Calls with the same tasks may
-    share a dictionary ``sent``, so that a Dask cluster is sent them only once.
+    ``label`` shows a progress bar in a terminal or notebook once it has taken a few seconds. Calls
+    with the same tasks may share a dictionary ``sent``, so that a Dask cluster gets them only once.
     """
     if executor is not None and not callable(getattr(executor, "submit", None)):
         raise MsmodelsError(
@@ -75,12 +76,19 @@ def map_chunks(
         results: Iterator[Result] = (work(task) for task in tasks)
         if executor is not None:
             results = _submit(work, tasks, executor, sent, stack)
-        if label is not None and total != 1:
+        if label is not None and total != 1 and _watched():
             from tqdm import tqdm
 
             bar = tqdm(results, desc=label, total=total, delay=_SECONDS_BEFORE_BAR, leave=False)
             results = stack.enter_context(bar)
         yield from results
+
+
+def _watched() -> bool:
+    """Whether a bar would be redrawn in place, as in a terminal or notebook, and not fill a log."""
+    with suppress(AttributeError, ValueError):  # no stream, or a closed one
+        return sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")
+    return False
 
 
 def _cores() -> int:
