@@ -1,4 +1,5 @@
 import multiprocessing
+import sys
 import threading
 import time
 import warnings
@@ -68,7 +69,14 @@ def test_an_interrupt_stops_the_remaining_work_and_its_threads(monkeypatch):
     assert set(threading.enumerate()) <= before
 
 
-def test_only_long_work_shows_a_bar(monkeypatch, capsys):
+def test_a_log_gets_no_bar(monkeypatch, capsys):
+    monkeypatch.setattr(_chunks, "_SECONDS_BEFORE_BAR", 0)
+    list(map_chunks(abs, range(3), label="Counting"))
+    assert capsys.readouterr().err == ""
+
+
+def test_only_long_work_shows_a_bar_in_a_terminal(monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     list(map_chunks(abs, range(3), label="Counting"))
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(_chunks, "_SECONDS_BEFORE_BAR", 0)
