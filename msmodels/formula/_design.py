@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import patsy
+from scipy.sparse import csr_array, hstack
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula._expression import Expression, Function
@@ -21,7 +22,7 @@ from msmodels.formula._term import Term
 from msmodels.formula._training import Training
 from msmodels.formula._values import Json, decode, encode
 from msmodels.inputs._columns import Data
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Bools, Floats
 
 UNKNOWN_OFFSET = (
     "The fit's offset was given as an array, so its value for new rows is not known. Add it as "
@@ -95,6 +96,32 @@ class Design:
         for term in self.terms:
             term.fill(data, size, out[:, term.slice])
         return out
+
+    @cached_property
+    def is_sparse(self) -> Bools:
+        """For each column, whether it belongs to a sparse term."""
+        widths = [term.slice.stop - term.slice.start for term in self.terms]
+        return np.repeat(np.array([term.is_sparse for term in self.terms], dtype=bool), widths)
+
+    def blocks(self, data: Data, size: int) -> tuple[Floats, csr_array]:
+        """The matrix in two parts: its columns ``~is_sparse``, and its columns ``is_sparse``."""
+        dense = np.empty((size, np.count_nonzero(~self.is_sparse)), order="F")
+        sparse, start = [csr_array((size, 0))], 0
+        for term in self.terms:
+            if term.is_sparse:
+                sparse.append(term.sparse_matrix(data, size))
+            else:
+                stop = start + term.slice.stop - term.slice.start
+                term.fill(data, size, dense[:, start:stop])
+                start = stop
+        return dense, hstack(sparse, format="csr")
+
+    def dot(self, data: Data, size: int, coef: Floats) -> Floats:
+        """The matrix times ``coef``, which has a row for each column. It builds no matrix."""
+        total = np.zeros((size, coef.shape[1]))
+        for term in self.terms:
+            total += term.dot(data, size, coef[term.slice])
+        return total
 
     def to_dict(self) -> dict[str, Json]:
         """The design in JSON's types. A user's own functions are only named."""

@@ -17,6 +17,7 @@ from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._selection import at_risk_of, choose_transitions
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import merge_ties
+from msmodels.numerics.parallel._memory import refuse_if_too_many
 
 
 @dataclass(frozen=True)
@@ -153,9 +154,11 @@ def _given(knots: ArrayLike, name: str) -> Floats:
             f"The knots for {name} must be at least two different finite numbers, the outer "
             f"knots included, not {knots!r}. To ask for a number of knots, use n_knots=."
         )
+    refuse_if_too_many(len(values), "knots", f"The spline of {name}")
     return values
 
 
 def _check_count(value: object, what: str, least: int) -> None:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise MsmodelsError(f"{what} must be a whole number of {least} or more, not {value!r}.")
+    refuse_if_too_many(int(value), "knots", what)
