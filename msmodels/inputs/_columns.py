@@ -11,11 +11,19 @@ from numpy.typing import NDArray
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._containers import (
+    as_categorical,
+    as_floats,
+    is_single_precision,
+    plain,
+    to_pandas,
+)
 from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 
 #: Column name to values. A DataFrame serves.
 Data: TypeAlias = Mapping[str, Column] | pd.DataFrame
 
+_BY_DTYPE = {"b": "bool", "i": "integer", "u": "integer", "f": "number", "M": "date", "m": "date"}
 _INFERRED = {
     "boolean": "bool",
     "integer": "integer",
@@ -33,19 +41,21 @@ _INFERRED = {
 
 def as_array(values: Any) -> Column:
     """A NumPy array or a pandas extension array, without an index. It may be read-only."""
+    if isinstance(values, np.ndarray):
+        return values
+    values = as_categorical(to_pandas(values))
     if isinstance(values, pd.Series | pd.Index):
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
-    if isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
+    if isinstance(values, pd.api.extensions.ExtensionArray):
         return values
     return pd.Series(values).to_numpy() if isinstance(values, list | tuple) else np.asarray(values)
 
 
 def as_covariate(column: pd.Series) -> np.ndarray | pd.Categorical:
     """Numbers, truth values and dates as a NumPy array; labels as a Categorical."""
+    column = plain(column)
     if isinstance(column.dtype, np.dtype) and column.dtype != object:
-        # Narrow integers would wrap around in a function's arithmetic.
-        narrow = column.dtype.kind in "iu" and column.dtype.itemsize < 8
-        return column.to_numpy(dtype=np.int64 if narrow else None)
+        return column.to_numpy()
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array
     kind = pd.api.types.infer_dtype(column)
@@ -61,6 +71,8 @@ def numeric_column(column: pd.Series, what: str) -> Floats:
     if column.isna().all():
         return np.full(len(column), np.nan)
     values = as_covariate(column)
+    if isinstance(values, pd.Categorical) and values.categories.dtype.kind in "iuf":
+        return np.append(as_floats(values.categories), np.nan)[values.codes]
     if not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
         raise MsmodelsError(
             f"{what} must hold numbers, not {some(column.dropna().iloc[:1])}. "
@@ -78,18 +90,23 @@ def get_column(data: Data, name: str) -> Column:
 def kind_of(values: Column) -> str:
     if isinstance(values, pd.Categorical):
         return "category"
-    by_dtype = {"b": "bool", "i": "integer", "u": "integer", "f": "number"}.get(values.dtype.kind)
-    return by_dtype or _INFERRED.get(pd.api.types.infer_dtype(values), "text")
+    return _BY_DTYPE.get(values.dtype.kind) or _INFERRED.get(
+        pd.api.types.infer_dtype(values), "text"
+    )
 
 
 def labelled(values: Column) -> tuple[Ints, list[Hashable]]:
     """Codes (-1 where missing) and the labels that they stand for."""
     if isinstance(values, pd.Categorical):
-        return values.codes, values.categories.tolist()
+        return values.codes, _labels(values.categories)
     if isinstance(values, np.ndarray) and values.dtype == bool:
         return values.view(np.int8), [False, True]
-    codes, labels = pd.factorize(values)
+    codes, labels = pd.factorize(as_floats(values) if is_single_precision(values) else values)
     return codes, [v.item() if isinstance(v, np.generic) else v for v in pd.Index(labels).tolist()]
+
+
+def _labels(categories: pd.Index) -> list[Hashable]:
+    return (as_floats(categories) if is_single_precision(categories) else categories).tolist()
 
 
 def sorted_labels(labels: Sequence[Hashable]) -> list[Hashable]:
@@ -146,7 +163,7 @@ class FittedColumn:
         kind = kind_of(values)
         if isinstance(values, pd.Categorical):
             kind = "text" if text else kind
-            return cls(name, kind, tuple(values.categories.tolist()), bool(values.ordered))
+            return cls(name, kind, tuple(_labels(values.categories)), bool(values.ordered))
         return cls(name, kind, tuple(sorted_labels(labelled(values)[1])) if kind == "text" else ())
 
     def read(self, data: Data) -> tuple[Column, Bools]:
@@ -166,13 +183,25 @@ class FittedColumn:
         return values, np.asarray(pd.isna(values))
 
     def _numbers(self, values: Column, whole: bool) -> tuple[Column, Bools]:
-        if not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
+        if is_single_precision(values):
+            values = as_floats(values)
+        elif not isinstance(values, np.ndarray) or values.dtype.kind not in "fiub":
+            if (
+                kind_of(values.categories if isinstance(values, pd.Categorical) else values)
+                == "date"
+            ):
+                raise MsmodelsError(
+                    f"Column {self.name!r} held numbers in the fit, but now holds dates or time "
+                    "spans. Convert dates with ms.decimal_year, and divide time spans by the "
+                    "fit's unit, such as pd.Timedelta(days=365.25)."
+                )
             objects = np.asarray(values, dtype=object)
             objects = np.where(pd.isna(objects), np.nan, objects)
             if kind_of(objects) in ("text", "date"):
                 raise MsmodelsError(
                     f"Column {self.name!r} held numbers in the fit, but now holds "
-                    f"{some(pd.unique(objects), 3)}. Convert it with pd.to_numeric."
+                    f"{some(pd.unique(objects), 3)}. Convert it with pd.to_numeric, or dates "
+                    "with ms.decimal_year."
                 )
             values = objects.astype(float)
         if whole and (values.dtype.kind != "f" or (values % 1 == 0).all()):

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some
+from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
-from msmodels.inputs._arguments import position
+from msmodels.inputs._containers import as_categorical, as_floats, to_pandas
 from msmodels.inputs._date_text import Datetimes
 from msmodels.numerics._arrays import Floats
 
@@ -60,7 +60,7 @@ def decimal_year(
     >>> ms.decimal_year("04/05/1988", dayfirst=True, method="calendar") == 1988 + 124 / 366
     True
     """
-    position("method", method, _METHODS)
+    _check_method(method)
     columns = _columns(x)
     if origin is not None:
         columns = {name: _from_day_counts(column, origin) for name, column in columns.items()}
@@ -89,7 +89,7 @@ def to_date(x: Any, *, method: str = "365.25") -> _Converted:
     >>> ms.to_date(1988.3381)
     Timestamp('1988-05-04 00:00:00')
     """
-    position("method", method, _METHODS)
+    _check_method(method)
     years = [_numbers(c, name, "decimal years", 1, 10_000) for name, c in _columns(x).items()]
     return _shaped_like(x, [_nearest_dates(values, method) for values in years])
 
@@ -163,7 +163,7 @@ def date_columns_as_years(
         column = _series(value)
         if holds_dates(column):
             dates[name] = column
-        elif column.dtype.kind == "m" or pd.api.types.infer_dtype(column) == "timedelta":
+        elif holds_spans(column):
             spans[name] = column.astype("m8[us]").to_numpy() / _DAY / _YEAR
     converted = as_datetimes({f"column {name!r}": c for name, c in dates.items()}, dayfirst)
     years = spans | dict(zip(dates, map(_decimal_years, converted.values()), strict=True))
@@ -171,6 +171,12 @@ def date_columns_as_years(
         name: float(values[0]) if _is_single(columns[name]) else values
         for name, values in years.items()
     }
+
+
+def holds_spans(column: pd.Series) -> bool:
+    """Whether a column holds time spans."""
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    return values.dtype.kind == "m" or pd.api.types.infer_dtype(values).startswith("timedelta")
 
 
 def holds_dates(column: pd.Series) -> bool:
@@ -205,6 +211,11 @@ def as_datetimes(
         local = pd.DatetimeIndex(_date_text.to_datetimes(parts, name, dayfirst, latest_year))
         stamps[name] = _with_offsets(local, parts.utc_offset)[codes[name]]
     return _in_one_zone({name: stamps[name] for name in columns})
+
+
+def _check_method(method: str) -> None:
+    if method not in _METHODS:
+        raise unknown("method", method, _METHODS)
 
 
 def _timestamps(column: pd.Series) -> pd.DatetimeIndex:
@@ -297,7 +308,7 @@ def _nearest_dates(years: Floats, method: str) -> Datetimes:
 def _numbers(column: pd.Series, name: str, what: str, low: float, high: float) -> Floats:
     if column.dtype.kind in "Mm":
         raise MsmodelsError(f"{name} holds dates or time spans, where {what} are expected.")
-    values = pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
+    values = as_floats(pd.to_numeric(column, errors="coerce"))
     wrong = column.notna().to_numpy() & ~((values >= low) & (values < high))
     if wrong.any():
         raise MsmodelsError(f"{name} holds values that are not {what}: {some(column[wrong])}.")
@@ -309,16 +320,16 @@ def _is_single(x: object) -> bool:
 
 
 def _series(x: object) -> pd.Series:
+    x = to_pandas(x)
     if isinstance(x, pd.Series):
-        return x
-    if hasattr(x, "to_pandas"):  # Arrow and Polars
-        return pd.Series(x.to_pandas())
+        return x if (coded := as_categorical(x)) is x else pd.Series(coded, x.index, name=x.name)
     if isinstance(x, np.ndarray):
         return pd.Series(x.ravel())
     return pd.Series([x] if _is_single(x) else x)
 
 
 def _columns(x: object) -> dict[str, pd.Series]:
+    x = to_pandas(x)
     if isinstance(x, pd.DataFrame):
         if x.columns.has_duplicates:
             raise MsmodelsError(f"Column names repeat: {some(x.columns[x.columns.duplicated()])}.")
@@ -328,6 +339,8 @@ def _columns(x: object) -> dict[str, pd.Series]:
 
 
 def _shaped_like(x: object, columns: Sequence[np.ndarray]) -> _Converted:
+    if isinstance(table := to_pandas(x), pd.DataFrame):
+        x = table
     if isinstance(x, pd.DataFrame):
         return pd.DataFrame(dict(enumerate(columns)), index=x.index).set_axis(x.columns, axis=1)
     (values,) = columns

@@ -17,6 +17,7 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._caller import callers_variables
+from msmodels.inputs._times import LONGEST_SPAN
 
 _T = TypeVar("_T")
 
@@ -43,8 +44,6 @@ _FUNCTIONS = {
     **{"np": np, "pd": pd, "where": np.where, "round": np.round, "nan": np.nan, "inf": np.inf},
     **{"int": int, "float": float, "str": str, "bool": bool},
 }
-#: More years than this beside a date are days or serial numbers, taken for years.
-LONGEST_SPAN = 200
 _DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44)
 
 

@@ -1,14 +1,16 @@
 """Finding a state by its label: one state, a choice of states, or a column of them."""
 
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import unknown
+from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import position
+from msmodels.inputs._columns import sorted_labels
+from msmodels.inputs._containers import to_pandas
 from msmodels.numerics._arrays import Bools, Ints
 
 #: A state's label: text, a number, or a tuple of them for combined processes.
@@ -26,6 +28,15 @@ def as_state(label: Any) -> State:
 
 def listed(labels: Any, known: Iterable[Hashable] = ()) -> list[Hashable]:
     """One label or several, as a list. A tuple that is itself a known label counts as one."""
+    if isinstance(labels, Mapping):
+        raise MsmodelsError(
+            f"Give one label or a list of them, not a dict ({some(labels.items(), 3)}), of which "
+            "only the keys would count. For a transition, give from_state and to_state; to "
+            "rename states, use .relabel()."
+        )
+    if isinstance(labels, set | frozenset):  # whose order changes from run to run
+        return sorted_labels(list(labels))
+    labels = to_pandas(labels)
     several = pd.api.types.is_list_like(labels) and not (
         isinstance(labels, tuple) and labels in list(known)
     )

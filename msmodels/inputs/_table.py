@@ -15,8 +15,9 @@ from msmodels._messages import counted, name_ids, some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
 from msmodels.inputs._columns import as_array
+from msmodels.inputs._containers import as_floats, to_pandas
 from msmodels.inputs._date_text import looks_like_date
-from msmodels.inputs._dates import date_columns_as_years, holds_dates
+from msmodels.inputs._dates import date_columns_as_years, holds_dates, holds_spans
 from msmodels.inputs._query import Expression
 from msmodels.numerics._arrays import Bools, Column, Floats
 
@@ -34,13 +35,14 @@ def as_table(
     if one_row and isinstance(data, pd.Series):
         data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
     elif isinstance(data, Mapping):
+        data = {key: _by_position(values) for key, values in data.items()}
         single = one_row and not any(map(pd.api.types.is_list_like, data.values()))
         try:
-            data = pd.DataFrame(dict(data), index=pd.RangeIndex(1) if single else None)
+            data = pd.DataFrame(data, index=pd.RangeIndex(1) if single else None)
         except ValueError as error:
             raise MsmodelsError(f"The columns of {name} do not make a table: {error}") from error
-    elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+    else:
+        data = to_pandas(data)
     if not isinstance(data, pd.DataFrame):
         if hasattr(data, "__dask_graph__"):
             raise MsmodelsError(f"{name} cannot be partitioned here. Call .compute() on it first.")
@@ -55,6 +57,11 @@ def as_table(
         repeated = some(data.columns[data.columns.duplicated()])
         raise MsmodelsError(f"Column names of {name} repeat: {repeated}. Rename them.")
     return data
+
+
+def _by_position(values: Any) -> Any:
+    """A Polars or Arrow column as an array, since it has no index to be matched by."""
+    return values if (column := to_pandas(values)) is values else pd.Series(column).array
 
 
 def by_label(series: pd.Series, index: pd.Index) -> pd.Series | None:
@@ -109,8 +116,7 @@ class Table:
     def aligned(self, values: Any, what: str) -> pd.Series:
         """An array by position, a Series by its index, or one value for all rows."""
         index = self.data.index
-        if hasattr(values, "to_pandas"):
-            values = pd.Series(values.to_pandas()).array
+        values = _by_position(values)
         if isinstance(values, pd.Series):
             matched = by_label(values, index)
             if matched is not None and (matched is values or index.is_unique):
@@ -205,7 +211,7 @@ def _may_hold_times(value: object) -> bool:
     if column.dtype.kind in "Mm":
         return True
     sample = pd.Series(column.dropna().unique()[:100])
-    return holds_dates(sample) or sample.dtype.kind == "m"
+    return holds_dates(sample) or holds_spans(sample)
 
 
 def _date_parts(column: pd.Series, label: str) -> _date_text.DateParts:
@@ -214,9 +220,9 @@ def _date_parts(column: pd.Series, label: str) -> _date_text.DateParts:
 
 def as_numbers(values: object, what: str, ids: Column | None = None) -> Floats:
     """Floats, NaN where missing. Text is refused, with its place."""
-    column = pd.Series(values)
+    column = pd.Series(to_pandas(values))
     if column.dtype.kind in "fiu":
-        return column.to_numpy(dtype=float, na_value=np.nan)
+        return as_floats(column)
     column = column.astype(object)
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     given = column.notna().to_numpy()

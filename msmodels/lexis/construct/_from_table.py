@@ -11,8 +11,8 @@ import pandas as pd
 from msmodels._messages import counted, name_ids, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
-from msmodels.inputs._query import LONGEST_SPAN
 from msmodels.inputs._table import Table, as_table, read_ids
+from msmodels.inputs._times import LONGEST_SPAN
 from msmodels.lexis.construct._check import refuse_broken
 from msmodels.lexis.construct._states import read_states
 from msmodels.lexis.records._follow_up import FollowUp, Timeline, restarting_states

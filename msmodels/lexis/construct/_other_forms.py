@@ -11,9 +11,9 @@ import pandas as pd
 from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
-from msmodels.inputs._query import LONGEST_SPAN
 from msmodels.inputs._states import listed, state_mask
 from msmodels.inputs._table import Table, as_table, read_ids
+from msmodels.inputs._times import LONGEST_SPAN
 from msmodels.lexis.construct._from_table import Arguments, assemble
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts, lasts, take
@@ -44,7 +44,8 @@ def from_frame(table: Any, timescales: Any, states: Any, breaks: Any) -> FollowU
         timescales = [name for name in data.loc[:, :"lex_dur"].columns if name not in EPI_NAMES]
         if not timescales or any(data[name].dtype.kind not in "fiu" for name in timescales):
             raise MsmodelsError("Name the columns that are clocks, in timescales=.")
-    clocks = {name: Table(data).named(name).name for name in listed(timescales)}
+    names = list(timescales) if isinstance(timescales, Mapping) else listed(timescales)
+    clocks = {name: Table(data).named(name).name for name in names}
     event = "lex_event" if "lex_event" in data.columns else None
     given = Arguments(clocks, None, "lex_dur", "lex_state", "lex_next", "lex_id", states, [], event)
     return _with_restarts_and_breaks(assemble(data, given), timescales, breaks or {})
@@ -115,7 +116,7 @@ def _named_states(
         return origin, target, states
     if states is None:
         return origin, target, sorted(numbers)
-    names = dict(enumerate(states, start=1))
+    names = dict(enumerate(listed(states), start=1))
     if unnamed := [number for number in numbers if number not in names]:
         raise MsmodelsError(f"states names the states 1 to {len(names)}, but not {some(unnamed)}.")
     return origin.map(names.get), target.map(names.get), states
