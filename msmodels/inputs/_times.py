@@ -1,5 +1,6 @@
 """Dates given for a timescale that is already known, and dates that are numbers or codes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,14 @@ def dates_as_years(values: Any, what: str, known: ArrayLike | None = None) -> An
     return years
 
 
+def with_dates_as_years(rows: pd.DataFrame, known: Mapping[str, ArrayLike | None]) -> pd.DataFrame:
+    """New rows, with `dates_as_years` applied to the named columns, which should hold numbers."""
+    present = {name: column for name, column in rows.items() if name in known}
+    years = {str(n): dates_as_years(c, f"Column {n!r}", known[n]) for n, c in present.items()}
+    changed = {name: values for name, values in years.items() if values is not present[name]}
+    return rows.assign(**changed) if changed else rows
+
+
 def holds_whole_dates(column: object) -> bool:
     """Whether a column holds dates as whole numbers, such as 20000131.
 
@@ -81,7 +90,8 @@ def whole_dates_as_years(column: pd.Series, what: str) -> Floats:
     if (wrong := (month < 1) | (month > 12) | (dates.astype("M8[M]") != first)).any():
         others = some(map(int, numbers[wrong[:-1]]))
         raise MsmodelsError(
-            f"{what} holds dates written as 20000131, but also {others}. Correct those, or make them missing."
+            f"{what} holds dates written as 20000131, but also {others}. "
+            "Correct those, or make them missing."
         )
     return np.where(codes < 0, np.nan, 1970 + dates.astype(np.int64)[codes] / 365.25)
 
