@@ -17,7 +17,7 @@ import numpy as np
 from msmodels.errors import MsmodelsError
 
 FORMAT = "msmodels model"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 2**30
 MAX_JSON_BYTES = 2**25
 

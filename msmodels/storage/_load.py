@@ -8,6 +8,7 @@ from typing import Any
 from msmodels.errors import MsmodelsError
 from msmodels.storage._archive import read_bytes, unpack
 from msmodels.storage._functions import UserFunction, require_functions
+from msmodels.storage._migrate import migrate
 
 
 def load(
@@ -58,7 +59,9 @@ def from_bytes(content: bytes, functions: Mapping[str, UserFunction] | None) -> 
         if document["records"][-1]["kind"] not in TOP_KINDS:
             raise MsmodelsError("It holds neither a model nor a fit.")
         given = require_functions(document["functions"], functions)
-        return Reader(SCHEMA, arrays, given).build(document["records"])
+        return Reader(SCHEMA, arrays, given).build(
+            migrate(document["records"], document["version"])
+        )
     except (MsmodelsError, Warning):
         raise
     except Exception as error:

@@ -1,7 +1,8 @@
-"""Every kind of record in format version 1: here those of models and their transitions.
+"""Every kind of record in a model file: here those of models and their transitions.
 
-Each release must read the files of all earlier ones. So add kinds freely, but give a new field a
-default in ``build``, raise the format version with it, and never rename or remove anything.
+Each release must read the files of all earlier ones. So add kinds freely, but raise the format
+version with a new field, give older files its value in `_migrate`, and never rename or remove
+anything.
 """
 
 from collections.abc import Callable, Collection, Hashable, Mapping

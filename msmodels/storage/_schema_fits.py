@@ -30,12 +30,13 @@ _UNUSED = {
     "timescale": None,
     "strata": (),
     "baselines": (),
+    "auxiliary": 0,
     "family": None,
     "ancillary": (),
 }
 _FAMILIES: dict[str, tuple[type[Fitted], tuple[str, ...]]] = {
     "poisson": (PoissonFit, ("link",)),
-    "cox": (CoxFit, ("timescale", "strata", "baselines")),
+    "cox": (CoxFit, ("timescale", "strata", "baselines", "auxiliary")),
     "parametric": (ParametricFit, ("timescale", "family", "ancillary")),
 }
 
@@ -71,7 +72,7 @@ def _fit(*, model: str, refusal: str | None, caution: str | None, **stored: Any)
         shapes += [
             (curve.jumps, (steps,)),
             (curve.variance, (steps,)),
-            (curve.slopes, (steps, size)),
+            (curve.slopes, (steps, size + fields["auxiliary"])),
         ]
     if any(np.shape(array) != shape for array, shape in shapes):
         raise ValueError("the arrays of a fit do not match its terms")

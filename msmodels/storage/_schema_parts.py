@@ -56,7 +56,7 @@ _TABULATED = Kind("tabulated term", Tabulated, "name start design table breaks")
 
 KINDS = [
     Kind("part", Part, _part_fields, attributes={"factors": "multipliers"}),
-    Kind("estimate", Estimate, "key params cov ranges"),
+    Kind("estimate", Estimate, "key params cov ranges auxiliary caveat"),
     # Baselines
     Kind(
         "steps",

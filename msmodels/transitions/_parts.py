@@ -120,25 +120,10 @@ class Steps(Baseline):
         self._totals = np.concatenate([[0.0], np.cumsum(self.jumps)])
 
     def sizes(self, draws: Draws | None = None) -> Floats:
-        """The jumps, one row each: as estimated, or drawn at random for intervals.
-
-        Each is drawn from a gamma distribution with its ``variance``, which keeps it positive,
-        and follows the drawn coefficients as exp(-slopes @ change).
-        """
-        sizes = self.jumps[:, None]
+        """The jumps, one row each: as estimated, or drawn at random for intervals."""
         if draws is None or self.estimate is None:
-            return sizes
-        if self.variance is not None:
-            random = (self.variance > 0) & (self.jumps > 0)
-            shape = self.jumps[random] ** 2 / self.variance[random]
-            noise = np.ones((draws.size, len(self.jumps)))
-            generator = draws.generator(self.estimate, 1 + self.number)
-            noise[:, random] = generator.standard_gamma(shape, (draws.size, len(shape))) / shape
-            sizes = sizes * noise.T
-        if self.slopes is not None:
-            change = draws.of(self.estimate) - self.estimate.params[:, None]
-            sizes = sizes * np.exp(-self.slopes @ change)
-        return sizes
+            return self.jumps[:, None]
+        return draws.jumps(self.estimate, self.number, self.jumps, self.variance, self.slopes)
 
     def totals(self, draws: Draws | None = None) -> Floats:
         """The cumulative hazard before any jump, and after each."""

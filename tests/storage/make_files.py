@@ -1,7 +1,7 @@
 """Models of every kind that can be saved, on small synthetic data with known answers.
 
-``python -m tests.storage.make_files FOLDER`` writes them. The files in ``version_1`` came from it
-and must never be written again: they stand for the files that users have.
+``python -m tests.storage.make_files FOLDER`` writes them. The files in ``version_1`` and
+``version_2`` came from it and must never be written again: they stand for those that users have.
 """
 
 import sys
@@ -58,6 +58,10 @@ def poisson():
 
 def cox():
     return ms.cox("x", records(DELAYED), "time").fit()
+
+
+def clustered():
+    return ms.cox("x", records(DELAYED), "time").fit("cluster")
 
 
 def parametric():
@@ -143,7 +147,17 @@ def combined():
     return ms.combine({"health": health, "programme": programme}, stop={"health": "D"})
 
 
-MAKERS = [poisson, cox, parametric, given, fits, from_statsmodels, from_lifelines, combined]
+MAKERS = [
+    poisson,
+    cox,
+    clustered,
+    parametric,
+    given,
+    fits,
+    from_statsmodels,
+    from_lifelines,
+    combined,
+]
 
 
 def make(maker):

@@ -59,8 +59,8 @@ def test_other_files(refused, tmp_path):
 
 
 def test_a_newer_file(refused):
-    newer = json.dumps({"format": "msmodels model", "version": 2})
-    refused(zipped(newer), "format version 2, which is newer.*Upgrade msmodels")
+    newer = json.dumps({"format": "msmodels model", "version": 3})
+    refused(zipped(newer), "format version 3, which is newer.*Upgrade msmodels")
     refused(doctored("fit", lambda r: r.update(kind="os.system")), "unknown to this release")
 
 

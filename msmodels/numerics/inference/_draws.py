@@ -1,7 +1,7 @@
 """Estimated parameters, and draws of them that every transition of one fit shares."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -23,6 +23,19 @@ class Estimate:
     cov: Floats | None
     #: The span of the data behind it, by column, where that is known.
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    #: How many of the last parameters only carry the covariance between a baseline's jumps.
+    #: They are standard normal, and independent of all others.
+    auxiliary: int = 0
+    #: What intervals must warn of.
+    caveat: str | None = None
+
+    def with_auxiliary(self, count: int) -> Self:
+        """The same estimate, followed by so many auxiliary parameters."""
+        size, cov = len(self.params), None
+        if self.cov is not None:
+            cov = np.eye(size + count)
+            cov[:size, :size] = self.cov
+        return replace(self, params=np.pad(self.params, (0, count)), cov=cov, auxiliary=count)
 
     def values(self, draws: "Draws | None") -> Floats:
         """The parameters as one column, or one column for each draw."""
@@ -56,6 +69,40 @@ class Draws:
             noise = self.generator(estimate, 0).standard_normal((self.size, len(estimate.params)))
             self._made[estimate.key] = estimate.params[:, None] + _root(estimate.cov) @ noise.T
         return self._made[estimate.key]
+
+    def jumps(
+        self,
+        estimate: Estimate,
+        number: int,
+        jumps: Floats,
+        variance: Floats | None,
+        slopes: Floats | None,
+    ) -> Floats:
+        """The jumps of one of a fit's baselines, by draws.
+
+        Each is drawn from a gamma distribution with its ``variance``, which keeps it positive,
+        and follows the drawn parameters as exp(-slopes @ change).
+        """
+        sizes = jumps[:, None]
+        if variance is not None:
+            random = (variance > 0) & (jumps > 0)
+            shape = jumps[random] ** 2 / variance[random]
+            noise = np.ones((self.size, len(jumps)))
+            generator = self.generator(estimate, 1 + number)
+            noise[:, random] = generator.standard_gamma(shape, (self.size, len(shape))) / shape
+            sizes = sizes * noise.T
+        if slopes is None or estimate.cov is None:
+            return sizes
+        change = self.of(estimate) - estimate.params[:, None]
+        split = len(change) - estimate.auxiliary
+        log_ratio = -slopes[:, :split] @ change[:split]
+        if estimate.auxiliary:
+            # A single jump may be very uncertain, so its mean and variance are matched exactly.
+            wanted = np.square(slopes[:, split:]).sum(axis=1).clip(1e-300)
+            spread = np.log1p(wanted / (1 if variance is None else 1 + variance / jumps**2))
+            normal = slopes[:, split:] @ change[split:]
+            log_ratio -= np.sqrt(spread / wanted)[:, None] * normal + spread[:, None] / 2
+        return sizes * np.exp(log_ratio)
 
 
 def _root(cov: Floats) -> Floats:

@@ -14,6 +14,7 @@ from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.numerics._product_integral import reachable
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.timescales._declarations import Timescales
+from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Place, Transition, UserRate
 
@@ -115,6 +116,21 @@ class Graph:
     def leaving(self, state: State) -> list[Exit]:
         return [exit for exit in self.exits if exit.origin == state]
 
+    @cached_property
+    def recurrent(self) -> frozenset[Exit]:
+        """The exits back to their own state that restart no clock that a hazard reads.
+
+        A Cox jump in one is the mean of a Poisson number of events. They do not compete with the
+        state's other exits, and happen until one of those is taken.
+        """
+        read = Dependence.combine(x.dependence for exit in self.exits for x in exit.parts).columns
+        return frozenset(
+            exit
+            for exit in self.exits
+            if exit.origin == exit.target
+            and not (exit.restarts if read is None else exit.restarts & read)
+        )
+
     def stopped_in(self, states: Collection[State]) -> "Graph":
         """The same graph with these states made absorbing."""
         return replace(self, exits=tuple(exit for exit in self.exits if exit.origin not in states))
@@ -138,7 +154,9 @@ class Graph:
                 f"The fit for {some(lacking)} has no covariance, so its parameters count as known "
                 "and the uncertainty is understated. ms.bootstrap can include it."
             )
-        for message in dict.fromkeys(filter(None, (x.draw_warning() for x in self.multipliers()))):
+        messages = [one.draw_warning() for one in self.multipliers()]
+        messages += [one.caveat for one in self.estimates()]
+        for message in dict.fromkeys(filter(None, messages)):
             warn(message)
 
     def thread_safe(self) -> bool:

@@ -134,6 +134,11 @@ class Fitted(ABC):
         """Which other fits' likelihoods this one's can be compared with."""
 
     @property
+    def estimate(self) -> Estimate:
+        """The parameters, as intervals of predictions use them."""
+        return Estimate(self.key, self.params, self.cov, self.ranges)
+
+    @property
     def form(self) -> str:
         """The model apart from its terms, in words."""
         return self.label

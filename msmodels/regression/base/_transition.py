@@ -19,7 +19,7 @@ class FittedTransition(BuiltInTransition):
         self._counts = fitted.layout.counts
         self._time_fixed = fitted.columns.difference(self.timescales)
         self.params, self.cov = fitted.params.copy(), fitted.cov.copy()
-        self._estimate: Estimate = Estimate(fitted.key, fitted.params, fitted.cov, fitted.ranges)
+        self._estimate: Estimate = fitted.estimate
 
     def __repr__(self) -> str:
         return f"{self.fitted.label} fit of {describe(self.fitted.transitions)}"

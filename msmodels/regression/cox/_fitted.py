@@ -1,7 +1,10 @@
 """What is kept of a Cox fit, and its hazard: a step function in each stratum, times ratios."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from msmodels.lexis.records._selection import describe
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.transitions._parts import Part
@@ -21,10 +24,26 @@ class CoxFit(Fitted):
     timescale: str
     strata: tuple[str, ...]
     baselines: tuple[CoxBaseline, ...]
+    #: The number of parameters that carry the clustering of the baselines.
+    auxiliary: int
+
+    @property
+    def estimate(self) -> Estimate:
+        estimate = super().estimate.with_auxiliary(self.auxiliary)
+        if self.auxiliary or self.statistics.cov_type != "cluster":
+            return estimate
+        caveat = (
+            f"The clustered Cox fit of {describe(self.transitions)} comes from a model file of "
+            "format 1, which holds robust errors for the coefficients but not for the baseline. "
+            "Intervals that involve the baseline ignore the clustering, and may be much too "
+            "narrow. Fit and save it again."
+        )
+        return replace(estimate, caveat=caveat)
 
     def parts(self, estimate: Estimate, place: Place) -> list[Part]:
         terms, timescales = self.design.terms, tuple(self.layout.timescales)
-        ratios = term_multipliers(terms, estimate, self.centre, timescales, relative=True)
+        centre = np.pad(self.centre, (0, self.auxiliary))
+        ratios = term_multipliers(terms, estimate, centre, timescales, relative=True)
         return cox_parts(ratios, self.baselines, self.strata, self.timescale, estimate, place)
 
     @property

@@ -15,6 +15,7 @@ from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._risk_sets import event_risk_sets
 from msmodels.numerics.inference._newton import Evaluation
 from msmodels.numerics.inference._sandwich import sum_by_cluster
+from msmodels.regression.cox._clustered import JumpInfluence, clustered
 from msmodels.transitions.forms._cox import CoxBaseline
 
 TIES = ("efron", "breslow")
@@ -126,6 +127,26 @@ class PartialLikelihood:
             CoxBaseline(label, self.times[at], jumps[at], variance[at], slopes[at], *span)
             for label, at, span in zip(labels, map(slice, edges, edges[1:]), spans, strict=True)
         )
+
+    def clustered_baselines(
+        self, params: Floats, cov: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
+    ) -> tuple[CoxBaseline, ...]:
+        """The baselines with robust errors. ``cov`` is the inverse information."""
+        sums, records = self._sums(params), np.arange(len(self.start))
+        clusters = records if self.clusters is None else self.clusters
+        share = sums.step / sums.total
+        spared = self._by_time(share * self._efron_shares)[self.place] * sums.risk[self.events]
+        influence = JumpInfluence(
+            self.sets,
+            np.unique(clusters, return_inverse=True)[1],
+            sums.risk,
+            self._by_time(share),
+            self.time_strata,
+            self.events,
+            self._event_weights * self._tied_mean(1 / sums.total) + spared,
+        )
+        [scores] = self.cluster_scores(params)
+        return clustered(self.baselines(params, labels), influence, scores @ cov)
 
     def _sums(self, params: Floats) -> _Sums:
         key = params.tobytes()

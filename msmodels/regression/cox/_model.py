@@ -145,6 +145,11 @@ class CoxModel(BaselineModel[CoxResults]):
         start = np.zeros(len(likelihood.centre))
         squares = likelihood.squares(start)
         solution = maximise(likelihood.evaluate, start, unit=sample.unit, squares=squares)
+        baselines = (
+            likelihood.clustered_baselines(solution.params, solution.cov, labels)
+            if cov_type == "cluster"
+            else likelihood.baselines(solution.params, labels)
+        )
         fitted = self._conclude(
             CoxFit,
             with_covariance(solution, likelihood, cov_type),
@@ -154,7 +159,8 @@ class CoxModel(BaselineModel[CoxResults]):
             centre=likelihood.centre,
             timescale=self._timescale,
             strata=self._strata,
-            baselines=likelihood.baselines(solution.params, labels),
+            baselines=baselines,
+            auxiliary=baselines[0].slopes.shape[1] - len(start),
         )
         return CoxResults(fitted, self)
 

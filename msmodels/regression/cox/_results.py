@@ -31,6 +31,8 @@ class CoxResults(CumulativeHazardResults):
 
     def _cumulative_hazard(self, frame: pd.DataFrame, at: Floats) -> tuple[Floats, Floats]:
         fitted = self._fitted
+        if caveat := fitted.estimate.caveat:
+            warn(caveat)
         rows = design_rows(fitted.design, frame) - fitted.centre
         require_columns(frame, fitted.strata)
         labels = [baseline.label for baseline in fitted.baselines]
@@ -56,11 +58,13 @@ class CoxResults(CumulativeHazardResults):
             return np.insert(np.cumsum(values, axis=0), 0, 0.0, axis=0)[passed]
 
         hazard, slopes = so_far(baseline.jumps), so_far(baseline.jumps[:, None] * baseline.slopes)
+        slopes, auxiliary = np.hsplit(slopes, [len(fitted.params)])
+        own = so_far(baseline.variance) + np.square(auxiliary).sum(axis=1)
         variance = np.empty((len(rows), len(at)))
         for i in range(len(at)):
             variance[:, i] = fitted.standard_errors(rows * hazard[i] - slopes[i]) ** 2
         relative = np.exp(rows @ fitted.params)[:, None]
-        return relative * hazard, relative * np.sqrt(variance + so_far(baseline.variance))
+        return relative * hazard, relative * np.sqrt(variance + own)
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
         for name in (*self._fitted.strata, self._fitted.timescale):

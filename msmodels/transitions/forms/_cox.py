@@ -22,9 +22,11 @@ class CoxBaseline:
     label: Label
     times: Floats
     jumps: Floats
-    #: Of each jump, were the coefficients known.
+    #: Of each jump, were the parameters known.
     variance: Floats
-    #: Minus the derivative of each log jump: the risk set's mean of the centred design.
+    #: Minus the derivative of each log jump: the risk set's mean of the centred design. Those of
+    #: a clustered fit include the jump's robust covariance with the coefficients, and have further
+    #: columns for `Estimate.auxiliary`.
     slopes: Floats
     #: The end of follow-up, and its beginning.
     last: float

@@ -81,7 +81,8 @@ def test_each_stratum_has_its_baseline():
 def test_no_terms_give_nelson_aalen_with_rounding_ties():
     lex = lexis({"exit": [0.1 + 0.2, 0.3, 1], "d": [1, 0, 0]})
     fit = ms.cox("1", lex, "t").fit("cluster")
-    assert_allclose(fit.cumulative_hazard({}, [0.3]).iloc[0, :2], [1 / 3, 1 / 3])
+    # The robust variance of d events among n is d (n - d) / n ** 3.
+    assert_allclose(fit.cumulative_hazard({}, [0.3]).iloc[0, :2], [1 / 3, (2 / 27) ** 0.5])
     assert "Cox regression" in str(fit.summary())
 
 

@@ -1,4 +1,4 @@
-"""Files written by the first release still give the answers that arithmetic gives."""
+"""Files of every format version still give the answers that arithmetic gives."""
 
 import dataclasses
 from pathlib import Path
@@ -10,12 +10,14 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import msmodels as ms
-from msmodels.storage._archive import unpack
+from msmodels.storage._archive import VERSION, unpack
+from msmodels.storage._migrate import migrate
 from msmodels.storage._schema import SCHEMA
 
 from .make_files import FUNCTIONS, MAKERS, make
 
-FOLDER = Path(__file__).parent / "version_1"
+FOLDERS = {n: Path(__file__).parent / f"version_{n}" for n in range(1, VERSION + 1)}
+FOLDER = FOLDERS[VERSION]
 ROW = {"time": 0.0, "g": "b", "x": 0.0, "age": 70.0}
 Z = 1.959963984540054
 
@@ -30,11 +32,12 @@ def weibull(t):
     return t**SHAPE / np.mean(TIMES**SHAPE)
 
 
-def load(name):
-    return ms.load(FOLDER / f"{name}.msm", functions=FUNCTIONS)
+@pytest.fixture(params=FOLDERS)
+def load(request):
+    return lambda name: ms.load(FOLDERS[request.param] / f"{name}.msm", functions=FUNCTIONS)
 
 
-def test_a_poisson_fit():
+def test_a_poisson_fit(load):
     fit = load("poisson")  # 1 event in 5 years and 2 in 4, each with a multiplier of 2
     assert_allclose(fit.params, np.log([0.1, 2.5]))
     assert_allclose(fit.cov_params(), [[1, -1], [-1, 1.5]])
@@ -48,14 +51,31 @@ def test_a_poisson_fit():
     assert_allclose(risk.prob["H"], np.exp(-0.5), atol=1e-6)
 
 
-def test_a_cox_fit():
+def test_a_cox_fit(load):
     fit = load("cox")  # the values are R's
     assert_allclose([fit.params["x"], fit.bse["x"]], [0.515231, 1.172998], atol=1e-6)
     hazard = fit.cumulative_hazard({"x": 0}, [2, 3, 5, 7]).estimate
     assert_allclose(hazard, [0.229988, 0.459976, 0.626032, 1], atol=1e-6)
 
 
-def test_a_parametric_fit():
+def test_a_clustered_cox_fit_of_version_1_warns_where_its_baseline_has_an_interval():
+    fit, start = ms.load(FOLDERS[1] / "clustered.msm"), {"lex_state": "H", "time": 0, "x": 0}
+    model = ms.MultiStateModel({"H": {"D": fit}})
+    assert_allclose(model.predict(start, 7).prob["H"], np.exp(-1), atol=1e-6)
+    assert_allclose(fit.rate_ratios().estimate, np.exp(0.515231), atol=1e-6)
+    with pytest.warns(ms.MsmodelsWarning, match="format 1.*ignore the clustering"):
+        fit.cumulative_hazard({"x": 0}, [7])
+    with pytest.warns(ms.MsmodelsWarning, match="format 1.*ignore the clustering"):
+        model.predict(start, 7, ci=0.95, draws=10, rng=1)
+
+
+def test_a_clustered_cox_fit_of_version_2_has_its_robust_baseline():
+    # R: the root of the summed squares of the derivatives of basehaz in each person's weight.
+    hazard = ms.load(FOLDERS[2] / "clustered.msm").cumulative_hazard({"x": 0}, [2, 7])
+    assert_allclose(hazard.se, [0.1542, 0.763709], atol=1e-6)
+
+
+def test_a_parametric_fit(load):
     fit = load("parametric")  # log times are 0, 1, 2, 3 and 1, 2, 3, 4 times log 2
     log2 = np.log(2)
     assert_allclose(fit.params, [1.5 * log2, log2, np.log(log2 * 1.25**0.5)], atol=1e-6)
@@ -105,7 +125,7 @@ HAZARDS = {
 
 @pytest.mark.parametrize("name", HAZARDS)
 @pytest.mark.filterwarnings("ignore:.age. is 90 in start")  # beyond the knots on purpose
-def test_every_exit_of_a_model(name):
+def test_every_exit_of_a_model(name, load):
     exits = load(name).transitions["H"]
     assert list(exits) == list(HAZARDS[name])
     for target, (changes, time, expected) in HAZARDS[name].items():
@@ -117,7 +137,7 @@ def test_every_exit_of_a_model(name):
         assert survival == pytest.approx(np.exp(-expected), abs=tolerance), target
 
 
-def test_a_combined_model():
+def test_a_combined_model(load):
     model = load("combined")
     start = pd.DataFrame([{"health": "H", "programme": "out"}])
     prob = model.predict(start, [2]).prob.iloc[0]
@@ -136,15 +156,18 @@ def test_the_files_hold_every_kind_of_record():
 
 
 def fields_by_kind(path):
-    return {(record["kind"], *sorted(record)) for record in unpack(path.read_bytes())[0]["records"]}
+    document = unpack(path.read_bytes())[0]
+    return {(r["kind"], *sorted(r)) for r in migrate(document["records"], document["version"])}
 
 
 @pytest.mark.parametrize("maker", MAKERS)
-def test_new_files_have_the_kinds_and_fields_of_the_first_release(maker, tmp_path):
+def test_new_files_have_the_kinds_and_fields_of_migrated_ones(maker, tmp_path):
     if maker.__name__ in ("parametric", "from_lifelines"):
         pytest.importorskip("lifelines")
     make(maker).save(tmp_path / "new.msm")
-    assert fields_by_kind(tmp_path / "new.msm") == fields_by_kind(FOLDER / f"{maker.__name__}.msm")
+    for folder in FOLDERS.values():
+        stored = fields_by_kind(folder / f"{maker.__name__}.msm")
+        assert fields_by_kind(tmp_path / "new.msm") == stored
 
 
 def test_no_field_of_a_stored_class_is_forgotten():
