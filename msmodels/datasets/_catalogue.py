@@ -9,7 +9,7 @@ import pandas as pd
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._dates import as_datetimes
-from msmodels.inputs.files._formats import with_csv_dtypes
+from msmodels.inputs.files._column_types import with_csv_dtypes
 
 # Tried first, since a later release may change a data set.
 VERSIONS = {"Epi": "2.47", "survival": "3.5-3", "mstate": "0.3.2", "Biograph": "2.0.6"}

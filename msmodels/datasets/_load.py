@@ -19,7 +19,8 @@ from msmodels._atomic import atomic_file
 from msmodels._messages import require, unknown
 from msmodels.datasets._catalogue import CATALOGUE, VERSIONS, Dataset
 from msmodels.errors import MsmodelsError
-from msmodels.inputs.files._formats import r_frames
+from msmodels.inputs.files._options import ReadOptions
+from msmodels.inputs.files._r import r_frame
 from msmodels.inputs.files._read_table import read_table
 
 _MIRROR = "https://cloud.r-project.org"
@@ -181,7 +182,7 @@ def _from_archive(dataset: Dataset, archive: bytes, source: object) -> pd.DataFr
     """From an R package's source archive, which is read in memory. Nothing is run."""
     require("rdata", "Reading data from CRAN", "r")
     try:
-        frame = r_frames(_data_file(dataset, archive), Path("data.rda"))[dataset.name]
+        frame = r_frame(_data_file(dataset, archive), dataset.name, ReadOptions(dataset.name))
     except Exception as error:  # tarfile, gzip and rdata each have their own
         raise MsmodelsError(
             f"{source} is damaged or lacks {dataset.name} ({type(error).__name__}: {error}). "

@@ -1,6 +1,5 @@
 """Reading CSV and other delimited text: find the encoding and separator, and split into cells."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -11,27 +10,20 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs.files._cells import Cells, table_from_cells
+from msmodels.inputs.files._encodings import decode
 from msmodels.inputs.files._options import ReadOptions
 from msmodels.inputs.files._values import QUOTED_NA
 
 # In a tie the earlier wins: commas also turn up as decimal marks and in prose.
 _SEPARATORS = "\t;|,"
 _SAMPLE_ROWS = 200
-_BYTE_ORDER_MARKS = [
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ((codecs.BOM_UTF8,), "utf-8"),
-]
-_EAST_ASIAN = ["gbk", "cp949", "cp950"]  # the same bytes make sense in each
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", *_EAST_ASIAN]
 _SAMPLE_SIZE = 100_000
 
 
 def read_delimited(raw: bytes, options: ReadOptions) -> pd.DataFrame:
-    text = _decode(raw, options.encoding)
+    text = decode(raw, options.encoding)
     if not text or text.isspace():
         raise MsmodelsError("The file is empty.")
     if re.match(r"\s*(<[!?a-zA-Z][^,;\t]*>|[\[{]\s*[\[{\"])", text):
@@ -105,86 +97,3 @@ def _open_quote(text: str) -> MsmodelsError:
     return MsmodelsError(
         f"A quotation mark on line {next(lines, 1)} is not closed. Close or remove it."
     )
-
-
-def _decode(raw: bytes, encoding: str | None) -> str:
-    """The text, with no byte-order mark and with newlines for line ends."""
-    encoding = encoding or _unicode_encoding(raw)
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding or _mostly_utf8(raw):
-            raise _undecodable(raw, error) from None
-        text = _from_code_page(raw, error)
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\0", "")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _unicode_encoding(raw: bytes) -> str | None:
-    for marks, encoding in _BYTE_ORDER_MARKS:
-        if raw.startswith(marks):
-            return encoding
-    start = raw[:1000]
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if len(re.findall(rb"[\x01-\x08\x0e-\x19]", start)) > len(start) / 50:
-        raise MsmodelsError(
-            "It is not text. Other kinds of file are known by their endings: .xlsx, .parquet, "
-            ".dta, .sas7bdat, .xpt, .sav, .rds, .rda, .RData, .gz, .bz2, .xz and .zip."
-        )
-    return None
-
-
-def _mostly_utf8(raw: bytes) -> bool:
-    text = raw.decode("utf-8", "replace")
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return text.count("\ufffd") <= beyond_ascii / 2
-
-
-def _undecodable(raw: bytes, error: UnicodeDecodeError, hint: str = "") -> MsmodelsError:
-    line = raw[: error.start].decode(error.encoding, "ignore").count("\n") + 1
-    near = raw[max(error.start - 10, 0) : error.end + 10]
-    return MsmodelsError(
-        f"Line {line} is not in the encoding {error.encoding}, near {near!r}. Correct it, save the "
-        f"file as UTF-8, or pass encoding=.{hint}"
-    )
-
-
-def _from_code_page(raw: bytes, error: UnicodeDecodeError) -> str:
-    """A code page is not marked in the file, so the choice is always reported."""
-    fields = re.finditer(rb"[^,;\t\r\n\"]+", raw[max(error.start - 50, 0) :][:_SAMPLE_SIZE])
-    words = list(dict.fromkeys(field[0] for field in fields if not field[0].isascii()))
-    sample = b" ".join(words)
-    pages = ["cp1252", "cp1250"] if _is_latin(sample) else _likely_pages(sample)
-    if (
-        pages
-        and pages[0] in _EAST_ASIAN
-        and len(rivals := [p for p in pages if p in _EAST_ASIAN]) > 1
-    ):
-        readings = " or ".join(f"{words[0].decode(p, 'replace')!r} in {p}" for p in rivals)
-        raise _undecodable(raw, error, f" The text may be {readings}.")
-    for encoding in pages:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        shown = some([word.decode(encoding, "replace") for word in words], 3)
-        warn(
-            f"The file is not UTF-8, and was read in the Windows code page {encoding}, which "
-            f"gives {shown}. Pass encoding= to confirm or change that."
-        )
-        return text
-    raise _undecodable(raw, error, " Its code page could not be told.")
-
-
-def _is_latin(sample: bytes) -> bool:
-    """Accented letters stand alone or in pairs; other scripts fill whole words."""
-    runs = [len(run) for run in re.findall(rb"[\x80-\xff]+", sample)]
-    return sum(n for n in runs if n > 2) <= sum(runs) / 5 and runs.count(2) <= 0.75 * len(runs)
-
-
-def _likely_pages(sample: bytes) -> list[str]:
-    from charset_normalizer import from_bytes
-
-    return [match.encoding for match in from_bytes(sample, cp_isolation=[*_CODE_PAGES, "cp1252"])]

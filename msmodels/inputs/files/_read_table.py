@@ -2,7 +2,6 @@
 
 import bz2
 import gzip
-import io
 import lzma
 import os
 import re
@@ -16,10 +15,14 @@ import pandas as pd
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import listed
-from msmodels.inputs.files import _formats as formats
 from msmodels.inputs.files._cells import table_from_cells
 from msmodels.inputs.files._delimited import read_delimited
+from msmodels.inputs.files._excel import sheet_cells
 from msmodels.inputs.files._options import ReadOptions
+from msmodels.inputs.files._parquet import parquet_files, read_parquet
+from msmodels.inputs.files._r import read_r
+from msmodels.inputs.files._sas_spss import read_sas, read_sas_transport, read_spss
+from msmodels.inputs.files._stata import read_stata
 
 _Reader = Callable[[Path, ReadOptions], pd.DataFrame]
 _UNPACK: dict[str, Callable[[bytes], bytes]] = {
@@ -54,7 +57,8 @@ def read_table(
     path : str or path
         The file. Text files may be compressed (.gz, .bz2, .xz, .zip).
     table : str, optional
-        The sheet of a workbook, the object in an R file, or the file in a zip archive.
+        The sheet of a workbook, the object in an R file, the data set in a SAS transport file, or
+        the file in a zip archive.
     encoding : str, optional
         Such as ``"cp1250"``.
     sep : str, optional
@@ -108,7 +112,7 @@ def _existing(path: str | os.PathLike[str]) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise MsmodelsError(f"read_table takes the path of a file, not a {type(path).__name__}.")
     file = Path(path).expanduser()
-    if file.is_dir() and not any(file.glob("*.parquet")):
+    if file.is_dir() and not parquet_files(file):
         raise MsmodelsError(f"{file} is a folder. Give the path of a file in it.")
     if not file.parent.is_dir():
         raise MsmodelsError(f"Cannot read {file}: the folder {file.parent} does not exist.")
@@ -121,7 +125,7 @@ def _existing(path: str | os.PathLike[str]) -> Path:
 def _reader(file: Path) -> _Reader:
     """Go by the first bytes where they tell, since files are often misnamed; else by the name."""
     if file.is_dir():
-        return formats.read_parquet
+        return read_parquet
     with file.open("rb") as stream:
         start = stream.read(32)
     if not start:
@@ -145,7 +149,7 @@ def _read_zip(file: Path, options: ReadOptions) -> pd.DataFrame:
     with zipfile.ZipFile(file) as archive:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if "xl/workbook.xml" in names:
-            cells = formats.sheet_cells(io.BytesIO(file.read_bytes()), options.table)
+            cells = sheet_cells(file.read_bytes(), options.table)
             return table_from_cells(cells, options)
         if "mimetype" in names or "[Content_Types].xml" in names:
             raise MsmodelsError(
@@ -156,18 +160,18 @@ def _read_zip(file: Path, options: ReadOptions) -> pd.DataFrame:
 
 _BY_CONTENT: list[tuple[tuple[bytes, ...], _Reader]] = [
     ((b"PK\x03\x04",), _read_zip),
-    ((b"PAR1\x15",), formats.read_parquet),
-    ((b"<stata_dta>",), formats.read_stata),
-    ((b"$FL2", b"$FL3"), formats.read_spss),
-    ((b"HEADER RECORD*******LIB",), formats.read_sas_transport),
+    ((b"PAR1\x15",), read_parquet),
+    ((b"<stata_dta>",), read_stata),
+    ((b"$FL2", b"$FL3"), read_spss),
+    ((b"HEADER RECORD*******LIB", b"**COMPRESSED**"), read_sas_transport),
 ]
 _BY_SUFFIX: dict[str, _Reader] = {
-    **dict.fromkeys([".parquet", ".pq"], formats.read_parquet),
-    **dict.fromkeys([".sav", ".zsav"], formats.read_spss),
-    **dict.fromkeys([".rds", ".rda", ".rdata"], formats.read_r),
-    ".dta": formats.read_stata,
-    ".sas7bdat": formats.read_sas,
-    ".xpt": formats.read_sas_transport,
+    **dict.fromkeys([".parquet", ".pq"], read_parquet),
+    **dict.fromkeys([".sav", ".zsav"], read_spss),
+    **dict.fromkeys([".rds", ".rda", ".rdata"], read_r),
+    ".dta": read_stata,
+    ".sas7bdat": read_sas,
+    ".xpt": read_sas_transport,
 }
 
 
