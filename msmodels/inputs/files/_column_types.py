@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, warn
+from msmodels.inputs._containers import as_floats
 from msmodels.inputs.files._values import clean
 from msmodels.numerics._arrays import Floats
 
@@ -39,7 +40,7 @@ def categories(places: np.ndarray, names: list[str], ordered: bool = False) -> p
     return pd.Series(pd.Categorical.from_codes(np.append(merged, -1)[places], levels, ordered))
 
 
-def as_times(numbers: pd.Series, unit: float, origin: str | None = None) -> pd.Series:
+def from_elapsed(numbers: pd.Series, unit: float, origin: str | None = None) -> pd.Series:
     """Numbers in a unit of so many seconds as dates from an origin, or else as time spans."""
     seconds = quiet_nans(numbers.to_numpy(float, na_value=np.nan)) * unit
     if (beyond := np.abs(seconds) > _LONGEST).any():
@@ -69,7 +70,7 @@ def _with_csv_dtype(column: pd.Series) -> pd.Series:
     if kind == "boolean" and column.notna().all():
         return column.astype(bool)
     if column.dtype.kind in "iuf":
-        values = quiet_nans(column.to_numpy(float, na_value=np.nan))
+        values = quiet_nans(as_floats(column))
         if column.dtype.kind != "f" and (np.abs(values) >= 2**53).any():  # long ids
             return column if column.hasnans else column.astype(np.int64)
         whole = ((values == np.floor(values)) & (np.abs(values) <= 2**53)).all()

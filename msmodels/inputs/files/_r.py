@@ -10,8 +10,8 @@ import pandas as pd
 from msmodels._messages import some, warn
 from msmodels.inputs.files._column_types import (
     DAY,
-    as_times,
     categories,
+    from_elapsed,
     quiet_nans,
     with_csv_dtypes,
     with_labels,
@@ -104,18 +104,18 @@ def _column(name: str, vector: Vector) -> pd.Series:
     if "factor" in classes:
         return _factor(column, vector.listed("levels"), "ordered" in classes)
     if "POSIXct" in classes:
-        return _in_zone(as_times(column, 1, "1970").dt.tz_localize("UTC"), vector)
+        return _in_zone(from_elapsed(column, 1, "1970").dt.tz_localize("UTC"), vector)
     if "difftime" in classes:
-        return as_times(column, _SECONDS[vector.listed("units")[0]])
+        return from_elapsed(column, _SECONDS[vector.listed("units")[0]])
     if "Period" in classes:
         slots = (np.array(vector.listed(slot)) * unit for slot, unit in _PERIOD.items())
-        return as_times(column + sum(slots), 1)
+        return from_elapsed(column + sum(slots), 1)
     for kind, (unit, origin) in _TIMES.items():
         if kind in classes and column.dtype.kind in "if":
             if kind == "dates" and vector.listed("origin"):
                 month, day, year = map(int, vector.listed("origin"))
                 origin = f"{year:04}-{month:02}-{day:02}"
-            return as_times(column, unit, origin)
+            return from_elapsed(column, unit, origin)
     column = column.mask(column.isin(vector.listed("na_values")))
     if ends := vector.listed("na_range"):
         column = column.mask(column.between(*ends))
@@ -159,7 +159,7 @@ def _clock_times(name: str, vector: Vector) -> pd.Series:
     year, month, day, hour, minute, second = (quiet_nans(np.resize(part, size)) for part in parts)
     first = (np.datetime64("1900-01") + (12 * year + month).astype("m8[M]")).astype("M8[us]")
     rest = pd.Series((day - 1) * DAY + hour * 3600 + minute * 60 + second, name=name)
-    return first + as_times(rest, 1)
+    return first + from_elapsed(rest, 1)
 
 
 def _list_column(name: str, items: list[Vector]) -> pd.Series:

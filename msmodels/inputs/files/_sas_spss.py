@@ -15,7 +15,7 @@ import pandas as pd
 
 from msmodels._messages import require
 from msmodels.errors import MsmodelsError
-from msmodels.inputs.files._column_types import DAY, as_times, with_csv_dtypes, with_labels
+from msmodels.inputs.files._column_types import DAY, from_elapsed, with_csv_dtypes, with_labels
 from msmodels.inputs.files._encodings import encoding_of
 from msmodels.inputs.files._options import ReadOptions
 
@@ -82,18 +82,18 @@ def _with_dates(frame: pd.DataFrame, forms: Mapping[str, str], formats: _Formats
             if frame[name].dtype.kind in "if" and re.fullmatch(
                 rf"({names})[\d.]*", str(form).strip().upper()
             ):
-                frame[name] = as_times(frame[name], unit, origin)
+                frame[name] = from_elapsed(frame[name], unit, origin)
     return with_csv_dtypes(frame)
 
 
 def _sas_by_pandas(file: Path, options: ReadOptions) -> pd.DataFrame:
-    """pandas misreads the files that R's haven writes, and only prints a remark."""
-    with contextlib.redirect_stdout(io.StringIO()):
+    """pandas misreads the files that R's haven writes: some columns lose their names."""
+    with contextlib.redirect_stdout(io.StringIO()):  # it prints remarks
         reader = pd.read_sas(
             file, format="sas7bdat", encoding=options.encoding or "infer", iterator=True
         )
     with reader:
-        if len(reader.columns) != reader.column_count:
+        if len(set(reader.column_names) - {""}) != reader.column_count:
             raise MsmodelsError(
                 "pandas finds only some of its columns, as in files from R's haven. Reading it "
                 "needs pyreadstat: pip install 'msmodels[spss]'"

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from msmodels.inputs.files._column_types import DAY, as_times, with_csv_dtypes, with_labels
+from msmodels.inputs.files._column_types import DAY, from_elapsed, with_csv_dtypes, with_labels
 from msmodels.inputs.files._encodings import encoding_of
 from msmodels.inputs.files._options import ReadOptions
 
@@ -19,7 +19,7 @@ _FIRST_IN_UTF8 = 118
 def read_stata(file: Path, options: ReadOptions) -> pd.DataFrame:
     # pandas refuses one label for two codes, and misses dates that are aligned left.
     with pd.read_stata(
-        file, convert_categoricals=False, convert_dates=False, preserve_dtypes=False, iterator=True
+        file, convert_categoricals=False, convert_dates=False, iterator=True
     ) as reader:
         frame, sets = reader.read(), reader.value_labels()
         about = list(zip(frame, reader._lbllist, reader._fmtlist, strict=True))
@@ -50,7 +50,7 @@ def _recoded(
 def _dates(column: pd.Series, form: str) -> pd.Series:
     kind = form[:3] if form.startswith("%t") else form[:2]
     if kind in _UNITS:
-        return as_times(column, _UNITS[kind], "1960")
+        return from_elapsed(column, _UNITS[kind], "1960")
     if kind not in _PERIODS:
         return column
     years, period = divmod(column.astype(float) // 1, _PERIODS[kind])
@@ -59,4 +59,4 @@ def _dates(column: pd.Series, form: str) -> pd.Series:
         (months, 7 * period) if kind == "%tw" else (months + 12 / _PERIODS[kind] * period, 0)
     )
     first = pd.Series(months.to_numpy().astype("m8[M]") + np.datetime64("1970-01")).astype("M8[us]")
-    return first + as_times(days + 0 * period, DAY)
+    return first + from_elapsed(days + 0 * period, DAY)

@@ -315,3 +315,9 @@ def test_partition_codes_that_were_text_stay_text(tmp_path):
     pytest.importorskip("pyarrow")
     pd.DataFrame({"id": [1, 2], "key": ["1", "2"]}).to_parquet(tmp_path, partition_cols=["key"])
     assert ms.read_table(tmp_path).key.tolist() == ["1", "2"]
+
+
+def test_statas_floats_are_the_decimals_that_it_shows(tmp_path):
+    table = pd.DataFrame({"age": [60.1, np.nan], "visits": [100, 120]})
+    table.astype({"age": "f4", "visits": "i1"}).to_stata(tmp_path / "a.dta", write_index=False)
+    assert_frame_equal(ms.read_table(tmp_path / "a.dta"), table, check_exact=True)
