@@ -6,6 +6,7 @@ import copy
 import inspect
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -150,7 +151,10 @@ class Compiler(ast.NodeTransformer):
             events, key = training.events, _bare_column(argument)
             source = argument if key is None else argument.part(ast.Name(key))
             duration = key is not None and argument.columns[key].name in training.durations
-            observed = Argument(name, observed.values, lambda: source.evaluate(events)[0], duration)
+            over_time = partial(training.over_time, argument) if training.runs(argument) else None
+            observed = Argument(
+                name, observed.values, lambda: source.evaluate(events)[0], duration, over_time
+            )
         spline = (fit_ns if function is Ns else fit_ps)(observed, **options)
         return self._transform(spline, [tree], [])
 

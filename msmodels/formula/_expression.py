@@ -1,7 +1,7 @@
 """Evaluating a factor's compiled code on rows, with the transforms that were fitted for it."""
 
 import ast
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import CodeType
@@ -15,7 +15,9 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.formula._syntax import DependenceAnalysis, reads, required
+from msmodels.formula._starts import RecordStarts
+from msmodels.formula._steps import DependenceAnalysis
+from msmodels.formula._syntax import reads, required
 from msmodels.formula._values import Json, decode, encode
 from msmodels.formula.splines._basis import Spline
 from msmodels.inputs._columns import Data, FittedColumn
@@ -132,6 +134,8 @@ class Expression:
 
     def evaluate(self, data: Data) -> tuple[ArrayLike, Bools | None]:
         """Its value on the complete rows, and which those are: None if all."""
+        if isinstance(data, RecordStarts) and self._may_step(data.timescales):
+            data = data.past_steps([c.name for c in self.columns.values()], self.evaluate)
         inputs, complete = {}, None
         for key, column in self.columns.items():
             inputs[key], missing = column.read(data)
@@ -148,6 +152,12 @@ class Expression:
         if self._wants_series:
             inputs = {key: pd.Series(values, copy=True) for key, values in inputs.items()}
         return self._run(inputs), complete
+
+    def _may_step(self, timescales: Collection[str]) -> bool:
+        if self.spline is not None:
+            return self.spline[1]._may_step(timescales)
+        moving = any(point.combination.speed(timescales) for point in self.dependence.breakpoints)
+        return moving or not self.dependence.smooth(timescales)
 
     def _with_gaps(self, truths: Bools, missing: Bools) -> Column:
         """Truth values in a type that can show ``fillna`` or ``np.isnan`` which are missing."""

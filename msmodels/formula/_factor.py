@@ -201,7 +201,10 @@ def _same(first: np.ndarray, second: np.ndarray) -> bool:
     try:
         a, b = first.astype(float), second.astype(float)
     except (TypeError, ValueError):
-        return bool((first.astype(str) == second.astype(str)).all())
+        known = ~pd.isna(first)
+        return bool(
+            (pd.isna(first) == pd.isna(second)).all() and (first[known] == second[known]).all()
+        )
     scale = np.abs(a[np.isfinite(a)]).max(initial=0)
     return np.allclose(a, b, rtol=1e-9, atol=1e-12 * scale, equal_nan=True)
 

@@ -1,7 +1,7 @@
 """The records from which a design learns: the values behind its knots, centres and levels."""
 
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,15 @@ class Training:
 
     def varies(self, expression: Expression) -> bool:
         return self.lengths is not None and expression.dependence.varies(self.clocks)
+
+    def runs(self, expression: Expression) -> bool:
+        """Whether it changes along the records, even if the fit holds it still on each."""
+        return "lex_dur" in self.data and expression.dependence.varies(self.clocks)
+
+    def over_time(self, expression: Expression) -> ArrayLike:
+        """Evenly spaced quantiles, over the time at risk, of a value that `runs`."""
+        lengths = np.asarray(get_column(self.data, "lex_dur"), dtype=float)
+        return replace(self, lengths=lengths).values(expression)
 
     def values(self, expression: Expression) -> ArrayLike:
         """The values that a transform learns from. Splitting an exact fit does not alter them."""

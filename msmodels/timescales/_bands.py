@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._arguments import refuse_long
+from msmodels.inputs._containers import to_pandas
 from msmodels.inputs._date_text import looks_like_date
 from msmodels.inputs._table import Table, as_numbers
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import TIE, count_through, merge_ties, tolerance
-from msmodels.numerics.parallel._memory import refuse_if_too_large
+from msmodels.numerics.parallel._memory import refuse_if_too_large, refuse_if_too_many
 
 
 def band(x: Any, breaks: Any) -> pd.Categorical:
@@ -56,6 +58,8 @@ def read_breaks(
 ) -> Floats:
     """Ordered, distinct, finite breaks. A width gives its multiples around the given times."""
     table = table or Table(pd.DataFrame())
+    refuse_long(spec, what)
+    spec = to_pandas(spec)
     single = not pd.api.types.is_list_like(spec)
     if isinstance(spec, Mapping) or getattr(spec, "ndim", 0) > 1:
         raise MsmodelsError(f"{what} must be a band width or one sequence of breaks.")
@@ -83,6 +87,7 @@ def _multiples(width: float, what: str, starts: Floats, ends: Floats) -> Floats:
         return np.zeros(1)
     low, high = starts[known].min(), ends[known].max()
     first, last = np.floor(low / width), np.floor((high + tolerance(high)) / width) + 1
+    refuse_if_too_many(last - first, "times", f"{what}: a width of {width:g}")
     refuse_if_too_large(
         64 * (last - first), f"{last - first:,.0f} bands of width {width:g}", "Use wider bands."
     )

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics.parallel._memory import refuse_if_too_large
 
 _GRID = 20_000
 _HALVINGS = 40
@@ -37,6 +38,12 @@ class LinearCombination:
         slopes = {c: k * slope for c, slope in self.slopes.items()}
         return LinearCombination(slopes, k * self.constant)
 
+    @property
+    def column(self) -> str | None:
+        """The only column that it changes with, if there is just one."""
+        names = [name for name, slope in self.slopes.items() if slope]
+        return names[0] if len(names) == 1 else None
+
     def speed(self, timescales: Collection[str]) -> float:
         """How fast it changes as the timescales advance."""
         return sum(slope for c, slope in self.slopes.items() if c in timescales)
@@ -47,6 +54,21 @@ class Breakpoint(NamedTuple):
 
     combination: LinearCombination
     values: Floats
+    #: If above 0, the values repeat at this distance, as those of ``Per % 1 < 0.25`` do.
+    period: float = 0.0
+
+    def within(self, low: float, high: float) -> Floats:
+        """The values from ``low`` to ``high`` in order, with their repeats."""
+        values = self.values
+        if self.period and low <= high:
+            first, last = np.floor(low / self.period), np.floor(high / self.period)
+            refuse_if_too_large(
+                64 * (last - first) * len(values),
+                f"A term that steps every {self.period:g} from {low:g} to {high:g}",
+                "Give it wider steps.",
+            )
+            values = values % self.period + self.period * np.arange(first, last + 1)[:, None]
+        return np.unique(values[(low <= values) & (values <= high)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +81,7 @@ class Dependence:
     arguments: tuple[LinearCombination, ...] = ()
     #: Where it is known to step or bend.
     breakpoints: tuple[Breakpoint, ...] = ()
-    #: The arguments in which it may also step or bend elsewhere, as ``Age // 5`` does.
+    #: The arguments in which it may also step or bend elsewhere, as a user's function may.
     undeclared: tuple[LinearCombination, ...] = ()
 
     @classmethod
@@ -99,16 +121,29 @@ class Dependence:
         """Whether it is sure to be smooth between its breakpoints as these timescales advance."""
         return self.columns is not None and not any(a.speed(timescales) for a in self.undeclared)
 
+    def listed(self, timescales: Collection[str]) -> bool:
+        """Whether `breaks_within` is sure to hold all its steps as these timescales advance."""
+        combinations = (point.combination for point in self.breakpoints)
+        moving = (c for c in combinations if c.speed(timescales))
+        return self.smooth(timescales) and all(combination.column for combination in moving)
+
     @cached_property
     def breaks(self) -> dict[str, Floats]:
-        """The breakpoints that lie on a single column, as its finite values in order."""
+        """The breakpoints that lie on a single column and do not repeat, in order."""
+        return self.breaks_within({})
+
+    def breaks_within(self, spans: Mapping[str, tuple[float, float]]) -> dict[str, Floats]:
+        """`breaks`, with those that repeat too, from the least to the greatest of each span."""
         found: dict[str, Floats] = {}
-        for combination, values in self.breakpoints:
-            slopes = {name: slope for name, slope in combination.slopes.items() if slope}
-            if len(slopes) == 1:
-                ((name, slope),) = slopes.items()
-                at = (values - combination.constant) / slope
-                found[name] = np.union1d(found.get(name, []), at[np.isfinite(at)])
+        for combination, values, period in self.breakpoints:
+            name = combination.column
+            if name is None or (period and name not in spans):
+                continue
+            slope = combination.slopes[name]
+            at = (values - combination.constant) / slope
+            if period:
+                at = Breakpoint(combination, at, period / abs(slope)).within(*spans[name])
+            found[name] = np.union1d(found.get(name, []), at[np.isfinite(at)])
         return {name: found[name] for name in sorted(found) if len(found[name])}
 
 
@@ -130,8 +165,10 @@ def find_steps(
 
     grid = np.linspace(low, high, _GRID)[1:-1]
     change = changes(grid)
-    around = np.pad(change, 1)
-    at = np.flatnonzero(change > 4 * np.maximum(around[:-2], around[2:]))
+    # The second largest change nearby, for the largest may be the other end of a short window.
+    around = np.pad(change, 2, mode="reflect")
+    nearby = np.sort([around[:-4], around[1:-3], around[3:-1], around[4:]], axis=0)[2]
+    at = np.flatnonzero(change > 4 * nearby)
     left, right = grid[at], grid[at + 1]
     for _ in range(_HALVINGS if len(at) else 0):
         middle = (left + right) / 2

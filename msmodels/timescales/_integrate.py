@@ -49,13 +49,21 @@ def cut_life_lines(
     to evaluate, so pieces no longer than the share ``sliver`` of a part are left out.
     """
     cuts = [] if also_at is None else [(also_at, np.zeros(len(length)))]
-    for combination, values in breakpoints:
+    for point in breakpoints:
+        combination, values = point.combination, point.values
         # Divided by its speed, a combination advances at the pace of time. Where a timescale has
         # not started it is NaN, which makes no cut.
         if len(values) and (speed := combination.speed(timescales)):
             start = sum(k * np.asarray(columns[c], float) for c, k in combination.slopes.items())
             shift = np.asarray((start + combination.constant) / speed)
-            cuts.append((np.unique(values / speed), shift))
+            values = np.unique(values / speed)
+            if point.period:
+                low = np.fmin.reduce(shift, initial=np.inf)
+                high = np.fmax.reduce(shift + length, initial=-np.inf)
+                values = Breakpoint(combination, values, point.period / abs(speed)).within(
+                    low, high
+                )
+            cuts.append((values, shift))
     edges = length[:, None] * np.linspace(0, 1, parts + 1)
     left, right = edges[:, :-1].ravel(), edges[:, 1:].ravel()
     part = np.arange(len(left))

@@ -45,3 +45,8 @@ def test_the_search_finds_steps_on_a_slope_and_none_in_a_smooth_function():
 def test_the_search_finds_where_levels_change():
     steps = find_steps(lambda x: np.digitize(x, [7, 7.02]), 0, 20, codes=True)
     assert_allclose(steps, [7, 7.02], atol=1e-12)
+
+
+def test_the_search_finds_both_ends_of_a_window_as_short_as_its_grid():
+    steps = find_steps(lambda x: 1.0 * ((x > 7) & (x < 7.0011)), 0, 20)
+    assert_allclose(steps, [7, 7.0011], atol=1e-12)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._containers import as_floats
 from msmodels.numerics._arrays import Floats
 
 #: Rows at a time, so that the powers stay in the processor's cache.
@@ -95,7 +96,7 @@ def as_numbers(x: ArrayLike) -> Floats:
     try:
         if getattr(getattr(x, "dtype", None), "kind", "f") in "mM":
             raise TypeError("convert dates with ms.decimal_year")
-        values = np.asarray(x, dtype=float)
+        values = as_floats(x if hasattr(x, "dtype") else np.asarray(x))
     except (TypeError, ValueError) as error:
         raise MsmodelsError(f"A spline needs numbers: {error}.") from error
     if values.ndim > 1 and values.size != len(values):

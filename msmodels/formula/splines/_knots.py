@@ -12,7 +12,10 @@ from numpy.typing import ArrayLike
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.formula.splines._basis import as_numbers
+from msmodels.inputs._arguments import refuse_long
+from msmodels.inputs._containers import as_floats
 from msmodels.inputs._states import State
+from msmodels.inputs._times import dates_as_years
 from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._selection import at_risk_of, choose_transitions
 from msmodels.numerics._arrays import Floats
@@ -29,6 +32,8 @@ class Argument:
     at_events: Callable[[], ArrayLike] | None = None
     #: Whether it is a timescale that starts at 0.
     duration: bool = False
+    #: If it moves with time: its evenly spaced quantiles over the time at risk.
+    over_time: Callable[[], ArrayLike] | None = None
 
     @cached_property
     def finite(self) -> Floats:
@@ -62,10 +67,41 @@ def ps_knots(x: Argument, knots: ArrayLike | None, n_knots: int | None) -> Float
     observed = x.finite
     if knots is not None:
         return _given(knots, x.name)
-    n_knots = 10 if n_knots is None else n_knots
-    _check_count(n_knots, f"n_knots in Ps({x.name})", 3)
+    count = 10 if n_knots is None else n_knots
+    _check_count(count, f"n_knots in Ps({x.name})", 3)
     values = merge_ties(observed)[0]
-    return values if len(values) <= n_knots else np.linspace(values[0], values[-1], n_knots)
+    if len(values) <= count:
+        return values
+    even = np.linspace(values[0], values[-1], count)
+    early = _for_steep_start(x, even[0], even[1])
+    early = early[early >= values[1]] if len(values) < len(observed) / 2 else early
+    if n_knots is None:
+        return np.union1d(even, early)
+    if len(early):
+        warn(
+            f"The rate changes too fast at the start of {x.name} for {count} equally spaced knots. "
+            f"Leave n_knots out, so that Ps({x.name}) adds knots there, or give knots=."
+        )
+    return even
+
+
+def _for_steep_start(x: Argument, first: float, second: float) -> Floats:
+    """Knots that close in on the first, as long as the rate is clearly uneven so near to it."""
+    if x.at_events is None or x.over_time is None:
+        return np.empty(0)
+    events, quantiles = np.sort(as_numbers(x.at_events())), as_numbers(x.over_time())
+    edges = first + (second - first) / 3.0 ** np.arange(8)
+    time = np.interp(edges, quantiles, np.linspace(0, 1, len(quantiles)))
+    counts = np.searchsorted(events, edges, side="right")
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The events up to each edge, against their share of those up to the edge before it.
+        share, inner, outer = time[1:] / time[:-1], counts[1:], counts[:-1]
+        z = (inner - outer * share) / np.sqrt(outer * share * (1 - share))
+        ratio = inner / share / ((outer - inner) / (1 - share))
+    uneven = np.flatnonzero(
+        (np.abs(z) > 4) & (np.abs(np.log(ratio + 1e-9)) > np.log(2)) & (outer * share >= 5)
+    )
+    return edges[1 : uneven[-1] + 2] if len(uneven) else np.empty(0)
 
 
 def event_knots(
@@ -145,8 +181,10 @@ def _distinct(knots: Floats, name: str) -> Floats:
 
 
 def _given(knots: ArrayLike, name: str) -> Floats:
+    refuse_long(knots, f"The spline of {name}", "knots")
+    knots = dates_as_years(knots, f"The knots for {name}")
     try:
-        values = np.unique(np.asarray(knots, dtype=float))
+        values = np.unique(as_floats(np.asarray(knots)))
     except (TypeError, ValueError):
         values = np.empty(0)
     if len(values) < 2 or not np.isfinite(values).all():
@@ -154,7 +192,6 @@ def _given(knots: ArrayLike, name: str) -> Floats:
             f"The knots for {name} must be at least two different finite numbers, the outer "
             f"knots included, not {knots!r}. To ask for a number of knots, use n_knots=."
         )
-    refuse_if_too_many(len(values), "knots", f"The spline of {name}")
     return values
 
 

@@ -93,9 +93,10 @@ def Ps(x: ArrayLike, knots: ArrayLike | None = None, n_knots: int | None = None)
         The values.
     knots : array_like, optional
         All the knots, the outer two included.
-    n_knots : int, default 10
+    n_knots : int, optional
         That many knots, equally spaced over the range of ``x``, or at its values if it has no
-        more. The curve has at most ``n_knots - 1`` degrees of freedom.
+        more. The curve has at most ``n_knots - 1`` degrees of freedom. By default 10, and a few
+        more near the start of a timescale if the rate changes fast there.
 
     Returns
     -------

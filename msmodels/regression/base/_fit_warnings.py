@@ -8,6 +8,7 @@ import pandas as pd
 
 from msmodels._messages import some, warn
 from msmodels.formula._design import Design
+from msmodels.formula._starts import RecordStarts
 from msmodels.formula._term import Term
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats, distinct
@@ -29,7 +30,7 @@ def warn_about_fit(
     if solution.aliased.any():
         warn(
             f"{where}, {named(solution.aliased)} is aliased: other terms (or the baseline) "
-            "determine it in these records. It is held at 0; take it out of the formula."
+            f"determine it in these records. It is held at 0. {_advice(solution, sample, design)}"
         )
     if solution.unbounded.any():
         levels = list(dict.fromkeys(_empty_levels(solution.unbounded, sample, design, exact)))
@@ -53,6 +54,28 @@ def warn_about_fit(
         )
 
 
+def _advice(solution: Solution, sample: Sample, design: Design) -> str:
+    """What to do about aliased columns. Leaving out a whole term may change the model."""
+    flat = solution.not_estimable[:, : solution.aliased.sum()] != 0
+    for direction in flat.T:
+        terms = [term for term in design.terms if term.columns and direction[term.slice].any()]
+        apart = len({term.columns for term in terms}) == len(terms)
+        on_clocks = any(not term.columns.isdisjoint(sample.layout.timescales) for term in terms)
+        single = all(len(term.factors) == 1 for term in terms)
+        if apart and single and (len(terms) == 3 or (len(terms) == 2 and on_clocks)):
+            return (
+                f"{some(term.name for term in terms)} share a linear trend, as age, period and "
+                "cohort do. The fitted rates and each term's curvature are sound, but the data "
+                "cannot say which term the trend belongs to: do not interpret their slopes or "
+                "rate ratios one by one."
+            )
+    if all(
+        solution.aliased[t.slice].all() for t in design.terms if solution.aliased[t.slice].any()
+    ):
+        return "The fit is the same if you take it out of the formula."
+    return "The fitted rates are sound. The rest of its term is estimated, and measured against it."
+
+
 def _empty_levels(unbounded: Bools, sample: Sample, design: Design, exact: bool) -> Iterator[str]:
     """The levels without events, a reference level included, of terms with infinite estimates."""
     for term in design.terms:
@@ -69,7 +92,8 @@ def _empty_levels(unbounded: Bools, sample: Sample, design: Design, exact: bool)
 def _bands_without_events(term: Term, sample: Sample, exact: bool) -> Iterator[str]:
     rows = np.flatnonzero(sample.event)
     just_before = 1 - 2 * TIE / np.maximum(sample.duration[rows], 4 * TIE)
-    events = sample.at(rows, just_before if exact else 0.0)
+    held = RecordStarts(sample.at(rows, 0.0), tuple(sample.layout.timescales))
+    events = sample.at(rows, just_before) if exact else held
     for factor in term.factors:
         seen = set(np.unique(factor.codes(events, len(rows)))) if factor.levels else set()
         for code, level in enumerate(factor.levels or ()):
@@ -90,29 +114,57 @@ def _without_events(sample: Sample, columns: list[str]) -> list[str]:
     ]
 
 
-def time_fixed_warning(sample: Sample, columns: Collection[str]) -> str | None:
+def time_fixed_warning(
+    sample: Sample, columns: Collection[str], in_offset: Collection[str] = ()
+) -> str | None:
     """A warning of a covariate that varies with time, though a prediction would keep it fixed."""
-    return _follows_transitions(sample, columns) or _follows_timescale(sample, columns)
+    return _follows_transitions(sample, columns) or _follows_timescale(sample, columns, in_offset)
 
 
-def _follows_timescale(sample: Sample, columns: Collection[str]) -> str | None:
-    """In order of that timescale, such a column changes far less than along persons' lives."""
+def _follows_timescale(
+    sample: Sample, columns: Collection[str], in_offset: Collection[str]
+) -> str | None:
     data, layout = sample.data.iloc[:_RECORDS_TRIED], sample.layout
     same = np.diff(sample.persons[:_RECORDS_TRIED]) == 0
-    for name in sorted(set(columns) - {"lex_state", "lex_target", *layout.timescales}):
-        within = _changes(data[name])[same]
-        if name in layout.counts or np.count_nonzero(within) < 10:
+    updated = {"lex_state", "lex_target", *layout.timescales, *layout.counts, *layout.processes}
+    where = f"In the fit of {describe(sample.transitions)}"
+    for name in sorted(set(columns) - updated):
+        if sample.stacked:  # The copies of a record may differ, and are not its future.
+            same = same & (_changes(data["lex_target"]) == 0)
+        if not _changes(data[name])[same].any():
             continue
+        if name in in_offset:
+            return (
+                f"{where}, the offset reads {name!r}, which changes during follow-up, but a "
+                "prediction holds it at its value in the start row. Write the offset as an "
+                "expression of the clocks; for population rates, use the fitted ratio times a "
+                "ms.hazards.RateTable."
+            )
         for timescale in layout.timescales:
-            order = np.argsort(data[timescale].to_numpy())
-            if _changes(data[name].take(order)).sum() < within.sum() / 5:
+            if _follows(data[name], data[timescale].to_numpy(dtype=float), same):
                 return (
-                    f"In the fit of {describe(sample.transitions)}, {name!r} follows the clock "
-                    f"{timescale!r}, but a prediction holds it at its value in the start row. To "
-                    f"let it run, write it in the formula, as in I({timescale} ** 2) or "
-                    f"band({timescale}, ...)."
+                    f"{where}, {name!r} follows the clock {timescale!r}, but a prediction holds "
+                    "it at its value in the start row. To let it run, write it in the formula, as "
+                    f"in I({timescale} ** 2) or band({timescale}, ...)."
                 )
     return None
+
+
+def _follows(column: pd.Series, clock: Floats, same: Bools) -> bool:
+    """Whether a column is a function of the clock, for all persons or within groups of them."""
+    within = _changes(column)[same]
+    # In order of the clock, it changes far less than along persons' lives.
+    many = np.count_nonzero(within) >= 10
+    if many and _changes(column.take(np.argsort(clock))).sum() < within.sum() / 5:
+        return True
+    # Or all who reach one time with one value go on to the same new value.
+    codes = pd.factorize(column)[0]
+    moves = pd.DataFrame({"at": clock[1:].round(6), "old": codes[:-1], "new": codes[1:]})[same]
+    groups = moves.assign(changed=within > 0).groupby(["at", "old"])
+    found = groups.agg(size=("new", "size"), ways=("new", "nunique"), changes=("changed", "sum"))
+    shared = found[found["size"] > 1]
+    agreed = shared.changes[shared.ways == 1].sum()
+    return bool(agreed >= max(6, 0.9 * shared.changes.sum(), 0.1 * np.count_nonzero(within)))
 
 
 def _changes(column: pd.Series) -> Floats:

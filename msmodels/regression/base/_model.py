@@ -124,7 +124,7 @@ class HazardModel(Labels):
             exact=exact,
             **fields,
         )
-        both = partial(_with_time_fixed_warning, check, sample, fitted.columns)
+        both = partial(_with_time_fixed_warning, check, sample, fitted)
         return replace(fitted, transition_check=Lazy(both))
 
     def _baseline_codes(self) -> Ints | None:
@@ -137,7 +137,7 @@ class HazardModel(Labels):
 
     def _matrix(self) -> Floats:
         """The design at each record's start. Values such as log(0) are refused."""
-        matrix = self._design.matrix(self._sample.data, self._sample.size)
+        matrix = self._design.matrix(self._sample.starts, self._sample.size)
         if (bad := ~np.isfinite(matrix)).any():
             terms = [term.name for term in self._design.terms if bad[:, term.slice].any()]
             records = np.flatnonzero(bad.any(axis=1))
@@ -150,7 +150,8 @@ class HazardModel(Labels):
     def _typical_row(self, share: float) -> Floats:
         events = np.flatnonzero(self._sample.event)
         rows = events[:: 1 + len(events) // 100]
-        matrix = self._design.matrix(self._sample.at(rows, share), len(rows))
+        starts = replace(self._sample.starts, data=self._sample.at(rows, share))
+        matrix = self._design.matrix(starts, len(rows))
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 
@@ -184,10 +185,11 @@ class BaselineModel(HazardModel, ABC, Generic[Results]):
 
 
 def _with_time_fixed_warning(
-    check: Callable[[], TransitionCheck], sample: Sample, columns: frozenset[str]
+    check: Callable[[], TransitionCheck], sample: Sample, fitted: Fitted
 ) -> TransitionCheck:
     error, warning = check()
-    warnings = filter(None, [warning, time_fixed_warning(sample, columns)])
+    in_offset = fitted.offset.columns if fitted.offset else ()
+    warnings = filter(None, [warning, time_fixed_warning(sample, fitted.columns, in_offset)])
     return TransitionCheck(error, " ".join(warnings) or None)
 
 
@@ -249,7 +251,7 @@ def build_design(
 ) -> Design:
     return Design.build(
         formula,
-        sample.data,
+        sample.data if exact else sample.starts,
         env=env,
         clocks=tuple(sample.layout.timescales),
         events=sample.at_events(),

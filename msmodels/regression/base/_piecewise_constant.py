@@ -1,22 +1,19 @@
 """Were the records too long for time-varying terms that a fit took to be constant on each?
 
 A prediction lets such terms vary. Where the fit has a baseline, the change in the log rate before
-an event must be small. A split Poisson fit must expect about as many events as were observed.
+an event must be small.
 """
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 
-from msmodels._messages import some
-from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
-from msmodels.formula._term import Term
+from msmodels.formula._starts import RecordStarts
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._newton import Solution
-from msmodels.regression.base._sample import Sample, WeightedRecords, spread
+from msmodels.regression.base._sample import Sample
 from msmodels.transitions.forms._linear import DesignTerm
 
 #: The mean change of the log rate, between a record's start and its event, that is tolerated.
@@ -25,10 +22,6 @@ MOST_DRIFT = 0.05
 MOST_MISS = 0.05
 #: The share of a record at which to look for drift: a step at the very end is the next record's.
 NEAR_END = 1 - 1e-4
-_FIRST_SAMPLE, _LARGEST_SAMPLE = 2000, 1_000_000
-
-#: The events expected in each record: with piecewise constant terms, and in continuous time.
-Expected = Callable[[WeightedRecords], tuple[Floats, Floats]]
 
 
 def piecewise_constant_error(
@@ -45,7 +38,7 @@ def piecewise_constant_error(
     if not varying:
         return None
     rows = np.flatnonzero(sample.event)
-    early, late = sample.at(rows, 0.0), sample.at(rows, NEAR_END)
+    early, late = RecordStarts(sample.at(rows, 0.0), timescales), sample.at(rows, NEAR_END)
     change = design_change(varying, early, late, len(rows), len(solution.params))
     weights = None if sample.weights is None else sample.weights[rows]
     drift = scale * mean_drift(change, solution.params, solution.cov * sample.unit, weights)
@@ -78,46 +71,3 @@ def mean_drift(change: Floats, params: Floats, cov: Floats, weights: Floats | No
     """The mean size of ``change @ params``, with its standard error."""
     variance = np.einsum("ij,ij->i", change @ cov, change).clip(0)
     return float(np.average(np.sqrt((change @ params) ** 2 + variance), weights=weights))
-
-
-def piecewise_constant_warning(
-    records: WeightedRecords, expected: Expected, varying: Iterable[Term], name: str
-) -> str | None:
-    """A warning if the events expected in continuous time miss those observed by over 5%."""
-    try:
-        ratio = _ratio(records, expected)
-    except MsmodelsError:  # A record runs into a level in which none starts.
-        ratio = np.nan
-    if abs(ratio - 1) <= MOST_MISS:
-        return None
-    observed = records.weights[records.event].sum()
-    finding = (
-        f"expects about {ratio * observed:,.0f} events in continuous time, where {observed:,.0f} "
-        f"were observed ({ratio - 1:+.1%})"
-        if np.isfinite(ratio)
-        else "cannot be evaluated along the whole of its own records"
-    )
-    return (
-        f"The Poisson fit of {name} {finding}. It held {some(t.name for t in varying)} "
-        "at each record's start, but prediction lets them run. Fit it with exact=True (no split "
-        "is needed), or split more finely where the rate changes fast."
-    )
-
-
-def _ratio(records: WeightedRecords, expected: Expected) -> float:
-    """Of the two kinds of expected events, from ever larger samples until it is clear."""
-    size, time = _FIRST_SAMPLE, np.cumsum(records.duration * records.weights)
-    while True:
-        part = records
-        if size < len(records):
-            part = records.take(np.searchsorted(time, spread(size, time[-1]), side="right"))
-            part = replace(part, weights=1 / part.duration)
-        with np.errstate(all="ignore"):
-            piecewise, continuous = expected(part)
-            ratio = float(continuous.sum() / piecewise.sum())
-            se = np.linalg.norm(continuous - ratio * piecewise) / piecewise.sum()
-        miss = abs(ratio - 1)
-        clear = miss + 4 * se < MOST_MISS or (miss - 4 * se > MOST_MISS and se < 0.1 * miss)
-        if clear or not np.isfinite(ratio) or size >= min(len(records), _LARGEST_SAMPLE):
-            return ratio
-        size *= 5

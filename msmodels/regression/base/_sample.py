@@ -9,6 +9,7 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
+from msmodels.formula._starts import RecordStarts
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import get_column, text_to_categorical
 from msmodels.inputs._states import State
@@ -86,6 +87,11 @@ class Sample:
     @property
     def duration(self) -> Floats:
         return self.data["lex_dur"].to_numpy(dtype=float)
+
+    @property
+    def starts(self) -> RecordStarts:
+        """The rows on which to evaluate terms that are held still on each record."""
+        return RecordStarts(self.data, tuple(self.layout.timescales))
 
     @property
     def unit(self) -> float:

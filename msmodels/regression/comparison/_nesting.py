@@ -12,6 +12,7 @@ from scipy import linalg
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
+from msmodels.formula._starts import RecordStarts
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._sample import GOLDEN
@@ -122,7 +123,8 @@ def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:
 def _predictors(model: Candidate, piece: Piece, moments: _Moments) -> tuple[Floats, Floats]:
     """The whole model's design and offset at these moments; other fits' columns are 0."""
     fitted, size = piece.fitted, len(moments.rows)
-    frame = piece.sample.at(moments.rows, moments.shares if fitted.exact else 0.0)
+    rows = piece.sample.at(moments.rows, moments.shares if fitted.exact else 0.0)
+    frame = rows if fitted.exact else RecordStarts(rows, tuple(piece.sample.layout.timescales))
     blocks = [
         fitted.design.matrix(frame, size)
         if fit._fitted is fitted

@@ -28,15 +28,14 @@ from msmodels.regression.base._model import (
     refuse_outcomes,
     used_columns,
 )
-from msmodels.regression.base._piecewise_constant import piecewise_constant_warning
 from msmodels.regression.base._sample import Sample, WeightedRecords, select
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
 from msmodels.regression.poisson._likelihood import Chunk
 from msmodels.regression.poisson._maximise import search
 from msmodels.regression.poisson._penalty import penalties
 from msmodels.regression.poisson._predictor import Predictor
-from msmodels.regression.poisson._quadrature import expected_events
 from msmodels.regression.poisson._results import PoissonResults
+from msmodels.regression.poisson._split_check import SplitCheck
 from msmodels.regression.poisson._subsample import Subsample, select_by_partition
 
 #: Records in a chunk, and in the pilot sample, with time-varying terms and without.
@@ -130,7 +129,7 @@ def poisson(
         if factor.levels is not None or factor.width != 1:
             raise MsmodelsError(f"The offset {offset!r} must give one number for each record.")
         # Models are compared by the offset at each record's start.
-        sample = replace(sample, offset=known.values(sample.data, sample.size))
+        sample = replace(sample, offset=known.values(sample.starts, sample.size))
     elif offset is not None:
         known = Offset(constant=float(offset) if isinstance(offset, Real) else None)
     if sample.offset is not None:
@@ -250,8 +249,9 @@ class PoissonModel(HazardModel):
         return partial(Sample.arrays, columns=columns, with_offset=not offset.design)
 
     def _predictor(self, exact: bool) -> Predictor:
-        timescales = tuple(self._sample.layout.timescales) if exact else ()
-        return Predictor(self._design, self._offset.terms if self._offset else (), timescales)
+        timescales, offset = tuple(self._sample.layout.timescales), self._offset or Offset()
+        running, held = (timescales, ()) if exact else ((), timescales)
+        return Predictor(self._design, offset.terms, running, held)
 
     def _check(self, records: WeightedRecords, params: Floats) -> TransitionCheck:
         if self._offset is not None and not self._offset.known:
@@ -259,8 +259,8 @@ class PoissonModel(HazardModel):
         predictor = self._predictor(exact=True)
         if self._exact or not predictor.varying:
             return TransitionCheck()
-        expected = partial(expected_events, predictor, self._link, params)
-        warning = piecewise_constant_warning(records, expected, predictor.varying, self.endog_names)
+        both = SplitCheck(self._predictor(exact=False), predictor, self._link, params)
+        warning = both.warning(records, self.endog_names)
         return TransitionCheck(warning=warning)
 
 

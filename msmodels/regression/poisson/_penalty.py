@@ -1,6 +1,6 @@
 """The penalties of ``Ps`` terms, and their weights by REML."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy import linalg
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
-from msmodels.numerics._arrays import Bools, Floats
+from msmodels.formula.splines._basis import Spline
+from msmodels.numerics._arrays import Bools, Floats, Ints
 
 #: How far a log weight may go from where penalty and information are of a size.
 _LOWEST, _HIGHEST = -12.0, 16.0
@@ -30,6 +31,14 @@ def penalties(design: Design) -> list[Penalty]:
 
 
 def _of_term(term: Term, smoothed: set[str], size: int) -> Iterator[Penalty]:
+    for spline, curve in curves(term, smoothed):
+        matrix = np.zeros((size, size))
+        matrix[np.ix_(curve, curve)] = spline.penalty()
+        yield Penalty(matrix, len(curve) - 1)
+
+
+def curves(term: Term, smoothed: Collection[str]) -> Iterator[tuple[Spline, Ints]]:
+    """Each penalised curve of a term, with its columns in the design."""
     start = term.slice.start
     for product in term.products:
         widths = [f.width if coding is None else coding.shape[1] for f, coding in product]
@@ -45,9 +54,20 @@ def _of_term(term: Term, smoothed: set[str], size: int) -> Iterator[Penalty]:
                 "interaction such as Ps(x):group with anything but another Ps."
             )
         for curve in np.moveaxis(columns, places[0], -1).reshape(-1, widths[places[0]]):
-            matrix = np.zeros((size, size))
-            matrix[np.ix_(curve, curve)] = spline[0].penalty()
-            yield Penalty(matrix, len(curve) - 1)
+            yield spline[0], curve
+
+
+def leading_components(spline: Spline, cov: Floats, edf: float) -> Floats:
+    """As rows, the combinations of a curve's coefficients that its effective df stand for.
+
+    The penalty has shrunk the others to nearly 0, so they would only dilute a test. They are the
+    leading eigenvectors of the curve's covariance, whose rank is rounded up.
+    """
+    places = np.interp(np.linspace(0, 1, 200), np.linspace(0, 1, len(spline.knots)), spline.knots)
+    basis = spline(places)
+    root = np.linalg.qr(basis - basis.mean(axis=0)).R
+    rank = int(np.clip(np.ceil(edf - 0.05), 1, len(cov)))
+    return np.linalg.eigh(root @ cov @ root.T)[1][:, -rank:].T @ root
 
 
 def balanced(found: list[Penalty], information: Floats) -> list[Penalty]:

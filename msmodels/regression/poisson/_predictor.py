@@ -12,6 +12,7 @@ import pandas as pd
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
+from msmodels.formula._starts import RecordStarts
 from msmodels.formula._term import Term
 from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats, Ints
@@ -31,6 +32,8 @@ class Predictor:
     offset: tuple[Term, ...]
     #: The timescales that advance along a record. None do in a split fit.
     timescales: tuple[str, ...]
+    #: The timescales that a split fit holds at each record's start.
+    held: tuple[str, ...] = ()
     #: Steps that the terms' code does not show.
     steps: tuple[Breakpoint, ...] = ()
     #: Columns replaced by combinations of columns that are better conditioned.
@@ -61,7 +64,7 @@ class Predictor:
         return Dependence.combine([searched, *(term.dependence for term in self.varying)])
 
     def with_steps(self, records: WeightedRecords) -> Self:
-        """With the undeclared steps of each function of one timescale, such as ``Age // 5``."""
+        """With the undeclared steps of each function of one timescale, such as a user's."""
         steps = []
         for factor in dict.fromkeys(f for term in self.varying for f in term.factors):
             names = [column.name for column in factor.expression.columns.values()]
@@ -98,14 +101,14 @@ class Predictor:
 
     def offset_at_starts(self, records: WeightedRecords) -> Floats:
         if self.offset:
-            return self.offset[0].matrix(records.columns, len(records))[:, 0]
+            return self.offset[0].matrix(self._starts(records), len(records))[:, 0]
         return np.zeros(len(records)) if records.offset is None else records.offset
 
     def constant_part(self, records: WeightedRecords, coef: Floats) -> Floats:
         """What the time-constant terms add to the predictor. ``coef`` is the design's, then 1."""
         total = np.zeros(len(records)) if records.offset is None else records.offset.copy()
         for term, place in self.constant.items():
-            total += term.dot(records.columns, len(records), coef[place, None])[:, 0]
+            total += term.dot(self._starts(records), len(records), coef[place, None])[:, 0]
         return total
 
     def varying_part(
@@ -120,10 +123,13 @@ class Predictor:
                 part += term.dot(data, part.shape[1], coef[self.varying[term]]).T
         return total
 
+    def _starts(self, records: WeightedRecords) -> Data:
+        return RecordStarts(records.columns, self.held)
+
     def _constant_rows(self, records: WeightedRecords) -> Floats:
         rows = np.zeros((self.size + 1, len(records)))
         for term, place in self.constant.items():
-            term.fill(records.columns, len(records), rows[place].T)
+            term.fill(self._starts(records), len(records), rows[place].T)
         if records.offset is not None:
             rows[-1] = records.offset
         return rows

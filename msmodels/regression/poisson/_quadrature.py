@@ -9,7 +9,6 @@ import numpy as np
 from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._quadrature import gauss, lobatto
 from msmodels.regression.base._sample import WeightedRecords
-from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
 from msmodels.timescales._integrate import Integrand, Pieces, cut_life_lines
 
@@ -105,22 +104,10 @@ def _between_breakpoints(predictor: Predictor, records: WeightedRecords) -> Piec
     )
 
 
-def expected_events(
-    predictor: Predictor, link: Link, params: Floats, records: WeightedRecords
-) -> tuple[Floats, Floats]:
-    """In each record: with the terms as at its start, and roughly, with them varying along it."""
-    coef = np.append(params, 1.0)
-    constant, every = predictor.constant_part(records, coef), np.arange(len(records))
-
-    def rate(owner: Ints, elapsed: Floats) -> Floats:
-        value = predictor.varying_part(records, owner, elapsed, coef[:, None])[0] + constant[owner]
-        return link.rate(value) * records.weights[owner]
-
+def rough_mesh(predictor: Predictor, records: WeightedRecords) -> Mesh:
+    """Two nodes between each breakpoint and the next."""
     pieces = _between_breakpoints(predictor, records)
-    mesh = Mesh(pieces.line, pieces.left, pieces.right - pieces.left, np.full(len(pieces.line), 2))
-    owner, elapsed, weights = mesh.nodes()
-    along = np.bincount(owner, rate(owner, elapsed) * weights, len(records)).astype(float)
-    return rate(every, np.zeros(len(records))) * records.duration, along
+    return Mesh(pieces.line, pieces.left, pieces.right - pieces.left, np.full(len(pieces.line), 2))
 
 
 def build_mesh(predictor: Predictor, records: WeightedRecords, accuracy: Accuracy) -> Mesh:

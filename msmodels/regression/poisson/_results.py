@@ -1,12 +1,18 @@
 """The results of a Poisson fit: rates for new rows, deviance and degrees of freedom."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.stats.contrast import WaldTestResults
 
+from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats
 from msmodels.regression.base._new_data import design_rows, require_columns
 from msmodels.regression.base._predict import RateResults
 from msmodels.regression.poisson._fitted import PoissonFit
+from msmodels.regression.poisson._penalty import curves, leading_components
 
 
 class PoissonResults(RateResults):
@@ -57,6 +63,35 @@ class PoissonResults(RateResults):
         fitted = self._fitted
         each = np.asarray(fitted.statistics.extra.get("edf", ~fitted.aliased), dtype=float)
         return pd.Series({t.name: each[t.slice].sum() for t in fitted.design.terms}, name="edf")
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, ArrayLike]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the formula; a ``Ps`` term on its effective degrees of freedom."""
+        tests = super().wald_test_terms(skip_single, extra_constraints, combine_terms, scalar)
+        if "edf" in self._fitted.statistics.extra:
+            terms = self._fitted.design.terms
+            groups = {term.name: [term] for term in terms}
+            groups |= {part: [t for t in terms if part in t.name] for part in combine_terms or ()}
+            for name, group in groups.items():
+                if group and name in tests.table.index:
+                    tests.table.loc[name] = self._joint_test(np.vstack([*map(self._tested, group)]))
+        return tests
+
+    def _tested(self, term: Term) -> Floats:
+        """As rows, the combinations of coefficients that are 0 if the term has no effect."""
+        fitted, identity = self._fitted, np.eye(len(self.params))
+        edf, plain, rows = np.array(fitted.statistics.extra["edf"]), self._estimated, []
+        for spline, curve in curves(term, fitted.design.penalised):
+            cov = fitted.cov[np.ix_(curve, curve)]
+            if plain[curve].any():
+                rows.append(leading_components(spline, cov, edf[curve].sum()) @ identity[curve])
+            plain[curve] = False
+        return np.vstack([*rows, identity[term.slice][plain[term.slice]]])
 
     def _inverse_link(self, predictor: Floats) -> Floats:
         return self._fitted.link.rate(predictor)

@@ -15,6 +15,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels.formula._expression import Expression
+from msmodels.formula._starts import RecordStarts
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import Data
 from msmodels.lexis._lexis import Lexis
@@ -159,7 +160,8 @@ class _Training(Training):
 
     def _on(self, data: pd.DataFrame) -> Training:
         lengths = None if self.lengths is None else data["lex_dur"].to_numpy()
-        return Training(data, None, self.clocks, self.durations, lengths)
+        rows = RecordStarts(data, self.clocks) if lengths is None else data
+        return Training(rows, None, self.clocks, self.durations, lengths)
 
 
 def _read_by(expression: Expression) -> list[str]:

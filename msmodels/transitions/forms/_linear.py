@@ -11,7 +11,7 @@ import numpy as np
 from msmodels.formula._design import Offset
 from msmodels.formula._term import Term
 from msmodels.inputs._columns import Data
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
@@ -83,6 +83,22 @@ class ExpTerms(Terms):
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(super().values(frame, draws))
+
+    def log_slopes(self, frame: Frame) -> tuple[Ints, Floats]:
+        """The places of the parameters that it reads, and its log's derivatives in them."""
+        shift = np.zeros(len(self.estimate.params)) if self.shift is None else self.shift
+        read = shift != 0
+        for term in self.terms:
+            read[term.slice] = True
+        places = np.flatnonzero(read)
+        slopes = np.tile(-shift[places], (frame.size, 1))
+        for term in self.terms:
+            first, columns = (
+                np.searchsorted(places, term.slice.start),
+                term.matrix(frame, frame.size),
+            )
+            slopes[:, first : first + columns.shape[1]] += columns
+        return places, slopes
 
 
 def term_multipliers(
