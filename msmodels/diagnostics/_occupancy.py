@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from msmodels.diagnostics import _twins
-from msmodels.empirical._aalen_johansen import aalen_johansen
+from msmodels.empirical._aalen_johansen import aalen_johansen, read_start_time
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import as_number, as_times
+from msmodels.inputs._arguments import as_times
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats, distinct
@@ -204,9 +204,9 @@ def _times(
     """The times to report, and the start of the curves if it is not everybody's entry."""
     first = records.firsts()
     exits = records.end[np.roll(first, -1)]
-    at = None if times is None else as_times(times)
+    at = None if times is None else as_times(times, known=records.start)
     if start_time is not None:
-        start_time = as_number(start_time, "start_time")
+        start_time = read_start_time(start_time, records)
     elif not from_entry:
         start_time = float(np.quantile(records.start[first], _SPARSE) if at is None else at[0])
     if at is None:

@@ -12,16 +12,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
+from msmodels.empirical._curve_variance import CurveJackknife, Greenwood
 from msmodels.empirical._head_counts import person_groups
 from msmodels.empirical._increments import Increments, warn_if_sparse, weighted
-from msmodels.empirical._variance import Greenwood, Jackknife
+from msmodels.empirical._steps import Steps
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number, as_times, position
 from msmodels.inputs._states import state_code
+from msmodels.inputs._times import dates_as_years
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats
-from msmodels.numerics._product_integral import discounted_length, generator, jump_matrix, propagate
+from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_through, merge_ties, tolerance
 from msmodels.numerics.inference._intervals import SCALES, level, limits, probability_limits
 from msmodels.reporting._groups import By, Groups, labels, members
@@ -29,6 +31,10 @@ from msmodels.reporting._occupancy import RESERVED, Occupancy
 
 #: Of one curve in a figure.
 _MOST_STEPS = 1000
+_VARIANCES: dict[str, type[CurveJackknife | Greenwood]] = {
+    "jackknife": CurveJackknife,
+    "greenwood": Greenwood,
+}
 
 
 def aalen_johansen(
@@ -100,8 +106,10 @@ def aalen_johansen(
     2.0     0.3  0.5   0.2
     """
     ci = None if ci is None else level(ci)
-    _check_options(start_time, landmark, weights is not None, variance, interval)
     records = Records.of(checked(lex)._records, timescale).of_process(lex._records, process)
+    if start_time is not None:
+        start_time = read_start_time(start_time, records)
+    _check_options(start_time, landmark, weights is not None, variance, interval)
     records, weight = weighted(lex, records, weights)
     records = _after(replace(records, event=records.origin != records.target), start_time)
     at = _times(records, times, start_time)
@@ -136,10 +144,11 @@ class _Curve:
 
     start_time: float
     times: Floats
-    steps: Floats
+    steps: Steps
     #: Before any step and after each.
     prob: Floats
-    cov: Greenwood | Jackknife | None
+    cov: Greenwood | CurveJackknife | None
+    one_person_from: int
 
     @classmethod
     def of(
@@ -153,63 +162,48 @@ class _Curve:
             start_weights = jumps.weights * start / jumps.weights[start].sum()
             mix = np.bincount(records.origin, jumps.weights * start, len(records.states))
             mix = mix / mix.sum()
-        steps = _transition_matrices(jumps)
-        prob = np.minimum(propagate(mix[None], steps)[:, 0], 1.0)
-        cov: Greenwood | Jackknife | None = None
-        if variance == "greenwood":
-            cov = Greenwood.of(steps, prob, jumps.inverse_at_risk, int((start_weights > 0).sum()))
-        elif variance == "jackknife":
-            cov = _jackknife(jumps, steps, prob, start_weights)
-        return cls(start_time, jumps.times, steps, prob, cov)
+        steps = Steps.of(jumps)
+        prob = steps.curve(mix)
+        cov = _VARIANCES[variance](jumps, steps, prob, start_weights) if variance else None
+        return cls(start_time, jumps.times, steps, prob, cov, _one_person_from(jumps, steps, prob))
 
     def at(self, times: Floats) -> Floats:
         """The probabilities and their standard errors: 2 by times by states."""
         variances = np.zeros_like(self.prob) if self.cov is None else self.cov.variances()
         # What is left at a certainty is the rounding of sums that cancel.
         variances[(self.prob == 0) | ((self.prob > 0).sum(axis=1, keepdims=True) == 1)] = 0.0
+        variances[self.one_person_from :] = np.nan
         place = count_through(self.times, times)
         return np.stack([self.prob[place], np.sqrt(variances[place])])
 
     def area(self, until: float, discount: float, values: Floats) -> Floats:
-        """Valued times in state and their standard errors: 2 by the columns of ``values``."""
+        """Valued times in state, their errors, and the least and most that they could be.
+
+        They come as 4 by the columns of ``values``.
+        """
         edges = np.concatenate([[self.start_time], self.times, [np.inf]]).clip(max=until)
         edges = (edges - self.start_time).clip(0)
-        in_step = discounted_length(edges[:-1], edges[1:], discount)[::-1, None, None] * values.T
-        # Backwards from the end: the valued time still to come, by state after each step.
-        remaining = propagate(in_step[0], self.steps[::-1].swapaxes(1, 2), in_step[1:])
-        remaining = remaining[::-1].swapaxes(1, 2)
-        estimate = self.prob[0] @ remaining[0]
-        variance = np.zeros_like(estimate) if self.cov is None else self.cov.variance_of(remaining)
-        return np.stack([estimate, np.sqrt(variance)])
+        lengths = discounted_length(edges[:-1], edges[1:], discount)
+        ahead, gains = self.steps.values_ahead(lengths, values)
+        estimate = self.prob[0] @ ahead
+        se = np.zeros_like(estimate)
+        if lengths[self.one_person_from :].any():
+            se += np.nan
+        elif self.cov is not None:
+            se = np.sqrt(self.cov.variance_of(ahead, gains))
+        least, most = lengths.sum() * np.array([values.min(axis=0), values.max(axis=0)])
+        return np.stack([estimate, se, np.minimum(least, estimate), np.maximum(most, estimate)])
 
 
-def _transition_matrices(jumps: Increments) -> Floats:
-    steps = jump_matrix(jumps.hazards())
-    # When all at risk leave, by several routes, the chance of staying is 0 and not 1e-16.
-    stay = np.einsum("kii->ki", steps)
-    stay[stay < 1e-14] = 0.0
-    return steps
-
-
-def _jackknife(jumps: Increments, steps: Floats, prob: Floats, start_weights: Floats) -> Jackknife:
-    records, stop = jumps.records, jumps.sets.stop
-    unit, share = np.eye(steps.shape[1]), prob[:-1] * jumps.inverse_at_risk
-    occupied, risk_set = np.unique(records.origin, return_inverse=True)
-    events = np.flatnonzero(records.event)
-    origin, at_event = records.origin[events], np.zeros((len(records), len(unit)))
-    size = jumps.weights[events] * share[stop[events] - 1, origin]
-    at_event[events] = size[:, None] * (unit[records.target[events]] - unit[origin])
-    return Jackknife(
-        steps,
-        compensator=(-share[:, :, None] * generator(steps))[:, occupied],
-        person=records.person,
-        risk_set=risk_set,
-        weights=jumps.weights,
-        first=jumps.sets.first,
-        stop=stop,
-        initial=start_weights[:, None] * (unit[records.origin] - prob[0]),
-        at_event=at_event,
-    )
+def _one_person_from(jumps: Increments, steps: Steps, prob: Floats) -> int:
+    """The first of the curve's values that one person decides alone, which leaves no error."""
+    records = jumps.records
+    if records.person.min() == records.person.max():
+        return 0
+    for i in np.flatnonzero((steps.chance == 1) & (prob[steps.step, steps.origin] == 1)):
+        if np.count_nonzero(steps.of_event == i) == 1:
+            return int(steps.step[i]) + 1
+    return len(prob)
 
 
 def _warn_of_restarts(lex: Lexis, records: Records, timescale: str | None) -> None:
@@ -264,16 +258,20 @@ def _steps(curve: _Curve, at: Floats) -> Floats:
 def _check_options(
     start_time: float | None, landmark: bool, weighted: bool, variance: str, scale: str
 ) -> None:
-    position("variance", variance, ["jackknife", "greenwood"])
+    position("variance", variance, list(_VARIANCES))
     position("interval", scale, SCALES)
-    if start_time is not None:
-        as_number(start_time, "start_time")
-    elif landmark:
+    if start_time is None and landmark:
         raise MsmodelsError("landmark=True needs start_time, the time of the landmark.")
     if variance == "greenwood" and weighted:
         raise MsmodelsError(
             "Greenwood's variance does not hold with sampling weights. Use variance='jackknife'."
         )
+
+
+def read_start_time(time: Any, records: Records) -> float:
+    """A number, or a date if the records are on a calendar."""
+    years = dates_as_years(time, "start_time", records.start)
+    return as_number(years if np.ndim(time) or not np.ndim(years) else years[0], "start_time")
 
 
 def _start_states(
@@ -305,7 +303,7 @@ def _times(records: Records, times: ArrayLike | None, start_time: float | None) 
     if times is None:
         first = records.start.min() if start_time is None else start_time
         return merge_ties(np.append(records.end[records.event], [first, records.end.max()]))[0]
-    at = as_times(times)
+    at = as_times(times, known=records.start)
     if start_time is not None and at[0] < start_time - tolerance(start_time):
         raise MsmodelsError(
             f"times begin at {at[0]:g}, before start_time={start_time:g}. They are values of the "
@@ -350,11 +348,10 @@ def _first_at_risk(jumps: Increments) -> Bools:
 def _integral(
     curves: list[_Curve | None], until: float, ci: float | None, discount: float, values: Floats
 ) -> dict[str, Floats]:
-    missing = np.full((2, values.shape[1]), np.nan)
+    missing = np.full((4, values.shape[1]), np.nan)
     areas = [curve.area(until, discount, values) if curve else missing for curve in curves]
-    estimate, se = np.stack(areas, axis=1)
+    estimate, se, least, most = np.stack(areas, axis=1)
     if ci is None:
         return {"estimate": estimate}
-    lower, upper = limits(estimate, se, ci)
-    floor = np.where((values >= 0).all(axis=0), 0.0, -np.inf)
-    return {"estimate": estimate, "se": se, "lower": np.maximum(lower, floor), "upper": upper}
+    lower, upper = np.clip(limits(estimate, se, ci), least, most)
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}

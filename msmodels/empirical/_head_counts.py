@@ -158,9 +158,9 @@ def occupancy(
     1.0       3     1
     4.0       2     2
     """
-    at = as_times(times)
     reader = _Reader(timescale, process, by)
     flows = reader.flows(checked(lex, by_partition=True)._prototypes)
+    at = as_times(times, known=flows.entry)
     if lex._partitions is None:
         found, integral = _Counts.of(at, flows), partial(_integral, flows, at[-1])
     else:

@@ -58,12 +58,13 @@ class Increments:
         in_state = self.records.origin[:, None] == np.arange(len(self.records.states))
         return self.sets.sums(in_state, values)
 
-    def event_sums(self, values: Floats) -> Floats:
-        """The sum of the records' values over the events: times by origins by destinations."""
-        records, size = self.records, len(self.records.states)
-        cell = ((self.sets.stop - 1) * size + records.origin) * size + records.target
-        sums = np.bincount(cell[records.event], values[records.event], len(self.times) * size**2)
-        return sums.astype(float, copy=False).reshape(-1, size, size)
+    def event_sums(self, values: Floats, origin: int, target: int) -> Floats:
+        """The sum of the records' values over one transition's events, at each time."""
+        records = self.records
+        chosen = records.event & (records.origin == origin) & (records.target == target)
+        return np.bincount(self.sets.stop[chosen] - 1, values[chosen], len(self.times)).astype(
+            float
+        )
 
     @cached_property
     def at_risk(self) -> Floats:
@@ -73,11 +74,6 @@ class Increments:
     def inverse_at_risk(self) -> Floats:
         """One over the number at risk, or 0 where nobody is."""
         return 1 / np.where(self.at_risk > 0, self.at_risk, np.inf)
-
-    def hazards(self) -> Floats:
-        """Times by origins by destinations."""
-        at_risk = np.where(self.at_risk > 0, self.at_risk, np.inf)
-        return np.minimum(self.event_sums(self.weights) / at_risk[:, :, None], 1.0)
 
     def sparse_risk_sets(
         self, span: tuple[float, float] | None, prob: Floats | None

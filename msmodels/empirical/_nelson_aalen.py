@@ -125,7 +125,8 @@ class NelsonAalen(Displayed):
           from_state to_state  time  estimate    se  lower  upper
         0       Well     Dead   1.5      0.25  0.25   0.04   1.77
         """
-        at = None if times is None else as_times(times)
+        known = [hazard.last for each in self._hazards.values() for hazard in each]
+        at = None if times is None else as_times(times, known=known)
         blocks = [hazard.columns(at) for each in self._hazards.values() for hazard in each]
         sizes = [len(block["time"]) for block in blocks]
         pair, group = np.divmod(np.repeat(np.arange(len(blocks)), sizes), len(self._groups))
@@ -204,15 +205,17 @@ def nelson_aalen(
 
 def _hazards(jumps: Increments, pairs: list[tuple[int, int]], robust: bool) -> Iterator[Hazard]:
     records, squares = jumps.records, jumps.weights**2
-    events, event_squares = jumps.event_sums(jumps.weights), jumps.event_sums(squares)
     risk_squares = jumps.risk_sums(squares)
     for origin, target in pairs:
-        steps = np.flatnonzero(events[:, origin, target])
-        count, at_risk = events[steps, origin, target], jumps.at_risk[steps, origin]
-        share, left = count / at_risk, event_squares[steps, origin, target]
+        events = jumps.event_sums(jumps.weights, origin, target)
+        steps = np.flatnonzero(events)
+        count, at_risk = events[steps], jumps.at_risk[steps, origin]
+        share, left = count / at_risk, jumps.event_sums(squares, origin, target)[steps]
         spread = left * (1 - share) ** 2 + (risk_squares[steps, origin] - left).clip(0) * share**2
         if robust:
-            variance = _robust_variance(jumps, origin, target, events[:, origin, target])[steps]
+            variance = _robust_variance(jumps, origin, target, events)[steps]
+            # Where all at risk have had the event, as one person does, the jackknife has no spread.
+            variance[np.logical_and.accumulate(share > 1 - 1e-12)] = np.nan
         else:
             variance = np.cumsum(share / at_risk)
         last = records.end[records.origin == origin].max(initial=-np.inf)

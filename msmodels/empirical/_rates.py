@@ -15,6 +15,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
+from msmodels.lexis.records._birthdays import completed_ends
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, Groups, add_up, by_columns, labels
@@ -105,6 +106,7 @@ def _sums(
             lex.data[banding.name].to_numpy()[rows] if is_timescale else fixed[banding.name][rows]
         )
         end = start + is_timescale * lex.data["lex_dur"].to_numpy()[rows]
+        end += is_timescale * (banding.closed == "left") * 2 / 365.25  # to a birthday
         breaks[banding.name] = banding.breaks_for(np.append(start, end))
     pieces, source = split_rows(lex, rows, {k: v for k, v in breaks.items() if k not in fixed})
     for of_events in (False, True):
@@ -117,6 +119,8 @@ def _sums(
             name = banding.name
             start = fixed[name][row] if name in fixed else pieces[name].to_numpy()[kept]
             end = start + length if of_events and name not in fixed else None
+            if end is not None and banding.closed == "left":
+                end = completed_ends(pieces[kept], lex.timescales, name, breaks[name])
             keys[name] = banding.lower_ends(breaks[name], start, end)
         cell, first = distinct(keys.values(), len(row))
         sums = {

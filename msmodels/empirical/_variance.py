@@ -1,4 +1,4 @@
-"""Greenwood's and the jackknife variance of Aalen-Johansen and Nelson-Aalen estimates.
+"""The jackknife variance of Aalen-Johansen and Nelson-Aalen estimates.
 
 The estimate is a row vector, multiplied by a matrix at each event time. Memory and work grow as
 records plus event times: no table of persons by times is ever made.
@@ -12,32 +12,6 @@ import numpy as np
 from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._product_integral import Spans, propagate_moments
 from msmodels.reporting._groups import members
-
-
-@dataclass(frozen=True, eq=False)
-class Greenwood:
-    """Each step adds the covariance of multinomial transitions out of each risk set."""
-
-    steps: Floats
-    #: The covariance of the start, and what each step adds.
-    added: Floats
-
-    @classmethod
-    def of(cls, steps: Floats, prob: Floats, inverse_at_risk: Floats, n_start: int) -> "Greenwood":
-        """``n_start`` persons gave the start of the curve ``prob``; 0 means it is known."""
-        flows = (prob[:-1] ** 2 * inverse_at_risk)[:, :, None] * steps
-        added = -flows.swapaxes(1, 2) @ steps
-        np.einsum("kii->ki", added)[...] += flows.sum(axis=1)
-        start = (np.diag(prob[0]) - np.outer(prob[0], prob[0])) / (n_start or np.inf)
-        return cls(steps, np.concatenate([start[None], added]))
-
-    def variances(self) -> Floats:
-        """Before any step and after each."""
-        return _diagonals(propagate_moments(self.added[0], self.steps, self.added[1:]))
-
-    def variance_of(self, gradient: Floats) -> Floats:
-        """Of m sums, given their derivatives by the estimate after each step (steps + 1, D, m)."""
-        return np.einsum("kim,kim->m", gradient, self.added @ gradient).clip(0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +51,7 @@ class Jackknife:
         for i, j in zip(*np.triu_indices(size + sets), strict=True):
             change = after[i] * after[j] - before[i] * before[j]
             added[:, i, j] = added[:, j, i] = np.bincount(place, change, count + 1)
-        return _diagonals(propagate_moments(added[0], steps, added[1:]))[:, :size]
+        return diagonals(propagate_moments(added[0], steps, added[1:]))[:, :size]
 
     def _rows(self, steps: Floats) -> tuple[Ints, Floats, Floats]:
         """Where a person's row is changed, and its values before and after, one in each column."""
@@ -106,14 +80,6 @@ class Jackknife:
         person, place = np.divmod(keys[real], len(self.steps) + 1)
         return person, place, change[real]
 
-    def variance_of(self, gradient: Floats) -> Floats:
-        """Of m sums, given their derivatives by the estimate after each step (steps + 1, D, m)."""
-        cumulated = np.insert(np.cumsum(self.compensator @ gradient[1:], axis=0), 0, 0.0, axis=0)
-        at_risk = cumulated[self.stop, self.risk_set] - cumulated[self.first, self.risk_set]
-        influence = self.weights[:, None] * at_risk + self.initial @ gradient[0]
-        influence += np.einsum("ri,rim->rm", self.at_event, gradient[self.stop])
-        return np.array([np.sum(np.bincount(self.person, column) ** 2) for column in influence.T])
 
-
-def _diagonals(moments: Floats) -> Floats:
+def diagonals(moments: Floats) -> Floats:
     return np.einsum("kii->ki", moments).clip(0)

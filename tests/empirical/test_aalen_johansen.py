@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -291,3 +292,69 @@ def test_mgus_agrees_with_survfit(shared, histories_reference):
     lex = ms.Lexis(table, {"t": 0}, {"t": months}, entry_state="MGUS", exit_state=ends)
     result = ms.aalen_johansen(lex, expected["months"])
     assert_allclose(result.prob[list(expected["prob"])], pd.DataFrame(expected["prob"]), 1e-9)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"variance": "greenwood"}], ids=str)
+@pytest.mark.parametrize("start", [None, "I"])
+def test_states_that_nobody_visits_change_nothing(options, start, monkeypatch):
+    """With them the steps are taken in turn, and without them as full matrices."""
+    monkeypatch.setattr("msmodels.empirical._curve_variance._BLOCK", 3)
+    table = random_table(3, n=80)
+    few, many = (
+        ms.aalen_johansen(build(table, list(s)), GRID[1:], "t", 1, start, **options)
+        for s in ("HID", "HIDstuvwxyz")
+    )
+    assert (few.se.iloc[-1] > 0).all()
+    assert_allclose(many.prob[list("HID")], few.prob, atol=1e-13)
+    assert_allclose(many.se[list("HID")], few.se, atol=1e-12)
+    assert_allclose(many.time_in_state().iloc[:3], few.time_in_state(), atol=1e-12)
+
+
+def test_sixty_states_need_no_full_matrices():
+    rng, shape = np.random.default_rng(1), (1000, 4)
+    ends, states = rng.exponential(size=shape).cumsum(axis=1), rng.integers(60, size=(1000, 5))
+    columns = {"entry": np.c_[np.zeros(1000), ends[:, :-1]], "exit": ends}
+    columns |= {"origin": states[:, :-1], "target": states[:, 1:], "id": np.indices(shape)[0]}
+    lex = build(pd.DataFrame({name: values.ravel() for name, values in columns.items()}))
+    tracemalloc.start()
+    curve = ms.aalen_johansen(lex, [0, 1])
+    curve.time_in_state()
+    ms.nelson_aalen(lex)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4000 * 60**2 * 8  # one matrix for each event
+    start = np.bincount(states[:, 0]) / 1000
+    assert_allclose(curve.se.iloc[0].sort_index(), np.sqrt(start * (1 - start) / 1000))
+
+
+def test_limits_of_time_in_state_lie_within_the_period():
+    lex = spells([(0, 1, "H>D"), *[(0, 10, "H>H")] * 4])
+    table = ms.aalen_johansen(lex, 10).time_in_state()
+    assert_allclose(table["se"], 9 * np.sqrt(0.2 * 0.8 / 5))
+    assert (table.loc["H", "upper"], table.loc["D", "lower"]) == (10, 0)
+
+
+@pytest.mark.parametrize("variance", ["jackknife", "greenwood"])
+def test_one_person_gives_no_error(variance):
+    lex = spells([(0, 1, "H>D"), (0, 1, "H>D"), (0, 3, "H>H")], g=["one", "two", "two"])
+    curve = ms.aalen_johansen(lex, 2, by="g", variance=variance)
+    for table in (curve.se, curve.lower, curve.upper, curve.time_in_state()[["se", "lower"]]):
+        assert table.loc["one"].isna().all(axis=None)
+        assert table.loc["two"].notna().all(axis=None)
+    lex = spells([(0, 1, "I>D"), (0, 1, "H>D"), (0, 3, "H>H")])
+    curve = ms.aalen_johansen(lex, [0.5, 2], start_state="I", variance=variance)
+    assert curve.se["D"].isna().tolist() == [False, True]
+
+
+def test_one_person_gives_no_error_in_the_other_estimators():
+    lex = spells([(0, 1, "H>D")], w=2.0)
+    assert ms.nelson_aalen(lex, weights="w").to_frame()[["se", "upper"]].isna().all(axis=None)
+    table = ms.actuarial_table(lex, [0, 2])
+    assert table.filter(regex="_(se|lower|upper)").isna().all(axis=None)
+
+
+def test_dates_serve_as_times_on_a_calendar():
+    lex, date = spells([(2000, 2001, "H>D"), (2000, 2004, "H>H")]), pd.Timestamp("2002-06-01")
+    assert ms.aalen_johansen(lex, [date], "t", pd.Timestamp("2000-06-01")).prob["D"].item() == 0.5
+    assert ms.nelson_aalen(lex, "t").to_frame([date])["estimate"].item() == 0.5
+    assert ms.occupancy(lex, [date], "t").prob["D"].item() == 0.5

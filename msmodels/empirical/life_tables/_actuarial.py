@@ -77,12 +77,13 @@ def actuarial_table(
     (0.0, 2.0]      3.5  0.29      0.71        2.79
     (2.0, 4.0]      2.0  0.50      0.36        1.50
     """
-    ci, edges = level(ci), _edges(breaks)
+    ci = level(ci)
     position("value of censoring", censoring, list(_CENSORING))
     position("value of closed", closed, ["right", "left"])
     if a is not None and not (isinstance(a, Real) and 0 <= a <= 1):
         raise MsmodelsError(f"a must be a number from 0 to 1, or None, not {a!r}.")
     records = Records.of(checked(lex)._records, timescale)
+    edges = _edges(breaks, records.start)
     if not records.absorbing.any():
         raise MsmodelsError(
             "The records have no absorbing state, so no event ends them. Select the records of "
@@ -106,8 +107,8 @@ def actuarial_table(
     return pd.concat(tables).set_axis(groups.index(bands))
 
 
-def _edges(breaks: ArrayLike) -> Floats:
-    edges = merge_ties(as_times(breaks, "breaks", infinite=True))[0]
+def _edges(breaks: ArrayLike, known: Floats) -> Floats:
+    edges = merge_ties(as_times(breaks, "breaks", infinite=True, known=known))[0]
     if len(edges) < 2:
         raise MsmodelsError("breaks must give at least two ends of bands, as in range(0, 121, 30).")
     return edges
@@ -154,6 +155,7 @@ def _time_between(start: Floats, end: Floats, edges: Floats) -> list[float]:
 
 def _estimates(table: Columns, width: Floats, ci: float) -> Columns:
     events, a, open_ended = table["events"], table["a"], np.isinf(width)
+    longest = np.cumsum(width[::-1])[::-1]
     empty = np.where(open_ended, ~(table["rate"] > 0), table["at_risk"] <= 0)
     at_risk = np.where(empty, np.inf, table["at_risk"])
     q = np.where(open_ended & ~empty, 1.0, events / at_risk)
@@ -174,11 +176,17 @@ def _estimates(table: Columns, width: Floats, ci: float) -> Columns:
     before_gap = np.where(_accumulate(p[::-1] > 0, empty[::-1])[::-1] > 0, np.nan, 1.0)
     survival, survival_se = survival * after_gap, survival_se * after_gap
     expectancy, expectancy_se = expectancy * before_gap, expectancy_se * before_gap
-    lower, upper = limits(expectancy, expectancy_se, ci)
+    # One person at risk gives q = 0 or 1, and no measure of its error.
+    alone = at_risk <= 1
+    survival_se[
+        np.logical_and.accumulate(alone) | (np.cumsum(alone & (before == 1) & (q > 0)) > 0)
+    ] = np.nan
+    expectancy_se[alone & (expectancy_se == 0)] = np.nan
+    lower, upper = np.clip(limits(expectancy, expectancy_se, ci), 0, longest)
     return {
         "q": np.where(empty, np.nan, q),
         **_named("survival", survival, survival_se, *probability_limits(survival, survival_se, ci)),
-        **_named("expectancy", expectancy, expectancy_se, lower.clip(0), upper),
+        **_named("expectancy", expectancy, expectancy_se, lower, upper),
     }
 
 

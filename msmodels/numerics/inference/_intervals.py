@@ -25,8 +25,11 @@ def normal_quantile(ci: float) -> float:
 
 
 def limits(estimate: Floats, se: Floats, ci: float, scale: str = "plain") -> tuple[Floats, Floats]:
-    """Normal limits on one of the SCALES. Where a scale has no value, both are the estimate."""
-    reach = normal_quantile(ci) * se
+    """Normal limits on one of the SCALES. Where a scale has no value, both are the estimate.
+
+    They are missing where the error is.
+    """
+    reach, estimate = normal_quantile(ci) * se, np.where(np.isnan(se), np.nan, estimate)
     if scale == "plain":
         return estimate - reach, estimate + reach
     with np.errstate(all="ignore"):
@@ -43,7 +46,8 @@ def probability_limits(
 ) -> tuple[Floats, Floats]:
     """Limits within [0, 1]."""
     # An estimate that is 0 or 1 but for rounding would get the limits 0 and 1 on a log scale.
-    lower, upper = limits(prob, np.where((prob < 1e-13) | (prob > 1 - 1e-13), 0.0, se), ci, scale)
+    certain = ((prob < 1e-13) | (prob > 1 - 1e-13)) & ~np.isnan(se)
+    lower, upper = limits(prob, np.where(certain, 0.0, se), ci, scale)
     return lower.clip(0, 1), upper.clip(0, 1)
 
 
