@@ -102,8 +102,12 @@ def plain(values: _Values) -> _Values:
         new = values if kind == np.int64 or too_large else values.to_numpy(dtype=np.int64)
     elif kind.kind in "fiu":
         new = values if kind == np.dtype(float) else as_floats(values)
-    elif kind.kind == "O" and pd.api.types.infer_dtype(values) == "decimal":
-        new = as_floats(values)
+    elif kind.kind in "bO" and kind != np.dtype(bool) and kind.name != "category":
+        held = pd.api.types.infer_dtype(values)
+        if held == "boolean":
+            new = pd.array(values, "boolean") if values.hasnans else values.to_numpy(dtype=bool)
+        elif held == "decimal":
+            new = as_floats(values)
     return cast(
         _Values, values if new is values else pd.Series(new, values.index, name=values.name)
     )

@@ -7,8 +7,8 @@ that holds dates becomes decimal years at the moment it meets an operator.
 import ast
 import operator
 import re
-from collections.abc import Callable, Iterable
-from functools import reduce
+from collections.abc import Callable, Collection, Iterable
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,15 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._caller import callers_variables
-from msmodels.inputs._times import LONGEST_SPAN
+from msmodels.inputs._containers import plain
+from msmodels.inputs._dates import holds_dates
+from msmodels.inputs._logic import is_binary, is_condition, joined, truth, unknown_where
+from msmodels.inputs._times import (
+    LONGEST_SPAN,
+    holds_whole_dates,
+    on_calendar,
+    whole_dates_as_years,
+)
 
 _T = TypeVar("_T")
 
@@ -44,14 +52,27 @@ _FUNCTIONS = {
     **{"np": np, "pd": pd, "where": np.where, "round": np.round, "nan": np.nan, "inf": np.inf},
     **{"int": int, "float": float, "str": str, "bool": bool},
 }
-_DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44)
+_DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44, 10_000)
 
 
 class Expression:
-    """One evaluation. ``years`` converts dates and returns anything else as it is."""
+    """One evaluation. ``years`` converts dates and returns anything else as it is.
 
-    def __init__(self, text: str, data: pd.DataFrame, years: Callable[[object], object]) -> None:
+    A missing value equals nothing and is neither less nor greater, as in ``DataFrame.query``. With
+    ``three_valued``, a comparison with a missing covariate is itself missing, as in R and in
+    formulas. Dates and ``timescales`` are not such covariates: they are missing until they occur.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        data: pd.DataFrame,
+        years: Callable[[object], object],
+        timescales: Collection[str] = (),
+        three_valued: bool = False,
+    ) -> None:
         self.text, self.data, self._to_years = text, data, years
+        self._timescales, self._three_valued = timescales, three_valued
         self.columns: set[str] = set()
         self._aliases: dict[str, str] = {}
         self._conversions = 0
@@ -102,12 +123,12 @@ class Expression:
                     self._value(k): self._value(v) for k, v in zip(keys, values, strict=True) if k
                 }
             case ast.BoolOp(op, items):
-                join = operator.and_ if isinstance(op, ast.And) else operator.or_
-                return reduce(join, map(self._value, items))
+                return self._logical(items, isinstance(op, ast.And))
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
-                return np.logical_not(self._value(operand))
+                return np.logical_not(truth(_categories_as_numbers(self._value(operand))))
             case ast.UnaryOp(op, operand):
-                return -self._value(operand) if isinstance(op, ast.USub) else self._value(operand)
+                number = _as_number(self._value(operand))
+                return -number if isinstance(op, ast.USub) else number
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 if keep_dates:
                     return _ARITHMETIC[type(op)](self._value(left, True), self._value(right, True))
@@ -115,8 +136,7 @@ class Expression:
             case ast.Compare(left, ops, others) if not any(
                 isinstance(op, ast.Is | ast.IsNot) for op in ops
             ):
-                sides = [self._value(side) for side in (left, *others)]
-                return reduce(operator.and_, map(self._compare, sides, ops, sides[1:]))
+                return self._comparison([left, *others], ops)
             case ast.Attribute(owner, name) if not name.startswith("_"):
                 return getattr(self._value(owner, keep_dates=name == "dt"), name)
             case ast.Subscript(owner, key):
@@ -130,7 +150,56 @@ class Expression:
             "Compute the values first, and pass them."
         )
 
+    def _logical(self, items: list[ast.expr], both: bool) -> object:
+        for item in items:
+            match item:
+                case ast.Compare(ast.Constant(), _, [ast.Constant()]):
+                    raise TypeError(
+                        f"{ast.unparse(item)} is compared first, before & or |. To test a bit, "
+                        "use parentheses, as in (flags & 4) > 0"
+                    )
+        values = (_categories_as_numbers(self._value(item)) for item in items)
+        return reduce(partial(joined, both=both), values)
+
+    def _comparison(self, nodes: list[ast.expr], ops: list[ast.cmpop]) -> object:
+        match nodes[0]:
+            case ast.UnaryOp(ast.Invert(), operand) if not is_binary(self._value(operand)):
+                raise TypeError("~ is applied before the comparison. Use parentheses: ~(x == 2)")
+        sides = [self._value(node) for node in nodes]
+        results = []
+        for i, op in enumerate(ops):
+            result = self._compare(sides[i], op, sides[i + 1])
+            if isinstance(result, pd.Series):
+                result = result.fillna(isinstance(op, ast.NotEq)).astype(bool)
+                for k in (i, i + 1) if self._three_valued else ():
+                    result = unknown_where(result, self._unknown(nodes[k], sides[k]))
+            results.append(result)
+        return reduce(operator.and_, results)
+
+    def _unknown(self, node: ast.expr, value: Any) -> pd.Series:
+        """Where a value is missing because a covariate is."""
+        missing = pd.Series(False, self.data.index)
+        if not isinstance(value, pd.Series) or not value.hasnans:
+            return missing
+        names = (self._aliases.get(n.id, n.id) for n in ast.walk(node) if isinstance(n, ast.Name))
+        for name in self.columns.difference(self._timescales) & {n.strip("`") for n in names}:
+            column = self.data[name]
+            years = column.dtype.kind in "fiu" and on_calendar(plain(column))
+            if not years and not holds_dates(column):
+                missing |= column.isna()
+        return missing & value.isna()
+
     def _call(
+        self, node: ast.expr, arguments: list[ast.expr], keywords: list[ast.keyword]
+    ) -> object:
+        three_valued = self._three_valued
+        # Other functions cannot take a missing condition.
+        self._three_valued &= _is_name(node, "astype") or ast.unparse(node) in ("where", "np.where")
+        result = self._called(node, arguments, keywords)
+        self._three_valued = three_valued
+        return result
+
+    def _called(
         self, node: ast.expr, arguments: list[ast.expr], keywords: list[ast.keyword]
     ) -> object:
         known = isinstance(node, ast.Name) and node.id in _FUNCTIONS
@@ -140,6 +209,12 @@ class Expression:
             values = [_missing_as_floats(value) for value in values]
         if isinstance(function, np.ufunc) or function is np.where:
             values = [self._years(value) for value in values]
+        if function is np.where and isinstance(values[0], pd.Series) and values[0].hasnans:
+            chosen = np.where(truth(values[0]).fillna(False).astype(bool), *values[1:])
+            return pd.Series(chosen, self.data.index).mask(values[0].isna())
+        owner: Any = getattr(function, "__self__", None)
+        if _is_name(node, "astype") and is_condition(owner) and np.any(pd.isna(owner)):
+            return owner.dropna().astype(*values).reindex(owner.index)
         return function(*values, **{str(k.arg): self._value(k.value) for k in keywords})
 
     def _look_up(self, name: str) -> object:
@@ -147,11 +222,11 @@ class Expression:
             variables = callers_variables()
             if name[1:] not in variables:
                 raise MsmodelsError(f"{self.text!r} uses {name}, but no such variable is defined.")
-            return variables[name[1:]]
+            return plain(variables[name[1:]])
         name = name.strip("`")
         if name in self.data.columns:
             self.columns.add(name)
-            return self.data[name]
+            return plain(self.data[name])
         if name in ("np", "pd", "nan", "inf", "int", "float", "str", "bool"):
             return _FUNCTIONS[name]
         error = unknown("column", name, self.data.columns)
@@ -173,10 +248,12 @@ class Expression:
             and pd.to_numeric(pd.Series(value).dropna(), errors="coerce").notna().all()
         ):
             raise TypeError("text cannot be used in arithmetic")
-        return _widened(value), self._conversions > before
+        return _as_number(value), self._conversions > before
 
     def _arithmetic(self, left: ast.expr, op: ast.operator, right: ast.expr) -> object:
         (a, a_dated), (b, b_dated) = self._operand(left), self._operand(right)
+        if isinstance(op, ast.Add | ast.Sub):
+            (a, a_dated), (b, b_dated) = self._whole(a, a_dated), self._whole(b, b_dated)
         divides = isinstance(op, ast.Div | ast.FloorDiv) and isinstance(right, ast.Constant)
         if divides and a_dated and b in _DAYS_IN_PERIODS:
             raise MsmodelsError(
@@ -187,6 +264,13 @@ class Expression:
         if a_dated != b_dated and isinstance(op, ast.Add | ast.Sub):
             self._check_years(*((a, b) if a_dated else (b, a)), isinstance(op, ast.Sub))
         return result
+
+    def _whole(self, value: Any, dated: bool = False) -> tuple[Any, bool]:
+        """Dates such as 20000131 as decimal years, and whether dates went into the value."""
+        if not holds_whole_dates(value):
+            return value, dated
+        self._conversions += 1
+        return pd.Series(whole_dates_as_years(value, repr(self.text)), value.index), True
 
     def _check_years(self, dated: object, numbers: object, subtracted: bool) -> None:
         """Beside a date, numbers must be spans of years, or calendar years to subtract."""
@@ -204,14 +288,29 @@ class Expression:
         if (equality and isinstance(b, list)) or isinstance(op, ast.In | ast.NotIn):
             self._check_states(a, b)
             _refuse_text_against_number(a, b)
-            found = a.isin(b)
+            dated = self._to_years(a) is not a
+            found = self._among_dates(a, b) if dated else a.isin(b)
             return found if isinstance(op, ast.In | ast.Eq) else ~found
         self._check_states(a, [b])
         self._check_states(b, [a])
         a, b = self._years(a), self._years(b)
+        a, b = self._beside(a, b), self._beside(b, a)
         if equality:
             _refuse_text_against_number(a, b)
         return _COMPARISONS[type(op)](a, b)
+
+    def _among_dates(self, column: pd.Series, dates: Iterable[object]) -> pd.Series:
+        return pd.Series(self._years(column)).isin([self._years(date) for date in dates])
+
+    def _beside(self, value: Any, other: Any) -> Any:
+        """20000131 is a date if it is compared with dates or calendar years."""
+        column = pd.Series(value) if isinstance(value, int) else value
+        if not holds_whole_dates(column) or _kind(other) not in ("integer", "floating"):
+            return value
+        if not on_calendar(np.atleast_1d(other)):
+            return value
+        years = self._whole(column)[0]
+        return years if column is value else years.iloc[0]
 
     def _check_states(self, column: object, labels: Iterable[object]) -> None:
         """A misspelt state would match nothing, silently."""
@@ -237,12 +336,15 @@ def _missing_as_floats(value: _T) -> _T | pd.Series:
     return value
 
 
-def _widened(value: _T) -> _T | pd.Series:
-    """Files hold narrow and unsigned numbers, in which arithmetic would wrap around or round."""
-    if not isinstance(value, pd.Series) or value.dtype.kind not in "biuf":
+def _as_number(value: Any) -> Any:
+    """Conditions count as 0 and 1, where NumPy would add them as ``or``."""
+    if not is_condition(value):
         return value
-    wide = "Float64" if value.dtype.kind == "f" else "Int64"
-    return value.astype(wide.lower() if isinstance(value.dtype, np.dtype) else wide)
+    return plain(value.astype("Int64")) if isinstance(value, pd.Series) else value * 1
+
+
+def _is_name(node: ast.expr, *names: str) -> bool:
+    return ast.unparse(node).rpartition(".")[2] in names
 
 
 def _kind(value: object) -> str:

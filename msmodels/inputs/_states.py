@@ -9,12 +9,14 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import position
-from msmodels.inputs._columns import sorted_labels
+from msmodels.inputs._columns import as_array, sorted_labels
 from msmodels.inputs._containers import to_pandas
 from msmodels.numerics._arrays import Bools, Ints
 
 #: A state's label: text, a number, or a tuple of them for combined processes.
 State: TypeAlias = Hashable
+#: What ``astype(str)`` makes of missing values. "None" and "NA" may be real labels.
+MISSING_AS_TEXT = ("nan", "NaN", "<NA>", "NaT")
 
 
 def as_state(label: Any) -> State:
@@ -57,7 +59,7 @@ def state_mask(chosen: Any, states: Sequence[State]) -> Bools:
 
 def state_codes(values: pd.Series, states: Collection[State], kind: str = "state") -> Ints:
     """Each value's position among ``states``. ``kind`` names an unknown or missing one."""
-    codes, labels = pd.factorize(values, use_na_sentinel=False)
+    codes, labels = pd.factorize(as_array(values), use_na_sentinel=False)
     number = {state: i for i, state in enumerate(states)}
     for label in labels:
         if label not in number:

@@ -3,7 +3,7 @@
 `Table.times` is where a date in the data becomes a decimal year, by the rules of ``_dates``.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -15,10 +15,12 @@ from msmodels._messages import counted, name_ids, some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
 from msmodels.inputs._columns import as_array
-from msmodels.inputs._containers import as_floats, to_pandas
+from msmodels.inputs._containers import as_floats, is_single_precision, plain, to_pandas
 from msmodels.inputs._date_text import looks_like_date
 from msmodels.inputs._dates import date_columns_as_years, holds_dates, holds_spans
 from msmodels.inputs._query import Expression
+from msmodels.inputs._states import MISSING_AS_TEXT
+from msmodels.inputs._times import are_placeholders, holds_whole_dates, whole_dates_as_years
 from msmodels.numerics._arrays import Bools, Column, Floats
 
 
@@ -82,8 +84,9 @@ class Table:
         ids: Column | None = None,
         beside: pd.DataFrame | None = None,
         match: Callable[[pd.Series, str], pd.Series] | None = None,
+        timescales: Collection[str] = (),
     ) -> None:
-        self.data, self.dayfirst = data, dayfirst
+        self.data, self.dayfirst, self._timescales = data, dayfirst, timescales
         #: Each row's id, for messages; empty until they are known.
         self.ids: Column = np.empty(0) if ids is None else ids
         # Where the table's own index is not the one that a user's Series would have.
@@ -93,6 +96,13 @@ class Table:
         self.used: set[Hashable] = set()
         #: Which of the times read were dates or time spans, and so are in years.
         self.dated: set[str] = set()
+        #: Those too that were computed from dates or time spans, in whatever unit.
+        self.from_dates: set[str] = set()
+        #: For each of the times read, the rows in which it rests on a date such as 9999-12-31.
+        self.placeholders: dict[str, Bools] = {}
+        #: Whether any of the times read were stored as float32.
+        self.single_precision = False
+        self._converted: list[object] = []
 
     def named(self, name: Any) -> pd.Series:
         if not isinstance(name, Hashable) or name not in self.data.columns:
@@ -100,15 +110,18 @@ class Table:
         self.used.add(name)
         return self.data[name]
 
-    def values(self, spec: Any, what: str = "values") -> pd.Series:
-        """One value per row, from a column name, an expression, an array or a single value."""
+    def values(self, spec: Any, what: str = "values", three_valued: bool = False) -> pd.Series:
+        """One value per row, from a column name, an expression, an array or a single value.
+
+        ``three_valued`` is as in `Expression`.
+        """
         if isinstance(spec, pd.Series) and self._match is not None:
             return self._match(spec, what)
         if not isinstance(spec, str):
             return self.aligned(spec, what)
         if spec in self.data.columns:
             return self.named(spec)
-        expression = Expression(spec, self.data, self.years)
+        expression = Expression(spec, self.data, self.years, self._timescales, three_valued)
         result = expression.evaluate()
         self.used |= expression.columns
         return self.aligned(result, what)
@@ -139,16 +152,29 @@ class Table:
         """One number per row, NaN where missing. Dates become decimal years."""
         if isinstance(spec, str) and spec not in self.data.columns and looks_like_date(spec):
             self.dated.add(what)
+            self.from_dates.add(what)
             return np.full(len(self.data), self.years(spec))  # not 2000 minus 1 minus 31
         label = f"{what} ({spec!r})" if isinstance(spec, str) else what
+        self._converted = []
         values = self.values(spec, what)
-        if (years := self.years(values)) is not values:
+        stored = (values, *(self.data[name] for name in self.used))
+        self.single_precision |= any(map(is_single_precision, stored))
+        years = self.years(values)
+        if holds_whole_dates(years):
+            years = whole_dates_as_years(values, label)
+            self._converted.append(years)
+        if years is not values:
             self.dated.add(what)
+        if self._converted:
+            self.from_dates.add(what)
+        found = [are_placeholders(x) for x in self._converted if isinstance(x, np.ndarray)]
+        self.placeholders[what] = np.any([x for x in found if len(x) == len(values)], axis=0)
+        self._converted = []
         return as_numbers(years, label, self.ids)
 
     def flags(self, spec: Any, what: str) -> Bools:
         """One truth value per row, from booleans or 0 and 1."""
-        values = self.values(spec, what)
+        values = plain(self.values(spec, what))
         wrong = ~values.isin([0, 1]) if values.dtype.kind != "b" else values.isna()
         if wrong.any():
             raise MsmodelsError(
@@ -167,7 +193,9 @@ class Table:
         if dayfirst is None and _is_text(column):
             dayfirst = self._infer_dayfirst(name, column)
         zoned = self._zoned if isinstance(column.dtype, pd.DatetimeTZDtype) else {}
-        return date_columns_as_years({**zoned, name: value}, dayfirst)[name]
+        years = date_columns_as_years({**zoned, name: value}, dayfirst)[name]
+        self._converted.append(None if holds_spans(column) else years)
+        return years
 
     def _infer_dayfirst(self, name: Hashable, column: pd.Series) -> bool | None:
         """Day first or not, by the evidence of all the table's date columns together."""
@@ -221,6 +249,8 @@ def _date_parts(column: pd.Series, label: str) -> _date_text.DateParts:
 def as_numbers(values: object, what: str, ids: Column | None = None) -> Floats:
     """Floats, NaN where missing. Text is refused, with its place."""
     column = pd.Series(to_pandas(values))
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "f":
+        column = column.astype(column.cat.categories.dtype)
     if column.dtype.kind in "fiu":
         return as_floats(column)
     column = column.astype(object)
@@ -253,8 +283,9 @@ def read_ids(table: Table, id: Any) -> Column:
         ids = index.get_level_values(id).to_series()
     else:
         ids = table.aligned(id, "id") if pd.api.types.is_list_like(id) else table.named(id)
-    if ids.hasnans:
-        rows = np.flatnonzero(ids.isna())
+    missing = ids.isna() if ids.dtype.kind in "fiu" else ids.isna() | ids.isin(MISSING_AS_TEXT)
+    if missing.any():
+        rows = np.flatnonzero(missing)
         raise MsmodelsError(
             f"id is missing in {counted(len(rows), 'row')} (at positions {some(rows)}). "
             "Give every row an id."

@@ -443,6 +443,7 @@ class Lexis:
         precursor_states: Any = None,
         tie_gap: float | None = None,
         dayfirst: bool | None = None,
+        within: str | None = None,
     ) -> "Lexis":
         """Add events that may recur. One that leads to the current state is a transition too.
 
@@ -460,6 +461,9 @@ class Lexis:
             From a state to a new clock, which restarts at each entry. States may share one.
         tie_gap : float, optional
             As in `cut_many`, with the events in the order of their rows.
+        within : {"keep", "drop"}, optional
+            Whether a row for the current state is a transition, or is ignored as a repeated
+            status. By default it is kept, with a warning if the table looks like one of statuses.
         timescale, precursor_states, dayfirst : optional
             As in `cut`.
 
@@ -474,7 +478,7 @@ class Lexis:
         """
         rules = _cut.Rules(timescale, precursor_states, False, tie_gap, dayfirst)
         return self._of(
-            _cut.add_events(self._records, events, at, to_state, id, new_timescales, rules)
+            _cut.add_events(self._records, events, at, to_state, id, new_timescales, within, rules)
         )
 
     def split(self, /, **breaks: Any) -> "Lexis":
@@ -525,7 +529,8 @@ class Lexis:
         Parameters
         ----------
         **columns : expression, array, number or function of the records
-            Text is an expression; quote a label twice, as in ``arm="'placebo'"``.
+            Text is an expression; quote a label twice, as in ``arm="'placebo'"``. A comparison
+            with a missing covariate is missing.
 
         Examples
         --------

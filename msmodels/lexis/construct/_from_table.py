@@ -1,6 +1,6 @@
 """From a table with one row per person or spell to checked records."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
@@ -12,8 +12,9 @@ from msmodels._messages import counted, name_ids, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
 from msmodels.inputs._table import Table, as_table, read_ids
-from msmodels.inputs._times import LONGEST_SPAN
+from msmodels.inputs._times import LONGEST_SPAN, on_calendar
 from msmodels.lexis.construct._check import refuse_broken
+from msmodels.lexis.construct._single_precision import rejoined, rounding
 from msmodels.lexis.construct._states import read_states
 from msmodels.lexis.records._follow_up import FollowUp, Timeline, restarting_states
 from msmodels.lexis.records._frame import (
@@ -28,7 +29,7 @@ from msmodels.lexis.records._frame import (
     take,
 )
 from msmodels.lexis.records._layout import Layout
-from msmodels.lexis.records._warnings import CountedWarning
+from msmodels.lexis.records._warnings import CountedWarning, counting
 from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 from msmodels.numerics._ties import tolerance
 
@@ -47,6 +48,15 @@ class Arguments(NamedTuple):
     event: Any
     dayfirst: bool | None = None
 
+    @property
+    def not_columns(self) -> list[Hashable]:
+        """States named like a column that is given as a time or the event, and so holds none."""
+        times = [x for m in (self.entry, self.exit) if isinstance(m, Mapping) for x in m.values()]
+        # Beside a numbered entry state, flags of 0 and 1 are states too.
+        flags = [self.event] if isinstance(self.entry_state, str) and self.censored is None else []
+        taken = [x for x in (*times, self.duration, *flags) if isinstance(x, str)]
+        return [x for x in (self.entry_state, self.exit_state) if isinstance(x, str) and x in taken]
+
 
 def assemble(data: Any, given: Arguments) -> FollowUp:
     """Records in order of person and time, as yet unchecked."""
@@ -57,7 +67,10 @@ def assemble(data: Any, given: Arguments) -> FollowUp:
     clocks, duration = _read_times(columns, given)
     timing = set(columns.used)
     person = pd.factorize(columns.ids)[0]
-    order, reference = _order(person, clocks, duration)
+    slack = rounding if columns.single_precision else tolerance
+    order, reference = _order(person, clocks, duration, slack)
+    if columns.single_precision and reference is not None:
+        clocks, duration = rejoined(clocks, duration, person, order, reference)
     first = np.zeros(len(order), dtype=bool)
     first[order[firsts(person[order])]] = True
     new = {"lex_id": columns.ids, **clocks, "lex_dur": duration}
@@ -69,6 +82,7 @@ def assemble(data: Any, given: Arguments) -> FollowUp:
         given.censored,
         given.event,
         first,
+        given.not_columns,
     )
     every = [*new.items(), *_covariates(columns.data, clocks, timing).items()]
     layout = Layout(
@@ -95,15 +109,16 @@ def _read_times(columns: Table, given: Arguments) -> tuple[dict[str, Floats], Fl
     ends = _read_timescales(columns, {} if given.exit is None else given.exit, "exit")
     lengths = {}
     if given.duration is not None:
-        lengths["duration"] = columns.times(given.duration, "duration")
+        lengths["duration"] = _read_time(columns, given.duration, "duration")
     with np.errstate(invalid="ignore"):  # infinite times are reported by `check`
         lengths |= {f"exit on {n!r}": end - starts[n] for n, end in ends.items() if n in starts}
     if not lengths and ends:
         raise unknown("timescale in exit", next(iter(ends)), starts)
     if not lengths or not (starts or ends):
         raise MsmodelsError("Give entry on at least one timescale, and exit or duration.")
-    slack = tolerance(np.fmax.reduce(np.abs([*starts.values(), *ends.values()])))
-    length = _agreed(lengths, slack, columns.ids)
+    size = np.fmax.reduce(np.abs([*starts.values(), *ends.values()]))
+    slack = tolerance(size)
+    length = _agreed(lengths, rounding(size) if columns.single_precision else slack, columns.ids)
     if any(f"entry on {name!r}" in columns.dated for name in starts):
         _refuse_days(length, columns.dated.isdisjoint(lengths), columns.ids)
     starts |= {name: end - length for name, end in ends.items() if name not in starts}
@@ -118,7 +133,25 @@ def _read_timescales(columns: Table, specs: object, what: str) -> dict[str, Floa
     for name in specs:
         if not isinstance(name, str) or name in RESERVED:
             raise MsmodelsError(f"{name!r} cannot name a timescale. Choose other text.")
-    return {name: columns.times(spec, f"{what} on {name!r}") for name, spec in specs.items()}
+    return {name: _read_time(columns, spec, f"{what} on {name!r}") for name, spec in specs.items()}
+
+
+def _read_time(columns: Table, spec: object, what: str) -> Floats:
+    """Warns where a date such as 9999-12-31 shows in the result, which it need not."""
+    times = columns.times(spec, what)
+    coded = columns.placeholders.get(what, False) | ((np.floor(times) == 9999) & on_calendar(times))
+    if coded.any():
+        usual = times[~coded & np.isfinite(times)]
+        far = np.abs(times - np.median(usual)) > 100 if len(usual) else times < -LONGEST_SPAN
+        if (odd := coded & (far | (times > 2099))).any():
+            text = (
+                "The time of " + what.replace("{", "{{").replace("}", "}}") + " rests on a date "
+                "such as 9999-12-31 or 1753-01-01 in {count} ({ids}), and is taken literally. If "
+                "that is a code for an unknown date or an open end, replace it, as by the study's "
+                "last day."
+            )
+            warn(counting(text, "row", columns.ids[odd]))
+    return times
 
 
 def _refuse_days(length: Floats, from_numbers: bool, ids: Column) -> None:
@@ -148,13 +181,15 @@ def _agreed(lengths: Mapping[str, Floats], slack: Floats, ids: Column) -> Floats
     return length
 
 
-def _order(person: Ints, clocks: Mapping[str, Floats], duration: Floats) -> tuple[Ints, str | None]:
+def _order(
+    person: Ints, clocks: Mapping[str, Floats], duration: Floats, margin: Callable[[Floats], Floats]
+) -> tuple[Ints, str | None]:
     """Rows by person (as they first appear) and time, and the clock that orders them best."""
     if person[-1] == len(person) - 1:
         return np.arange(len(person)), None
     tried = []
     for name, start in clocks.items():
-        slack = tolerance(start)
+        slack = margin(np.abs(start) + np.abs(duration))
         # A zero-length record comes before a longer one that starts with it, despite rounding.
         order = np.lexsort((start + np.where(duration > 0, 2 * slack, 0), person))
         ends = (start + duration - slack)[order]

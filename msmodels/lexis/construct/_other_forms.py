@@ -27,6 +27,8 @@ EPI_NAMES = {
     "lex_next": "lex.Xst",
     "lex_event": "lex.event",
 }
+#: The key in a frame's ``attrs`` for the states that restart each clock.
+RESTARTS = "lex_restarts"
 _LONG = ("id", "from", "to", "Tstart", "Tstop", "status")
 _UNITS = ("cmc", "year", "age")
 
@@ -48,15 +50,20 @@ def from_frame(table: Any, timescales: Any, states: Any, breaks: Any) -> FollowU
     clocks = {name: Table(data).named(name).name for name in names}
     event = "lex_event" if "lex_event" in data.columns else None
     given = Arguments(clocks, None, "lex_dur", "lex_state", "lex_next", "lex_id", states, [], event)
-    return _with_restarts_and_breaks(assemble(data, given), timescales, breaks or {})
+    records = assemble(data, given)
+    if not isinstance(timescales, Mapping):
+        marked = getattr(table, "attrs", {}).get(RESTARTS, {})
+        known = {c: [s for s in marked.get(c, ()) if s in records.states] for c in clocks}
+        timescales = {clock: restarts for clock, restarts in known.items() if restarts}
+    return _with_restarts_and_breaks(records, timescales, breaks or {})
 
 
 def _with_restarts_and_breaks(
-    records: FollowUp, timescales: Any, breaks: Mapping[str, Any]
+    records: FollowUp, timescales: Mapping[str, Any], breaks: Mapping[str, Any]
 ) -> FollowUp:
     """Add what a frame does not show: restarts and breaks."""
     clocks, data = dict(records.layout.timescales), records.data
-    for name, given in timescales.items() if isinstance(timescales, Mapping) else ():
+    for name, given in timescales.items():
         chosen = state_mask([] if given is None else given, records.states)
         clocks[name] = tuple(records.states[i] for i in np.flatnonzero(chosen)) or None
     first = firsts(records.persons())

@@ -3,6 +3,7 @@
 import difflib
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,22 +11,34 @@ import pandas as pd
 
 from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._states import State, as_state, listed
+from msmodels.inputs._columns import as_array
+from msmodels.inputs._states import MISSING_AS_TEXT, State, as_state, listed
 from msmodels.inputs._table import Table
 from msmodels.lexis.records._frame import state_columns
 from msmodels.numerics._arrays import Bools, Column, Ints
 
 _SAYS_CENSORED = {"", "cens", "censor", "censored", "censoring"}
-_CODE_WORDS = {"yes", "no", "y", "n", "true", "false", "alive"}
+_CODE_WORDS = {"yes", "no", "y", "n", "true", "false", "alive", "none", "na", "n/a", "null", "."}
 
 
 def read_states(
-    columns: Table, entry: Any, exit: Any, states: Any, censored: Any, event: Any, first: Bools
+    columns: Table,
+    entry: Any,
+    exit: Any,
+    states: Any,
+    censored: Any,
+    event: Any,
+    first: Bools,
+    not_columns: list[State],
 ) -> dict[str, Column]:
-    """The three state columns. ``first`` marks the row with which each person begins."""
+    """The three state columns. ``first`` marks the row with which each person begins.
+
+    ``not_columns`` are labels even if a column has their name.
+    """
     declared = None if states is None else declared_order(states, [])
-    start, origins = read_labels(columns, entry, "entry_state", declared or [])
-    end, exits = read_labels(columns, exit, "exit_state", declared or [])
+    known = [*(declared or []), *not_columns]
+    start, origins = read_labels(columns, entry, "entry_state", known)
+    end, exits = read_labels(columns, exit, "exit_state", known)
     if (start < 0).any():
         raise MsmodelsError(
             f"entry_state is missing in {counted((start < 0).sum(), 'row')} "
@@ -33,6 +46,8 @@ def read_states(
             "the file with ms.read_table or keep_default_na=False."
         )
     _check_lone_labels(columns, entry, exit, origins, exits, declared or [], event is not None)
+    if declared is None and censored is None:
+        _warn_of_flags(columns, entry, exit, origins, exits, event is not None)
     labels = list(dict.fromkeys([*origins, *exits]))
     codes = [] if censored is None else _censoring_codes(censored, labels)
     end = np.array([*(-1 if e in codes else labels.index(e) for e in exits), -1])[end]
@@ -59,8 +74,11 @@ def read_labels(
             return np.full(len(columns.data), -1), []
         return np.zeros(len(columns.data), dtype=np.intp), [as_state(spec)]
     values = columns.named(spec) if isinstance(spec, str) else columns.aligned(spec, what)
-    codes, labels = pd.factorize(values)
-    return codes, [as_state(label) for label in labels]
+    codes, found = pd.factorize(as_array(values))
+    labels = [as_state(label) for label in found]
+    real = np.array([label not in MISSING_AS_TEXT or label in known for label in labels], bool)
+    places = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
+    return places[codes], list(compress(labels, real))
 
 
 def declared_order(states: Any, used: Iterable[State], remedy: str = "") -> list[State]:
@@ -141,6 +159,27 @@ def _check_lone_labels(
             )
 
 
+def _warn_of_flags(
+    columns: Table,
+    entry: object,
+    exit: object,
+    origins: list[State],
+    exits: list[State],
+    has_event: bool,
+) -> None:
+    """A state may be named like a column of flags, which would then be read in its place."""
+    for what, spec, own, others in (
+        ("entry", entry, origins, exits),
+        ("exit", exit, exits, origins),
+    ):
+        flags = isinstance(spec, str) and spec in columns.data.columns and set(own) == {0, 1}
+        if flags and has_event and all(isinstance(label, str) for label in others):
+            warn(
+                f"{what}_state={spec!r} names a column, so its values {some(own)} are taken for "
+                f"states. If {spec!r} itself is the state, list it in states=."
+            )
+
+
 def _censoring_codes(censored: Any, labels: list[State]) -> list[State]:
     codes = listed(censored, labels)
     for code in codes:
@@ -173,7 +212,7 @@ def _refuse_bare_codes(labels: list[State], moved: Bools) -> None:
 
 def given_categories(columns: Table, *specs: Any) -> list[State]:
     values = [columns.data.get(spec) if isinstance(spec, str) else spec for spec in specs]
-    kinds = [getattr(value, "dtype", None) for value in values]
+    kinds = [as_array(value).dtype for value in values if hasattr(value, "dtype")]
     return [c for kind in kinds if isinstance(kind, pd.CategoricalDtype) for c in kind.categories]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from msmodels._messages import counted, name_ids, some, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
+from msmodels.inputs._containers import plain
 from msmodels.inputs._states import State, listed, state_mask
 from msmodels.inputs._table import Table, as_table
 from msmodels.lexis.operations._moments import Moments, carry_forward, divide, locate, read_dated
@@ -34,12 +35,21 @@ from msmodels.timescales._dependence import Dependence
 
 def query(records: FollowUp, condition: Any) -> FollowUp:
     columns = records.table()
-    chosen = columns.values(condition(records.data.copy()) if callable(condition) else condition)
+    spec = condition(records.data.copy()) if callable(condition) else condition
+    chosen = plain(columns.values(spec))
     if chosen.dtype.kind != "b":
         raise MsmodelsError(f"The condition must be true or false, but is of type {chosen.dtype}.")
-    return records.with_data(
-        take(records.data, np.flatnonzero(chosen.to_numpy(dtype=bool, na_value=False)))
-    )
+    kept = chosen.to_numpy(dtype=bool, na_value=False)
+    if isinstance(spec, str) and any(records.data[name].hasnans for name in columns.used):
+        unsure = kept & columns.values(spec, three_valued=True).isna().to_numpy()
+        if unsure.any():
+            text = (
+                "The condition keeps {count} only because a missing value counts as unequal "
+                "({ids}); R's subset would drop them. Say which you mean, by adding "
+                "'& x.notna()' or '| x.isna()'."
+            )
+            warn(counting(text, "record", records.data["lex_id"][unsure]))
+    return records.with_data(take(records.data, np.flatnonzero(kept)))
 
 
 def assign(records: FollowUp, specs: Mapping[str, Any]) -> FollowUp:
@@ -49,7 +59,7 @@ def assign(records: FollowUp, specs: Mapping[str, Any]) -> FollowUp:
         if callable(spec):
             values, used = columns.aligned(spec(records.data.copy()), name), _names_in(spec)
         else:
-            values, used = columns.values(spec, name), columns.used
+            values, used = columns.values(spec, name, three_valued=True), columns.used
         derived = {key: how for key, how in layout.derived.items() if key != name}
         dependence = Dependence.on(name for name in used if isinstance(name, str))
         if dependence.varies(layout.time_varying) and _varies_within_person(records, values):
@@ -198,7 +208,7 @@ def merge(records: FollowUp, table: Any, on: Any) -> FollowUp:
 
 def _matches(data: pd.DataFrame, table: pd.DataFrame, keys: Mapping[Hashable, Hashable]) -> Ints:
     """The table's row for each record, or -1. A missing key matches nothing."""
-    pairs = [(Table(data).named(a), Table(table).named(b)) for a, b in keys.items()]
+    pairs = [(plain(Table(data).named(a)), plain(Table(table).named(b))) for a, b in keys.items()]
     joined = [
         pd.concat([b, a] if a.dtype == b.dtype else [b.astype(object), a.astype(object)])
         for a, b in pairs
@@ -233,7 +243,7 @@ def add_covariates(
 ) -> FollowUp:
     records.refuse_stacked("add_covariates")
     timescale = records.timescale(timescale)
-    columns, person, times = read_dated(records, table, at, id, "measurements", dayfirst)
+    columns, person, times = read_dated(records, timescale, table, at, id, "measurements", dayfirst)
     if names is None:
         names = [name for name in columns.data.columns if name not in columns.used]
     values = {name: columns.named(name) for name in listed(names)}

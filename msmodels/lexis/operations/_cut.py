@@ -48,6 +48,8 @@ class Rules:
     dayfirst: bool | None = None
     #: New clocks, with the states that restart them.
     restarts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
+    #: How to keep a recorded transition that a new state would overwrite.
+    remedy: str = ", or use cut_many to keep both events"
 
 
 @dataclass
@@ -65,9 +67,9 @@ def cut(
 ) -> FollowUp:
     records.refuse_stacked("cut")
     as_state(to_state)
-    records.timescale(rules.timescale)
+    timescale = records.timescale(rules.timescale)
     restarts = {} if new_timescale is None else {new_timescale: (to_state,)}
-    times = person_times(records, at, "at", rules.dayfirst)
+    times = person_times(records, timescale, at, "at", rules.dayfirst)
     person, target = np.arange(len(times)), np.zeros(len(times), dtype=np.intp)
     return _enter(records, person, times, target, [to_state], replace(rules, restarts=restarts))
 
@@ -84,7 +86,7 @@ def cut_many(
         as_state(name)
     times = np.column_stack(
         [
-            person_times(records, at, f"the time of {name!r}", rules.dayfirst)
+            person_times(records, timescale, at, f"the time of {name!r}", rules.dayfirst)
             for name, at in events.items()
         ]
     )
@@ -104,7 +106,10 @@ def cut_many(
     last = {label: names[sequence[-1]] for label, sequence in zip(labels, sequences, strict=True)}
     restarts = {c: tuple(s for s in labels if last[s] in given) for c, given in restarts.items()}
     at = times.ravel()[moments.given]
-    return _enter(records, person, at, target, labels, replace(rules, restarts=restarts))
+    remedy = ", or give all the events in one call, on the records from before any cut"
+    return _enter(
+        records, person, at, target, labels, replace(rules, restarts=restarts, remedy=remedy)
+    )
 
 
 def _sequences(
@@ -129,13 +134,16 @@ def add_events(
     to_state: Any,
     id: Any,
     new_timescales: object,
+    within: str | None,
     rules: Rules,
 ) -> FollowUp:
     records.refuse_stacked("add_events")
-    records.timescale(rules.timescale)
-    columns, person, times = read_dated(records, table, at, id, "events", rules.dayfirst)
+    if within not in (None, "keep", "drop"):
+        raise unknown("within rule", within, ("keep", "drop"))
+    timescale = records.timescale(rules.timescale)
+    columns, person, times = read_dated(records, timescale, table, at, id, "events", rules.dayfirst)
     refuse_misspelt(columns, to_state, "to_state", records.states)
-    target, labels = read_labels(columns, to_state, "to_state", [])
+    target, labels = read_labels(columns, to_state, "to_state", [at] if isinstance(at, str) else [])
     if (target < 0).any():
         raise MsmodelsError(
             f"to_state is missing for {counted((target < 0).sum(), 'event')} "
@@ -143,8 +151,37 @@ def add_events(
         )
     order = sorted(labels, key=str)
     target = np.array([order.index(label) for label in labels], dtype=np.intp)[target]
-    rules = replace(rules, restarts=_restarts(new_timescales, order))
+    # Events only lead on; statuses also name the states in which persons are followed already.
+    followed = set(records.states) - set(records.absorbing)
+    named = isinstance(to_state, str) and to_state in columns.used and "status" in to_state.lower()
+    statuses = named or (len(order) > 1 and not followed.isdisjoint(order))
+    if within == "drop" or (within is None and statuses):
+        repeats, seen = _repeats(records, locate(records, timescale, person, times), target, order)
+        if within == "drop":
+            times = times.copy()
+            times[repeats] = np.nan
+        elif seen.any():
+            text = (
+                "The table has {count} for the state that the person is already in ({ids}), and "
+                "each counts as a transition. If its rows are statuses, pass within='drop'; if "
+                "they are events that recur, within='keep'."
+            )
+            warn(counting(text, "row", columns.ids[repeats[seen]]))
+    remedy = ", or put the recorded events in the same table"
+    rules = replace(rules, restarts=_restarts(new_timescales, order), remedy=remedy)
     return _enter(records, person, times, target, order, rules)
+
+
+def _repeats(
+    records: FollowUp, moments: Moments, target: Ints, labels: list[State]
+) -> tuple[Ints, Bools]:
+    """The events that lead to the state that holds already, and which fall during follow-up."""
+    states, target = records.states, target[moments.given]
+    place = np.array([states.index(s) if s in states else -1 for s in labels], dtype=np.intp)
+    differs = place[target] != codes(records.data, "lex_state")[moments.row]
+    moved = running_total(differs, firsts(records.persons()[moments.row])) > differs
+    repeated = np.where(moved, target == np.roll(target, 1), ~differs)
+    return moments.given[repeated], moments.offset[repeated] > 0
 
 
 def _restarts(clocks: object, states: list[State]) -> dict[str, tuple[State, ...]]:
@@ -276,7 +313,7 @@ def _restate(
     if rules.precursor_states is None and overwritten.any():
         text = (
             "The new state overwrites {count} ({ids}). Name the states that it may replace in "
-            "precursor_states=, or use cut_many to keep both events."
+            f"precursor_states={rules.remedy}."
         )
         warn(counting(text, "later transition", ids[overwritten]))
     history = _History(

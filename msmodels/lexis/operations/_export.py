@@ -10,7 +10,8 @@ import pandas as pd
 from msmodels._messages import counted, name_ids, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import listed, state_mask
-from msmodels.lexis.construct._other_forms import EPI_NAMES
+from msmodels.lexis.construct._other_forms import EPI_NAMES, RESTARTS
+from msmodels.lexis.records._arrays import unstack
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import (
     RESERVED,
@@ -29,7 +30,11 @@ def to_frame(records: FollowUp) -> pd.DataFrame:
     records.refuse_stacked("to_frame")
     data = records.data
     within = data["lex_event"].to_numpy() & (codes(data, "lex_state") == codes(data, "lex_next"))
-    return data.drop(columns=[] if within.any() else "lex_event").rename(columns=EPI_NAMES)
+    table = data.drop(columns=[] if within.any() else "lex_event").rename(columns=EPI_NAMES)
+    # Once the records from before a restart are filtered out, the columns cannot show it.
+    if restarts := {name: list(at) for name, at in records.layout.timescales.items() if at}:
+        table.attrs[RESTARTS] = restarts
+    return table
 
 
 def to_start_stop(
@@ -41,7 +46,16 @@ def to_start_stop(
     ends = state_mask(list(records.absorbing) if to_state is None else to_state, states)
     if not ends.any():
         raise MsmodelsError("No state is absorbing. Name the event's state in to_state=.")
+    if records.stacked:
+        at_risk &= ends[codes(records.data, "lex_target")]
     data = take(records.data, np.flatnonzero(at_risk & (records.data["lex_dur"].to_numpy() > 0)))
+    if (
+        records.stacked
+        and len(data)
+        and columns is not None
+        and "lex_target" not in listed(columns)
+    ):
+        data = unstack(records.with_data(data))[0].data  # nothing would tell the copies apart
     start, stop = _interval(data, timescale)
     event = data["lex_event"].to_numpy() & ends[codes(data, "lex_next")]
     if columns is None:

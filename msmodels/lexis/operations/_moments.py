@@ -9,7 +9,9 @@ import pandas as pd
 
 from msmodels._messages import counted, name_ids, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._containers import to_pandas
 from msmodels.inputs._table import Table, as_table, read_ids
+from msmodels.inputs._times import LONGEST_SPAN, holds_whole_dates, on_calendar
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts, lasts, latest, pieces
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
@@ -83,12 +85,14 @@ def check_unit(records: FollowUp, timescale: str, at: Floats) -> None:
     if not len(at) or not len(ends):
         return
     low, high = at.min(), at.max()
-    on_calendar = np.nanmin(starts) > 1800 and ends.max() < 2200
+    calendar = np.nanmin(starts) > 1800 and np.median(ends) < 2200
     if low > 1800 and high < 2200 and ends.max() < 200:
         remedy = "They look like dates: use the calendar clock (timescale=)."
-    elif on_calendar and low > 10_000:
+    elif calendar and holds_whole_dates(pd.Series(at)):
+        remedy = "Write dates as text, such as '2000-01-31'."
+    elif calendar and low > 10_000:
         remedy = "Convert spreadsheet serial numbers with ms.decimal_year(x, origin='1899-12-30')."
-    elif on_calendar and high < 1600 and (ends % 1).any():
+    elif calendar and high < 1600 and (ends % 1).any():
         remedy = (
             "Use the clock on which they are measured (timescale=); for century month codes, "
             "write '1900 + (x - 1) / 12'."
@@ -99,6 +103,30 @@ def check_unit(records: FollowUp, timescale: str, at: Floats) -> None:
         f"The times ({low:g} to {high:g}) are not on the scale of {timescale!r}, where records "
         f"end from {ends.min():g} to {ends.max():g}. {remedy}"
     )
+
+
+def check_dated(records: FollowUp, timescale: str, at: Floats) -> None:
+    """Times that came from dates or time spans are in years, which a clock in days is not."""
+    starts = records.data[timescale].to_numpy()
+    ends = starts + records.data["lex_dur"].to_numpy()
+    at, ends = at[np.isfinite(at)], ends[np.isfinite(ends)]
+    if not len(at) or not len(ends) or on_calendar(starts):
+        return
+    check_unit(records, timescale, at)
+    if on_calendar(at) and np.ptp(at) < LONGEST_SPAN and (at % 1).any():
+        raise MsmodelsError(
+            f"The times are dates, but {timescale!r} is not in calendar years: its records end "
+            f"from {ends.min():g} to {ends.max():g}. Give times on that scale, or use a calendar "
+            "clock (timescale=)."
+        )
+    in_days = ends.max() > LONGEST_SPAN or not (ends % 1).any()
+    if in_days and 0 < np.median(at) * LONGEST_SPAN < ends.max():
+        days = at * 365.25
+        if np.abs(days - np.rint(days)).max() < 1e-6 and (np.abs(at - np.rint(at)) > 1e-6).any():
+            warn(
+                f"The times come from dates or time spans, and so are in years, but {timescale!r} "
+                "looks like a count of days. If it is, multiply them by 365.25."
+            )
 
 
 def divide(records: FollowUp, row: Ints, offset: Floats) -> tuple[FollowUp, Ints]:
@@ -118,15 +146,25 @@ def divide(records: FollowUp, row: Ints, offset: Floats) -> tuple[FollowUp, Ints
     return records.with_data(data, person=records.persons()[rows]), after
 
 
-def person_times(records: FollowUp, spec: Any, what: str, dayfirst: bool | None) -> Floats:
+def person_times(
+    records: FollowUp, timescale: str, spec: Any, what: str, dayfirst: bool | None
+) -> Floats:
     """One time per person: from a column, expression, number, array, or a Series by id."""
-    columns, person = records.table(dayfirst), records.persons()
+    columns = records.table(dayfirst)
+    times = _person_times(records, columns, spec, what)
+    if columns.from_dates:
+        check_dated(records, timescale, times)
+    return times
+
+
+def _person_times(records: FollowUp, columns: Table, spec: Any, what: str) -> Floats:
+    person = records.persons()
     size = len(first := np.flatnonzero(firsts(person)))
     spec = pd.Series(spec).rename_axis("id") if isinstance(spec, Mapping) else spec
     if isinstance(spec, pd.Series) and not spec.index.is_(records.data.index):
         return _times_by_id(records, columns, spec, what)
     if pd.api.types.is_list_like(spec) and len(spec) == size != len(person):
-        spec = pd.Series(spec).array.take(person)
+        spec = pd.Series(to_pandas(spec)).array.take(person)
     times = columns.times(spec, what)
     if size == len(person):
         return times
@@ -155,7 +193,9 @@ def _times_by_id(records: FollowUp, columns: Table, series: pd.Series, what: str
             f"{what} is a Series, which is matched by id, but its index holds row numbers. "
             "Index it by id (and name the index), or pass a column name."
         )
-    values = Table(series.to_frame(), ids=index).times(columns.years(series), what)
+    if (years := columns.years(series)) is not series:
+        columns.from_dates.add(what)
+    values = Table(series.to_frame(), ids=index).times(years, what)
     given = ~np.isnan(values)
     if index[given].has_duplicates:
         raise MsmodelsError(
@@ -182,7 +222,13 @@ def carry_forward(rows: Ints, values: Ints, first: Bools) -> Ints:
 
 
 def read_dated(
-    records: FollowUp, table: Any, at: Any, id: Any, what: str, dayfirst: bool | None
+    records: FollowUp,
+    timescale: str,
+    table: Any,
+    at: Any,
+    id: Any,
+    what: str,
+    dayfirst: bool | None,
 ) -> tuple[Table, Ints, Floats]:
     """A table with any number of dated rows per person: its columns, persons and times."""
     dayfirst = records.layout.dayfirst if dayfirst is None else dayfirst
@@ -194,6 +240,8 @@ def read_dated(
         raise MsmodelsError(f"Name the column of {what} that holds the persons' ids, with id=.")
     columns.ids = read_ids(columns, id)
     times = columns.times(at, "at")
+    if columns.from_dates:
+        check_dated(records, timescale, times)
     if np.isnan(times).any():
         warn(
             f"{counted(np.isnan(times).sum(), 'row')} of {what} had no time, and no effect "

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.operations._moments import check_unit, divide, person_times
+from msmodels.inputs._arguments import refuse_long
+from msmodels.inputs._containers import to_pandas
+from msmodels.inputs._table import as_numbers
+from msmodels.lexis.operations._moments import check_dated, check_unit, divide, person_times
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import lasts, pieces, take
 from msmodels.numerics._arrays import Floats, Ints
@@ -30,11 +33,15 @@ def split(records: FollowUp, specs: Mapping[str, Any]) -> FollowUp:
     breaks = {}
     for name, spec in specs.items():
         start = clocks[records.timescale(name)]
+        refuse_long(spec, f"The breaks of {name!r}")
         breaks[name] = read_breaks(
             spec, f"The breaks of {name!r}", start, start + duration, columns
         )
         if not is_width(spec):
             check_unit(records, name, breaks[name])
+        given = pd.Series(list(spec) if isinstance(spec, set) else to_pandas(spec))
+        if (years := columns.years(given)) is not given:
+            check_dated(records, name, as_numbers(years, name))
     _check_size(records, sum(_crossed(b, clocks[c], duration)[1].sum() for c, b in breaks.items()))
     rows = np.arange(len(duration))
     for name, edges in breaks.items():
@@ -126,7 +133,9 @@ def _bounds(records: FollowUp, name: str, bounds: object) -> tuple[Floats, Float
     for spec, side, open_ in zip(bounds, ("start", "end"), (-np.inf, np.inf), strict=True):
         if pd.api.types.is_scalar(spec) and spec is not None and pd.isna(spec):
             raise MsmodelsError(f"The window's {side} on {name!r} is missing. None sets no limit.")
-        times = person_times(records, open_ if spec is None else spec, f"the window's {side}", None)
+        times = person_times(
+            records, name, open_ if spec is None else spec, f"the window's {side}", None
+        )
         limits.append(times[records.persons()])
     low, high = limits[0], np.where(np.isnan(limits[1]), np.inf, limits[1])
     check_unit(records, name, np.concatenate(limits))

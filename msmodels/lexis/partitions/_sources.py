@@ -249,9 +249,10 @@ def _assemble(given: Arguments, alone: bool, data: pd.DataFrame) -> FollowUp:
     if not alone or given.states is not None:
         return assemble(columns.data, given)
     ends = [
-        data.get(x, x) if isinstance(x, str) else x for x in (given.entry_state, given.exit_state)
+        data.get(x, x) if isinstance(x, str) and x not in given.not_columns else x
+        for x in (given.entry_state, given.exit_state)
     ]
-    found = (label for end in ends for label in read_labels(columns, end, "states", [])[1])
+    found = (x for end in ends for x in read_labels(columns, end, "states", given.not_columns)[1])
     given = given._replace(entry_state=ends[0], exit_state=ends[1], states=[*dict.fromkeys(found)])
     records = assemble(columns.data, given)
     used = np.union1d(codes(records.data, "lex_state"), codes(records.data, "lex_next"))

@@ -9,6 +9,7 @@ import pandas as pd
 from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
+from msmodels.inputs._containers import plain
 from msmodels.inputs._states import State
 from msmodels.inputs._table import Table
 from msmodels.lexis.records._frame import codes, firsts, latest, running_total
@@ -113,11 +114,12 @@ class FollowUp:
     def table(self, dayfirst: bool | None = None) -> Table:
         """The reader of users' column names, expressions and arrays, with one value per record."""
         dayfirst = self.layout.dayfirst if dayfirst is None else dayfirst
-        return Table(self.data, dayfirst, as_array(self.data["lex_id"]), match=self.by_record)
+        ids = as_array(self.data["lex_id"])
+        return Table(self.data, dayfirst, ids, match=self.by_record, timescales=self.timescales)
 
     def values(self, spec: Any, what: str = "values") -> np.ndarray:
         """One value per record, from a column name, an expression, an array or a number."""
-        values = self.table().values(spec, what)
+        values = plain(self.table().values(spec, what))
         if values.dtype.kind in "fiub" and not isinstance(values.dtype, np.dtype):
             return values.to_numpy(dtype=float, na_value=np.nan)
         return values.to_numpy()

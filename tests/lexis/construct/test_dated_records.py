@@ -69,7 +69,7 @@ def test_columns_that_disagree_on_the_order_are_refused():
         ({"dob": ["25/03/40", "02/01/50"]}, "two-digit"),
         ({"dox": [38510, 39764]}, "serial numbers"),
         ({"dob": [14695, 18265]}, "serial numbers"),
-        ({"dob": [19400325, 19500102]}, "not calendar years"),
+        ({"dob": [19400325, 19500231]}, "written as 20000131, but also 19500231"),
         ({"ill": [37716, np.nan]}, "serial numbers"),
         ({"dox": ["2005-06-07", "unknown"]}, "'dox' holds values that are not dates: 'unknown'"),
     ],
