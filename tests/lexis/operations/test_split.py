@@ -75,7 +75,7 @@ def test_a_split_too_large_for_memory_is_refused_with_its_size():
     lex = ms.Lexis({"x": np.zeros(100_000)}, {"t": 0}, None, 1e6, "H", "H")
     with pytest.raises(ms.MsmodelsError, match=r"100,000,000,000 records.*GiB.*wider bands"):
         lex.split(t=1)
-    with pytest.raises(ms.MsmodelsError, match=r"bands of width 1e-07.*GiB"):
+    with pytest.raises(ms.MsmodelsError, match=r"width of 1e-07 asks for .* the limit is"):
         lex.split(t=1e-7)
 
 
