@@ -86,7 +86,8 @@ class MultiStateModel:
         brought = merge_counts(every, settled=given)
         for name in clocks.keys() & (brought | given).keys():
             raise MsmodelsError(f"{name!r} cannot be both a clock and a count.")
-        self._graph: Graph = build_graph(self._transitions, clocks, brought | given)
+        declared = None if timescales is None else frozenset(read_timescales(timescales))
+        self._graph: Graph = build_graph(self._transitions, clocks, brought | given, declared)
 
     @property
     def states(self) -> list[State]:
@@ -109,8 +110,12 @@ class MultiStateModel:
         every = [one for targets in copy.values() for one in targets.values()]
         clocks, counts = self._graph.clocks, self._graph.counts
         brought = {**merge_timescales(every, clocks), **merge_counts(every, counts)}
-        told = {name: at for name, at in clocks.items() if brought.get(name, ()) != at}
-        copy._clocks = told if told or any(one.timescales is None for one in every) else None
+        declared = self._graph.declared
+        told = {
+            k: at for k, at in clocks.items() if brought.get(k, ()) != at or k in (declared or ())
+        }
+        unsure = any(one.timescales is None for each in every for one in each._operands())
+        copy._clocks = told if told or (unsure and declared is not None) else None
         copy._counts = {name: at for name, at in counts.items() if brought.get(name) != at}
         return copy
 

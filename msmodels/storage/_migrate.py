@@ -2,16 +2,26 @@
 
 from typing import Any
 
-#: By version and kind of record: the fields that it added, with their values in older files.
-ADDED: dict[int, dict[str, dict[str, object]]] = {
-    2: {
-        "fit": {"auxiliary": 0},
-        "estimate": {"auxiliary": 0, "caveat": None},
-    },
-}
+Record = dict[str, Any]
 
 
-def migrate(records: list[dict[str, Any]], version: int) -> list[dict[str, Any]]:
-    for later in sorted(number for number in ADDED if number > version):
-        records = [record | ADDED[later].get(record["kind"], {}) for record in records]
+def migrate(records: list[Record], version: int) -> list[Record]:
+    for step in _STEPS[version - 1 :]:
+        records = [record | step(record) for record in records]
     return records
+
+
+def _added_in_2(record: Record) -> Record:
+    match record["kind"]:
+        case "fit":
+            return {"auxiliary": 0, "zero_at_entry": {"pairs": []}}
+        case "estimate":
+            return {"auxiliary": 0, "caveat": None}
+        case "model":
+            # Which clocks the user named was not kept, so all count as named.
+            return {"declared": [name for name, _ in record["clocks"]["pairs"]]}
+    return {}
+
+
+#: For each version after the first: the fields that it added to a record.
+_STEPS = [_added_in_2]

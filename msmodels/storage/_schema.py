@@ -81,6 +81,7 @@ class _Model:
     transitions: Mapping[State, Mapping[State, Transition]]
     clocks: Timescales
     counts: Mapping[str, tuple[State, ...]]
+    declared: list[str] | None
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,10 @@ def describe_model(model: MultiStateModel, writer: Writer) -> _Model | _Combined
                 writer.write(targets[target])
             except MsmodelsError as error:
                 raise MsmodelsError(f"{origin} -> {target}: {error}") from None
-    return _Model(transitions, clocks, model._graph.counts)
+    declared = model._graph.declared
+    return _Model(
+        transitions, clocks, model._graph.counts, None if declared is None else sorted(declared)
+    )
 
 
 def _storable(transition: Transition, place: Place) -> Transition:
@@ -127,10 +131,12 @@ def _model(
     transitions: dict[State, dict[State, Transition]],
     clocks: Timescales,
     counts: Mapping[str, tuple[State, ...]],
+    declared: list[str] | None,
 ) -> MultiStateModel:
     """Clocks and counts were settled when the model was first built."""
     model = MultiStateModel.__new__(MultiStateModel)
-    model._transitions, model._graph = transitions, build_graph(transitions, clocks, counts)
+    told = None if declared is None else frozenset(declared)
+    model._transitions, model._graph = transitions, build_graph(transitions, clocks, counts, told)
     return model
 
 
@@ -199,7 +205,7 @@ def _function_fields(transition: Function) -> Fields:
 
 
 _KINDS = [
-    Kind("model", _Model, "transitions clocks counts", _model),
+    Kind("model", _Model, "transitions clocks counts declared", _model),
     Kind("combined model", _Combined, "models stop", combine),
     Kind("number", Number, "value"),
     Kind("constant", Constant, lambda hazard: {"rate": hazard.value}),

@@ -19,6 +19,8 @@ from numpy.typing import ArrayLike
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
+from msmodels.inputs._table import as_table
+from msmodels.inputs._times import with_dates_as_years
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._declarations import Timescales, TimescaleSpec, read_timescales
@@ -77,6 +79,8 @@ class Transition(ABC):
     _counts: Mapping[str, tuple[State, ...]] = MappingProxyType({})
     #: Columns that a fit took for time-fixed covariates, when it knew which were timescales.
     _time_fixed: frozenset[str] = frozenset()
+    #: By timescale and state, the share of a fit's persons first seen there with it at 0.
+    _zero_at_entry: Mapping[tuple[str, State], float] = MappingProxyType({})
     # Makes NumPy numbers hand ``k * transition`` over to us.
     __array_ufunc__ = None
 
@@ -134,6 +138,18 @@ class Transition(ABC):
         """The hazard as prediction sees it. Also the place to refuse, or warn of, a placing."""
         return [Part((UserRate(self),))]
 
+    def _operands(self) -> list["Transition"]:
+        """The transitions of which it is a sum or product; otherwise itself."""
+        return [self]
+
+    def _reads(self, timescale: str) -> bool:
+        """Whether it reads a timescale that it brings."""
+        return self.columns is None or timescale in self.columns
+
+    def _ran_on(self, timescale: str, state: State) -> bool:
+        """Whether its records show that entry to a state did not restart a timescale."""
+        return False
+
     @cached_property
     def _key(self) -> str:
         return uuid.uuid4().hex
@@ -158,9 +174,15 @@ class BuiltInTransition(Transition):
     def _parts(self, place: Place) -> list[Part]: ...
 
     def rate(self, frame: pd.DataFrame) -> Floats:
-        total = np.zeros(len(frame))
-        data = Frame.from_pandas(frame)
-        for part in self._parts(Place(clocks=read_timescales(self.timescales))):
+        clocks = read_timescales(self.timescales)
+        parts = self._parts(Place(clocks=clocks))
+        known = dict.fromkeys([*clocks, *(x.baseline.timescale for x in parts if x.baseline)])
+        ranges = {k: v for x in parts for one in x.estimates() for k, v in one.ranges.items()}
+        frame = with_dates_as_years(
+            as_table(frame, "frame", one_row=True, unique=False), known | ranges
+        )
+        total, data = np.zeros(len(frame)), Frame.from_pandas(frame)
+        for part in parts:
             if isinstance(part.baseline, Steps):
                 raise MsmodelsError(
                     "This hazard moves in jumps and has no rate; use it in a model."
@@ -244,6 +266,9 @@ class _Pair(BuiltInTransition):
         self.timescales = None if unsure and not clocks else clocks
         self._counts = merge_counts([left, right])
         self._time_fixed = left._time_fixed | right._time_fixed
+
+    def _operands(self) -> list[Transition]:
+        return self.left._operands() + self.right._operands()
 
 
 class Sum(_Pair):

@@ -121,7 +121,7 @@ def from_statsmodels():
         "gam": gam.fit(),
         "phreg": ms.as_transition(phreg.fit(), "time"),
     }
-    return ms.MultiStateModel({"H": exits})
+    return ms.MultiStateModel({"H": exits}, ["time"])
 
 
 def from_lifelines():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -28,6 +29,11 @@ class Estimate:
     auxiliary: int = 0
     #: What intervals must warn of.
     caveat: str | None = None
+
+    @cached_property
+    def root(self) -> Floats:
+        """A square root of the covariance, or zeros if there is none."""
+        return np.zeros((len(self.params),) * 2) if self.cov is None else _root(self.cov)
 
     def with_auxiliary(self, count: int) -> Self:
         """The same estimate, followed by so many auxiliary parameters."""
@@ -67,7 +73,7 @@ class Draws:
             return estimate.params[:, None]
         if estimate.key not in self._made:
             noise = self.generator(estimate, 0).standard_normal((self.size, len(estimate.params)))
-            self._made[estimate.key] = estimate.params[:, None] + _root(estimate.cov) @ noise.T
+            self._made[estimate.key] = estimate.params[:, None] + estimate.root @ noise.T
         return self._made[estimate.key]
 
     def jumps(

@@ -13,7 +13,7 @@ from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.numerics._product_integral import reachable
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.timescales._declarations import Timescales
+from msmodels.timescales._declarations import Timescales, read_timescales
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import SINCE_START, Baseline, Frame, Multiplier, Part
 from msmodels.transitions._transition import Place, Transition, UserRate
@@ -35,6 +35,10 @@ class Exit:
     time_fixed: frozenset[str] = frozenset()
     #: In a combined model, the process that moves.
     process: str | None = None
+    #: Whether its hazard cannot say which columns are clocks, and the model was not told either.
+    unsure: bool = False
+    #: Clocks that it reads and nothing restarts, though they may be meant to on entry to its state.
+    may_restart: frozenset[str] = frozenset()
 
     def __str__(self) -> str:
         return f"{self.origin} -> {self.target}"
@@ -97,6 +101,8 @@ class Graph:
     counts: Mapping[str, tuple[State, ...]] = field(default_factory=dict)
     #: For a combined model: each process's state in each joint state.
     processes: Mapping[str, Mapping[State, State]] = field(default_factory=dict)
+    #: The clocks named by ``timescales=``; None if that was left out.
+    declared: frozenset[str] | None = None
 
     @cached_property
     def number(self) -> dict[State, int]:
@@ -193,6 +199,7 @@ def build_graph(
     transitions: Mapping[State, Mapping[State, Transition]],
     clocks: Timescales,
     counts: Mapping[str, tuple[State, ...]],
+    declared: frozenset[str] | None,
 ) -> Graph:
     """Place each transition, which may refuse or warn, and record what each move restarts."""
     transient = [origin for origin, targets in transitions.items() if targets]
@@ -203,6 +210,7 @@ def build_graph(
         for target, transition in transitions[origin].items():
             parts = tuple(transition._parts(Place(origin, target, clocks)))
             context = {"lex_state": origin, "lex_target": target}
+            unsure = any(one.timescales is None for one in transition._operands())
             exits.append(
                 Exit(
                     origin,
@@ -212,10 +220,43 @@ def build_graph(
                     frozenset(name for name, at in clocks.items() if target in (at or ())),
                     frozenset(name for name, at in counts.items() if target in at),
                     transition._time_fixed,
+                    unsure=declared is None and unsure,
                 )
             )
     for exit in exits:
         for part in exit.parts:
             if part.baseline and part.baseline.timescale not in (*clocks, SINCE_START):
                 raise unknown(f"clock of {exit}:", part.baseline.timescale, clocks)
-    return Graph(states, tuple(exits), clocks, counts)
+    graph = Graph(states, tuple(exits), clocks, counts, declared=declared)
+    return replace(graph, exits=tuple(_with_doubts(graph, transitions)))
+
+
+def _with_doubts(
+    graph: Graph, transitions: Mapping[State, Mapping[State, Transition]]
+) -> Iterator[Exit]:
+    """Compare what restarts each clock in the model with what each hazard knows of it."""
+    leads, brought = graph.reach(), dict[str, set[int]]()
+    for origin, targets in transitions.items():
+        for name in {k for one in targets.values() for k in read_timescales(one.timescales)}:
+            brought.setdefault(name, set()).add(graph.number[origin])
+    for exit in graph.exits:
+        origin, doubtful = graph.number[exit.origin], set()
+        for hazard in transitions[exit.origin][exit.target]._operands():
+            for name, restart in read_timescales(hazard.timescales).items():
+                if restart or name in (graph.declared or ()) or not hazard._reads(name):
+                    continue
+                share = hazard._zero_at_entry.get((name, exit.origin))
+                if not graph.clocks[name]:
+                    earlier = leads[list(brought[name] - {origin}), origin].any()
+                    if share == 1 or (share is None and not earlier):
+                        doubtful.add(name)
+                elif exit.origin in (graph.clocks[name] or ()) and hazard._ran_on(
+                    name, exit.origin
+                ):
+                    warn(
+                        f"The clock {name!r} restarts at {some([exit.origin])} in one transition, "
+                        f"but in the records of the {hazard!r} it does not begin at 0 there. If "
+                        "they are different clocks, rename one. If they are the same, with delayed "
+                        f"entry, say timescales={ {name: graph.clocks[name]} }."
+                    )
+        yield replace(exit, may_restart=frozenset(doubtful))

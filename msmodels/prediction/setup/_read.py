@@ -11,13 +11,21 @@ from numpy.typing import ArrayLike
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_covariate, numeric_column
+from msmodels.inputs._containers import to_pandas
 from msmodels.inputs._states import state_codes
 from msmodels.inputs._table import as_table, by_label
+from msmodels.inputs._times import dates_as_years
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._frame import firsts
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics.parallel._memory import refuse_if_too_many
+from msmodels.prediction.setup._clocks import (
+    warn_about_clocks,
+    with_default_clock,
+    without_early_clocks,
+)
 from msmodels.prediction.setup._graph import Graph
-from msmodels.prediction.setup._start import Start, check_start
+from msmodels.prediction.setup._start import Start, check_start, warn_of_unused_parameters
 from msmodels.prediction.setup._study import Population, Request
 from msmodels.reporting._groups import Groups
 from msmodels.reporting._occupancy import RESERVED
@@ -25,6 +33,8 @@ from msmodels.timescales._declarations import Timescales
 from msmodels.transitions._parts import SINCE_START
 
 _LIVES_IN_A_GROUP = 100_000
+#: By these the tables of Arrow, Polars and Dask are known.
+_OF_TABLES = ("to_pandas", "collect_schema", "npartitions")
 # What a record says of its own course has no meaning for a life that starts from it.
 _NOT_CARRIED = [
     "lex_id",
@@ -70,7 +80,7 @@ class StartTable:
                 f"{name} must be a number or one for each of the {len(self.rows)} start rows; "
                 f"got shape {np.shape(value)}."
             )
-        numbers = numeric_column(pd.Series(np.atleast_1d(value)), name)
+        numbers = numeric_column(pd.Series(np.atleast_1d(to_pandas(value))), name)
         return np.broadcast_to(numbers, len(self.rows))
 
 
@@ -78,6 +88,8 @@ def read_population(graph: Graph, start: Any, request: Request) -> Population:
     """The start rows of a prediction, with their groups, weights and numbers of lives."""
     table = read_start(graph, start)
     rows = table.rows
+    if request.ci is not None:
+        warn_of_unused_parameters(graph, rows)
     reserved = (*RESERVED, "simulation_se", "scenario", "from_state", "to_state")
     groups, group = Groups.of(table.frame, request.by, reserved)
     weight = table.per_row(1.0 if request.weights is None else request.weights, "weights")
@@ -96,6 +108,7 @@ def read_population(graph: Graph, start: Any, request: Request) -> Population:
         n = table.per_row(request.n, "n")[kept]
         if not (np.isfinite(n) & (n >= 1) & (n == np.floor(n))).all():
             raise MsmodelsError("n must be a whole number of lives, 1 or more, for each row.")
+        refuse_if_too_many(n.sum(), "lives", "n")
     return Population(graph, rows.take(kept), groups, group[kept], share, n.astype(np.intp))
 
 
@@ -110,7 +123,7 @@ def read_start(graph: Graph, start: Any) -> StartTable:
         clocks |= {name: None for name, restart in others.items() if restart is None}
         varying = {*others, *layout.counts, *layout.derived}
     state = _states(graph, table)
-    running = _clocks(clocks, table)
+    running = _clocks(graph, clocks, table)
     fixed = {"lex_state", *_NOT_CARRIED, *graph.processes, *running, *graph.counts}
     rows = Start(
         table.index,
@@ -119,7 +132,11 @@ def read_start(graph: Graph, start: Any) -> StartTable:
         {name: _count(table, name) for name in graph.counts},
         {name: as_covariate(table[name]) for name in table if name not in fixed | varying},
     )
+    if len(running) == 1:
+        rows = with_default_clock(graph, rows)
+    rows = without_early_clocks(graph, rows)
     check_start(graph, rows, table.columns)
+    warn_about_clocks(graph, rows)
     return StartTable(rows, table, start if isinstance(start, Lexis | pd.DataFrame) else table)
 
 
@@ -129,7 +146,7 @@ def _start_frame(graph: Graph, start: Any) -> pd.DataFrame:
         table = first.set_axis(pd.Index(first["lex_id"].array), axis=0)
     elif isinstance(start, pd.DataFrame):
         table = start if start.index.is_unique else start.reset_index(drop=True)
-    elif isinstance(start, Mapping | pd.Series) or hasattr(start, "to_pandas"):
+    elif isinstance(start, Mapping | pd.Series) or any(hasattr(start, k) for k in _OF_TABLES):
         given = dict(start) if isinstance(start, pd.Series) else start
         table = as_table(given, "start", one_row=True, unique=False)
     elif pd.api.types.is_hashable(start):
@@ -158,18 +175,18 @@ def _states(graph: Graph, table: pd.DataFrame) -> Ints:
     return state_codes(table["lex_state"], graph.states, "state in start:")
 
 
-def _clocks(clocks: Timescales, table: pd.DataFrame) -> dict[str, Floats]:
+def _clocks(graph: Graph, clocks: Timescales, table: pd.DataFrame) -> dict[str, Floats]:
+    ranges = {name: span for one in graph.estimates() for name, span in one.ranges.items()}
     values = {}
     for name, restart in clocks.items():
         if name in table:
-            values[name] = numeric_column(table[name], f"The clock {name!r}")
+            what = f"The clock {name!r}"
+            years = dates_as_years(table[name], what, ranges.get(name))
+            values[name] = numeric_column(pd.Series(years), what)
             if np.isinf(values[name]).any():
                 raise MsmodelsError(f"The clock {name!r} is infinite in some start rows.")
         elif restart:
             values[name] = np.full(len(table), np.nan)
-    if not values:
-        given = table["time"] if "time" in table else pd.Series(np.zeros(len(table)))
-        values["time"] = numeric_column(given, "The clock 'time'")
     return values | {SINCE_START: np.zeros(len(table))}
 
 

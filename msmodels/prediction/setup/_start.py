@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,10 @@ import pandas as pd
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Column, Floats, Ints
-from msmodels.numerics._ties import TIE, count_before, count_through
+from msmodels.numerics._ties import TIE, count_before, count_through, just_before
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part, Steps
-from msmodels.transitions._transition import UserRate
+from msmodels.transitions._transition import Transition, UserRate
 
 _ROWS_AT_ONCE = 200_000
 _TRIAL_ROWS = 16
@@ -110,7 +111,7 @@ def _check_started(
         return
     trial = exit.frame(start.columns(None, rows[:100]), len(rows[:100]), None)
     read = (
-        _reads(m, trial, name) if m.columns is None else name in m.columns
+        reads(m, trial, name) if m.columns is None else name in m.columns
         for m in exit.multipliers()
     )
     if not any(read):
@@ -158,12 +159,12 @@ def _check_values(
         for name, column in columns.items():
             # A function may well ask whether a clock has started.
             lacking = np.asarray(pd.isna(column)) & (np.isnan(values[:, 0]) | (name not in needed))
-            if lacking.any() and _reads(multiplier, frame, name):
+            if lacking.any() and reads(multiplier, frame, name):
                 _require(start, exit, name, np.isin(np.arange(len(start)), rows[lacking]))
     exit.checked(np.where(now[:, None], values, 0.0), frame)
 
 
-def _reads(multiplier: Multiplier, frame: Frame, name: str) -> bool:
+def reads(multiplier: Multiplier, frame: Frame, name: str) -> bool:
     """Whether a function fails without a column."""
     others = {key: values[:100] for key, values in frame.items() if key != name}
     return trial_values(multiplier, Frame(others, min(frame.size, 100))) is None
@@ -202,17 +203,59 @@ def _function_trials(
     graph: Graph, start: Start, span: float
 ) -> Iterator[tuple[Exit, UserRate, Frame]]:
     """Each function, with a few start rows that have been moved on by up to ``span``."""
-    rows = np.linspace(0, len(start) - 1, _TRIAL_ROWS).astype(np.intp)
-    later = span * np.linspace(0.013, 0.987, _TRIAL_ROWS)
     seen = set()
     for exit in graph.exits:
         for multiplier in exit.multipliers():
             if isinstance(multiplier, UserRate) and multiplier not in seen:
                 seen.add(multiplier)
-                columns = start.columns(multiplier.columns, rows)
-                for name in columns.keys() & start.clocks.keys():
-                    columns[name] = np.nan_to_num(columns[name]) + later
-                yield exit, multiplier, exit.frame(columns, _TRIAL_ROWS, multiplier.columns)
+                yield exit, multiplier, trial_frame(start, exit, multiplier, span)
+
+
+def trial_frame(start: Start, exit: Exit, multiplier: Multiplier, span: float = 1.0) -> Frame:
+    """A few start rows that have been moved on by up to ``span``."""
+    later = span * np.linspace(0.013, 0.987, _TRIAL_ROWS)
+    columns = start.columns(multiplier.columns, _trial_rows(start))
+    for name in columns.keys() & start.clocks.keys():
+        columns[name] = np.nan_to_num(columns[name]) + later
+    return exit.frame(columns, _TRIAL_ROWS, multiplier.columns)
+
+
+def _trial_rows(start: Start) -> Ints:
+    return np.linspace(0, len(start) - 1, _TRIAL_ROWS).astype(np.intp)
+
+
+def exit_reads(start: Start, exit: Exit, name: str) -> bool:
+    """Whether a hazard reads a column of the start rows."""
+    return any(
+        reads(piece, trial_frame(start, exit, piece), name)
+        if isinstance(piece, Multiplier) and piece.columns is None
+        else name in (piece.dependence.columns or ())
+        for part in exit.parts
+        for piece in part.pieces
+    )
+
+
+def warn_of_unused_parameters(graph: Graph, start: Start) -> None:
+    """Warn of a subclass whose ``params`` cannot reach its rate, and so add no uncertainty."""
+    for exit, multiplier, frame in _function_trials(graph, start, 1.0):
+        if multiplier.estimate is None or not len(multiplier.estimate.params):
+            continue
+        transition = multiplier.transition
+        # Where params are only kept, any use of None fails, even one that these rows undo.
+        plain = type(transition).with_params is Transition.with_params
+        useless: Any = None if plain else np.full(len(multiplier.estimate.params), np.nan)
+        try:
+            with np.errstate(all="ignore"):
+                rates = np.ravel(transition.with_params(useless).rate(frame.to_pandas()))
+            unused = np.all(rates == _function_values(multiplier, frame))
+        except Exception:
+            continue
+        if unused:
+            warn(
+                f"{exit}: the rate of the {type(transition).__name__} does not change with its "
+                "params, so their uncertainty is left out. Compute rate from self.params, or "
+                "write with_params. To scale a fit, use ms.as_transition(fit) * k."
+            )
 
 
 def _function_values(multiplier: UserRate, frame: Frame) -> Floats:
@@ -270,26 +313,50 @@ def _far_from_data(
 
 def _warn_of_coincidences(graph: Graph, start: Start) -> None:
     """Jumps at one time compete, which those of two processes should not."""
-    shared = {
-        (exit.process, part.baseline): None
+    rows = np.unique(_trial_rows(start))
+    jumping = {
+        (exit.process, part): exit
         for exit in graph.exits
         for part in exit.parts
         if isinstance(part.baseline, Steps)
     }
-    for (first, a), (second, b) in combinations(shared, 2):
+    chances: dict[tuple[str | None, ...], Floats] = {}
+    for (first, a), (second, b) in combinations(jumping, 2):
         if first == second:
             continue
-        leads = np.nan_to_num(start.clocks[b.timescale]) - np.nan_to_num(start.clocks[a.timescale])
-        times, totals = a.times + np.unique(leads[:20])[:, None], b.totals()[:, 0]
-        other = totals[count_through(b.times, times)] - totals[count_before(b.times, times)]
-        # The sum of the products of simultaneous jumps, for the worst of a few start rows.
-        if (other @ a.jumps).max() > _COINCIDENCE:
+        assert isinstance(a.baseline, Steps)
+        waits = a.baseline.times - np.nan_to_num(start.clocks[a.baseline.timescale][rows, None])
+        both = _jumps_after(start, rows, waits, jumping[second, b], b)
+        if both.any():
+            both = both * _jumps_after(start, rows, waits, jumping[first, a], a)
+        pair = tuple(sorted([first, second], key=str))
+        chances[pair] = chances.get(pair, 0) + both.sum(axis=1)
+        if chances[pair].max() > _COINCIDENCE:
             warn(
                 f"The hazards of {first!r} and {second!r} jump at the same times. A life makes one "
                 "move at a time, so the chance that both move at once is left out, and joint "
                 "states are miscounted. Give one of them as rates, such as ms.hazards.Piecewise."
             )
             return
+
+
+def _jumps_after(start: Start, rows: Ints, waits: Floats, exit: Exit, part: Part) -> Floats:
+    """A part's jumps, multipliers and all, at some times after the start of each of the rows."""
+    steps = part.baseline
+    assert isinstance(steps, Steps)
+    times = np.nan_to_num(start.clocks[steps.timescale][rows, None]) + waits
+    totals = steps.totals()[:, 0]
+    jumps = totals[count_through(steps.times, times)] - totals[count_before(steps.times, times)]
+    row, place = np.nonzero(jumps * (waits > 0))
+    columns = start.columns(part.columns, rows[row])
+    for name in columns.keys() & start.clocks.keys():
+        columns[name] = np.nan_to_num(columns[name]) + just_before(waits[row, place])
+    frame, scaled = exit.frame(columns, len(row), part.columns), np.zeros(waits.shape)
+    scaled[row, place] = jumps[row, place]
+    for multiplier in part.multipliers if len(row) else ():
+        if (values := trial_values(multiplier, frame)) is not None:
+            scaled[row, place] *= np.nan_to_num(values[:, 0], nan=1.0)
+    return scaled
 
 
 def _warn_if_early(start: Start, exit: Exit, part: Part, rows: Ints) -> None:

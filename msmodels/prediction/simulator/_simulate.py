@@ -20,10 +20,10 @@ from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics.inference._draws import Draws
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
-from msmodels.numerics.parallel._memory import refuse_if_too_large
+from msmodels.numerics.parallel._memory import refuse_if_too_large, refuse_if_too_many
 from msmodels.prediction.setup._graph import Graph, one_label
 from msmodels.prediction.setup._read import StartTable, read_start
-from msmodels.prediction.setup._start import Start
+from msmodels.prediction.setup._start import Start, warn_of_unused_parameters
 from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
 from msmodels.transitions._parts import SINCE_START
 
@@ -82,7 +82,10 @@ def simulate(
         if value is not None and not (isinstance(value, Integral) and int(value) > 0):
             raise MsmodelsError(f"{name} must be a whole number above 0, not {value!r}.")
     if draws is not None:
+        refuse_if_too_many(draws, "draws")
+        refuse_if_too_many(int(counts.sum()) * int(draws), "lives", "n times draws")
         graph.warn_of_unknown_covariance()
+        warn_of_unused_parameters(graph, rows)
     simulation = Simulation(graph, root_seed(rng), len(rows), int(counts.sum()), max_transitions)
     with closing(_run(simulation, rows, horizons, counts, draws, executor)) as pieces:
         if path is not None:
@@ -189,4 +192,5 @@ def _lives_per_row(table: StartTable, n: ArrayLike | str) -> Ints:
         raise MsmodelsError("n must be a whole number of lives, 0 or more, for each start row.")
     if not counts.any():
         raise MsmodelsError("n asks for no lives at all.")
+    refuse_if_too_many(counts.sum(), "lives", "n")
     return counts.astype(np.intp)

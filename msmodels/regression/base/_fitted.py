@@ -23,6 +23,13 @@ from msmodels.transitions._transition import Place
 Value = TypeVar("Value")
 
 
+def read_only(values: Floats) -> Floats:
+    """A copy that refuses edits, which could not reach everything that was computed from it."""
+    copy = values.copy()
+    copy.flags.writeable = False
+    return copy
+
+
 class Lazy(Generic[Value]):
     """A value computed on first use. It pickles as the value, without what it was made from."""
 
@@ -121,6 +128,8 @@ class Fitted(ABC):
     offset: Offset | None = None
     #: Whether the terms followed the timescales along each record, or were taken at its start.
     exact: bool = False
+    #: By timescale and state, the share of persons first seen there with it at 0, if known.
+    zero_at_entry: Mapping[tuple[str, State], float] = field(default_factory=dict)
     #: Equal keys mean the same fit.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 

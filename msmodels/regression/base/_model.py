@@ -18,6 +18,7 @@ from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation, Solution
 from msmodels.numerics.inference._sandwich import sandwich
+from msmodels.regression.base._entries import zero_at_entry
 from msmodels.regression.base._fit_warnings import time_fixed_warning, warn_about_fit
 from msmodels.regression.base._fitted import Extra, Fitted, Lazy, Statistics, TransitionCheck
 from msmodels.regression.base._sample import Sample
@@ -122,6 +123,7 @@ class HazardModel(Labels):
             ranges=sample.ranges(self._design.columns),
             transition_check=Lazy(check),
             exact=exact,
+            zero_at_entry=zero_at_entry(sample),
             **fields,
         )
         both = partial(_with_time_fixed_warning, check, sample, fitted)

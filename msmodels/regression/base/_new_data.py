@@ -12,13 +12,16 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._term import Term
 from msmodels.inputs._table import as_table
+from msmodels.inputs._times import with_dates_as_years
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import normal_quantile
+from msmodels.regression.base._fitted import Fitted
 
 
-def as_rows(rows: Any, name: str = "new") -> pd.DataFrame:
+def as_rows(rows: Any, fitted: Fitted, name: str = "new") -> pd.DataFrame:
     """A table, one of its rows, or a dict in which single values serve all rows."""
-    return as_table(rows, name, one_row=True, unique=False)
+    known = dict.fromkeys(fitted.layout.timescales) | dict(fitted.ranges)
+    return with_dates_as_years(as_table(rows, name, one_row=True, unique=False), known)
 
 
 def require_columns(frame: pd.DataFrame, needed: Iterable[str]) -> None:

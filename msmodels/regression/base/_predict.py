@@ -51,7 +51,7 @@ class RateResults(HazardResults, ABC):
         """
         if not (isinstance(per, Real) and 0 < per < np.inf):
             raise MsmodelsError(f"per must be a positive number, such as 1000, not {per!r}.")
-        frame = as_rows(new)
+        frame = as_rows(new, self._fitted)
         predictor, gradient = self._predictor(frame)
         se = self._fitted.standard_errors(gradient)
         limits = predictor[:, None] + np.outer(se, [-1, 1]) * normal_quantile(ci)
@@ -98,7 +98,8 @@ class CumulativeHazardResults(HazardResults, ABC):
         >>> fit.cumulative_hazard({"x": 0}, [1, 2])["estimate"].round(4).tolist()
         [0.3333, 0.6667]
         """
-        frame, at = as_rows(new), as_times(times, sort=False, infinite=True)
+        frame = as_rows(new, self._fitted)
+        at = as_times(times, sort=False, infinite=True, known=self._observed_times())
         estimate, se = self._cumulative_hazard(frame, at)
         rows = frame.index.repeat(len(at))
         index = pd.MultiIndex.from_arrays(
@@ -109,6 +110,10 @@ class CumulativeHazardResults(HazardResults, ABC):
             table = exp_interval(np.log(estimate), np.where(se == 0, 0, se / estimate), index, ci)
         table.insert(1, "se", se)
         return table.assign(estimate=estimate)
+
+    def _observed_times(self) -> Floats | None:
+        """Some values of the timescale, which show whether dates can be meant."""
+        return None
 
     @abstractmethod
     def _cumulative_hazard(self, frame: pd.DataFrame, at: Floats) -> tuple[Floats, Floats]:

@@ -13,13 +13,19 @@ from scipy import special
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
+from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._intervals import normal_quantile
-from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._fitted import Fitted, read_only
 from msmodels.regression.base._model import Labels
 from msmodels.regression.base._new_data import as_rows, design_rows, exp_interval, paired
 from msmodels.regression.base._summary import EscapedSummary
@@ -61,7 +67,7 @@ class HazardResults(LikelihoodModelResults):
         """A fit read from a file has no model behind it."""
         names, facts = fitted.names, fitted.statistics
         labels = Labels(fitted.formula, names, describe(fitted.transitions))
-        super().__init__(model or labels, pd.Series(fitted.params, names, copy=True), fitted.cov)
+        super().__init__(model or labels, None, read_only(fitted.cov))
         self._fitted = fitted
         # As in R, a huge variance keeps a test of an infinite estimate from seeming significant.
         inflated = fitted.cov + 1e8 * fitted.infinite_directions @ fitted.infinite_directions.T
@@ -70,6 +76,19 @@ class HazardResults(LikelihoodModelResults):
         self.converged, self.cov_type = facts.converged, facts.cov_type
         self.df_model = facts.df - ("Intercept" in names)
         self.df_resid = self._plain.df_resid = facts.records - facts.df
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates. They cannot be edited; ``params.copy()`` can."""
+        return pd.Series(read_only(self._fitted.params), self._fitted.names, copy=False)
+
+    @params.setter
+    def params(self, value: object) -> None:
+        if hasattr(self, "_fitted"):  # statsmodels sets them on the way in
+            raise MsmodelsError(
+                "A fit's params cannot be replaced. To fix an effect, fit it as an offset; to "
+                "change a rate, multiply it: ms.as_transition(fit) * k."
+            )
 
     @property
     def llf(self) -> float:
@@ -123,6 +142,45 @@ class HazardResults(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
         """Test each linear hypothesis, such as ``"sex[T.M] = 0"``, as in statsmodels."""
         return self._plain.t_test(r_matrix, *args, **kwargs)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Test each pair of a factor's levels, with adjusted p-values, as in statsmodels."""
+        terms = {term.name: term for term in self._fitted.design.terms}
+        if term_name not in terms:
+            raise unknown("term", term_name, terms)
+        term = terms[term_name]
+        if len(term.factors) != 1 or (levels := term.factors[0].levels) is None:
+            raise MsmodelsError(
+                f"t_test_pairwise compares the levels of one factor, which {term_name!r} is not. "
+                "Use t_test or contrast."
+            )
+        labels = list(map(str, levels if factor_labels is None else factor_labels))
+        if len(labels) != len(levels):
+            raise MsmodelsError(f"factor_labels needs a label for each of {some(levels, 12)}.")
+        rows = np.zeros((len(levels), len(self.params)))
+        rows[:, term.slice] = np.hstack([np.asarray(coding) for ((_, coding),) in term.products])
+        first, second = np.triu_indices(len(levels), 1)
+        contrasts = rows[second] - rows[first]
+        names = [f"{labels[b]}-{labels[a]}" for a, b in zip(first, second, strict=True)]
+        # Where a term is aliased, a difference has no estimate; the huge variance shows that.
+        flat = self._fitted.not_estimable
+        cov = self._fitted.cov + 1e8 * flat @ flat.T
+        plain = LikelihoodModelResults(self._plain.model, self._fitted.params, cov)
+        plain.df_resid = self.df_resid
+        table = t_test_multi(plain, contrasts, method=method, alpha=alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=table,
+            contrasts=contrasts,
+            term=term,
+            contrast_labels=names,
+            term_encoding_matrix=rows[:, term.slice],
+        )
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> ContrastResults:
         """Test linear hypotheses jointly, as in statsmodels."""
@@ -221,7 +279,9 @@ class HazardResults(LikelihoodModelResults):
         0       1.0   1.00   1.00
         1       2.0   0.18  22.06
         """
-        first, second = paired(as_rows(new, "new"), as_rows(reference, "reference"))
+        first, second = paired(
+            as_rows(new, self._fitted), as_rows(reference, self._fitted, "reference")
+        )
         log_ratio, gradient = self._log_ratio(first, second)
         return exp_interval(log_ratio, self._fitted.standard_errors(gradient), first.index, ci)
 

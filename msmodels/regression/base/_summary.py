@@ -1,6 +1,8 @@
-"""Write statsmodels' summary tables as HTML and LaTeX, with the user's labels kept as text."""
+"""Write statsmodels' summary tables as HTML, LaTeX and CSV, with the user's labels kept as text."""
 
+import csv
 import html
+import io
 import re
 
 from statsmodels.iolib.summary import Summary
@@ -23,7 +25,16 @@ def escape_latex(text: str) -> str:
 
 
 class EscapedSummary(Summary):
-    """statsmodels writes cells into HTML unescaped, and escapes only some signs for LaTeX."""
+    """statsmodels writes cells into HTML and CSV as they are, and escapes little for LaTeX."""
+
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        writer = csv.writer(text, lineterminator="\n")
+        for table in self.tables:
+            writer.writerows([[table.title]] if table.title else [])
+            writer.writerows([_csv_cell(str(cell.data).strip()) for cell in row] for row in table)
+        writer.writerows([note] for note in (self.extra_txt or "").splitlines())
+        return text.getvalue()
 
     def as_html(self) -> str:
         tables = [
@@ -33,7 +44,11 @@ class EscapedSummary(Summary):
             + "\n</table>"
             for table in self.tables
         ]
-        return "\n".join(tables) + f"\n<p>{html.escape(self.extra_txt or '')}</p>"
+        notes = html.escape(self.extra_txt or "").replace("\n", "<br>")
+        # Notebooks would set the text between two dollar signs as mathematics.
+        return "\n".join(
+            ["<div class='tex2jax_ignore mathjax_ignore'>", *tables, f"<p>{notes}</p></div>"]
+        )
 
     def as_latex(self) -> str:
         lines = []
@@ -43,6 +58,11 @@ class EscapedSummary(Summary):
             lines += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", *rows, r"\bottomrule"]
             lines += [r"\end{tabular}", ""]
         return "\n".join([*lines, escape_latex(self.extra_txt or "")])
+
+
+def _csv_cell(text: str) -> str:
+    """Spreadsheets would run a label that begins like a formula."""
+    return "'" + text if re.match(r"[=+@]|-(?!inf$|[\d.e+-]+$)", text) else text
 
 
 def _html_cells(row: Row) -> str:

@@ -2,9 +2,10 @@
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._states import State
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics.inference._draws import Estimate
-from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._fitted import Fitted, read_only
 from msmodels.regression.base._results import HazardResults
 from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import BuiltInTransition, Place, register
@@ -18,7 +19,8 @@ class FittedTransition(BuiltInTransition):
         self.timescales = dict(fitted.layout.timescales)
         self._counts = fitted.layout.counts
         self._time_fixed = fitted.columns.difference(self.timescales)
-        self.params, self.cov = fitted.params.copy(), fitted.cov.copy()
+        self._zero_at_entry = fitted.zero_at_entry
+        self.params, self.cov = read_only(fitted.params), read_only(fitted.cov)
         self._estimate: Estimate = fitted.estimate
 
     def __repr__(self) -> str:
@@ -28,6 +30,14 @@ class FittedTransition(BuiltInTransition):
         if place.origin is not None:
             self._check_placing(place)
         return self.fitted.parts(self._estimate, place)
+
+    def _reads(self, timescale: str) -> bool:
+        return timescale in (*self.fitted.columns, getattr(self.fitted, "timescale", None))
+
+    def _ran_on(self, timescale: str, state: State) -> bool:
+        # Delayed entry lowers the share too, but not where every person began with it at 0.
+        least = 1 if timescale in self.fitted.layout.durations else 0.5
+        return self._zero_at_entry.get((timescale, state), 1) < least
 
     def _check_placing(self, place: Place) -> None:
         fitted, here = self.fitted, describe(((place.origin, place.target),))

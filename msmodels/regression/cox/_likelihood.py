@@ -24,7 +24,7 @@ _BLOCK = 4096
 
 
 @dataclass(frozen=True)
-class _Sums:
+class Sums:
     """The risk sets at one value of the coefficients, as each event in turn sees them."""
 
     linear: Floats
@@ -73,7 +73,7 @@ class PartialLikelihood:
         self._event_weights = np.ones(len(events)) if weights is None else weights[self.events]
         self._tied_weights = self._tied_mean(self._event_weights)
         self._at_events = self.matrix[self.events]
-        self._latest: dict[bytes, _Sums] = {}
+        self._latest: dict[bytes, Sums] = {}
 
     def evaluate(self, params: Floats) -> Evaluation:
         sums = self._sums(params)
@@ -99,13 +99,7 @@ class PartialLikelihood:
     def scores(self, params: Floats, emphasis: Floats | None = None) -> Floats:
         """Each record's part of the score: its weighted score residuals."""
         sums = self._sums(params)
-        factor = 1.0 if emphasis is None else emphasis[self.place]
-        step, weights = factor * sums.step, factor * self._event_weights
-        scores = self._while_at_risk(step[:, None] * sums.mean)
-        scores -= self.matrix * self._while_at_risk(step)[:, None]
-        scores *= sums.risk[:, None]
-        scores[self.events] += weights[:, None] * (self._at_events - self._tied_mean(sums.mean))
-        return scores
+        return self._scores(sums, self.matrix, sums.mean, emphasis)
 
     @np.errstate(over="ignore")  # only an infinite estimate overflows, and that is warned of
     def baselines(
@@ -115,7 +109,7 @@ class PartialLikelihood:
         sums = self._sums(params)
         jumps = self._by_time(sums.step)
         variance = self._by_time(self._tied_mean(self._event_weights**2) / sums.total / sums.total)
-        slopes = self._by_time(sums.step[:, None] * sums.mean) / jumps[:, None]
+        slopes = self._slopes(sums)
         last = np.full(len(labels), self.end.max() if self.strata is None else -np.inf)
         earliest = np.full(len(labels), self.start.min() if self.strata is None else np.inf)
         if self.strata is not None:
@@ -148,16 +142,18 @@ class PartialLikelihood:
         [scores] = self.cluster_scores(params)
         return clustered(self.baselines(params, labels), influence, scores @ cov)
 
-    def _sums(self, params: Floats) -> _Sums:
+    def _sums(self, params: Floats) -> Sums:
         key = params.tobytes()
         if key not in self._latest:
             self._latest = {key: self._add_up(params)}
         return self._latest[key]
 
-    def _add_up(self, params: Floats) -> _Sums:
+    def _linear(self, params: Floats) -> Floats:
         linear = self.matrix @ params
-        if self.offset is not None:
-            linear += self.offset
+        return linear if self.offset is None else linear + self.offset
+
+    def _add_up(self, params: Floats) -> Sums:
+        linear = self._linear(params)
         risk = np.exp(linear) if self.weights is None else self.weights * np.exp(linear)
         total = self.sets.sums(None, risk)[self.place]
         first = self.sets.sums(self.matrix, risk)[self.place]
@@ -168,13 +164,26 @@ class PartialLikelihood:
                 self._efron_shares[:, None]
                 * self._by_time(tied[:, None] * self._at_events)[self.place]
             )
-        return _Sums(linear, risk, total, first / total[:, None], self._tied_weights / total)
+        return Sums(linear, risk, total, first / total[:, None], self._tied_weights / total)
 
-    def _derivatives(self, sums: _Sums, emphasis: Floats) -> tuple[Floats, Floats]:
+    def _derivatives(self, sums: Sums, emphasis: Floats) -> tuple[Floats, Floats]:
         tied_weights = emphasis * self._tied_weights
         score = (emphasis * self._event_weights) @ self._at_events - tied_weights @ sums.mean
         expected = sums.risk * self._while_at_risk(emphasis * sums.step)
         return score, _gram(self.matrix, expected) - _gram(sums.mean, tied_weights)
+
+    def _scores(self, sums: Sums, rows: Floats, mean: Floats, emphasis: Floats | None) -> Floats:
+        """Those of some columns, from their ``rows`` and each event's ``mean`` of them."""
+        factor = 1.0 if emphasis is None else emphasis[self.place]
+        step, weights = factor * sums.step, factor * self._event_weights
+        scores = self._while_at_risk(step[:, None] * mean)
+        scores -= rows * self._while_at_risk(step)[:, None]
+        scores *= sums.risk[:, None]
+        scores[self.events] += weights[:, None] * (rows[self.events] - self._tied_mean(mean))
+        return scores
+
+    def _slopes(self, sums: Sums) -> Floats:
+        return self._by_time(sums.step[:, None] * sums.mean) / self._by_time(sums.step)[:, None]
 
     def _while_at_risk(self, per_event: Floats) -> Floats:
         """Each record's sum over the events it was at risk for; in part, for those tied with it."""

@@ -29,6 +29,9 @@ class CoxResults(CumulativeHazardResults):
     _fitted: CoxFit
     _title = "Cox regression"
 
+    def _observed_times(self) -> Floats:
+        return np.concatenate([baseline.times for baseline in self._fitted.baselines])
+
     def _cumulative_hazard(self, frame: pd.DataFrame, at: Floats) -> tuple[Floats, Floats]:
         fitted = self._fitted
         if caveat := fitted.estimate.caveat:

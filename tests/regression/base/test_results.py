@@ -1,3 +1,5 @@
+import csv
+import io
 import pickle
 import subprocess
 import sys
@@ -104,8 +106,63 @@ def test_without_its_records_it_still_predicts():
 
 def test_dates_are_not_read_as_times():
     lex, dates = lexis(SYNTHETIC), np.array(["2000-01-01"], dtype="datetime64[D]")
-    with pytest.raises(ms.MsmodelsError, match="Convert dates"):
+    with pytest.raises(ms.MsmodelsError, match="not in calendar years"):
         ms.cox("x", lex, "t").fit().cumulative_hazard({"x": 0}, dates)
     pytest.importorskip("lifelines")
     with pytest.raises(ms.MsmodelsError, match="Convert dates"):
         ms.parametric("weibull", "x", lex, "t").fit().cumulative_hazard({"x": 0}, dates)
+
+
+def test_dates_in_new_rows_are_read_as_calendar_years():
+    data = {"entry": 2000, "exit": [2001, 2003, 2005, 2007], "d": [1, 1, 1, 0]}
+    date = pd.to_datetime(["2004-01-01"])
+    curve = ms.cox("1", lexis(data), "t").fit().cumulative_hazard({}, date)
+    assert_allclose(curve.estimate, 1 / 4 + 1 / 3)
+    fit = ms.poisson("I(t >= 2002)", lexis(data).split(t=[2002])).fit()
+    assert_allclose(fit.predict_rate({"t": date}).estimate, 2 / 9)
+    assert_allclose(ms.as_transition(fit).rate({"t": date}), 2 / 9)
+    risk = ms.MultiStateModel({"H": {"D": fit}}).predict({"lex_state": "H", "t": date}, 1)
+    assert_allclose(risk.prob["H"], np.exp(-2 / 9), atol=1e-6)
+
+
+def three_groups(labels, formula="g"):
+    """Two events each, in 4, 8 and 20 years."""
+    data = {"exit": [1, 3, 2, 6, 8, 12], "d": 1, "g": np.repeat(labels, 2)}
+    return ms.poisson(formula, lexis(data), "H", "D").fit()
+
+
+@pytest.mark.parametrize("formula", ["g", "0 + g", "C(g, Sum)"])
+def test_pairwise_tests_do_not_depend_on_the_coding(formula):
+    fit = three_groups(list("abc"), formula)
+    table = fit.t_test_pairwise("C(g)" if "C" in formula else "g", "bonferroni").result_frame
+    assert list(table.index) == ["b-a", "c-a", "c-b"]
+    assert_allclose(table["coef"], np.log([4 / 8, 4 / 20, 8 / 20]), atol=1e-6)
+    assert_allclose(table["std err"], 1, atol=1e-6)
+    assert_allclose(table["pvalue-bonferroni"], np.minimum(3 * table["P>|z|"], 1))
+
+
+def test_pairwise_tests_need_a_factor():
+    fit = ms.cox("x + g", lexis(SYNTHETIC), "t").fit()
+    assert_allclose(fit.t_test_pairwise("g").result_frame["coef"][:2], R["cox"][0]["coef"][1:])
+    with pytest.raises(ms.MsmodelsError, match="levels of one factor"):
+        fit.t_test_pairwise("x")
+    with pytest.raises(ms.MsmodelsError, match="Unknown term"):
+        fit.t_test_pairwise("h")
+
+
+def test_the_summary_keeps_labels_as_text_in_csv_and_html():
+    summary = three_groups(["$0-$9", "$10-$19", 'Law, "civil"']).summary()
+    rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(summary.as_csv()))}
+    assert float(rows['g[T.Law, "civil"]'][0]) == pytest.approx(np.log(4 / 20), abs=1e-4)
+    assert "mathjax_ignore" in summary._repr_html_().splitlines()[0]
+
+
+def test_params_cannot_be_edited():
+    fit = three_groups(list("abc"))
+    with pytest.raises(ValueError, match="read-only"):
+        fit.params["g[T.b]"] = 0.0
+    with pytest.raises(ValueError, match="read-only"):
+        ms.as_transition(fit).params[0] = 0.0
+    with pytest.raises(ms.MsmodelsError, match="params cannot be replaced"):
+        fit.params = fit.params * 0
+    assert_allclose(fit.rate_ratios().estimate, [1 / 2, 1 / 2, 1 / 5])
