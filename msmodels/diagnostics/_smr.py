@@ -1,18 +1,21 @@
 """Observed events against those expected from a population's rates."""
 
 from collections.abc import Hashable
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import counted, name_ids, some, unknown
+from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.empirical._bands import chunks, split_rows
 from msmodels.empirical._rates import COLUMNS as RATE_COLUMNS
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import state_mask
+from msmodels.inputs._table import as_table
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._ties import count_before, count_through
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, Groups
 from msmodels.transitions.forms._rate_table import RateTable
@@ -81,10 +84,13 @@ def smr(
         raise MsmodelsError("No record is at risk of the event. Check from_state and to_state.")
     rows = records.row[at_risk]
     _check_known(lex, rows, table)
+    if not isinstance(reference, RateTable):
+        _warn_of_values_at_entry(lex, rows, table)
     groups, group = Groups.of(lex.data, by, _COLUMNS, rows=rows)
     observed = np.bincount(group[event[at_risk]], minlength=len(groups))
     expected = np.bincount(group, _expected(lex, rows, table))
     exposure = np.bincount(group, lex.data["lex_dur"].to_numpy()[rows])
+    _warn_of_unit(observed.sum(), expected.sum(), len(np.unique(records.person[at_risk])))
     scale = 1 / np.where(expected > 0, expected, np.nan)
     ratios = (count * scale for count in (observed, *poisson_limits(observed, ci)))
     columns = dict(zip(_COLUMNS, (observed, expected, exposure, *ratios), strict=True))
@@ -94,10 +100,7 @@ def smr(
 def _rate_table(reference: RateTable | pd.DataFrame, lex: Lexis) -> RateTable:
     if isinstance(reference, RateTable):
         return reference
-    if not isinstance(reference, pd.DataFrame):
-        raise MsmodelsError(
-            f"reference must be a DataFrame or a RateTable, not a {type(reference).__name__}."
-        )
+    reference = as_table(reference, "reference, unless it is a RateTable,")
     if "rate" not in reference and {"events", "exposure"} <= set(reference):
         rate = reference["events"] / reference["exposure"]
         reference = reference.drop(columns=list(RATE_COLUMNS), errors="ignore").assign(rate=rate)
@@ -137,6 +140,36 @@ def _check_known(lex: Lexis, rows: Ints, table: RateTable) -> None:
                     f"{counted(len(missing), 'record')}: {name_ids(missing)}. "
                     "Fill it in, or leave those records out with lex.query or from_state=."
                 )
+
+
+def _warn_of_values_at_entry(lex: Lexis, rows: Ints, table: RateTable) -> None:
+    """A frame's ``age`` may be meant for the clock, and match the column that started it."""
+    first = np.unique(lex._records.persons(), return_index=True)[1]
+    for name, clock in product(table.by, [c for c in lex.timescales if c not in table.timescales]):
+        try:
+            breaks = np.unique(np.asarray(table.frame[name], dtype=float))
+            band = count_through(breaks, np.asarray(lex.data[name], dtype=float))
+        except (TypeError, ValueError):
+            continue
+        start = lex.data[clock].to_numpy()
+        at_entry = np.ptp(band) > 0 and (band == count_through(breaks, start))[first].all()
+        moves_on = count_before(breaks, start + lex.data["lex_dur"].to_numpy()) > band
+        if (at_entry or str(name).casefold() == clock.casefold()) and moves_on[rows].any():
+            warn(
+                f"The reference rates are looked up by the column {name!r}, which stays fixed "
+                f"while the clock {clock!r} runs on. To follow the clock, rename it to {clock!r} "
+                f"in the reference; to keep it fixed, use ms.hazards.RateTable(by={name!r})."
+            )
+            return
+
+
+def _warn_of_unit(observed: int, expected: float, persons: int) -> None:
+    if expected > persons and poisson_limits([observed], 0.95)[1][0] < 0.02 * expected:
+        warn(
+            f"The reference rates expect {expected:,.0f} events in {counted(persons, 'person')}, "
+            f"who had {observed:,}. They must be per unit of the clocks' time: for rates per "
+            "1,000, use ms.hazards.RateTable(..., per=1000)."
+        )
 
 
 def _expected(lex: Lexis, rows: Ints, table: RateTable) -> Floats:

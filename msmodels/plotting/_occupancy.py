@@ -18,6 +18,8 @@ from msmodels.plotting import _style as style
 from msmodels.reporting._occupancy import Occupancy
 
 _KINDS = ("stacked", "lines", "outlines")
+#: Along each layer of a stack.
+_BARS = 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ def occupancy(
     labels : dict, optional
         Names, by state.
     intervals : bool
-        Whether lines get their confidence bands.
+        Whether to draw the confidence limits: as bands around lines, and in a stack as bars that
+        show how thin or thick each layer may be.
     line_above : state, optional
         Draw a heavy line along the top of this state in the stack. With the living states at
         the bottom, it is the survival curve.
@@ -110,6 +113,8 @@ def occupancy(
             _lines(panel, curves, [palette[state] for state in states])
         else:
             _stack(panel, curves[0], [palette[state] for state in states])
+        if kind != "lines":
+            _bars(panel, curves, palette if kind == "outlines" else {})
         if line_above is not None:
             _line_above(panel, curves, states.index(line_above))
         panel.margins(x=0)
@@ -182,6 +187,31 @@ def _stack(ax: Axes, curves: _Curves, colors: list[ColorType]) -> None:
     step: Literal["post"] | None = "post" if curves.steps else None
     for bottom, top, color in zip([0 * tops[0], *tops[:-1]], tops, colors, strict=True):
         ax.fill_between(curves.times, bottom, top, step=step, fc=color, ec="white", linewidth=0.3)
+
+
+def _bars(ax: Axes, results: list[_Curves], palette: style.Palette) -> None:
+    """Each layer's limits, measured from its bottom; from its top if it completes the stack.
+
+    The limits of a sum of states are not known, so the borders get no bands.
+    """
+    for number, curves in enumerate(results):
+        if curves.limits is None:
+            continue
+        tops, times, layers = curves.tops, curves.times, len(curves.prob)
+        for layer, (top, prob) in enumerate(zip(tops, curves.prob, strict=True)):
+            limits = curves.limits[:, layer]
+            ends = (
+                1 - limits
+                if layer == layers - 1 and np.nanmin(top, initial=1) > 1 - 1e-9
+                else top - prob + limits
+            )
+            shift = (number * layers + layer + 1) / (len(results) * layers + 1)
+            x = times[0] + (np.arange(_BARS) + 0.5 + 0.4 * shift) / _BARS * np.ptp(times)
+            before = np.searchsorted(times, x, side="right") - 1
+            low, high = ends[:, before] if curves.steps else (np.interp(x, times, y) for y in ends)
+            color = palette.get(curves.result, style.INK)
+            ax.vlines(x, low, high, color=color, linewidth=1)
+            ax.scatter(np.tile(x, 2), np.r_[low, high], s=16, color=color, marker="_", linewidth=1)
 
 
 def _line_above(ax: Axes, results: list[_Curves], place: int) -> None:

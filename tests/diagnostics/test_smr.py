@@ -51,7 +51,7 @@ def test_states_at_risk(lex):
         (REFERENCE.drop(columns="rate"), "has a column 'rate'"),
         (REFERENCE.assign(t=REFERENCE["t"] + 1), "begins at t = 1"),
         (REFERENCE.iloc[:2], "'sex' has .*'M'"),
-        (0.1, "must be a DataFrame or a RateTable"),
+        (0.1, "unless it is a RateTable, must be a pandas"),
     ],
 )
 def test_bad_reference(lex, reference, text):
@@ -76,3 +76,29 @@ def test_nickel_agrees_with_epi(shared, histories_reference):
     table = ms.hazards.RateTable(national, {"age": "age", "per": "year"}, rate="lung", per=1e6)
     expected = [histories_reference["nickel"][k] for k in ("observed", "expected", "years")]
     assert_allclose(ms.smr(lex, table).iloc[0, :3], expected, rtol=1e-9)
+
+
+def two_persons(column):
+    people = {column: [60, 70], "left": 80, "end": ["Dead", "Well"]}
+    return ms.Lexis(people, {"Age": column}, {"Age": "left"}, entry_state="Well", exit_state="end")
+
+
+@pytest.mark.parametrize("column", ["age", "entered"])
+def test_a_lookup_by_the_age_at_entry_is_told_unless_it_is_asked_for(column):
+    lex, table = two_persons(column), pd.DataFrame({column: [60, 70], "rate": [0.01, 0.05]})
+    with pytest.warns(ms.MsmodelsWarning, match=f"{column!r}, which stays fixed"):
+        ms.smr(lex, table)
+    fixed = ms.hazards.RateTable(table, [], by=column)
+    assert ms.smr(lex, fixed)["expected"].item() == pytest.approx(20 * 0.01 + 10 * 0.05)
+    split = lex.split(Age=[70]).assign(**{column: "Age"})
+    assert ms.smr(split, table)["expected"].item() == pytest.approx(10 * 0.01 + 20 * 0.05)
+
+
+def test_reference_rates_per_1000_are_told():
+    with pytest.warns(ms.MsmodelsWarning, match="per=1000"):
+        ms.smr(two_persons("age"), {"Age": [60, 70], "rate": [10, 50]})
+    high = ms.smr(two_persons("age"), {"Age": [60], "rate": [1]})
+    assert high["expected"].item() == pytest.approx(30)
+    table = ms.rates(two_persons("age"), per=1000)
+    with pytest.warns(ms.MsmodelsWarning, match="per=1000"):
+        ms.hazards.RateTable(table, [], "from_state", "estimate")

@@ -88,3 +88,18 @@ def test_bad_input_is_refused_by_name(four):
     ]:
         with pytest.raises(ms.MsmodelsError, match=text):
             call()
+
+
+@pytest.mark.parametrize("kind", ["stacked", "outlines"])
+def test_a_stack_shows_the_limits_of_its_layers(kind):
+    people = {"t": [1, 1, 1, 9, 9], "end": ["Ill", "Dead", "Dead", "Well", "Well"]}
+    states = {"entry_state": "Well", "exit_state": "end", "states": ["Well", "Ill", "Dead"]}
+    curve = ms.aalen_johansen(ms.Lexis(people, {"time": 0}, {"time": "t"}, **states), [2, 8])
+
+    def bars(**options):
+        drawn = ms.plot.occupancy(curve, kind, **options).collections
+        return [c.get_segments()[0][:, 1] for c in drawn if hasattr(c, "get_segments")]
+
+    well, ill, dead = np.array([curve.lower.iloc[0], curve.upper.iloc[0]]).T
+    np.testing.assert_allclose(bars(), [well, 0.4 + ill, 1 - dead])
+    assert bars(intervals=False) == []

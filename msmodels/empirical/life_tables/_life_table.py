@@ -9,6 +9,7 @@ import pandas as pd
 
 from msmodels._messages import some, warn
 from msmodels.empirical.life_tables._schedule import Schedule
+from msmodels.empirical.life_tables._states import first_state
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number, position
 from msmodels.inputs._states import state_code
@@ -61,6 +62,7 @@ class LifeTable(Displayed):
         edges, states = pd.Index(schedule.edges, name=age), labels(schedule.states, "state")
         self._ages, self._living = edges[:-1], labels(schedule.states[: schedule.living], "state")
         pairs = self._living.rename("from_state"), states.rename("to_state")
+        self._widths = np.diff(schedule.edges)
         self.probabilities = self._table("probabilities", [self._ages, *pairs])
         self.survivors = radix * self._table("survivors", [edges[np.isfinite(edges)], states])
         self.person_years = radix * self._table("person_years", [self._ages, self._living])
@@ -96,6 +98,11 @@ class LifeTable(Displayed):
         for se in errors:
             rule = probability_limits if name in ("probabilities", "survivors") else limits
             lower, upper = rule(estimate, se, self._ci)
+            if rule is limits:  # no time is longer than the ages that it is counted over
+                ahead = self._widths[::-1].cumsum()[::-1]
+                longest = (self._widths if name == "person_years" else ahead)[:, None]
+                by_age = upper.reshape(len(self._groups), len(longest), -1)
+                upper = np.minimum(by_age, longest).ravel()
             columns |= {"se": se, "lower": lower.clip(0), "upper": upper}
         return pd.DataFrame(columns, self._groups.index(*levels))
 
@@ -116,6 +123,7 @@ def life_table(
     by: By = None,
     end: float | None = None,
     ci: float = 0.95,
+    per: float | None = None,
 ) -> LifeTable:
     """Build a multistate life table from rates by age.
 
@@ -133,7 +141,8 @@ def life_table(
         Constant rates within each age group, or events spread evenly over it. An open-ended
         group has constant rates with both.
     start : label or mapping, optional
-        The state at the first age, or the shares of the states. By default the first state.
+        The state at the first age, or the shares of the states. By default the first state
+        from which all living states are reached.
     radix : float
         The size of the cohort.
     by : str or list of str, optional
@@ -143,6 +152,9 @@ def life_table(
         The age at which to close the table.
     ci : float
         The level of the limits, which come from Poisson errors of the events by the delta method.
+    per : float, optional
+        The person-time that given rates refer to, such as 1000. By default it is 1, with a
+        warning if they look too high for that.
 
     Returns
     -------
@@ -162,8 +174,10 @@ def life_table(
     """
     position("method", method, ["exponential", "linear"])
     radix, ci = as_number(radix, "radix", positive=True), level(ci)
-    schedule = Schedule.read(rates, age, by, end)
-    table = LifeTable(schedule, age, method, _start_mix(start, schedule.states), radix, ci)
+    per = None if per is None else as_number(per, "per", positive=True)
+    schedule = Schedule.read(rates, age, by, end, per)
+    table = LifeTable(schedule, age, method, _start_mix(start, schedule), radix, ci)
+    _warn_of_unit(schedule, table)
     missing = np.argwhere(np.isnan(schedule.rates))
     if len(missing):
         group, band, pair = missing[0]
@@ -176,11 +190,44 @@ def life_table(
     return table
 
 
+def _warn_of_unit(schedule: Schedule, table: LifeTable) -> None:
+    """High rates are sound on their own, but not if nobody lives to the ages that follow."""
+    if schedule.unsure_unit is None:
+        return
+    (name, likely), edges = schedule.unsure_unit, schedule.edges
+    life = table._values["population_total"][0, :, 0].max()
+    alive = table._values["survivors"][0, :, len(edges) - 2, : schedule.living].sum(axis=1).max()
+    too_short = alive < 1e-9 and life < 0.05 * (edges[-2] - edges[0])
+    last = schedule.rates[:, -1]
+    if too_short or (likely and life < min(1, (edges[-1] - edges[0]) / 2)):
+        warn(
+            f"With {name!r} as rates per unit of age, the life expectancy at {edges[0]:g} is only "
+            f"{life:.2g}. If they are per 1,000, pass per=1000; if they are right, pass per=1."
+        )
+    elif (
+        len(edges) > 3
+        and edges[-2] < 105
+        and last.size
+        and (last == 1).all()
+        and (schedule.rates[:, -2] < 1).all()
+    ):
+        warn(
+            f"The column {name!r} ends in exactly 1, as probabilities of dying do. A probability q "
+            "over a width h is the rate -log(1 - q) / h. If they are rates, pass per=1."
+        )
+
+
 def _start_mix(
-    start: Hashable | Mapping[Hashable, float] | pd.Series | None, states: list[Hashable]
+    start: Hashable | Mapping[Hashable, float] | pd.Series | None, schedule: Schedule
 ) -> Floats:
+    states = schedule.states
+    if start is None:
+        totals = np.nansum(schedule.rates, axis=(0, 1))
+        start = states[
+            first_state(states, schedule.living, schedule.origin, schedule.target, totals)
+        ]
     if not isinstance(start, Mapping | pd.Series):
-        return np.eye(len(states))[0 if start is None else state_code(start, states)]
+        return np.eye(len(states))[state_code(start, states)]
     mix = np.zeros(len(states))
     for state, share in start.items():
         mix[state_code(state, states)] = as_number(share, f"The share of {state!r} in start")

@@ -2,15 +2,19 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.empirical._rates import COLUMNS
+from msmodels.empirical.life_tables._pooling import pooled
+from msmodels.empirical.life_tables._states import read_states
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number
-from msmodels.inputs._states import state_codes
+from msmodels.inputs._containers import as_floats
+from msmodels.inputs._table import as_table
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, merge_ties
 from msmodels.reporting._groups import By, Groups
@@ -23,7 +27,7 @@ class Schedule:
     groups: Groups
     #: The ends of the age groups; the last may be inf.
     edges: Floats
-    #: The first ``living`` of them are those that occur as ``from_state``.
+    #: The first ``living`` of them are those in which time counts.
     states: list[Hashable]
     living: int
     #: The states that each transition joins.
@@ -33,25 +37,66 @@ class Schedule:
     rates: Floats
     #: None if the table gave rates and no counts.
     se: Floats | None
+    #: The column of given rates, if it may not be per unit of time; and whether that is likely.
+    unsure_unit: tuple[str, bool] | None
 
     @classmethod
-    def read(cls, table: pd.DataFrame, age: str, by: By, end: float | None) -> "Schedule":
-        if not isinstance(table, pd.DataFrame) or table.empty:
+    def read(cls, data: Any, age: str, by: By, end: float | None, per: float | None) -> "Schedule":
+        table = as_table(data, "rates")
+        if table.empty:
             raise MsmodelsError("rates must be a DataFrame with rows, such as ms.rates returns.")
         if not isinstance(age, Hashable) or age not in table:
             raise unknown("column", age, table)
         if "from_state" not in table and "to_state" not in table:
             table = table.assign(from_state="Alive", to_state="Dead")
-        by = [name for name in table if name not in (age, *_NOT_GROUPS)] if by is None else by
-        groups, group = Groups.of(table, by, (age, "state", *_NOT_GROUPS))
+        others = [name for name in table if name not in (age, *_NOT_GROUPS)]
+        groups, group = Groups.of(table, others if by is None else by, (age, "state", *_NOT_GROUPS))
         edges, band = _ages(table[age], end)
-        states, living, origin, target = _states(table)
-        used = (band >= 0) & (target >= 0) & (origin != target)
-        pairs, pair = np.unique((origin * len(states) + target)[used], return_inverse=True)
-        shape = (len(groups), len(edges) - 1, len(pairs))
-        cell = (group[used] * shape[1] + band[used]) * shape[2] + pair
-        rates, se = _rates(table[used], cell, shape)
-        return cls(groups, edges, states, living, *np.divmod(pairs, len(states)), rates, se)
+        counted = "events" in table and "exposure" in table
+        name = "events" if counted else _rate_column(table, per)
+        events = as_floats(pd.to_numeric(table[name], errors="coerce"))
+        exposed = _numbers(table, "exposure") > 0 if counted else np.zeros(len(table), dtype=bool)
+        states, living, origin, target = read_states(table, events > 0, exposed)
+        inside = (band >= 0) & (origin < living)
+        leaves = inside & (target >= 0) & (origin != target)
+        _numbers(table[leaves], name, missing=not counted)
+        shape = (len(groups), len(edges) - 1, len(states))
+        cell = (group * shape[1] + band) * shape[2] + origin
+        rows = pd.DataFrame({"cell": cell, "origin": origin, "target": target, "events": events})
+        if counted:
+            rows = rows.assign(exposure=_numbers(table, "exposure"), width=np.diff(edges)[band])
+            _check_agreement(table[leaves], events[leaves], rows["exposure"].to_numpy()[leaves])
+            summed = table[[name for name in others if name not in groups.names]]
+            rows = pooled(rows[inside], summed.reset_index(drop=True)[inside])
+            exposure = rows["exposure"].where(rows["exposure"] > 0)
+            values = [rows["events"] / exposure, np.sqrt(rows["events"]) / exposure]
+        else:
+            _refuse_probabilities(rows[inside], name)
+            rows = rows[leaves]
+            if rows.duplicated(["cell", "target"]).any():
+                raise MsmodelsError(
+                    "rates has more than one rate for a transition and age. Name every column "
+                    "that tells the rows apart in by=."
+                )
+            values = [rows["events"] / (per or 1)]
+        group, band, origin = np.unravel_index(rows["cell"].to_numpy(), shape)
+        pairs, pair = np.unique(
+            origin * len(states) + rows["target"].to_numpy(), return_inverse=True
+        )
+        filled = np.full((len(values), *shape[:2], len(pairs)), np.nan)
+        filled[:, group, band, pair] = values
+        # An estimate has lost its unit if it was saved as text, and a renamed one has kept it.
+        likely = table.attrs.get("per", 0 if name == "estimate" else 1) != 1
+        return cls(
+            groups,
+            edges,
+            states,
+            living,
+            *np.divmod(pairs, len(states)),
+            rates=filled[0],
+            se=filled[1] if counted else None,
+            unsure_unit=None if counted or per else (name, likely),
+        )
 
 
 def _ages(column: pd.Series, end: float | None) -> tuple[Floats, Ints]:
@@ -64,7 +109,7 @@ def _ages(column: pd.Series, end: float | None) -> tuple[Floats, Ints]:
     if all(isinstance(value, pd.Interval) for value in values):
         lower, upper = np.array([(value.left, value.right) for value in values], dtype=float).T
     elif pd.api.types.infer_dtype(list(values)) in ("integer", "floating", "mixed-integer-float"):
-        lower, upper = np.asarray(values, dtype=float), None
+        lower, upper = as_floats(np.asarray(values)), None
     else:
         raise MsmodelsError(
             f"The column {column.name!r} must hold intervals or the lower ends of the age "
@@ -84,58 +129,35 @@ def _ages(column: pd.Series, end: float | None) -> tuple[Floats, Ints]:
     return edges, np.where(band < len(edges) - 1, band, -1)[codes]
 
 
-def _states(table: pd.DataFrame) -> tuple[list[Hashable], int, Ints, Ints]:
-    for name in ("from_state", "to_state"):
-        if name not in table:
-            raise unknown("column", name, table)
-    if table["from_state"].isna().any():
-        raise MsmodelsError("The column 'from_state' has missing values. Name every row's state.")
-    living = _in_order(table["from_state"])
-    states = list(dict.fromkeys([*living, *_in_order(table["to_state"])]))
-    origin, target = state_codes(table["from_state"], states), np.full(len(table), -1)
-    known = table["to_state"].notna().to_numpy()
-    target[known] = state_codes(table["to_state"][known], states)
-    return states, len(living), origin, target
-
-
-def _in_order(column: pd.Series) -> list[Hashable]:
-    found = column.dropna().drop_duplicates()
-    return list(found.sort_values() if isinstance(column.dtype, pd.CategoricalDtype) else found)
-
-
-def _rates(table: pd.DataFrame, cell: Ints, shape: tuple[int, ...]) -> tuple[Floats, Floats | None]:
-    def sums(values: Floats | None) -> Floats:
-        return np.bincount(cell, values, int(np.prod(shape))).reshape(shape).astype(float)
-
-    if "events" in table and "exposure" in table:
-        events, exposure = _numbers(table, "events"), _numbers(table, "exposure")
-        _check_agreement(table, events, exposure)
-        events, exposure = sums(events), sums(exposure)
-        exposure = np.where(exposure > 0, exposure, np.nan)
-        return events / exposure, np.sqrt(events) / exposure
+def _rate_column(table: pd.DataFrame, per: float | None) -> str:
     name = next((name for name in ("rate", "estimate") if name in table), None)
-    if name == "estimate" and (per := table.attrs.get("per", 1)) != 1:
+    if name == "estimate" and per is None and (made := table.attrs.get("per", 1)) != 1:
         raise MsmodelsError(
-            f"'estimate' was made with per={per:g}, but a life table needs rates per unit of time. "
-            "Put those in a column named 'rate'."
+            f"'estimate' was made with per={made:g}, but a life table needs rates per unit of "
+            f"time. Pass per={made:g}, or put those in a column named 'rate'."
         )
     if name is None:
         raise MsmodelsError(
             "rates needs the columns 'events' and 'exposure', or else 'estimate' or 'rate'. "
             f"It has {some(table, 12)}."
         )
-    rows = sums(None)
-    if (rows > 1).any():
+    return name
+
+
+def _refuse_probabilities(rows: pd.DataFrame, name: str) -> None:
+    stays = (rows["origin"] == rows["target"]) & (rows["events"] > 0)
+    sums = rows.groupby("cell")["events"].sum()[rows["cell"][stays]]
+    if len(sums) and any(np.allclose(sums, whole, rtol=0.02) for whole in (1, 100)):
         raise MsmodelsError(
-            "rates has more than one rate for a transition and age. Name every column that "
-            "tells the rows apart in by=."
+            f"The column {name!r} holds probabilities, not rates: with the rows from each state to "
+            "itself they add up to the whole. Give events per unit of time. With one way out, a "
+            "probability q over a width h is the rate -log(1 - q) / h."
         )
-    return np.where(rows > 0, sums(_numbers(table, name, missing=True)), np.nan), None
 
 
 def _numbers(table: pd.DataFrame, name: str, missing: bool = False) -> Floats:
     column = table[name]
-    values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    values = as_floats(pd.to_numeric(column, errors="coerce"))
     bad = ~(np.isfinite(values) & (values >= 0)) & ~(missing & column.isna().to_numpy())
     if bad.any():
         raise MsmodelsError(

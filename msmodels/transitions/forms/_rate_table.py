@@ -7,10 +7,12 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_parameter, as_parameters
 from msmodels.inputs._columns import level_codes
+from msmodels.inputs._table import as_table
+from msmodels.inputs._times import with_dates_as_years
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, merge_ties
 from msmodels.numerics.inference._draws import Draws
@@ -72,9 +74,16 @@ class RateTable(BuiltInTransition):
         per: float = 1,
     ) -> None:
         clocks, groups = _read_columns(timescales), _read_columns(by)
-        self.frame = _select(frame, [*clocks.items(), *groups.items(), (rate, rate)])
+        frame = as_table(frame, "A rate table")
+        chosen = _select(frame, [*clocks.items(), *groups.items(), (rate, rate)])
+        self.frame = with_dates_as_years(chosen, dict.fromkeys(clocks))
         self.timescales, self.by, self.rate_column = list(clocks), list(groups), rate
         self.per = as_parameter(per, "per", above=0)
+        if rate == "estimate" and self.per == 1 and (made := frame.attrs.get("per", 1)) != 1:
+            warn(
+                f"'estimate' was made with per={made:g}, but is taken per unit of time. Pass "
+                f"per={made:g}, or put rates per unit of time in a column named 'rate'."
+            )
         rates = as_parameters(self.frame[rate], f"The table's column {rate!r}", least=0)
         self._lookup = _Lookup(self.frame, self.timescales, self.by, rates / self.per)
 
@@ -141,8 +150,6 @@ def _read_columns(spec: str | Sequence[str] | Mapping[str, str] | None) -> dict[
 
 
 def _select(frame: pd.DataFrame, pairs: list[tuple[str, str]]) -> pd.DataFrame:
-    if not isinstance(frame, pd.DataFrame):
-        raise MsmodelsError(f"A rate table is made from a DataFrame, not a {type(frame).__name__}.")
     names, columns = (list(side) for side in zip(*pairs, strict=True))
     for column in columns:
         if column not in frame:

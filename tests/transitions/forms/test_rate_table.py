@@ -57,7 +57,7 @@ def test_rows_outside_the_table_are_refused(table, row, message):
         (lambda t: t.assign(sex=t.sex.mask(t.Age == 0)), "'sex' is missing"),
         (lambda t: t.rename(columns={"Age": "age"}), "Did you mean 'age'"),
         (lambda t: t.iloc[:0], "one or more numbers"),
-        (lambda t: t.to_numpy(), "made from a DataFrame"),
+        (lambda t: t.to_numpy(), "must be a pandas, Polars or Arrow table"),
     ],
 )
 def test_a_bad_table_is_refused(table, spoil, message):
