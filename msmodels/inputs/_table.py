@@ -37,7 +37,7 @@ def as_table(
     if one_row and isinstance(data, pd.Series):
         data = pd.DataFrame([data.to_dict()], index=[0 if data.name is None else data.name])
     elif isinstance(data, Mapping):
-        data = {key: _by_position(values) for key, values in data.items()}
+        data = {key: by_position(values) for key, values in data.items()}
         single = one_row and not any(map(pd.api.types.is_list_like, data.values()))
         try:
             data = pd.DataFrame(data, index=pd.RangeIndex(1) if single else None)
@@ -61,7 +61,7 @@ def as_table(
     return data
 
 
-def _by_position(values: Any) -> Any:
+def by_position(values: Any) -> Any:
     """A Polars or Arrow column as an array, since it has no index to be matched by."""
     return values if (column := to_pandas(values)) is values else pd.Series(column).array
 
@@ -129,7 +129,7 @@ class Table:
     def aligned(self, values: Any, what: str) -> pd.Series:
         """An array by position, a Series by its index, or one value for all rows."""
         index = self.data.index
-        values = _by_position(values)
+        values = by_position(values)
         if isinstance(values, pd.Series):
             matched = by_label(values, index)
             if matched is not None and (matched is values or index.is_unique):

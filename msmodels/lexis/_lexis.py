@@ -13,7 +13,7 @@ from msmodels.inputs._states import State
 from msmodels.lexis.construct import _check, _other_forms
 from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
 from msmodels.lexis.operations import _columns, _cut, _export, _parquet, _relabel, _split, _summary
-from msmodels.lexis.partitions import _operations, _sources
+from msmodels.lexis.partitions import _folders, _operations, _sources
 from msmodels.lexis.partitions._partitions import Partitions
 from msmodels.lexis.partitions._steps import Partitioned
 from msmodels.lexis.records._arrays import unstack
@@ -255,7 +255,7 @@ class Lexis:
         ...     ms.Lexis.from_parquet(pathlib.Path(folder, "records.parquet")).breaks
         {'Age': array([55.])}
         """
-        if _sources.is_folder(path):
+        if _folders.is_folder(path):
             return Lexis._of(_sources.from_folder(path, executor))
         _sources.refuse_executor(executor)
         return Lexis._of(_parquet.from_parquet(path))

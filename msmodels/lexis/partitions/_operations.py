@@ -13,8 +13,8 @@ from msmodels._messages import counted, some
 from msmodels.lexis.construct import _check
 from msmodels.lexis.operations import _export, _parquet, _split, _summary
 from msmodels.lexis.partitions._column_types import joined
+from msmodels.lexis.partitions._folders import write_folder
 from msmodels.lexis.partitions._partitions import refuse_array, snapshot
-from msmodels.lexis.partitions._sources import write_folder
 from msmodels.lexis.partitions._steps import Partitioned, Step, take_step
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._layout import Layout

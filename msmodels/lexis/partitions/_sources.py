@@ -1,41 +1,32 @@
-"""Partitioned follow-up from a Dask DataFrame or a folder of Parquet files, and to a folder."""
+"""Partitioned follow-up from a Dask DataFrame or a folder of Parquet files."""
 
 import os
 import re
 import sys
-from collections.abc import Callable, Hashable, Iterable
-from functools import partial
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
-
-import pandas as pd
-
-from msmodels._atomic import atomic_folder
-from msmodels._messages import require, some
-from msmodels.errors import MsmodelsError
-from msmodels.lexis.operations._parquet import PathLike
-from msmodels.lexis.partitions._partitions import Part, Partitions, Value
-from msmodels.numerics.parallel._chunks import Executor
-
-if TYPE_CHECKING:
-    import pyarrow
-
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
+import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
+from msmodels._messages import warn
+from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
 from msmodels.inputs._states import State
-from msmodels.inputs._table import Table, as_table, read_ids
+from msmodels.inputs._table import Table, as_table, by_position, read_ids
 from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
 from msmodels.lexis.construct._states import given_categories, read_labels, state_order
 from msmodels.lexis.operations import _parquet
 from msmodels.lexis.partitions._column_types import Dtype, Found, common_types, types_of, with_types
+from msmodels.lexis.partitions._folders import as_rows, folder_partitions, is_folder
+from msmodels.lexis.partitions._folders import write_folder as write_folder
 from msmodels.lexis.partitions._partitions import (
+    Part,
+    Partitions,
     Span,
     refuse_shared_ids,
     shared_ids,
@@ -47,19 +38,13 @@ from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import codes, state_columns, take
 from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Column
+from msmodels.numerics.parallel._chunks import Executor
 
 #: Arguments that give a value for each row travel with the rows, in columns named so.
 _GIVEN = "lex_given_"
+#: The steps of Dask that move rows.
+_REORDERING = "Shuffle|Merge|Join|Sort|SetIndex|Sample|DropDuplicates"
 _BY_ROW = ("entry", "exit", "duration", "id", "event", "entry_state", "exit_state")
-
-
-_SUFFIXES = (".parquet", ".parq", ".pq")
-_OURS = re.compile(r"part-\d+-of-(\d+)\.parquet")
-_HIVE_MISSING = "__HIVE_DEFAULT_PARTITION__"
-
-
-def is_folder(data: object) -> bool:
-    return isinstance(data, str | os.PathLike) and os.path.isdir(os.path.expanduser(data))
 
 
 def is_dask(data: object) -> bool:
@@ -110,105 +95,6 @@ def _active_client() -> Executor | None:
         return sys.modules["distributed"].default_client()
     except (KeyError, ValueError):
         return None
-
-
-def folder_partitions(
-    path: PathLike, read: Callable[["pyarrow.Table", str], Value], executor: Executor | None
-) -> Partitions[Value]:
-    """One part for each Parquet file. ``read`` takes its Arrow table and its name."""
-    require("pyarrow.parquet", "Parquet", "parquet")
-    folder = Path(path).expanduser().resolve()
-    names = sorted((file.relative_to(folder) for file in folder.rglob("*")), key=_natural)
-    names = [name for name in names if _holds_data(folder, name)]
-    if not names:
-        raise MsmodelsError(f"The folder {str(folder)!r} holds no Parquet files.")
-    _refuse_incomplete(folder, names)
-    parts = tuple(
-        Part[Value](
-            repr(name.as_posix()), partial(_read, folder, name, _stamp(folder / name), read)
-        )
-        for name in names
-    )
-    return Partitions(parts, executor)
-
-
-def _natural(name: Path) -> list[int | str]:
-    """Puts part.2 before part.10."""
-    return [int(s) if i % 2 else s for i, s in enumerate(re.split(r"(\d+)", name.as_posix()))]
-
-
-def _holds_data(folder: Path, name: Path) -> bool:
-    if any(word.startswith((".", "_")) for word in name.parts) or not (folder / name).is_file():
-        return False
-    if name.suffix.lower() in _SUFFIXES:
-        return True
-    with (folder / name).open("rb") as file:
-        return file.read(4) == b"PAR1"
-
-
-def _refuse_incomplete(folder: Path, names: list[Path]) -> None:
-    """Our own files say how many they are."""
-    sets = {(name.parent, int(hit[1])) for name in names if (hit := _OURS.fullmatch(name.name))}
-    expected = {place / _file_name(i + 1, total) for place, total in sets for i in range(total)}
-    if lacking := sorted(name.as_posix() for name in expected - set(names)):
-        raise MsmodelsError(
-            f"The folder {str(folder)!r} is incomplete: it lacks {some(lacking)}. To use the other "
-            "files alone, rename them."
-        )
-
-
-def _file_name(number: int, total: int) -> str:
-    return f"part-{number:05}-of-{total:05}.parquet"
-
-
-def _stamp(file: Path) -> tuple[int, int]:
-    status = file.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def _read(folder: Path, name: Path, stamp: tuple[int, int], read: Callable[..., Value]) -> Value:
-    import pyarrow.parquet
-
-    file = folder / name
-    try:
-        with file.open("rb") as stream:
-            changed = _stamp(file) != stamp
-            table = None if changed else pyarrow.parquet.ParquetFile(stream).read()
-    except (OSError, ValueError) as error:
-        raise MsmodelsError(f"Cannot read {str(file)!r} as Parquet: {error}") from error
-    if changed:
-        raise MsmodelsError(f"{str(file)!r} has changed since the Lexis was made. Make it again.")
-    return read(table, name.as_posix())
-
-
-def as_rows(table: "pyarrow.Table", name: str) -> pd.DataFrame:
-    """A file's rows, with a column for each folder above it that is named as in ``sex=F``."""
-    data = table.to_pandas()
-    for key, is_pair, text in (unquote(word).partition("=") for word in name.split("/")[:-1]):
-        if is_pair and key not in data.columns:
-            value = int(text) if re.fullmatch(r"0|-?[1-9]\d*", text) else text
-            data[key] = None if text == _HIVE_MISSING else value
-    return data
-
-
-def write_folder(path: PathLike, tables: Iterable["pyarrow.Table"]) -> Path:
-    """Write Arrow tables as a new folder, which appears complete or not at all.
-
-    The files are written here and not by workers, so that none can still be writing after an
-    error or an interrupt.
-    """
-    parquet = require("pyarrow.parquet", "Parquet", "parquet")
-    folder = Path(path).expanduser().resolve()
-    try:
-        with atomic_folder(folder) as temporary:
-            total = 0
-            for total, table in enumerate(tables, 1):
-                parquet.write_table(table, os.fspath(temporary / str(total)))
-            for number in range(1, total + 1):
-                (temporary / str(number)).rename(temporary / _file_name(number, total))
-    except OSError as error:
-        raise MsmodelsError(f"Cannot write {str(folder)!r}: {error}") from error
-    return folder
 
 
 def build(
@@ -274,10 +160,10 @@ def _tables(
 
     def as_column(argument: str, spec: Any) -> object:
         nonlocal data
-        name = f"{_GIVEN}{len(specs)}"
+        name, spec = f"{_GIVEN}{len(specs)}", by_position(spec)
         if is_dask(spec) and is_dask(data) and np.ndim(spec):
             data, spec = data.assign(**{name: spec}), name
-        elif isinstance(spec, list | range | np.ndarray | pd.Index | pd.Categorical):
+        elif isinstance(spec, list | range | np.ndarray | pd.Index | ExtensionArray):
             if np.ndim(spec) == 1:
                 arrays[argument, name], spec = pd.Series(spec).array, name
         elif is_dask(spec) or (pd.api.types.is_list_like(spec) and not isinstance(spec, tuple)):
@@ -294,7 +180,34 @@ def _tables(
         partitions = folder_partitions(data, as_rows, executor)
     else:
         partitions = dask_partitions(data, executor)
+    if arrays:
+        _check_row_order(data, partitions, next(iter(arrays))[0])
     return _with_arrays(partitions.then(as_table), arrays), given, specs
+
+
+def _check_row_order(data: Any, partitions: Partitions[pd.DataFrame], argument: str) -> None:
+    """An array is matched by position, but the rows may not be where its maker saw them."""
+    remedy = f"Put {argument} in a column of the table before it is partitioned, and give its name."
+    steps = list(data.expr.walk()) if hasattr(data, "expr") else []
+    if any(re.search(_REORDERING, type(step).__name__) for step in steps):
+        raise MsmodelsError(
+            f"{argument} is an array, but the Dask DataFrame has been shuffled, sorted or merged, "
+            f"so its rows are in another order. {remedy}"
+        )
+    sources = [step.operand("frame") for step in steps if type(step).__name__ == "FromPandas"]
+    regrouped = is_folder(data) and any("=" in part.name for part in partitions.parts)
+    # from_pandas sorts by the index, and a persisted shuffle shows only in the index.
+    if regrouped or not all(
+        [*(x.index.is_monotonic_increasing for x in sources), *partitions.map(_index_rises)]
+    ):
+        warn(
+            f"{argument} is an array, and is matched to the rows in the order of the partitions, "
+            f"which seems not to be that of the table they came from. {remedy}"
+        )
+
+
+def _index_rises(data: pd.DataFrame) -> bool:
+    return data.index.dtype.kind not in "iu" or data.index.is_monotonic_increasing
 
 
 def _with_arrays(
