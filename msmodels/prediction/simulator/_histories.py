@@ -7,14 +7,14 @@ import numpy as np
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Floats, Ints, expand
+from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._draws import Draws
 from msmodels.numerics.parallel._memory import refuse_if_too_large
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.simulator._lives import Lives
-from msmodels.prediction.simulator._waiting_times import Sampler
+from msmodels.prediction.simulator._waiting_times import NO_TIME, Sampler
 
 LIVES_AT_ONCE = 100_000
 MAX_TRANSITIONS = 10_000
@@ -108,19 +108,28 @@ class _Walk:
         graph, life = self.graph, np.arange(len(lives))
         targets = np.array([graph.number[exit.target] for exit in graph.exits])
         transient = np.array([state not in graph.absorbing for state in graph.states])
+        recurrent = np.array([exit in graph.recurrent for exit in graph.exits])
+        # The moves that follow a recurrent event within its jump, and what is left of that then.
+        exit: Ints = np.full(len(lives), -1)
+        rest: Floats = np.zeros(len(lives))
         for rank in range(self.max_transitions + 1):
             if pilot and rank == _PILOT_ROUND and len(lives) > 10 * _PILOT_LIVES:
                 self._pilot_run(lives, state)
-            dur, exit = self._sojourns(lives, state)
+            dur, exit, rest = self._sojourns(lives, state, exit, rest)
             columns = {name: lives.clock(name) for name in lives.zero} | dict(lives.counts)
             sojourns = dict(zip(_FIELDS, (life, state, exit, lives.now, dur), strict=True))
             yield sojourns | {f":{name}": values for name, values in columns.items()}
             remains = dur < self.horizon[lives.row] - lives.now
-            going = np.flatnonzero((exit >= 0) & transient[targets[exit]] & remains)
-            if not len(going):
-                return
+            rest = rest * recurrent[exit]
+            going = np.flatnonzero((exit >= 0) & transient[targets[exit]] & (remains | (rest > 0)))
             life, exit = life[going], exit[going]
             lives, state = self._enter(lives.take(going).later(dur[going]), exit), targets[exit]
+            exit, rest = self._same_jump(lives, state, rest[going])
+            if len(going := np.flatnonzero(remains[going] | (exit >= 0))) < len(life):
+                life, state, exit, rest = life[going], state[going], exit[going], rest[going]
+                lives = lives.take(going)
+            if not len(life):
+                return
         raise MsmodelsError(
             f"A life made more than {self.max_transitions:,} transitions by time {lives.now[0]:g}, "
             f"the last into {some([graph.states[state[0]]])}. Check that the rates and the horizon "
@@ -138,20 +147,34 @@ class _Walk:
             "Simulate fewer lives at a time, or shorten the horizon.",
         )
 
-    def _sojourns(self, lives: Lives, state: Ints) -> tuple[Floats, Ints]:
-        dur, taken = np.zeros(len(lives)), np.full(len(lives), -1)
-        for number in np.flatnonzero(np.bincount(state)):
-            origin = self.graph.states[number]
-            if exits := self.graph.leaving(origin):
-                here = np.flatnonzero(state == number)
-                dur[here], exit = self._sojourn(lives.take(here), exits)
-                taken[here] = np.array([*map(self.graph.exits.index, exits), -1])[exit]
-        return dur, taken
+    def _by_state(self, state: Ints, chosen: Bools) -> Iterator[tuple[Ints, list[Exit], Ints]]:
+        """The chosen lives in each state, its exits, and their places in the graph's, then -1."""
+        for number in np.flatnonzero(np.bincount(state[chosen])):
+            if exits := self.graph.leaving(self.graph.states[number]):
+                places = np.array([*map(self.graph.exits.index, exits), -1])
+                yield np.flatnonzero(chosen & (state == number)), exits, places
 
-    def _sojourn(self, lives: Lives, exits: list[Exit]) -> tuple[Floats, Ints]:
+    def _sojourns(
+        self, lives: Lives, state: Ints, taken: Ints, rest: Floats
+    ) -> tuple[Floats, Ints, Floats]:
+        """Those with an exit ``taken`` already leave at once."""
+        dur = np.where(taken < 0, 0.0, NO_TIME)
+        for here, exits, places in self._by_state(state, taken < 0):
+            dur[here], exit, rest[here] = self._sojourn(lives.take(here), exits)
+            taken[here] = places[exit]
+        return dur, taken, rest
+
+    def _same_jump(self, lives: Lives, state: Ints, rest: Floats) -> tuple[Ints, Floats]:
+        taken = np.full(len(lives), -1)
+        for here, exits, places in self._by_state(state, rest > 0):
+            exit, rest[here] = self.sampler.same_jump(lives.take(here), exits, rest[here])
+            taken[here] = places[exit]
+        return taken, rest
+
+    def _sojourn(self, lives: Lives, exits: list[Exit]) -> tuple[Floats, Ints, Floats]:
         limit = self.horizon[lives.row] - lives.now
         infinite = np.isinf(limit)
-        dur, exit = self.sampler.first_exit(lives, exits, np.where(infinite, 1.0, limit))
+        dur, exit, rest = self.sampler.first_exit(lives, exits, np.where(infinite, 1.0, limit))
         # With no horizon to tabulate up to, look further and further ahead.
         while len(open_ := np.flatnonzero(infinite & (exit < 0))):
             if dur[open_[0]] > _LONGEST_SOJOURN:
@@ -160,10 +183,10 @@ class _Walk:
                     f"never leave {exits[0].origin!r}: its rates die away. Give a finite horizon."
                 )
             later = lives.take(open_).later(dur[open_])
-            wait, exit[open_] = self.sampler.first_exit(later, exits, 3 * dur[open_])
+            wait, exit[open_], rest[open_] = self.sampler.first_exit(later, exits, 3 * dur[open_])
             dur[open_] += wait
         # A jump that ties with the horizon leaves no time for another sojourn.
-        return np.where((limit - dur <= TIE) & (dur > TIE), limit, dur), exit
+        return np.where((limit - dur <= TIE) & (dur > TIE), limit, dur), exit, rest
 
     def _enter(self, lives: Lives, exit: Ints) -> Lives:
         exits = self.graph.exits

@@ -129,12 +129,9 @@ class Lines:
     def cut(
         self, breakpoints: Iterable[Breakpoint], parts: int, which: Ints | None = None
     ) -> Pieces:
-        """Some lines (None: all) in equal parts, cut again at the breakpoints of single timescales.
-
-        The others, as in ``Age + time > 70``, are found as undeclared steps are.
-        """
-        single = [point for point in breakpoints if len(point.combination.slopes) == 1]
+        """Some lines (None: all) in equal parts, cut again at the breakpoints."""
+        points = [x for x in breakpoints if x.combination.slopes.keys() <= self.origin.keys()]
         rows = slice(None) if which is None else which
-        origin = {name: self.origin[name][rows] for name in self.origin.keys() & self.timescales}
-        pieces = cut_life_lines(origin, origin.keys(), self.span[rows], single, parts=parts)
+        origin = {name: self.origin[name][rows] for x in points for name in x.combination.slopes}
+        pieces = cut_life_lines(origin, self.timescales, self.span[rows], points, parts=parts)
         return pieces if which is None else replace(pieces, line=which[pieces.line])

@@ -24,6 +24,7 @@ from msmodels.numerics.parallel._memory import refuse_if_too_large, refuse_if_to
 from msmodels.prediction.setup._graph import Graph, one_label
 from msmodels.prediction.setup._read import StartTable, read_start
 from msmodels.prediction.setup._start import Start, warn_of_unused_parameters
+from msmodels.prediction.setup._steps import with_found_steps
 from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
 from msmodels.transitions._parts import SINCE_START
 
@@ -86,6 +87,7 @@ def simulate(
         refuse_if_too_many(int(counts.sum()) * int(draws), "lives", "n times draws")
         graph.warn_of_unknown_covariance()
         warn_of_unused_parameters(graph, rows)
+    graph = with_found_steps(graph, rows, horizons.max())
     simulation = Simulation(graph, root_seed(rng), len(rows), int(counts.sum()), max_transitions)
     with closing(_run(simulation, rows, horizons, counts, draws, executor)) as pieces:
         if path is not None:

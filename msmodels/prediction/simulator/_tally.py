@@ -12,6 +12,7 @@ from msmodels.numerics._ties import count_before
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.parallel._chunks import Executor, map_chunks, stream
 from msmodels.prediction.setup._graph import Graph
+from msmodels.prediction.setup._steps import with_found_steps
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import REPLICATES, Curves, Totals
 from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
@@ -68,6 +69,7 @@ def simulated(
     """Simulate the lives of some groups, under the estimate and under each draw."""
     graph, rows, draws = study.graph, study.rows(groups), study.draws
     start, horizon = study.start.take(rows), np.full(len(rows), study.times[-1])
+    graph = with_found_steps(graph, start, study.times[-1])
     group, n = study.group[rows] - groups.start, study.n[rows]
     n_drawn = 2 * -(-n // 20)
 

@@ -21,6 +21,8 @@ from msmodels.prediction.simulator._thinning import Bound, thin
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
+#: The length of a sojourn that rounding, or a second event at one jump, would leave none.
+NO_TIME = 1e-15
 _LINES_AT_ONCE = 8192
 _JUMPS_AT_ONCE = 1_000_000
 
@@ -63,10 +65,16 @@ class Sampler:
     #: Warnings met on the way, for the caller to give once.
     warnings: dict[str, None] = field(default_factory=dict)
 
-    def first_exit(self, lives: Lives, exits: Sequence[Exit], limit: Floats) -> tuple[Floats, Ints]:
-        """Each life's wait, at most ``limit``, and its place in ``exits``, or -1 for none."""
+    def first_exit(
+        self, lives: Lives, exits: Sequence[Exit], limit: Floats
+    ) -> tuple[Floats, Ints, Floats]:
+        """Each life's wait, at most ``limit``, and its place in ``exits``, or -1 for none.
+
+        Also, where it left at a jump that is a hazard and not a chance, the share of that jump
+        that is still to come.
+        """
         wait, taken = limit.copy(), np.full(len(lives), -1)
-        deepest = np.full(len(lives), np.inf)
+        deepest, rest = np.full(len(lives), np.inf), np.zeros(len(lives))
         parts = _jumps_first(exits)
         for number, part in parts:
             drawn, depth = self._wait(lives, exits[number], part, wait)
@@ -78,10 +86,32 @@ class Sampler:
                 deepest = np.where(wins, depth, deepest)
             wait = np.where(wins, np.minimum(drawn, limit), wait)
             taken = np.where(wins, number, taken)
+            rest = np.where(wins, 1 - depth if depth is not None and _is_hazard(part) else 0, rest)
         for number, part in parts:
             self._check_range(lives, exits[number], part, wait)
         # Rounding must not make a sojourn vanish.
-        return np.maximum(wait, 1e-15 * np.minimum(limit, 1)), taken
+        return np.maximum(wait, NO_TIME * np.minimum(limit, 1)), taken, rest
+
+    def same_jump(self, lives: Lives, exits: Sequence[Exit], rest: Floats) -> tuple[Ints, Floats]:
+        """As `first_exit`, for lives at a jump of which the share ``rest`` is still to come."""
+        taken, left = np.full(len(lives), -1), np.zeros(len(lives))
+        soonest, before = rest, lives.later(np.full(len(lives), -INSTANT))
+        for number, part in _jumps_first(exits):
+            if not isinstance(part.baseline, Steps):
+                break
+            x = lives.clock(part.baseline.timescale)
+            edges = part.baseline.cumulative(np.append(x - 2 * tolerance(x), x), self.draws)
+            hazard = -np.subtract(*np.split(edges[:, 0], 2))
+            if len(some := np.flatnonzero(hazard)):
+                exit, columns = exits[number], before.take(some).columns(part.columns)
+                frame = exit.frame(columns, len(some), part.columns)
+                hazard[some] *= exit.checked(part.multiplier(frame, self.draws), frame)[:, 0]
+                with np.errstate(divide="ignore", over="ignore"):
+                    share = self.generator.standard_exponential(len(lives)) / hazard
+                wins = share < soonest
+                soonest, taken = np.where(wins, share, soonest), np.where(wins, number, taken)
+                left = np.where(wins, (rest - soonest) * _is_hazard(part), left)
+        return taken, left
 
     def _wait(
         self, lives: Lives, exit: Exit, part: Part, limit: Floats
@@ -212,6 +242,10 @@ class Sampler:
         past = np.flatnonzero(count_through(np.array([baseline.last + 2 * TIE]), reached))
         if len(past) and self._time_constant_product(lives.take(past), exit, part).any():
             self.warnings[exit.unobserved(baseline, late=True)] = None
+
+
+def _is_hazard(part: Part) -> bool:
+    return isinstance(part.baseline, Steps) and not part.baseline.probability
 
 
 def _jumps_first(exits: Sequence[Exit]) -> list[tuple[int, Part]]:

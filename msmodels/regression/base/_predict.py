@@ -73,7 +73,9 @@ class CumulativeHazardResults(HazardResults, ABC):
     ) -> pd.DataFrame:
         """The cumulative hazard of each new row, with its covariates fixed as given.
 
-        That of a parametric fit is counted from time 0.
+        That of a parametric fit is counted from time 0. The fit's timescale runs in the terms that
+        read it. Other timescales advance with it from the row's values, unless the fit had one
+        record for each person and so took their values at entry.
 
         Parameters
         ----------

@@ -122,6 +122,12 @@ class PartialLikelihood:
             for label, at, span in zip(labels, map(slice, edges, edges[1:]), spans, strict=True)
         )
 
+    def efron_excess(self, params: Floats) -> float:
+        """The share by which the events that the baselines expect exceed those observed."""
+        sums = self._sums(params)
+        whole = sums.total[self._firsts][self.place]
+        return float(sums.step @ whole / self._tied_weights.sum() - 1)
+
     def clustered_baselines(
         self, params: Floats, cov: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
     ) -> tuple[CoxBaseline, ...]:

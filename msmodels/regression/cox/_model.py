@@ -10,9 +10,11 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
+from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.inference._newton import maximise
 from msmodels.regression.base._fitted import TransitionCheck
+from msmodels.regression.base._held_terms import warn_of_held_terms
 from msmodels.regression.base._model import (
     BaselineModel,
     build_design,
@@ -27,6 +29,7 @@ from msmodels.regression.base._sample import Sample, select
 from msmodels.regression.cox._fitted import CoxFit
 from msmodels.regression.cox._likelihood import TIES, PartialLikelihood
 from msmodels.regression.cox._results import CoxResults
+from msmodels.regression.cox._sparse import SparsePartialLikelihood
 
 
 def cox(
@@ -145,16 +148,21 @@ class CoxModel(BaselineModel[CoxResults]):
         start = np.zeros(len(likelihood.centre))
         squares = likelihood.squares(start)
         solution = maximise(likelihood.evaluate, start, unit=sample.unit, squares=squares)
+        risk_sets = likelihood.times, likelihood.sets
+        warn_of_held_terms(sample, self._design, solution, self._timescale, risk_sets=risk_sets)
         baselines = (
             likelihood.clustered_baselines(solution.params, solution.cov, labels)
             if cov_type == "cluster"
             else likelihood.baselines(solution.params, labels)
         )
+        efron_warning = self._efron_warning(likelihood, solution.params)
         fitted = self._conclude(
             CoxFit,
             with_covariance(solution, likelihood, cov_type),
             cov_type,
-            lambda: TransitionCheck(piecewise_constant_error(sample, self._design, solution)),
+            lambda: TransitionCheck(
+                piecewise_constant_error(sample, self._design, solution), efron_warning
+            ),
             extra={"ties": self._ties},
             centre=likelihood.centre,
             timescale=self._timescale,
@@ -163,6 +171,19 @@ class CoxModel(BaselineModel[CoxResults]):
             auxiliary=baselines[0].slopes.shape[1] - len(start),
         )
         return CoxResults(fitted, self)
+
+    def _efron_warning(self, likelihood: PartialLikelihood, params: Floats) -> str | None:
+        """Efron's jumps suit a first event. Tied events that recur do not thin their risk set."""
+        transitions = self._sample.transitions
+        restart = self._sample.layout.timescales[self._timescale] or ()
+        if not any(origin == target and target not in restart for origin, target in transitions):
+            return None
+        if (excess := likelihood.efron_excess(params)) < 0.01:
+            return None
+        return (
+            f"The recurrent events of {describe(transitions)} are heavily tied, and Efron's method "
+            f'overstates their expected number by {excess:.0%}. Fit with ties="breslow".'
+        )
 
     def _baseline_codes(self) -> Ints:
         codes = self._strata_codes()[0]
@@ -184,13 +205,15 @@ class CoxModel(BaselineModel[CoxResults]):
         """By default with the model's own design and strata."""
         sample = self._sample
         start = sample.data[self._timescale].to_numpy(dtype=float)
-        return PartialLikelihood(
-            start,
-            start + sample.duration,
-            sample.event,
-            self._matrix() if matrix is None else matrix,
-            strata=self._strata_codes()[0] if strata is None else strata,
-            weights=sample.weights,
-            clusters=sample.persons,
-            ties=self._ties,
-        )
+        records = start, start + sample.duration, sample.event
+        options: dict[str, Any] = {
+            "strata": self._strata_codes()[0] if strata is None else strata,
+            "weights": sample.weights,
+            "clusters": sample.persons,
+            "ties": self._ties,
+        }
+        if matrix is None and (is_sparse := self._design.is_sparse).any():
+            dense, sparse = self._design.blocks(sample.starts, sample.size)
+            if np.isfinite(dense).all() and np.isfinite(sparse.data).all():
+                return SparsePartialLikelihood(*records, dense, sparse, is_sparse, **options)
+        return PartialLikelihood(*records, self._matrix() if matrix is None else matrix, **options)

@@ -1,13 +1,16 @@
 """The results of a Cox fit, and its cumulative hazards."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics._ties import count_through, tolerance
-from msmodels.regression.base._new_data import design_rows, require_columns
+from msmodels.numerics._ties import INSTANT, count_through, tolerance
+from msmodels.regression.base._course import Course
+from msmodels.regression.base._new_data import require_columns
 from msmodels.regression.base._predict import CumulativeHazardResults
 from msmodels.regression.cox._fitted import CoxFit
 from msmodels.transitions.forms._cox import CoxBaseline
@@ -36,7 +39,8 @@ class CoxResults(CumulativeHazardResults):
         fitted = self._fitted
         if caveat := fitted.estimate.caveat:
             warn(caveat)
-        rows = design_rows(fitted.design, frame) - fitted.centre
+        course = Course(fitted, fitted.timescale, frame)
+        rows = course.fixed - fitted.centre
         require_columns(frame, fitted.strata)
         labels = [baseline.label for baseline in fitted.baselines]
         strata = find_strata(fitted.strata, labels, frame, len(frame))
@@ -50,8 +54,31 @@ class CoxResults(CumulativeHazardResults):
                     f"ends at {fitted.timescale} = {baseline.last:g}. The cumulative hazard is "
                     f"flat from there to {at.max():g} only because nobody was observed."
                 )
-            estimate[inside], se[inside] = self._curves(baseline, rows[inside], at)
+            if not course.running:
+                estimate[inside], se[inside] = self._curves(baseline, rows[inside], at)
+                continue
+            for row, alike in course.distinct(inside):
+                times = baseline.times[: count_through(baseline.times, at.max())]
+                estimate[alike], se[alike] = self._running_curve(
+                    baseline, course.rows(row, times - INSTANT), at
+                )
         return estimate.ravel(), se.ravel()
+
+    def _running_curve(
+        self, baseline: CoxBaseline, rows: Floats, at: Floats
+    ) -> tuple[Floats, Floats]:
+        """That of one person, who has these design rows at the first jumps."""
+        fitted, first = self._fitted, slice(len(rows))
+        rows = rows - fitted.centre
+        relative = np.exp(rows @ fitted.params)
+        own = replace(
+            baseline,
+            times=baseline.times[first],
+            jumps=baseline.jumps[first] * relative,
+            variance=baseline.variance[first] * relative**2,
+            slopes=baseline.slopes[first] - np.pad(rows, ((0, 0), (0, fitted.auxiliary))),
+        )
+        return self._curves(own, np.zeros((1, len(fitted.params))), at)
 
     def _curves(self, baseline: CoxBaseline, rows: Floats, at: Floats) -> tuple[Floats, Floats]:
         """Rows by times: the hazard, and its error from the jumps and the coefficients."""

@@ -12,6 +12,7 @@ from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import TIE
 from msmodels.regression.base._fitted import TransitionCheck
+from msmodels.regression.base._held_terms import warn_of_held_terms
 from msmodels.regression.base._model import (
     BaselineModel,
     build_design,
@@ -143,6 +144,7 @@ class ParametricModel(BaselineModel[ParametricResults]):
         ).joined()
         solution = likelihood.solve(sample.unit)
         sigma = float(np.exp(solution.params[len(self._design.names)]))
+        warn_of_held_terms(sample, self._design, solution, self._timescale, scale=1 / sigma)
         fitted = self._conclude(
             ParametricFit,
             with_covariance(solution, likelihood, cov_type),

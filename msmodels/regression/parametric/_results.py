@@ -9,6 +9,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._distributions import DISTRIBUTIONS, Distribution
 from msmodels.numerics._ties import TIE
+from msmodels.regression.base._course import Course
 from msmodels.regression.base._new_data import design_rows, exp_interval, require_columns
 from msmodels.regression.base._predict import CumulativeHazardResults, RateResults
 from msmodels.regression.parametric._fitted import ParametricFit
@@ -41,13 +42,34 @@ class ParametricResults(RateResults, CumulativeHazardResults):
     _title = "Accelerated failure time regression"
 
     def _cumulative_hazard(self, frame: pd.DataFrame, at: Floats) -> tuple[Floats, Floats]:
-        rows = design_rows(self._fitted.design, frame).repeat(len(at), axis=0)
+        course = Course(self._fitted, self._fitted.timescale, frame)
+        if course.running:
+            curves = np.empty((2, len(frame), len(at)))
+            for row, alike in course.distinct(np.ones(len(frame), dtype=bool)):
+                curves[:, alike] = self._running_curve(course, row, at)[:, None]
+            return curves[0].ravel(), curves[1].ravel()
+        rows = course.fixed.repeat(len(at), axis=0)
         log_hazard, gradient = self._logarithm(
             Distribution.cumulative, np.tile(at, len(frame)), rows
         )
         estimate = np.exp(log_hazard)
         se = np.where(estimate == 0, 0, estimate * self._fitted.standard_errors(gradient))
         return estimate, se
+
+    def _running_curve(self, course: Course, row: int, at: Floats) -> Floats:
+        """Estimates and errors, summed over short stretches with the terms at their middles."""
+        if np.isinf(at).any() or (at < -TIE).any():
+            raise MsmodelsError(
+                "Where terms move with time, times must be finite and not negative."
+            )
+        edges = course.edges(row, at.clip(0))
+        rows = course.rows(row, (edges[:-1] + edges[1:]) / 2)
+        change = np.zeros((len(edges), 1 + len(self._fitted.params)))
+        for sign, times in ((-1, edges[:-1]), (1, edges[1:])):
+            log_hazard, gradient = self._logarithm(Distribution.cumulative, times, rows)
+            change[1:] += sign * np.exp(log_hazard)[:, None] * np.insert(gradient, 0, 1, axis=1)
+        totals = np.cumsum(change, axis=0)[np.searchsorted(edges, at.clip(0))]
+        return np.array([totals[:, 0], self._fitted.standard_errors(totals[:, 1:])])
 
     def rate_ratios(self, *, ci: float = 0.95) -> pd.DataFrame:
         """The rate ratios exp(-coefficient / sigma) of a Weibull fit; no other family has any.

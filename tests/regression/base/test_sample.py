@@ -54,7 +54,7 @@ def test_refusals(lex, options, message):
 
 def test_missing_values_count_only_where_they_are_used(lex):
     assert ms.cox("ill", lex, "since", "I").fit().nobs == (lex.data.lex_state == "I").sum()
-    assert ms.cox("np.nan_to_num(since)", lex.split(t=2), "t").fit().converged
+    assert ms.cox("np.nan_to_num(since)", lex.split(t=0.25), "t").fit().converged
 
 
 def test_dropping_and_zero_weights_equal_leaving_out():

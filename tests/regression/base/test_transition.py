@@ -95,8 +95,10 @@ def test_a_stacked_fit_serves_each_of_its_transitions(lex):
 
 
 def test_moving_cox_terms_need_short_records(lex):
+    with pytest.warns(ms.MsmodelsWarning, match="'age' moves with the timescale"):
+        fit = ms.cox("age + g", lex, "t").fit()
     with pytest.raises(ms.MsmodelsError, match=r"'age' moves.*split\(age=.*I\(age - t\)"):
-        ms.MultiStateModel({"H": {"D": ms.cox("age + g", lex, "t").fit()}})
+        ms.MultiStateModel({"H": {"D": fit}})
     moving, steady = ms.cox("age", lex.split(t=0.1), "t"), ms.cox("I(age - t)", lex, "t")
     assert_allclose(alive(moving.fit(), [5], age=60), alive(steady.fit(), [5], age=60), atol=2e-3)
 

@@ -142,6 +142,7 @@ def test_refusals(weibull):
         weibull.predict_rate({"x": 0, "g": "a", "t": -1})
     with pytest.raises(ms.MsmodelsError, match="ratio of two rates changes with time"):
         ms.parametric("loglogistic", "x", lexis(FIRST), "t").fit().rate_ratios()
-    frozen = ms.parametric("weibull", "age", illness(), "t", "H", "D").fit()
+    with pytest.warns(ms.MsmodelsWarning, match="held at each record's start"):
+        frozen = ms.parametric("weibull", "age", illness(), "t", "H", "D").fit()
     with pytest.raises(ms.MsmodelsError, match="'age' moves with time"):
         ms.MultiStateModel({"H": {"D": frozen}})
