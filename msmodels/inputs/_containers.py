@@ -106,7 +106,9 @@ def plain(values: _Values) -> _Values:
         held = pd.api.types.infer_dtype(values)
         if held == "boolean":
             new = pd.array(values, "boolean") if values.hasnans else values.to_numpy(dtype=bool)
-        elif held == "decimal":
+        elif held == "integer" and not values.hasnans:
+            new = values.infer_objects()  # those beyond 64 bits stay objects
+        elif held in ("decimal", "integer", "floating", "mixed-integer-float"):
             new = as_floats(values)
     return cast(
         _Values, values if new is values else pd.Series(new, values.index, name=values.name)

@@ -190,7 +190,7 @@ class Table:
         name = getattr(value, "name", None) or "given"
         column = pd.Series(value if pd.api.types.is_list_like(value) else [value])
         dayfirst = self.dayfirst
-        if dayfirst is None and _is_text(column):
+        if dayfirst is None and _is_text(column) and not holds_spans(column):
             dayfirst = self._infer_dayfirst(name, column)
         zoned = self._zoned if isinstance(column.dtype, pd.DatetimeTZDtype) else {}
         years = date_columns_as_years({**zoned, name: value}, dayfirst)[name]

@@ -73,6 +73,8 @@ def holds_whole_dates(column: object) -> bool:
     if not isinstance(column, pd.Series) or column.dtype.kind not in "fiu":
         return False
     values = as_floats(column)
+    if not (values > 1e7).any():
+        return False
     values = values[values > 0]
     if not len(values) or values.min() < 1e7 or values.max() >= 1e8 or (values % 1).any():
         return False

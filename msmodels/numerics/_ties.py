@@ -21,7 +21,10 @@ def tolerance(times: ArrayLike) -> Floats:
     It is 1.5e-8, and grows only for times so large that rounding itself nears that. It does
     not depend on the other times, so that any part of the data has the ties of the whole.
     """
-    size = np.abs(np.asarray(times, dtype=float))
+    values = np.asarray(times, dtype=float)
+    if values.size > 1 and max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None)) < 1e6:
+        return np.full(values.shape, TIE)
+    size = np.abs(values)
     return np.maximum(TIE, 1e-14 * np.where(np.isfinite(size), size, 0.0))
 
 

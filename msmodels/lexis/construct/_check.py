@@ -92,7 +92,7 @@ def _problems(records: FollowUp) -> dict[tuple[str, str], Bools]:
         ("state jump", main): sound & line.joined & (state != previous) & ~after,
         ("gap", main): sound & (line.gap > 0) & ~after,
     }
-    for clock, restarts in records.layout.timescales.items():
+    for clock, restarts in records.layout.timescales.items() if sound.any() else ():
         values = data[clock].to_numpy()
         odd = line.jumps(values, line.entries(data, restarts))
         comparable = line.joined if restarts else ~np.isnan(values + np.roll(values, 1))

@@ -139,7 +139,10 @@ def _read_timescales(columns: Table, specs: object, what: str) -> dict[str, Floa
 def _read_time(columns: Table, spec: object, what: str) -> Floats:
     """Warns where a date such as 9999-12-31 shows in the result, which it need not."""
     times = columns.times(spec, what)
-    coded = columns.placeholders.get(what, False) | ((np.floor(times) == 9999) & on_calendar(times))
+    coded = (times >= 9999) & (times < 10_000)
+    coded = columns.placeholders.get(what, False) | (
+        coded & (coded.any() and on_calendar(times[~coded]))
+    )
     if coded.any():
         usual = times[~coded & np.isfinite(times)]
         far = np.abs(times - np.median(usual)) > 100 if len(usual) else times < -LONGEST_SPAN

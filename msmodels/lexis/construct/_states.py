@@ -73,12 +73,22 @@ def read_labels(
         if pd.isna(spec):
             return np.full(len(columns.data), -1), []
         return np.zeros(len(columns.data), dtype=np.intp), [as_state(spec)]
+    if isinstance(spec, np.ndarray) and spec.dtype.kind == "U" and spec.ndim == 1:
+        spec = _as_coded(spec)
     values = columns.named(spec) if isinstance(spec, str) else columns.aligned(spec, what)
     codes, found = pd.factorize(as_array(values))
     labels = [as_state(label) for label in found]
     real = np.array([label not in MISSING_AS_TEXT or label in known for label in labels], bool)
     places = np.append(np.where(real, np.cumsum(real) - 1, -1), -1)
     return places[codes], list(compress(labels, real))
+
+
+def _as_coded(texts: np.ndarray) -> np.ndarray | pd.Categorical:
+    """A few labels, as from ``np.where``, without making a Python string for each row."""
+    labels, codes = np.unique(texts[:100]), np.full(len(texts), -1, dtype=np.int8)
+    for code, label in enumerate(labels[:8]):
+        codes[texts == label] = code
+    return texts if (codes < 0).any() else pd.Categorical.from_codes(codes, labels.tolist())
 
 
 def declared_order(states: Any, used: Iterable[State], remedy: str = "") -> list[State]:

@@ -70,7 +70,8 @@ def cut(
     timescale = records.timescale(rules.timescale)
     restarts = {} if new_timescale is None else {new_timescale: (to_state,)}
     times = person_times(records, timescale, at, "at", rules.dayfirst)
-    person, target = np.arange(len(times)), np.zeros(len(times), dtype=np.intp)
+    person = np.flatnonzero(~np.isnan(times))
+    times, target = times[person], np.zeros(len(person), dtype=np.intp)
     return _enter(records, person, times, target, [to_state], replace(rules, restarts=restarts))
 
 
@@ -342,8 +343,8 @@ def _split_states(
     """Rename the states entered after a new one, as Dead(Ins). Returns their former names."""
     was = codes(records.data, "lex_state")
     changed = history.state != was
-    been = running_total(changed, line.first) > 0
-    via = history.state[latest(changed)]
+    source = latest(changed | line.first)
+    been, via = changed[source], history.state[source]
     former: dict[State, State] = {}
     size = len(history.states)
     for now, old in ((history.state, was), (history.following, codes(records.data, "lex_next"))):
@@ -387,7 +388,8 @@ def _finish(
             starts = np.isin(target, np.flatnonzero([s in restarts for s in history.states]))
             since = np.full(len(data), np.nan)
             np.fmin.at(since, rows[starts], lag[starts])
-            old = data[name].to_numpy() if name in layout.timescales else np.full(len(data), np.nan)
+            unstarted = np.broadcast_to(np.nan, len(data))
+            old = data[name].to_numpy() if name in layout.timescales else unstarted
             before = line.entries(data, layout.timescales.get(name))
             new[name] = line.retrace(old, before, line.entries(entered, restarts), since)
     counts = {name: widened(states) for name, states in layout.counts.items()}

@@ -141,6 +141,7 @@ def divide(records: FollowUp, row: Ints, offset: Floats) -> tuple[FollowUp, Ints
     final = lasts(rows)
     lengths = np.where(final, duration[rows], np.roll(begins, -1)) - begins
     clocks = {name: records.data[name].to_numpy()[rows] + begins for name in records.timescales}
+    del counts, rank, begins  # the copy that follows is the peak of memory
     data = pieces(records.data, rows, clocks, lengths, final)
     after = row + np.cumsum(fresh) + (~inner & (offset > 0))
     return records.with_data(data, person=records.persons()[rows]), after
@@ -210,7 +211,8 @@ def _times_by_id(records: FollowUp, columns: Table, series: pd.Series, what: str
 
 def marked(size: int, rows: Ints, values: Ints) -> Ints:
     """For each record the last of its values, or -1. ``rows`` are in order."""
-    marks, last = np.full(size, -1), lasts(rows)
+    marks: Ints = np.full(size, -1, np.int32 if values.max(initial=0) < 2**31 else np.intp)
+    last = lasts(rows)
     marks[rows[last]] = values[last]
     return marks
 

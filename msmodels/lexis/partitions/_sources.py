@@ -43,7 +43,7 @@ from msmodels.numerics.parallel._chunks import Executor
 #: Arguments that give a value for each row travel with the rows, in columns named so.
 _GIVEN = "lex_given_"
 #: The steps of Dask that move rows.
-_REORDERING = "Shuffle|Merge|Join|Sort|SetIndex|Sample|DropDuplicates"
+_REORDERING = "Shuffle|Rearrange|Merge|Join|Sort|SetIndex|Sample|DropDuplicates"
 _BY_ROW = ("entry", "exit", "duration", "id", "event", "entry_state", "exit_state")
 
 

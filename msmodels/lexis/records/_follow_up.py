@@ -92,7 +92,7 @@ class FollowUp:
         with np.errstate(invalid="ignore"):  # infinite times are for `check` to report
             if reference is not None:
                 values = self.data[reference].to_numpy(dtype=float)
-                return values - values[latest(first)]
+                return values - values[first][self.persons()]
             steps = np.roll(self.data["lex_dur"].to_numpy(), 1)
             for name in reversed(self.timescales):  # a timescale that someone has shows their gaps
                 if not self.layout.timescales[name]:
@@ -244,12 +244,15 @@ class Timeline:
         Restarts outside follow-up are kept. ``unseen`` adds more: the time since each, at the
         record that follows it.
         """
-        kept = self.first | self.jumps(clock, before)
-        since = np.fmin(np.where(now, self.gap, np.nan), unseen)
-        source = latest(kept | ~np.isnan(since))
-        base = np.fmin(np.where(kept, clock, np.nan), since)
-        traced = base[source] + (self.elapsed - self.elapsed[source])
-        return np.where(self._equal(clock, traced) & ~now, clock, traced)
+        new = bool(np.isnan(clock).all()) and not before.any()
+        kept = self.first if new else self.first | self.jumps(clock, before)
+        base = np.where(now, self.gap, np.nan)
+        np.fmin(base, unseen, out=base)
+        source = latest(kept | ~np.isnan(base))
+        np.fmin(base, clock, out=base, where=kept)
+        traced = self.elapsed - self.elapsed[source]
+        traced += base[source]
+        return traced if new else np.where(self._equal(clock, traced) & ~now, clock, traced)
 
     def recount(self, count: Ints, before: Bools, now: Bools) -> Ints:
         """A count of transitions, after its entries have changed from ``before`` to ``now``."""

@@ -84,7 +84,9 @@ def lasts(person: np.ndarray) -> Bools:
 
 def latest(marked: Bools) -> Ints:
     """The position of the latest marked item, at or before each."""
-    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
+    places = np.arange(len(marked))
+    places *= marked
+    return np.maximum.accumulate(places, out=places)
 
 
 def running_total(steps: Ints | Bools, first: Bools) -> Ints:
