@@ -18,12 +18,13 @@ from numpy.typing import ArrayLike
 from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
 from msmodels.formula._expression import KNOWN_NAMES, Expression, Function, Memorized, Stateful
-from msmodels.formula._syntax import called, column_of, operands, reads
+from msmodels.formula._operators import Kind, Operators, regrouped
+from msmodels.formula._syntax import called, column_of, operands, parse, reads
 from msmodels.formula._training import Training
 from msmodels.formula.splines._basis import Spline
 from msmodels.formula.splines._knots import Argument
 from msmodels.formula.splines._natural import Ns, PatsyNs, Ps, fit_ns, fit_ps
-from msmodels.inputs._columns import FittedColumn
+from msmodels.inputs._columns import FittedColumn, as_array, kind_of
 
 T = TypeVar("T")
 
@@ -33,12 +34,17 @@ _FROM_R = {
     "c": "Write a list, as in [0, 30, 100].",
     "cluster": 'Use .fit(cov_type="cluster"), which clusters by person.',
     "factor": "Write C(x).",
+    "frailty": "There are no frailties here. Use C(group), or strata= in ms.cox.",
     "ifelse": "Write np.where(condition, a, b).",
     "offset": "Pass offset= to ms.poisson. The time at risk needs none.",
+    "pmax": "Write np.maximum(a, b).",
+    "pmin": "Write np.minimum(a, b).",
+    "poly": "Write x + I(x ** 2), or the spline Ns(x, df=2).",
     "pspline": "Write Ps(x), in ms.poisson.",
     "relevel": "Write C(x, Treatment(level)).",
     "s": "Write Ps(x), in ms.poisson.",
     "strata": "Pass strata= to ms.cox.",
+    "tt": "Write the term with a clock, as in x:np.log(t).",
 }
 
 
@@ -61,10 +67,15 @@ class Compiler(ast.NodeTransformer):
         self.functions: dict[str, tuple[str, Function]] = {}
         #: The arguments of ``C``.
         self.coding: dict[str, Any] | None = None
+        #: None for another library's formula, which keeps the meaning that it was fitted with.
+        self._operators = training and Operators(
+            text, self._kind, partial(_bind, self.constants, "_k")
+        )
 
     def compile(self, code: str) -> Expression:
         tree = parse(code)
         if self.training is not None:
+            tree = regrouped(code, self.available)
             _refuse_caret(tree, self.text)
         if not reads(tree, self.available):
             self._value(tree)
@@ -72,6 +83,11 @@ class Compiler(ast.NodeTransformer):
                 f"The term {self.text} reads no column of the records, so it could not be "
                 "computed for a prediction. Add it as a column with lex.assign."
             )
+        if self._operators and isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr):
+            sides = map(self._rewrite, copy.deepcopy([tree.left, tree.right]))
+            self._operators.refuse_grouping(*sides)
+        while isinstance(tree, ast.Call) and self._function(tree.func) is _PATSY["I"] and tree.args:
+            tree = tree.args[0]
         if isinstance(tree, ast.Call) and self._function(tree.func) is _PATSY["C"]:
             self.coding = self._options(patsy.builtins.C, tree)
             tree = tree.args[0]
@@ -99,7 +115,29 @@ class Compiler(ast.NodeTransformer):
                 f"The term {self.text} has a lambda or a comprehension over a column. "
                 "Move it into a function, and call that in the formula."
             )
-        return self._call(node) if isinstance(node, ast.Call) else self._rewrite_children(node)
+        if self._operators and isinstance(node, ast.Compare):
+            self._operators.refuse_negated(node)
+        node = self._call(node) if isinstance(node, ast.Call) else self._rewrite_children(node)
+        return self._operators.rewrite(node) if self._operators else node
+
+    def _kind(self, node: ast.expr) -> Kind:
+        """What a compiled operand holds in the records."""
+        part, training = self._expression(node), self._need_training()
+        value = part.evaluate(training.sample(part))[0]
+        if part.columns and (not np.size(value) or kind_of(as_array(value)) == "integer"):
+            value = part.evaluate(training.data)[0]
+        kind = kind_of(as_array(value).ravel())
+        if kind not in ("integer", "number"):
+            return "condition" if kind == "bool" else "other"
+        if not part.columns:
+            return "mask" if kind == "integer" else "number"
+        values = pd.Series(as_array(value).ravel()).dropna()
+        binary = ((values == 0) | (values == 1)).all()
+        if kind == "integer":
+            return "indicator" if binary else "integer"
+        # Truth values come as numbers only while some are missing.
+        with_gaps = binary and all(column.kind == "bool" for column in part.columns.values())
+        return "truths" if with_gaps else "number"
 
     def _rewrite_children(self, node: ast.expr) -> ast.expr:
         self.generic_visit(node)
@@ -242,16 +280,6 @@ class Compiler(ast.NodeTransformer):
                 "its value before the fit, and name that variable in the formula."
             )
         return MsmodelsError(f"In the term {self.text}: {unknown('column', name, self.available)}")
-
-
-def parse(code: str) -> ast.expr:
-    try:
-        return ast.parse(code.strip(), mode="eval").body
-    except SyntaxError as error:
-        raise MsmodelsError(
-            f"The term {code} is not valid Python. Write a column with an unusual name as "
-            'Q("its name").'
-        ) from error
 
 
 def _refuse_caret(tree: ast.expr, text: str) -> None:

@@ -87,26 +87,25 @@ class Factor:
 
 def learn_factor(
     name: str, expression: Expression, coding: Mapping[str, Any] | None, training: Training
-) -> Factor:
-    """Find whether a factor is numbers or levels, and which. ``coding`` holds C's arguments."""
+) -> tuple[Factor, object]:
+    """A factor of numbers or of levels, and its contrast. ``coding`` holds C's arguments."""
     sample = training.sample(expression)
     check_row_wise(expression, sample)
     value = expression.evaluate(sample)[0]
     if not np.size(_unboxed(value)):
         value = expression.evaluate(training.data)[0]
     kind = kind_of(_unboxed(value)) if np.ndim(_unboxed(value)) == 1 else "number"
-    if (
-        coding is None
-        and not hasattr(value, "contrast")
-        and kind not in ("text", "category", "bool")
-    ):
+    if coding is None and hasattr(value, "contrast"):  # from a function that returns C(...)
+        coding = vars(value)
+    if coding is None and kind not in ("text", "category", "bool"):
         if kind == "date":
             raise MsmodelsError(f"The term {name} holds dates. Convert them with ms.decimal_year.")
-        return Factor(name, expression, int(np.prod(_floats(value, name).shape[1:])))
-    levels = (coding or {}).get("levels")
+        return Factor(name, expression, int(np.prod(_floats(value, name).shape[1:]))), None
+    levels, contrast = (coding or {}).get("levels"), (coding or {}).get("contrast")
     if levels is None and kind == "bool":
-        return Factor(name, expression, levels=(False, True))
-    return Factor(name, expression, levels=_used_levels(name, expression, levels, training))
+        return Factor(name, expression, levels=(False, True)), contrast
+    levels = _used_levels(name, expression, levels, training)
+    return Factor(name, expression, levels=levels), contrast
 
 
 def _used_levels(
@@ -125,6 +124,11 @@ def _used_levels(
         else:
             value = _unboxed(expression.evaluate(rows)[0])
         codes, labels = labelled(value)
+        if called(expression.tree) == "cut" and (codes < 0).any():
+            raise MsmodelsError(
+                f"In the term {name}, some values lie outside the bins, which are open on one "
+                "side. Extend the bins, or use band(x, breaks), whose outer bands have no end."
+            )
         if isinstance(value, pd.Categorical):
             categories |= dict.fromkeys(labels)
         counts = np.bincount(codes[codes >= 0], minlength=len(labels))
@@ -148,6 +152,21 @@ def check_row_wise(expression: Expression, sample: Mapping[str, Column]) -> None
     """Refuse code whose value for a row depends on the other rows: it cannot predict."""
     if _visibly_row_wise(expression):
         return
+    _compare_with_parts(expression, sample)
+    # What fills a gap shows only where there is one.
+    optional = [name for name in sample if name not in expression.required]
+    numbers = [name for name in optional if sample[name].dtype.kind in "fiu"]
+    if numbers and len(sample[numbers[0]]) > 1:
+        gaps = np.arange(len(sample[numbers[0]])) == 0
+        with_gaps = {**sample, **{name: np.where(gaps, np.nan, sample[name]) for name in numbers}}
+        try:
+            expression.evaluate(with_gaps)
+        except MsmodelsError:
+            return
+        _compare_with_parts(expression, with_gaps)
+
+
+def _compare_with_parts(expression: Expression, sample: Mapping[str, Column]) -> None:
     whole = _as_objects(expression, sample)
     n = len(next(iter(sample.values())))
     parts = [slice(0, n // 2), slice(n // 2, n), slice(None, None, -1)]

@@ -3,16 +3,17 @@
 import ast
 import itertools
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from functools import lru_cache
+from numbers import Integral
 
 import numpy as np
 import patsy
 
-from msmodels._messages import some
+from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
-from msmodels.formula._compile import Compiler, parse
+from msmodels.formula._compile import Compiler
 from msmodels.formula._factor import Factor, check_row_wise, learn_factor, python_levels
-from msmodels.formula._syntax import called, reads, required
+from msmodels.formula._formula import Formula, read_formula
+from msmodels.formula._syntax import called, parse, reads, required
 from msmodels.formula._term import Product, Term
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import Data, FittedColumn
@@ -24,38 +25,17 @@ _SHORTENED = {"Ns", "Ps", "C", "bs", "cr", "cc", "band", "cut"}
 NamedTerms = tuple[tuple[Term, ...], list[str]]
 
 
-def term_codes(formula: str) -> tuple[tuple[str, ...], ...]:
-    """The code of each term's factors. The intercept has none."""
-    if not isinstance(formula, str):
-        raise MsmodelsError(f'The formula must be text such as "Age + sex", not {formula!r}.')
-    return _term_codes(formula)
-
-
-@lru_cache(maxsize=128)
-def _term_codes(formula: str) -> tuple[tuple[str, ...], ...]:
-    try:
-        description = patsy.ModelDesc.from_formula(formula)
-    except Exception as error:  # patsy lets the tokenizer's errors through
-        raise MsmodelsError(f"The formula {formula!r} could not be read: {error}") from error
-    if description.lhs_termlist:
-        raise MsmodelsError(
-            f"Give only the right-hand side of the formula {formula!r}: from_state and to_state "
-            "say what the events are."
-        )
-    return tuple(tuple(f.code for f in term.factors) for term in description.rhs_termlist)
-
-
 def formula_columns(formula: str, available: Iterable[str]) -> list[str]:
     """The columns that a formula reads."""
     names = set(available)
-    codes = itertools.chain(*term_codes(formula))
+    codes = itertools.chain(*read_formula(formula).terms)
     return list(dict.fromkeys(name for code in codes for name in reads(parse(code), names)))
 
 
 def required_columns(formula: str, available: Iterable[str]) -> list[str]:
     """Those of its columns that may not be missing: not x in ``np.nan_to_num(x)``."""
     names = formula_columns(formula, available)
-    codes = itertools.chain(*term_codes(formula))
+    codes = itertools.chain(*read_formula(formula).terms)
     needed = set().union(*(required(parse(code), names) for code in codes))
     return [name for name in names if name in needed]
 
@@ -63,7 +43,7 @@ def required_columns(formula: str, available: Iterable[str]) -> list[str]:
 def build_terms(
     formula: str, env: Mapping[str, object], training: Training, intercept: bool
 ) -> NamedTerms:
-    terms = list(term_codes(formula))
+    terms = list(read_formula(formula).terms)
     if not intercept and () not in terms:
         terms.insert(0, ())
     codes = list(dict.fromkeys(itertools.chain(*terms)))
@@ -72,9 +52,11 @@ def build_terms(
     factors, stand_ins, sample = {}, {}, {}
     for code, name in zip(codes, _short_names(codes), strict=True):
         compiler = Compiler(code, available, env, training, learnt)
-        factor = learn_factor(name, compiler.compile(code), compiler.coding, training)
-        stand_ins[code], sample[code] = _stand_in(code, factor, compiler.coding or {})
+        factor, contrast = learn_factor(name, compiler.compile(code), compiler.coding, training)
+        stand_ins[code], row = _stand_in(code, factor, contrast)
+        sample[stand_ins[code].name()] = row
         factors[stand_ins[code]] = factor
+    _warn_of_arithmetic(read_formula(formula), {c: factors[stand_ins[c]] for c in codes}, training)
     wanted = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
@@ -86,6 +68,26 @@ def build_terms(
             f"The formula {formula!r} could not be coded: {error}. In these records {levels}."
         ) from error
     return _assemble(info, [term for term in wanted if intercept or term.factors], factors)
+
+
+def _warn_of_arithmetic(
+    formula: Formula, factors: Mapping[str, Factor], training: Training
+) -> None:
+    """Outside ``I()``, the signs of arithmetic combine terms."""
+    for text in formula.idle:
+        warn(
+            f"In a formula, {text} is no arithmetic, and adds or removes no term. "
+            f"Write I({text}) for a computed value."
+        )
+    for outer, inner in formula.nested:
+        pair = [factors[code] for code in (outer, inner) if code in factors]
+        if len(pair) == 2 and all(factor.width == 1 for factor in pair):
+            values = pair[0].expression.evaluate(training.sample(pair[0].expression))[0]
+            if not np.isin(values, (0, 1)).all():
+                warn(
+                    f"In a formula, {outer} / {inner} means {outer} + {outer}:{inner}. Write that "
+                    f"if you mean it, or I({outer} / {inner}) for the ratio."
+                )
 
 
 def adopt_terms(info: patsy.DesignInfo, columns: Collection[str] | Data) -> NamedTerms:
@@ -109,15 +111,26 @@ def adopt_terms(info: patsy.DesignInfo, columns: Collection[str] | Data) -> Name
 
 
 def _stand_in(
-    code: str, factor: Factor, coding: Mapping[str, object]
+    code: str, factor: Factor, contrast: object
 ) -> tuple[patsy.LookupFactor, Floats | list[str | float]]:
     """A factor of the same shape with one row of data, for patsy to choose the coding."""
+    key = f"({code})"  # A column may be called Intercept.
     if factor.levels is None:
-        return patsy.LookupFactor(code), np.zeros((1, factor.width))
+        return patsy.LookupFactor(key), np.zeros((1, factor.width))
     levels: list[str | float] = [
         v if isinstance(v, str | int | float) else str(v) for v in factor.levels
     ]
-    lookup = patsy.LookupFactor(code, True, _Contrast(coding.get("contrast")), tuple(levels))
+    # patsy takes a whole number that is not a level for a position.
+    named = getattr(contrast, "reference", getattr(contrast, "omit", None))
+    numbered = all(
+        isinstance(level, int | float) and not isinstance(level, bool) for level in levels
+    )
+    if numbered and isinstance(named, Integral) and int(named) >= 0 and named not in levels:
+        raise MsmodelsError(
+            f"The term {code} names the level {named}, but in these records its levels are "
+            f"{some(levels, 12)}. Choose one of those."
+        )
+    lookup = patsy.LookupFactor(key, True, _Contrast(contrast), tuple(levels))
     return lookup, levels[:1]
 
 
@@ -164,6 +177,8 @@ def _short_names(codes: list[str]) -> list[str]:
 
 
 def _short_name(code: str) -> str:
+    if code == "Intercept":
+        return "Q('Intercept')"
     tree = parse(code)
     calls = [n for n in ast.walk(tree) if isinstance(n, ast.Call) and called(n) in _SHORTENED]
     for call in calls:

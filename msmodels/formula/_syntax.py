@@ -1,8 +1,14 @@
 """Reading a factor's code without running it: its columns, and which may be missing."""
 
 import ast
+import unicodedata
 from collections.abc import Collection
 
+from msmodels.errors import MsmodelsError
+
+#: The pattern of a piece of text in code.
+QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_FROM_R = {"as.factor(": "C(x)", "as.numeric(": "1 * x", "is.na(": "pd.isna(x)"}
 #: Calls by which a formula says what a missing value is to mean.
 _HANDLE_MISSING = {
     *("nan_to_num", "isnan", "isfinite", "fmax", "fmin"),
@@ -15,6 +21,17 @@ _HIDE_MISSING = {
 }
 
 
+def parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        hints = (
+            f"For {r}x) write {ours}." for r, ours in _FROM_R.items() if r in code.replace(" ", "")
+        )
+        hint = next(hints, 'Write a column with an unusual name as Q("its name").')
+        raise MsmodelsError(f"The term {code} is not valid Python. {hint}") from error
+
+
 def called(node: ast.AST) -> str | None:
     """The last name of the function that a node calls."""
     if not isinstance(node, ast.Call):
@@ -23,13 +40,25 @@ def called(node: ast.AST) -> str | None:
 
 
 def column_of(node: ast.AST, available: Collection[str]) -> str | None:
-    """The column that a node stands for: a bare name, or ``Q("any name")``."""
+    """The column that a node stands for: a bare name, ``ph.ecog``, or ``Q("any name")``."""
     if isinstance(node, ast.Name) and node.id in available:
         return node.id
+    if isinstance(node, ast.Name | ast.Attribute) and (written := _dotted(node)):
+        if written in available:
+            return written
+        # Python respells some letters in names, such as the micro sign.
+        unusual = (name for name in available if isinstance(name, str) and not name.isascii())
+        return next((n for n in unusual if unicodedata.normalize("NFKC", n) == written), None)
     if isinstance(node, ast.Call) and called(node) == "Q" and len(node.args) == 1:
         name = getattr(node.args[0], "value", None)
         return name if isinstance(name, str) and name in available else None
     return None
+
+
+def _dotted(node: ast.AST) -> str | None:
+    if isinstance(node, ast.Attribute):
+        return (owner := _dotted(node.value)) and f"{owner}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
 
 
 def operands(node: ast.AST) -> list[ast.AST]:
@@ -65,5 +94,5 @@ def required(node: ast.AST, available: Collection[str]) -> set[str]:
 
 
 def _hides_missing(node: ast.AST) -> bool:
-    tests = ast.Compare | ast.BitAnd | ast.BitOr | ast.Invert
+    tests = ast.Compare | ast.BitAnd | ast.BitOr | ast.Invert | ast.BoolOp | ast.Not
     return any(isinstance(part, tests) or called(part) in _HIDE_MISSING for part in ast.walk(node))

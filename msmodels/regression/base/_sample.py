@@ -18,6 +18,7 @@ from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.lexis.records._layout import Layout
 from msmodels.lexis.records._selection import at_risk_of, choose_transitions, describe
 from msmodels.numerics._arrays import Bools, Floats, Ints
+from msmodels.regression.base._exit_times import warn_of_exit_times
 
 GOLDEN = (5**0.5 - 1) / 2
 _ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
@@ -148,9 +149,12 @@ class Sample:
 
 def select(lex: Lexis, from_state: Any, to_state: Any, **options: Unpack[Options]) -> Sample:
     """The records at risk of the transitions that the user named. They must have events."""
-    return with_events(
-        at_risk(lex, choose_transitions(lex._records, from_state, to_state), **options)
-    )
+    transitions = choose_transitions(lex._records, from_state, to_state)
+    sample = with_events(at_risk(lex, transitions, **options))
+    events = np.flatnonzero(np.logical_and(*at_risk_of(lex._records, transitions)))
+    columns = dict.fromkeys(options["columns"])
+    warn_of_exit_times(lex.data, lex._records.persons(), events, columns, lex.timescales)
+    return sample
 
 
 def at_risk(

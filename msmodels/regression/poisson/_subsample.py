@@ -24,6 +24,7 @@ from msmodels.lexis.partitions._partitions import Partitions, refuse_array
 from msmodels.lexis.records._selection import choose_transitions
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.parallel._memory import refuse_if_too_large
+from msmodels.regression.base._exit_times import warn_of_exit_times
 from msmodels.regression.base._sample import Options, Sample, Totals, at_risk, spread, with_events
 
 #: About how many records with no event the subsample holds.
@@ -75,6 +76,8 @@ def select_by_partition(
     parts = tuple(part for part, one in zip(partitions.parts, samples, strict=True) if one.size)
     counted = Totals(*map(sum, zip(*totals, strict=True)))
     whole = with_events(_joined(samples))
+    events, columns = np.flatnonzero(whole.event), dict.fromkeys(options["columns"])
+    warn_of_exit_times(whole.data, whole.persons, events, columns, lex.timescales)
     return Subsample(
         **{f.name: getattr(whole, f.name) for f in fields(whole)},
         stands_for=np.concatenate(stands_for),
