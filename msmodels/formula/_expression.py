@@ -23,7 +23,7 @@ from msmodels.formula.splines._basis import Spline
 from msmodels.inputs._columns import Data, FittedColumn
 from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.timescales._bands import band
-from msmodels.timescales._dependence import Dependence
+from msmodels.timescales._dependence import Dependence, LinearCombination
 
 #: A function that a formula calls.
 Function = Callable[..., ArrayLike]
@@ -109,9 +109,17 @@ class Expression:
 
     @cached_property
     def dependence(self) -> Dependence:
+        return self._analysis().dependence(self.tree)
+
+    @cached_property
+    def linear(self) -> LinearCombination | None:
+        """It as a linear combination of columns, if it is one."""
+        return self._analysis().linear(self.tree)
+
+    def _analysis(self) -> DependenceAnalysis:
         names = {key: column.name for key, column in self.columns.items()}
         knots = {key: transform.knots for key, transform in self.transforms.items()}
-        return DependenceAnalysis(names, self.constants, knots).dependence(self.tree)
+        return DependenceAnalysis(names, self.constants, knots)
 
     @cached_property
     def required(self) -> frozenset[str]:

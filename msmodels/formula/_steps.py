@@ -83,7 +83,7 @@ class DependenceAnalysis:
 
     def _steps(self, node: ast.AST) -> Found:
         """Where the node steps or bends."""
-        if not reads(node, self.columns) or self._linear(node):
+        if not reads(node, self.columns) or self.linear(node):
             return
         name, args = self._call(node)
         knots = self._numbers(node, 1, "xp") if name == "interp" else self.knots.get(name)
@@ -144,7 +144,7 @@ class DependenceAnalysis:
         name, args = self._call(node)
         if not reads(node, self.columns) or not len(values):
             return
-        if linear := self._linear(node):
+        if linear := self.linear(node):
             fine = 0 < period < _SHORTEST_PERIOD * max(map(abs, linear.slopes.values()))
             yield linear if fine else Breakpoint(linear, values, period)
         elif scaled := self._scaled(node):
@@ -217,7 +217,7 @@ class DependenceAnalysis:
 
     def _arguments(self, node: ast.AST) -> Iterator[LinearCombination]:
         """The largest linear combinations of which it is a function."""
-        linear = self._linear(node)
+        linear = self.linear(node)
         if linear is None and isinstance(node, ast.Compare) and len(node.ops) == 1:
             linear = self._difference(node.left, node.comparators[0])
         if linear is None:
@@ -226,22 +226,22 @@ class DependenceAnalysis:
         elif linear.slopes:
             yield linear
 
-    def _linear(self, node: ast.AST) -> LinearCombination | None:
+    def linear(self, node: ast.AST) -> LinearCombination | None:
         """The node as a linear combination of columns, if it is one."""
         if isinstance(node, ast.Name) and node.id in self.columns:
             return LinearCombination.of(self.columns[node.id])
         if isinstance(value := self._constant(node), Real):
             return LinearCombination({}, float(value))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            inner = self._linear(node.operand)
+            inner = self.linear(node.operand)
             return inner and inner.times(-1)
         if isinstance(node, ast.BinOp):
-            left, right = self._linear(node.left), self._linear(node.right)
+            left, right = self.linear(node.left), self.linear(node.right)
             return _arithmetic(left, node.op, right) if left and right else None
         return None
 
     def _difference(self, left: ast.AST, right: ast.AST) -> LinearCombination | None:
-        first, second = self._linear(left), self._linear(right)
+        first, second = self.linear(left), self.linear(right)
         return first.plus(second, -1) if first and second else None
 
     def _scaled(self, node: ast.AST) -> tuple[ast.expr, float, float] | None:
@@ -252,7 +252,7 @@ class DependenceAnalysis:
             return None
         inner = node.left if reads(node.left, self.columns) else node.right
         left, right = (
-            LinearCombination.of("") if side is inner else self._linear(side)
+            LinearCombination.of("") if side is inner else self.linear(side)
             for side in (node.left, node.right)
         )
         whole = _arithmetic(left, node.op, right) if left and right else None

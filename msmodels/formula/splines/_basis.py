@@ -58,6 +58,19 @@ class Spline:
         parts = np.array_split(x, 1 + len(x) // (16 * _BLOCK))
         return np.sum([self(part).sum(axis=0) for part in parts], axis=0) / len(x)
 
+    def polynomials(self) -> list[Floats]:
+        """Below the knots and after each: the functions' coefficients in powers of the distance.
+
+        It is measured from the knot before, or else the first. The outer ones have two powers.
+        """
+        n = len(self.knots)
+        values = self(np.append(self.knots[0], self.knots)).T
+        slopes, squares, cubes = np.split(self.pieces[:, 1:], [n + 1, 2 * n], axis=1)
+        curved = [np.column_stack([squares[:, i], cubes[:, i]]) for i in range(n - 1)]
+        straight = np.empty((len(values), 0))
+        higher = [straight, *curved, straight]
+        return [np.column_stack([values[:, i], slopes[:, i], higher[i]]) for i in range(n + 1)]
+
     def penalty(self) -> Floats:
         """The matrix of integrals of products of second derivatives."""
         width = np.diff(self.knots)

@@ -20,6 +20,8 @@ Evaluation = tuple[float, Floats, Floats]
 _DECREMENT = 1e-13
 _ROUNDING = 1e-13
 _HALVINGS = 40
+#: From so many coefficients on, it pays to leap over the many steps towards an infinite estimate.
+_WIDE = 100
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,18 @@ def maximise(
     while iterations < max_iterations:
         sizes = np.maximum(squares, np.diag(information))
         active = independent_columns(information, sizes, among=free)
-        step = _inverse(information, active) @ score
+        step = _solve(information, active, score)
         decrement = float(step @ score)
         if decrement <= _DECREMENT * unit:
             # Newton's method gains digits slowly only where it chases an infinite estimate.
-            converged, slow = True, decrement > 0.05 * previous
+            converged, slow = True, slow or decrement > 0.05 * previous
             break
-        climbed = _climb(evaluate, params, step, llf)
+        length = 1.0
+        # On the way to infinity each step divides the decrement by e.
+        chasing = decrement < 1e-3 * unit and abs(decrement / previous - 1 / np.e) < 0.005
+        if chasing and not slow and len(params) >= _WIDE:
+            slow, length = True, max(1.0, np.log(decrement / (10 * _DECREMENT * unit)))
+        climbed = _climb(evaluate, params, length * step, llf)
         if climbed is None:
             break
         params, (llf, score, information) = climbed
@@ -118,8 +125,14 @@ def independent_columns(
     kept = (scale > 0) if among is None else (scale > 0) & among
     scale = np.where(kept, scale, 1.0)
     scaled = gram / np.outer(scale, scale)
+    kept &= np.diag(scaled) > _ROUNDING
     whitener = np.zeros((size, size))  # the inverse Cholesky factor of the columns kept so far
-    for j in np.flatnonzero(kept):
+    columns = np.flatnonzero(kept)
+    leading = _leading_whitener(scaled[np.ix_(columns, columns)])
+    if len(leading) == len(columns):
+        return kept
+    whitener[np.ix_(columns[: len(leading)], columns[: len(leading)])] = leading
+    for j in columns[len(leading) :]:
         projection = whitener[:j, :j] @ scaled[:j, j]
         coefficients = projection @ whitener[:j, :j]
         rest = scaled[j, j] - projection @ projection
@@ -128,6 +141,16 @@ def independent_columns(
         if kept[j]:
             whitener[j, : j + 1] = np.append(-coefficients, 1.0) / np.sqrt(rest)
     return kept
+
+
+def _leading_whitener(gram: Floats) -> Floats:
+    """The inverse Cholesky factor of the columns before the first that may be dependent."""
+    factor, failed = linalg.lapack.dpotrf(gram, lower=True) if len(gram) else (gram, 1)
+    if failed:
+        return _leading_whitener(gram[: failed - 1, : failed - 1]) if failed > 1 else gram[:0, :0]
+    whitener = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    count = np.argmin(np.append(np.abs(whitener).sum(axis=1) < _ROUNDING**-0.5, False))
+    return whitener[:count, :count]
 
 
 def _finite(evaluation: Evaluation) -> bool:
@@ -146,12 +169,17 @@ def _climb(
     return None
 
 
-def _inverse(information: Floats, kept: Bools) -> Floats:
-    """The inverse among the kept columns, and 0 elsewhere."""
-    inverse, block = np.zeros_like(information), np.ix_(kept, kept)
+def _solve(information: Floats, kept: Bools, right: Floats) -> Floats:
+    """The inverse among the kept columns, with 0 elsewhere, times ``right``."""
+    solved = np.zeros_like(right)
     if kept.any():
-        factor = linalg.cho_factor(information[block], check_finite=False)
-        inverse[block] = linalg.cho_solve(factor, np.eye(kept.sum()), check_finite=False)
+        factor = linalg.cho_factor(information[np.ix_(kept, kept)], check_finite=False)
+        solved[kept] = linalg.cho_solve(factor, right[kept], check_finite=False)
+    return solved
+
+
+def _inverse(information: Floats, kept: Bools) -> Floats:
+    inverse = _solve(information, kept, np.eye(len(kept)))
     return (inverse + inverse.T) / 2
 
 

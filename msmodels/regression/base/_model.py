@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from types import SimpleNamespace
 from typing import Generic, Protocol, TypeVar
 
@@ -197,7 +197,8 @@ def _with_time_fixed_warning(
 
 def meat_of(likelihood: Likelihood, params: Floats) -> Floats:
     """The cross-product of the clusters' scores."""
-    return reduce(np.add, (scores.T @ scores for scores in likelihood.cluster_scores(params)))
+    products = (scores.T @ scores for scores in likelihood.cluster_scores(params))
+    return sum(products, np.zeros((len(params), len(params))))
 
 
 def with_covariance(solution: Solution, likelihood: Likelihood, cov_type: str) -> Solution:

@@ -13,12 +13,14 @@ from functools import partial, reduce
 from typing import TypeVar
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._newton import Evaluation
-from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.numerics.parallel._chunks import Executor, Sent, map_chunks, one_blas_thread
 from msmodels.regression.base._sample import WeightedRecords, spread
+from msmodels.regression.poisson._block import Block, placing
+from msmodels.regression.poisson._cells import Cells
 from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
 from msmodels.regression.poisson._quadrature import Accuracy, Mesh, audit, build_mesh
@@ -32,15 +34,6 @@ Chunk = WeightedRecords | Callable[[], WeightedRecords]
 
 
 @dataclass(frozen=True)
-class Block:
-    """Moments of follow-up: the predictor's rows there, with their weights and persons."""
-
-    rows: Floats
-    weights: Floats
-    persons: Ints
-
-
-@dataclass(frozen=True)
 class Plan:
     """All that a worker needs, besides a chunk."""
 
@@ -50,6 +43,8 @@ class Plan:
     accuracy: Accuracy | None = None
     #: An additive rate below this counts as 0.
     floor: float = 0.0
+    #: If given, these take the place of a mesh.
+    cells: Cells | None = None
 
 
 class _Allowance:
@@ -70,27 +65,41 @@ class _Task:
     chunk: Chunk
     mesh: Mesh | None = None
     allowance: _Allowance | None = None
-    _blocks: tuple[Block, list[Block]] | None = None
+    _events: Block | None = None
+    _at_risk: list[Block] | None = None
 
     def __reduce__(self) -> tuple[type["_Task"], tuple[Chunk, Mesh | None]]:
         return _Task, (self.chunk, self.mesh)
 
     def load(self, plan: Plan) -> tuple[WeightedRecords, Mesh | None]:
         records = self.chunk() if callable(self.chunk) else self.chunk
-        if plan.accuracy is not None and self.mesh is None:
+        if plan.accuracy is not None and plan.cells is None and self.mesh is None:
             self.mesh = build_mesh(plan.predictor, records, plan.accuracy)
         return records, self.mesh
 
     def blocks(self, plan: Plan) -> tuple[Block, Iterator[Block]]:
         """The events, and the moments at risk."""
-        if self._blocks is None:
-            (records, mesh), predictor = self.load(plan), plan.predictor
-            events, at_risk = _events(predictor, records), _at_risk(predictor, records, mesh)
-            moments = len(events.weights) + (len(records) if mesh is None else mesh.size)
-            if not (self.allowance and self.allowance.grants(8 * (predictor.size + 3) * moments)):
-                return events, at_risk
-            self._blocks = events, list(at_risk)
-        return self._blocks[0], iter(self._blocks[1])
+        if self._events is not None and self._at_risk is not None:
+            return self._events, iter(self._at_risk)
+        (records, mesh), predictor = self.load(plan), plan.predictor
+        events = self._events or _events(predictor, records)
+        if self._events is None and self._may_keep(plan, len(events.weights)):
+            self._events = events
+        if plan.cells is not None:
+            return events, plan.cells.blocks(records)
+        at_risk = _at_risk(predictor, records, mesh)
+        if self._events and self._may_keep(plan, len(records) if mesh is None else mesh.size):
+            self._at_risk = list(at_risk)
+            return events, iter(self._at_risk)
+        return events, at_risk
+
+    def _may_keep(self, plan: Plan, moments: int) -> bool:
+        numbers = (
+            len(plan.predictor.dense)
+            + 2
+            + 2 * sum(t.is_sparse for t in plan.predictor.design.terms)
+        )
+        return self.allowance is not None and self.allowance.grants(8 * numbers * moments)
 
 
 Argument = TypeVar("Argument")
@@ -101,19 +110,18 @@ Work = Callable[[_Task, Plan, Argument], Share]
 
 def _events(predictor: Predictor, records: WeightedRecords) -> Block:
     ended = records.take(np.flatnonzero(records.event))
-    rows = predictor.at(ended, np.arange(len(ended)), ended.duration)
-    return Block(rows, ended.weights, ended.person)
+    return predictor.at(ended, np.arange(len(ended)), ended.duration, ended.weights)
 
 
 def _at_risk(predictor: Predictor, records: WeightedRecords, mesh: Mesh | None) -> Iterator[Block]:
     if mesh is None:
         for start in range(0, len(records), 2 * BLOCK):
             part = records.take(slice(start, start + 2 * BLOCK))
-            yield Block(predictor.at_starts(part), part.weights * part.duration, part.person)
+            every = np.arange(len(part))
+            yield predictor.at(part, every, np.zeros(len(part)), part.weights * part.duration)
         return
     for owner, elapsed, weights in mesh.blocks():
-        rows = predictor.at(records, owner, elapsed)
-        yield Block(rows, weights * records.weights.take(owner), records.person.take(owner))
+        yield predictor.at(records, owner, elapsed, weights * records.weights.take(owner))
 
 
 class PoissonLikelihood:
@@ -141,7 +149,7 @@ class PoissonLikelihood:
         information, llf, zeros = self._sum(_expected, np.append(params, 1.0))
         return information[:-1, :-1], llf, zeros
 
-    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
+    def cluster_scores(self, params: Floats) -> Iterator[Floats | csr_array]:
         return self._shares(_person_scores, np.append(params, 1.0))
 
     def null(self) -> float | None:
@@ -188,57 +196,55 @@ def _run(
         return work(task, plan, argument), None if had_mesh else task.mesh
 
 
-def _gram(rows: Floats, weights: Floats) -> Floats:
-    scaled = rows * np.sqrt(weights)
-    return scaled @ scaled.T
-
-
 def _log_linear(task: _Task, plan: Plan, coef: Floats) -> Evaluation:
     events, at_risk = task.blocks(plan)
-    score = events.rows @ events.weights
+    score = events.total(events.weights)
     llf, information = score @ coef, np.zeros((len(coef), len(coef)))
     for block in at_risk:
-        expected = np.exp(coef @ block.rows) * block.weights
+        expected = np.exp(block.predictor(coef)) * block.weights
         llf -= expected.sum()
-        score -= block.rows @ expected
-        information += _gram(block.rows, expected)
+        score -= block.total(expected)
+        block.add_products(expected, information)
     return float(llf), score, information
 
 
 def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluation:
     events, at_risk = task.blocks(plan)
-    rate = coef @ events.rows
-    llf, score = events.weights @ np.log(rate), events.rows @ (events.weights / rate)
-    information = _gram(events.rows, events.weights / rate**2)
+    rate, information = events.predictor(coef), np.zeros((len(coef), len(coef)))
+    llf, score = events.weights @ np.log(rate), events.total(events.weights / rate)
+    events.add_products(events.weights / rate**2, information)
     for block in at_risk:
-        rate = coef @ block.rows
+        rate = block.predictor(coef)
         # A rate that is 0 whatever the coefficients, as at a dose of 0, needs no barrier.
         divisor = np.where(rate == 0, 1.0, rate)
         imaginary = barrier * (rate != 0)
         llf += imaginary @ np.log(divisor) - block.weights @ rate
-        score += block.rows @ (imaginary / divisor - block.weights)
-        information += _gram(block.rows, imaginary / divisor**2)
+        score += block.total(imaginary / divisor - block.weights)
+        block.add_products(imaginary / divisor**2, information)
     return float(llf), score, information
 
 
 def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int]:
     events, at_risk = task.blocks(plan)
-    llf = events.weights @ np.log(coef @ events.rows)
+    llf = events.weights @ np.log(events.predictor(coef))
     information, zeros = np.zeros((len(coef), len(coef))), 0
     for block in at_risk:
-        rate = coef @ block.rows
+        rate = block.predictor(coef)
         llf -= block.weights @ rate
-        information += _gram(block.rows, np.where(rate > 0, block.weights / rate, 0))
+        block.add_products(np.where(rate > 0, block.weights / rate, 0), information)
         zeros += int(((rate > 0) & (rate < plan.floor)).sum())
     return information, float(llf), zeros
 
 
-def _person_scores(task: _Task, plan: Plan, coef: Floats) -> Floats:
+def _person_scores(task: _Task, plan: Plan, coef: Floats) -> Floats | csr_array:
     (events, at_risk), link = task.blocks(plan), plan.link
-    sums = [_by_person(events, events.weights * link.log_slope(coef @ events.rows))]
-    sums += [_by_person(b, -b.weights * link.slope(coef @ b.rows)) for b in at_risk]
-    rows, persons = (np.hstack(part) for part in zip(*sums, strict=True))
-    return sum_by_cluster(rows[:-1].T, persons)
+    sums = [events.by_person(events.weights * link.log_slope(events.predictor(coef)))]
+    sums += [b.by_person(-b.weights * link.slope(b.predictor(coef))) for b in at_risk]
+    parts, owners = zip(*sums, strict=True)
+    rows = vstack(parts, "csr") if isinstance(parts[0], csr_array) else np.vstack(parts)
+    persons = np.concatenate(owners)
+    persons = persons - persons.min(initial=np.iinfo(persons.dtype).max)
+    return (placing(persons, persons.max(initial=0) + 1).T @ rows)[:, :-1]
 
 
 def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
@@ -247,11 +253,6 @@ def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
     events = weights * records.event
     exposure = (weights * records.duration) @ np.exp(offset)
     return events.sum(), float(events @ offset), float(exposure), int(np.count_nonzero(offset))
-
-
-def _by_person(block: Block, weights: Floats) -> tuple[Floats, Ints]:
-    first = np.flatnonzero(np.diff(block.persons, prepend=-1))
-    return np.add.reduceat(block.rows * weights, first, axis=1), block.persons[first]
 
 
 def _audit(task: _Task, plan: Plan, accuracy: Accuracy, panels: int) -> tuple[float, float]:

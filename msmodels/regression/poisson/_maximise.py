@@ -14,6 +14,8 @@ from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.numerics.parallel._chunks import Executor, one_blas_thread
 from msmodels.regression.base._model import meat_of
 from msmodels.regression.base._sample import GOLDEN, WeightedRecords, spread
+from msmodels.regression.poisson._anchored import Anchored, Evaluate
+from msmodels.regression.poisson._cells import Cells
 from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._likelihood import Chunk, Plan, PoissonLikelihood
 from msmodels.regression.poisson._penalty import Penalty, balanced, penalties, reml, square_root
@@ -25,6 +27,10 @@ _PILOT_ERROR, _ERROR, _ACCEPTED = 1e-3, 1e-7, 1e-7
 _MESHES = 4
 _SMOOTHING_ROUNDS = 30
 _TYPICAL_ROWS = 1000
+#: From so many records on, a pass over them costs more than the means to shorten or spare it.
+MANY = 30_000
+#: The events for each coefficient with which a pilot estimates sparse terms.
+_EVENTS_EACH = 20
 #: For an additive rate: imaginary events at each node, by stages.
 _BARRIERS = 10.0 ** -np.arange(2, 12)
 
@@ -66,14 +72,15 @@ def search(
     unit: float,
     chunks: Sequence[Chunk],
     executor: Executor | None = None,
+    records: int = 0,
 ) -> Maximum:
     """Fit to the chunks.
 
-    ``pilot`` is a weighted sample of their records, and ``unit`` the mean weight of their events.
+    ``pilot`` is a weighted sample of their ``records``. ``unit`` is the mean weight of an event.
     """
     method = _Search if link.multiplicative else _AdditiveSearch
     with one_blas_thread():
-        return method(predictor, link, pilot, unit).run(chunks, executor)
+        return method(predictor, link, pilot, unit, records >= MANY).run(chunks, executor)
 
 
 class _Search:
@@ -83,13 +90,16 @@ class _Search:
     """
 
     def __init__(
-        self, predictor: Predictor, link: Link, pilot: WeightedRecords, unit: float
+        self, predictor: Predictor, link: Link, pilot: WeightedRecords, unit: float, many: bool
     ) -> None:
-        self.link, self.pilot, self.unit = link, pilot, unit
+        self.link, self.pilot, self.unit, self.many = link, pilot, unit, many
+        #: The pilot's likelihood, if it can stand in for the whole.
+        self.sample: PoissonLikelihood | None = None
         owner = spread(_TYPICAL_ROWS, len(pilot)).astype(np.intp)
         shares = 0.05 + 0.9 * (np.arange(len(owner)) * 2**0.5 % 1)
-        self.rows = predictor.at(pilot, owner, pilot.duration[owner] * shares)
-        self.predictor = replace(predictor, replaced=better_conditioned(self.rows[:-1]))
+        self.rows = predictor.at(pilot, owner, pilot.duration[owner] * shares, shares).design()
+        replaced = better_conditioned(self.rows[:-1], predictor.dense[:-1])
+        self.predictor = replace(predictor, replaced=replaced)
         self.exposure = (pilot.weights * pilot.duration)[owner] * len(pilot) / len(owner)
         self.events = float(pilot.weights[pilot.event].sum())
         self.rate = self.events / float(pilot.weights @ pilot.duration)
@@ -106,7 +116,10 @@ class _Search:
             best = self._fit(likelihood, best)
             if likelihood.plan.accuracy is None or likelihood.plan.accuracy.ends:
                 break
-            error = likelihood.error(self._accuracy(best.solution.params, aim))
+            if likelihood.plan.cells is not None:
+                error = likelihood.plan.cells.audit(self.pilot, best.solution.params)
+            else:
+                error = likelihood.error(self._accuracy(best.solution.params, aim))
             if error <= _ACCEPTED or not best.solution.converged:
                 break
             aim, reliable = aim / (10 if reliable else 1), True
@@ -125,11 +138,31 @@ class _Search:
         if is_all and not self.predictor.varying:
             return None
         likelihood = PoissonLikelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
-        return self._maximise(likelihood, self.start, np.zeros(len(self.penalties)))
+        log_weights, sparse = np.zeros(len(self.penalties)), self.predictor.design.is_sparse
+        if sparse.any() and self.pilot.event.sum() < _EVENTS_EACH * len(sparse):
+            root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(sparse))
+            rest = partial(
+                _among, partial(_penalised, likelihood.evaluate, root), ~sparse, self.start
+            )
+            solution, params = (
+                maximise(rest, self.start[~sparse], unit=self.unit),
+                self.start.copy(),
+            )
+            params[~sparse] = solution.params
+            return _Estimate(replace(solution, params=params), root.T @ root, log_weights)
+        found = self._maximise(likelihood, self.start, log_weights)
+        self.sample = likelihood if self.many and found.is_safe_start else None
+        return found
 
     def _plan(self, params: Floats | None, error: float) -> Plan:
         accuracy = self._accuracy(params, error) if self.predictor.varying else None
-        return Plan(self.predictor, self.link, accuracy, floor=1e-5 * self.rate)
+        cells = None
+        if self.many and self.link.multiplicative and accuracy and accuracy.coef is not None:
+            # Cells only centre the columns, before their cross-products are taken.
+            centred = self.rows[:-1] - self.rows[:-1].mean(axis=1, keepdims=True)
+            if not better_conditioned(centred, self.predictor.dense[:-1]):
+                cells = Cells.of(self.predictor, self.rows, accuracy.coef, error)
+        return Plan(self.predictor, self.link, accuracy, 1e-5 * self.rate, cells)
 
     def _accuracy(self, params: Floats | None, error: float) -> Accuracy:
         varying = np.zeros(len(self.rows), dtype=bool)
@@ -162,7 +195,11 @@ class _Search:
             return np.linalg.solve(self.predictor.basis, raw)
         columns = self.rows[:-1].T @ self.predictor.basis
         sizes = np.linalg.norm(columns, axis=0) + np.finfo(float).tiny
-        return np.linalg.lstsq(columns / sizes, np.full(len(offset), level), 1e-9)[0] / sizes
+        start = np.linalg.lstsq(columns / sizes, np.full(len(offset), level), 1e-9)[0] / sizes
+        for term in self.predictor.design.terms:
+            if term.is_sparse and (seen := columns[:, term.slice].any(axis=0)).any():
+                start[term.slice][~seen] = np.median(start[term.slice][seen])
+        return start
 
     def _penalties(self) -> list[Penalty]:
         found = penalties(self.predictor.design)
@@ -177,9 +214,13 @@ class _Search:
         """Maximise; with penalties, in turn with choosing their weights."""
         log_weights = np.zeros(len(self.penalties)) if known is None else known.log_weights
         edf = np.full(len(self.start), np.inf)
+        anchored = None
+        if self.sample is not None:
+            rows = self.predictor.basis.T @ self.rows[:-1]
+            anchored = Anchored(likelihood.evaluate, self.sample.evaluate, rows)
         for _ in range(_SMOOTHING_ROUNDS):
             start = known.solution.params if known and known.is_safe_start else self.start
-            known = self._maximise(likelihood, start, log_weights)
+            known = self._maximise(likelihood, start, log_weights, anchored)
             solution, penalty = known.solution, known.penalty
             before, edf = edf, _edf(solution, penalty)
             if not self.penalties or not solution.converged or np.abs(edf - before).sum() < 1e-3:
@@ -194,10 +235,19 @@ class _Search:
         return known
 
     def _maximise(
-        self, likelihood: PoissonLikelihood, start: Floats, log_weights: Floats
+        self,
+        likelihood: PoissonLikelihood,
+        start: Floats,
+        log_weights: Floats,
+        anchored: Anchored | None = None,
     ) -> _Estimate:
         root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
-        solution = maximise(partial(_penalised, likelihood, root), start, unit=self.unit)
+
+        def penalised(evaluate: Evaluate) -> Evaluate:
+            return partial(_penalised, evaluate, root)
+
+        solution = anchored.maximise(penalised, start, self.unit) if anchored else None
+        solution = solution or maximise(penalised(likelihood.evaluate), start, unit=self.unit)
         llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
         return _Estimate(replace(solution, llf=llf), root.T @ root, log_weights)
 
@@ -241,11 +291,17 @@ class _AdditiveSearch(_Search):
         return self.exposure * (1 / self.rate)
 
     def _maximise(
-        self, likelihood: PoissonLikelihood, start: Floats, log_weights: Floats
+        self,
+        likelihood: PoissonLikelihood,
+        start: Floats,
+        log_weights: Floats,
+        anchored: Anchored | None = None,
     ) -> _Estimate:
         root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
         penalty = root.T @ root
-        solution = _maximise_positive(partial(_penalised, likelihood, root), start, self.unit)
+        solution = _maximise_positive(
+            partial(_penalised, likelihood.evaluate, root), start, self.unit
+        )
         information, llf, zeros = likelihood.expected_information(solution.params)
         information, free = information + penalty, ~solution.aliased
         cov = np.zeros_like(information)
@@ -258,10 +314,12 @@ class _AdditiveSearch(_Search):
 
 
 def _penalised(
-    likelihood: PoissonLikelihood, root: Floats, params: Floats, barrier: float = 0.0
+    evaluate: Callable[..., Evaluation], root: Floats, params: Floats, **barrier: float
 ) -> Evaluation:
     """The likelihood less half the square of ``root @ params``."""
-    llf, score, information = likelihood.evaluate(params, barrier)
+    llf, score, information = evaluate(params, **barrier)
+    if not len(root):
+        return llf, score, information
     bends = root @ params
     return llf - float(bends @ bends) / 2, score - bends @ root, information + root.T @ root
 
@@ -282,7 +340,9 @@ def _maximise_positive(evaluate: Callable[..., Evaluation], start: Floats, unit:
     solution = maximise(stages[0], start, unit=unit, first=first)
     free, params = ~solution.aliased, solution.params.copy()
     for share, stage in zip(_BARRIERS, stages, strict=True):
-        params[free], converged = _centre(partial(_among, stage, free), params[free], share * unit)
+        params[free], converged = _centre(
+            partial(_among, stage, free, 0 * params), params[free], share * unit
+        )
     return replace(
         solution,
         params=params,
@@ -292,8 +352,10 @@ def _maximise_positive(evaluate: Callable[..., Evaluation], start: Floats, unit:
     )
 
 
-def _among(evaluate: Callable[[Floats], Evaluation], free: Bools, part: Floats) -> Evaluation:
-    params = np.zeros(len(free))
+def _among(
+    evaluate: Callable[[Floats], Evaluation], free: Bools, held: Floats, part: Floats
+) -> Evaluation:
+    params = held.copy()
     params[free] = part
     llf, score, information = evaluate(params)
     return llf, score[free], information[np.ix_(free, free)]

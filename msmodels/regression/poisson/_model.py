@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from msmodels._messages import unknown, warn
+from msmodels._messages import collected_warnings, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import BARE_FUNCTIONS, UNKNOWN_OFFSET, Design, Offset, offset_formula
 from msmodels.formula._parse import formula_columns
@@ -38,9 +38,11 @@ from msmodels.regression.poisson._results import PoissonResults
 from msmodels.regression.poisson._split_check import SplitCheck
 from msmodels.regression.poisson._subsample import Subsample, select_by_partition
 
-#: Records in a chunk, and in the pilot sample, with time-varying terms and without.
+#: Records in a chunk at least, and in the pilot sample, with time-varying terms and without.
 _CHUNK = {True: 2**14, False: 2**17}
+_LARGEST_CHUNK, _CHUNKS = 2**17, 8
 _PILOT = {True: 1000, False: 4000}
+_LARGE_PILOT = 8000
 
 
 def poisson(
@@ -108,16 +110,18 @@ def poisson(
         columns += formula_columns(formulas[1], available)
     refuse_outcomes(columns)
     choose = select if lex._partitions is None else select_by_partition
-    sample = choose(
-        lex,
-        from_state,
-        to_state,
-        columns=columns,
-        optional=optional_columns(lex, *formulas),
-        weights=weights,
-        offset=None if isinstance(offset, str) else offset,
-        missing=missing,
-    )
+    # An offset of the log time at risk has a clearer message of its own, below.
+    with collected_warnings() as about_columns:
+        sample = choose(
+            lex,
+            from_state,
+            to_state,
+            columns=columns,
+            optional=optional_columns(lex, *formulas),
+            weights=weights,
+            offset=None if isinstance(offset, str) else offset,
+            missing=missing,
+        )
     design = build_design(formula, sample, env, exact=exact)
     if not design.names:
         raise MsmodelsError(f"The formula {formula!r} has nothing to estimate. Use '1'.")
@@ -134,6 +138,8 @@ def poisson(
         known = Offset(constant=float(offset) if isinstance(offset, Real) else None)
     if sample.offset is not None:
         _refuse_log_time(sample.offset, sample.duration)
+    for message in about_columns:
+        warn(message)
     label = str(offset) if known and known.known else "given values"
     return PoissonModel(formula, sample, design, LINKS[link], exact, known, label)
 
@@ -193,14 +199,24 @@ class PoissonModel(HazardModel):
         records = self._records()
         predictor = self._predictor(exact=self._exact).with_steps(records)
         varies = bool(predictor.varying)
-        size = max(_PILOT[varies], len(records) // 100)
+        size = max(_PILOT[varies], len(records) // 100, min(len(records) // 30, _LARGE_PILOT))
         pilot = records.thinned(size, size if varies else 2 * size)
-        chunks: Sequence[Chunk] = records.chunks(_CHUNK[varies])
+        chunks: Sequence[Chunk] = records.chunks(
+            min(max(_CHUNK[varies], len(records) // _CHUNKS + 1), _LARGEST_CHUNK)
+        )
         if isinstance(self._sample, Subsample):
             partitions = self._sample.partitions.then(self._reader())
             chunks = partitions.parts
             executor = partitions.executor if executor is None else executor
-        found = search(predictor, self._link, pilot, self._sample.unit, chunks, executor)
+        found = search(
+            predictor,
+            self._link,
+            pilot,
+            self._sample.unit,
+            chunks,
+            executor,
+            self._sample.totals().records,
+        )
         if found.at_zero:
             warn(
                 f"In the fit of {self.endog_names}, the additive rate reaches 0 in some records, "

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
@@ -18,6 +19,7 @@ from msmodels.inputs._columns import Data
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import tolerance
 from msmodels.regression.base._sample import WeightedRecords
+from msmodels.regression.poisson._block import Block, SparseBlock, placing
 from msmodels.timescales._dependence import Breakpoint, Dependence
 
 #: Moments at a time, so that their design stays in the processor's cache.
@@ -85,19 +87,37 @@ class Predictor:
             basis[:, column] = combination
         return basis
 
-    def at_starts(self, records: WeightedRecords) -> Floats:
-        """The rows at each record's start, if no term is time-varying."""
-        rows = self._constant_rows(records)
-        return self._finish(rows, records, np.arange(len(records)))
+    @cached_property
+    def dense(self) -> Ints:
+        """The places of the rows that are not sparse."""
+        return np.flatnonzero(~np.append(self.design.is_sparse, False))
 
-    def at(self, records: WeightedRecords, owner: Ints, elapsed: Floats) -> Floats:
+    def at(self, records: WeightedRecords, owner: Ints, elapsed: Floats, weights: Floats) -> Block:
         """The rows at times since the starts of the records ``owner``, which do not decrease."""
         first, last = (owner[0], owner[-1]) if len(owner) else (0, -1)
         records, owner = records.take(slice(first, last + 1)), owner - first
-        rows = self._constant_rows(records).take(owner, axis=1)
+        rows = self.constant_rows(records, check=False).take(owner, axis=1)
+        sparse = {
+            term: term.sparse_matrix(self._starts(records), len(records))[owner]
+            for term in self.constant
+            if term.is_sparse
+        }
         for term, data in self._varying_data(records, owner, elapsed):
-            term.fill(data, len(owner), rows[self.varying[term]].T)
-        return self._finish(rows, records, owner)
+            if term.is_sparse:
+                sparse[term] = term.sparse_matrix(data, len(owner))
+            else:
+                term.fill(data, len(owner), rows[self._among_dense[term]].T)
+        self._refuse_undefined(rows, sparse, records, owner)
+        if self.replaced:
+            columns = list(self.replaced)
+            mixes = self.basis[np.ix_(self.dense[:-1], np.array(columns))]
+            rows[np.searchsorted(self.dense, columns)] = mixes.T @ rows[:-1]
+        persons = records.person.take(owner)
+        if not sparse:
+            return Block(rows, weights, persons)
+        places = np.arange(self.size + 1)
+        parts = [part @ placing(places[t.slice], len(places)) for t, part in sparse.items()]
+        return SparseBlock(rows, weights, persons, self.dense, sum(parts[1:], parts[0]))
 
     def offset_at_starts(self, records: WeightedRecords) -> Floats:
         if self.offset:
@@ -126,13 +146,24 @@ class Predictor:
     def _starts(self, records: WeightedRecords) -> Data:
         return RecordStarts(records.columns, self.held)
 
-    def _constant_rows(self, records: WeightedRecords) -> Floats:
-        rows = np.zeros((self.size + 1, len(records)))
-        for term, place in self.constant.items():
-            term.fill(self._starts(records), len(records), rows[place].T)
+    def constant_rows(self, records: WeightedRecords, check: bool = True) -> Floats:
+        """The dense rows, with 0 in those of time-varying terms."""
+        rows = np.zeros((len(self.dense), len(records)))
+        for term in self.constant.keys() & self._among_dense:
+            term.fill(self._starts(records), len(records), rows[self._among_dense[term]].T)
         if records.offset is not None:
             rows[-1] = records.offset
+        if check:
+            self._refuse_undefined(rows, {}, records, np.arange(len(records)))
         return rows
+
+    @cached_property
+    def _among_dense(self) -> dict[Term, slice]:
+        return {
+            term: slice(*np.searchsorted(self.dense, [at.start, at.stop]))
+            for term, at in self._places.items()
+            if not term.is_sparse
+        }
 
     def _varying_data(
         self, records: WeightedRecords, owner: Ints, elapsed: Floats
@@ -169,28 +200,29 @@ class Predictor:
                 found[term] = levels
         return found
 
-    def _finish(self, rows: Floats, records: WeightedRecords, owner: Ints) -> Floats:
-        if not np.isfinite(rows).all():
-            bad = ~np.isfinite(rows)
-            terms = [term.name for term in self.design.terms if bad[term.slice].any()]
-            ids = pd.unique(records.columns["lex_id"][owner[bad.any(axis=0)][:1000]])[:5]
-            raise MsmodelsError(
-                f"The {f'term {some(terms)}' if terms else 'offset'} is infinite or undefined "
-                f"in some records (such as ids {some(ids)}). "
-                "Change it, or leave those records or times out with lex.query or lex.window."
-            )
-        if self.replaced:
-            columns = list(self.replaced)
-            rows[columns] = self.basis[:, columns].T @ rows[:-1]
-        return rows
+    def _refuse_undefined(
+        self, rows: Floats, sparse: Mapping[Term, csr_array], records: WeightedRecords, owner: Ints
+    ) -> None:
+        if np.isfinite(rows).all() and all(np.isfinite(p.data).all() for p in sparse.values()):
+            return
+        bad = {term: ~np.isfinite(rows[at]).all(axis=0) for term, at in self._among_dense.items()}
+        bad |= {term: ~np.isfinite(part.sum(axis=1)) for term, part in sparse.items()}
+        terms = [term.name for term in self.design.terms if np.any(bad.get(term, False))]
+        moments = np.any([~np.isfinite(rows[-1]), *bad.values()], axis=0)
+        ids = pd.unique(records.columns["lex_id"][owner[moments][:1000]])[:5]
+        raise MsmodelsError(
+            f"The {f'term {some(terms)}' if terms else 'offset'} is infinite or undefined "
+            f"in some records (such as ids {some(ids)}). "
+            "Change it, or leave those records or times out with lex.query or lex.window."
+        )
 
 
-def better_conditioned(rows: Floats) -> dict[int, Floats]:
+def better_conditioned(rows: Floats, among: Ints) -> dict[int, Floats]:
     """For each column that earlier ones nearly determine, such as a squared year, what is left.
 
     Cross-products would lose twice the digits that such a column shares with the others.
     """
-    reduced = np.linalg.qr(rows.T, mode="r")
+    reduced = np.linalg.qr(rows[among].T, mode="r")
     sizes = np.linalg.norm(reduced, axis=0)
     reduced = reduced / np.where(sizes > 0, sizes, 1)
     kept: list[int] = []
@@ -201,7 +233,7 @@ def better_conditioned(rows: Floats) -> dict[int, Floats]:
             continue
         mix = np.linalg.lstsq(reduced[:, kept], reduced[:, j], rcond=None)[0]
         if np.linalg.norm(reduced[:, j] - reduced[:, kept] @ mix) > 1e-10:
-            replaced[j] = np.zeros(len(sizes))
-            replaced[j][[*kept, j]] = np.append(-mix * sizes[j] / sizes[kept], 1)
+            replaced[int(among[j])] = combination = np.zeros(len(rows))
+            combination[among[[*kept, j]]] = np.append(-mix * sizes[j] / sizes[kept], 1)
             kept.append(j)
     return replaced
