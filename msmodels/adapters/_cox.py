@@ -8,7 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels._messages import some, warn
-from msmodels.adapters._external import estimate_of, warn_of_aliased, warn_of_infinite
+from msmodels.adapters._external import (
+    estimate_of,
+    warn_of_aliased,
+    warn_of_infinite,
+    warn_of_no_spread,
+)
 from msmodels.adapters._terms import PiecewiseConstant, spread, take
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._ties import TIE
@@ -48,6 +53,9 @@ class CoxRefit:
         self.strata = () if strata is None else tuple(strata.columns)
         codes, self._labels = _strata_codes(strata)
         self._clusters = None if clusters is None else pd.factorize(np.asarray(clusters)[kept])[0]
+        if self._clusters is not None and not self._clusters.any():
+            warn_of_no_spread("Cox")
+            self._clusters = None
         self._weights = None if weights is None else np.asarray(weights, dtype=float)[kept]
         self.likelihood = PartialLikelihood(
             start[kept],
@@ -58,10 +66,11 @@ class CoxRefit:
             weights=self._weights,
             offset=None if offset is None else np.asarray(offset, dtype=float)[kept],
             ties=ties,
+            clusters=self._clusters,
         )
 
     def refit(self, given: Floats, names: Sequence[Hashable], label: str) -> tuple[Floats, Floats]:
-        """The coefficients and covariance on risk sets (start, end], with rounding ties merged."""
+        """The coefficients and model-based covariance, on risk sets (start, end]."""
         zero = np.zeros(len(given))
         unit = 1.0 if self._weights is None else float(self._weights.mean())
         solution = maximise(
@@ -79,16 +88,19 @@ class CoxRefit:
                 "rounding, or stopped early. The transition uses the corrected coefficients, "
                 f"{some(solution.params.round(6))}, in place of {some(given.round(6))}."
             )
-        return solution.params, self.covariance(solution.params, solution.cov)
+        return solution.params, solution.cov
 
-    def covariance(self, params: Floats, cov: Floats) -> Floats:
+    def covariance(self, params: Floats, cov: Floats | None) -> Floats | None:
         """The covariance, clustered if the fit was."""
-        if self._clusters is None:
+        if self._clusters is None or cov is None:
             return cov
         return sandwich(cov, cluster_meat(self.likelihood.scores(params), self._clusters))
 
-    def baselines(self, params: Floats) -> tuple[CoxBaseline, ...]:
+    def baselines(self, params: Floats, naive: Floats | None) -> tuple[CoxBaseline, ...]:
+        """The baselines, clustered if the fit was. ``naive`` is the model-based covariance."""
         likelihood = self.likelihood
+        if self._clusters is not None and naive is not None:
+            return likelihood.clustered_baselines(params, naive, self._labels)
         curves = likelihood.baselines(params, self._labels)
         if self._weights is None or self._clusters is not None:
             return curves
@@ -159,12 +171,15 @@ class CoxParts:
             self.records.refuse_long_records(self.estimate, place.clocks, self.label)
         times = np.sort(np.concatenate([curve.times[:1] for curve in self.baselines]))
         warn_of_events_at_zero(times, timescale, self.label)
+        centre = np.pad(self.centre, (0, self.estimate.auxiliary))
         multipliers = term_multipliers(
-            self.terms, self.estimate, self.centre, place.clocks, relative=True
+            self.terms, self.estimate, centre, place.clocks, relative=True
         )
         return cox_parts(multipliers, self.baselines, self.strata, timescale, self.estimate, place)
 
 
 def cox_estimate(params: Floats, cov: Floats | None, baselines: Sequence[CoxBaseline]) -> Estimate:
     """The baselines are part of the key: fits without covariates differ in nothing else."""
-    return estimate_of(params, cov, *(a for curve in baselines for a in (curve.times, curve.jumps)))
+    curves = (a for curve in baselines for a in (curve.times, curve.jumps, curve.variance))
+    auxiliary = baselines[0].slopes.shape[1] - len(params)
+    return estimate_of(params, cov, *curves).with_auxiliary(auxiliary)

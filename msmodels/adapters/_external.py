@@ -136,6 +136,13 @@ def warn_of_infinite(names: Sequence[Hashable], label: str) -> None:
     )
 
 
+def warn_of_no_spread(label: str) -> None:
+    warn(
+        f"The {label} fit has robust or scaled errors of 0, as from one cluster or from rows that "
+        "it fits exactly. The transition uses the model-based errors."
+    )
+
+
 def warn_of_aliased(names: Sequence[Hashable], label: str) -> None:
     warn(
         f"In the {label} fit, {some(names)} is aliased: other terms (or the baseline) determine "

@@ -46,7 +46,7 @@ def _from_fitter(
     if not vars(fit).keys() & {"params_", "_fitted_parameters_", "timeline"}:
         raise MsmodelsError(f"The {label} has not been fitted. Call .fit() on it first.")
     if isinstance(fit, ParametricRegressionFitter):
-        return from_regression(fit, label, timescale)
+        return from_regression(fit, label, timescale, data)
     if isinstance(obj, lifelines.CoxPHFitter | lifelines.CoxTimeVaryingFitter):
         return LifelinesCox(fit, label, data).transition(timescale)
     if isinstance(fit, ParametricUnivariateFitter):

@@ -94,9 +94,8 @@ class LifelinesCox:
         )
         if not np.any(fit.penalizer):
             self.params, self.cov = rows.refit(self.params, self.names, self.label)
-        elif self.cov is not None:
-            self.cov = rows.covariance(self.params, self.cov)
-        self.baselines, self.centre = rows.baselines(self.params), rows.likelihood.centre
+        self.baselines, self.centre = rows.baselines(self.params, self.cov), rows.likelihood.centre
+        self.cov = rows.covariance(self.params, self.cov)
         self.records = event_records(data, self.terms, start, end, event)
         self.extras += unused_levels(data, self.terms)
 
@@ -119,7 +118,7 @@ class LifelinesCox:
         """CoxPHFitter keeps each row's relative hazard, which is all that the baseline needs."""
         fit, kept = self.fit, self.fit._predicted_partial_hazards_
         robust = bool(fit.robust or fit.cluster_col)
-        clusters = fit._clusters if fit.cluster_col else np.arange(len(kept))
+        clusters = pd.factorize(fit._clusters)[0] if fit.cluster_col else np.arange(len(kept))
         rows = CoxRefit(
             fit.entries,
             fit.durations,
@@ -129,10 +128,10 @@ class LifelinesCox:
             weights=None if fit.weights_col is None else fit.weights,
             clusters=clusters if robust else None,
         )
-        self.baselines = rows.baselines(self.params)
+        self.baselines = rows.baselines(self.params, self.cov)
         self.centre = self.centre + rows.likelihood.centre
         naive, exact = self.cov, len(self.params) <= 1
-        if robust and naive is not None:
+        if robust and len(np.unique(clusters)) > 1:
             errors = fit.standard_errors_
             self.cov = rows.covariance(self.params, naive) if exact else with_errors(naive, errors)
         self.cov = finite_covariance(fit, self.terms, self.cov, naive, self.label)

@@ -1,6 +1,6 @@
 """Recover the terms of a lifelines regression, which keeps its formulas but not its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -43,6 +43,14 @@ def terms_by_parameter(fit: RegressionFitter, label: str) -> dict[str, list[Desi
                 _probe(term, fit, label)
             found[parameter] = [*terms]
     return found
+
+
+def parameter_slices(terms: Mapping[str, Sequence[DesignTerm]]) -> dict[str, slice]:
+    """Where each parameter's coefficients lie among all."""
+    return {
+        name: slice(min(t.slice.start for t in group), max(t.slice.stop for t in group))
+        for name, group in terms.items()
+    }
 
 
 def _probe(term: FormulaicTerm, fit: RegressionFitter, label: str) -> None:

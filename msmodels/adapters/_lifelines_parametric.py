@@ -11,6 +11,7 @@ from functools import partial
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 from lifelines.fitters import ParametricRegressionFitter, ParametricUnivariateFitter
 from numpy.typing import ArrayLike
 
@@ -19,11 +20,12 @@ from msmodels.adapters._external import DrawWarning, ExternalTransition, as_cova
 from msmodels.adapters._lifelines_design import (
     empty_levels,
     finite_covariance,
+    parameter_slices,
     terms_by_parameter,
     typical_records,
     typical_rows,
-    with_errors,
 )
+from msmodels.adapters._lifelines_robust import robust_covariance
 from msmodels.adapters._terms import ColumnTerm, matrix_of
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
@@ -120,7 +122,7 @@ def _as_logs(params: Floats, cov: Floats | None, positive: Bools) -> Estimate:
 
 
 def from_regression(
-    fit: ParametricRegressionFitter, label: str, timescale: str | None
+    fit: ParametricRegressionFitter, label: str, timescale: str | None, data: pd.DataFrame | None
 ) -> ExternalTransition:
     if fit.strata is not None:
         raise MsmodelsError(
@@ -132,17 +134,14 @@ def from_regression(
     terms = [term for group in by_parameter.values() for term in group]
     params, naive = fit.params_.to_numpy(dtype=float), _covariance(fit)
     _check_maximum(naive, label)
-    cov = with_errors(naive, fit.standard_errors_) if fit.robust else naive
+    cov, caveat = (
+        robust_covariance(fit, by_parameter, naive, data, label) if fit.robust else (naive, None)
+    )
     cov = finite_covariance(fit, terms, cov, naive, label)
     estimate = estimate_of(params, cov)
     extras: list[Multiplier] = [*empty_levels(fit, terms)]
-    if fit.robust:
-        extras.append(
-            DrawWarning(
-                f"Intervals from the {label} fit are approximate: it keeps its robust standard "
-                "errors, but only the model-based correlations. ms.parametric keeps both."
-            )
-        )
+    if caveat:
+        extras.append(DrawWarning(caveat))
     make = _regression(fit, by_parameter, estimate, label)
     records = typical_records(fit, terms, fit.entry)
     check = None if records is None else partial(records.refuse_long_records, estimate, label=label)
@@ -185,6 +184,8 @@ def _regression(fit: _Fitter, terms: _Terms, estimate: Estimate, label: str) -> 
     names = [name for name in fit._fitted_parameter_names if name != "beta_"]
     positions = np.array([terms[name][0].slice.start for name in names])
     if hasattr(fit, "n_baseline_knots"):
+        # With knots= there is one more coefficient, of a column that is all zeros.
+        positions = positions[: len(fit.knots) - 1]
         return partial(_proportional, multipliers, _spline(fit.knots, estimate, positions, label))
     slopes = np.vstack([np.zeros(width), np.eye(width)[positions]])
     return partial(_proportional, multipliers, _bands(fit.breakpoints, estimate, slopes))
@@ -236,10 +237,7 @@ class _FitterRate(Multiplier):
             rates = [self.fit._hazard(params, time) for params in versions]
         else:
             matrix = matrix_of(self._all, frame, len(self.estimate.params))
-            places = {
-                name: slice(min(t.slice.start for t in group), max(t.slice.stop for t in group))
-                for name, group in self.terms.items()
-            }
+            places = parameter_slices(self.terms)
             design = {name: matrix[:, at] for name, at in places.items()}
             rates = [
                 self.fit._hazard({name: params[at] for name, at in places.items()}, time, design)

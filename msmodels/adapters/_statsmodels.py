@@ -5,7 +5,10 @@ rows with missing values, and for PHReg lags one event behind.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import compress
 from numbers import Real
 
 import numpy as np
@@ -20,6 +23,7 @@ from msmodels.adapters._external import (
     as_covariance,
     estimate_of,
     warn_of_aliased,
+    warn_of_no_spread,
     without_infinite,
 )
 from msmodels.adapters._statsmodels_design import RecoveredDesign, recover
@@ -80,6 +84,9 @@ def _from_results(
     _check_estimates(fit, params, label)
     guards = unused_levels(design.table, design.terms)
     cov, naive = _covariances(fit, width)
+    if cov is not None and naive is not None and _has_no_spread(cov, naive):
+        warn_of_no_spread(label)
+        cov = naive
     if not hasattr(model, "smoother"):  # a penalty settles what the rows do not
         _warn_of_aliased(design, guards, names, label)
     if not additive:
@@ -162,6 +169,14 @@ def _covariances(fit: Results, width: int) -> tuple[Floats | None, Floats | None
     return as_covariance(reported[:width, :width]), as_covariance(naive[:width, :width])
 
 
+def _has_no_spread(cov: Floats, naive: Floats) -> bool:
+    """Whether the covariance is 0 in every direction, beside the model-based one."""
+    if not (np.diag(cov) < 1e-10 * np.diag(naive)).all():
+        return False
+    # An infinite estimate alone makes every model-based variance that it touches vast.
+    return bool(np.trace(np.linalg.pinv(naive) @ cov) < 1e-10)
+
+
 def _warn_of_aliased(
     design: RecoveredDesign, guards: list[SeenLevels], names: list[str], label: str
 ) -> None:
@@ -179,26 +194,42 @@ def _split_offset(
 ) -> tuple[Floats | None, list[Multiplier]]:
     """Each row's log person-time if known, and the multipliers for the rest of the offset."""
     exposure, offset = getattr(model, "exposure", None), getattr(model, "offset", None)
-    if additive:
-        if offset is not None or given is not None:
-            raise MsmodelsError(
-                f"With the identity link, the {label} fit must be of events / time, with "
-                "var_weights=time and no offset. Add a known rate as transition + rate."
-            )
-        return None, []
-    if model.exog is None:
-        both = getattr(model, "_has_offset", False) and getattr(model, "_has_exposure", False)
-        return None, _offset_multipliers(given, np.full(1, np.nan) if both else None, label)
-    if exposure is not None:
-        return exposure, _offset_multipliers(given, offset, label)
-    weights = getattr(model, "var_weights", None)
-    if offset is None and given is None and (weights is None or (weights == 1).all()):
+    if additive and (_had(model, "offset") or given not in (None, 0)):
+        raise MsmodelsError(
+            f"With the identity link, the {label} fit must be of events / time, with "
+            "var_weights=time and no offset. Add a known rate as transition + rate."
+        )
+    if given is None and not (_had(model, "exposure") or _had(model, "offset") or _of_rates(model)):
+        remedy = "events / time and var_weights=time" if additive else "exposure=person_time"
         warn(
             f"The {label} fit has no exposure or offset, so each row counts as one unit of "
             "person-time. If that is so, pass offset=0 to ms.as_transition; if not, fit again "
-            "with exposure=person_time."
+            f"with {remedy}."
         )
+    if additive:
+        return None, []
+    if model.exog is None:
+        both = _had(model, "offset") and _had(model, "exposure")
+        return None, _offset_multipliers(given, np.full(1, np.nan) if both else None, label)
+    if exposure is not None:
+        return exposure, _offset_multipliers(given, offset, label)
     return offset if given is None else None, _offset_multipliers(given, None, label)
+
+
+def _had(model: Model, name: str) -> bool:
+    """Whether the model was given an offset or exposure, which remove_data() sets to None."""
+    if getattr(model, name, None) is not None:
+        return True
+    # Discrete models delete the attribute if there is none.
+    return bool(getattr(model, f"_has_{name}", model.exog is None and name in vars(model)))
+
+
+def _of_rates(model: Model) -> bool:
+    """Whether the response is events / time with time as its weight, and not weighted counts."""
+    if model.endog is None:
+        return "GLM" in _kinds(model)  # it can no longer be told
+    weights = getattr(model, "var_weights", None)
+    return weights is not None and bool((weights != 1).any() and (model.endog % 1).any())
 
 
 def _offset_multipliers(given: Offset, fitted: Floats | None, label: str) -> list[Multiplier]:
@@ -260,20 +291,26 @@ def _from_cox(
 ) -> ExternalTransition:
     model, names = fit.model, list(fit.model.exog_names)
     known = _offset_multipliers(offset, model.offset, label)
-    rows = CoxRefit(
+    on_rows = partial(
+        CoxRefit,
         model.entry,
         model.endog,
         model.status,
-        design.matrix,
         strata=_strata(model, design.table, strata, label),
         offset=model.offset,
-        clusters=model.groups,
+        clusters=_clusters(fit, label),
         ties=model.ties,
     )
-    params, cov = np.array(fit.params, dtype=float), None
-    if hasattr(fit, "normalized_cov_params"):  # a regularized fit is left as it is
-        params, cov = rows.refit(params, names, label)
-    baselines = rows.baselines(params)
+    rows, params, naive = on_rows(design.matrix), np.array(fit.params, dtype=float), None
+    if hasattr(fit, "normalized_cov_params"):  # a penalised fit has none, and is left as it is
+        # With refit=True, a lasso fit is a plain one of the columns that it chose.
+        free = (params != 0) | (not getattr(fit, "regularized", False))
+        chosen = rows if free.all() else on_rows(design.matrix[:, free])
+        naive = np.zeros((len(params), len(params)))
+        params[free], naive[np.ix_(free, free)] = chosen.refit(
+            params[free], list(compress(names, free)), label
+        )
+    baselines, cov = rows.baselines(params, naive), rows.covariance(params, naive)
     records = event_records(design.table, design.terms, model.entry, model.endog, model.status)
     estimate, centre = cox_estimate(params, cov, baselines), rows.likelihood.centre
     return ExternalTransition(
@@ -286,6 +323,32 @@ def _from_cox(
         duration=model.endog_names,
         extras=[*unused_levels(design.table, design.terms), *known],
     )
+
+
+def _clusters(fit: Results, label: str) -> np.ndarray | None:
+    """PHReg keeps the groups on its model, where the next fit replaces them."""
+    model, reported = fit.model, getattr(fit, "normalized_cov_params", None)
+    if reported is None or hasattr(fit, "regularized"):
+        return None
+    if not len(fit.params):
+        return model.groups
+
+    def is_reported(cov: Floats) -> bool:
+        margin = 1e-9 * np.abs(np.nan_to_num(cov)).max()
+        return np.allclose(cov, reported, rtol=1e-6, atol=margin, equal_nan=True)
+
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        information = -model.hessian(fit.params)
+        if not independent_columns(information).all():  # its inverse is rounding error
+            return model.groups
+        if is_reported(np.linalg.inv(information)):
+            return None
+        if model.groups is None or not is_reported(model.robust_covariance(fit.params)):
+            raise MsmodelsError(
+                f"The {label} fit has clustered errors, but its model has since been fitted with "
+                "other groups= or none, and has lost them. Wrap each fit before making the next."
+            )
+    return model.groups
 
 
 def _strata(model: Model, table: pd.DataFrame, name: str | None, label: str) -> pd.DataFrame | None:

@@ -1,5 +1,6 @@
 """Recover the terms of a statsmodels fit, and check them against its design matrix."""
 
+import re
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -168,6 +169,13 @@ def _rows(model: Model, data: pd.DataFrame | None, label: str) -> pd.DataFrame:
         return table
     dropped = getattr(model.data, "missing_row_idx", [])
     table = table[~np.isin(np.arange(len(table)), dropped)]
+    if model.exog is not None and len(table) > len(model.exog):  # GEE does not note them
+        named = set(re.findall(r"\w+", str(getattr(model, "formula", ""))))
+        kept = pd.Index(model.data.row_labels if model.data.row_labels is not None else [])
+        by_label = table.index.is_unique and kept.isin(table.index).all() and len(kept)
+        table = (
+            table.loc[kept] if by_label else table.dropna(subset=[c for c in table if c in named])
+        )
     if model.exog is not None and len(table) != len(model.exog):
         raise MsmodelsError(
             f"The {label} fit has {len(model.exog):,} rows, but its data now have {len(table):,}. "
