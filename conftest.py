@@ -11,8 +11,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.pop("TQDM_DISABLE", None)  # the bars are tested
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
-_NEED_LIFELINES = ["msmodels/adapters/_lifelines.py", "msmodels/regression/parametric/*.py"]
+_NEED_LIFELINES = ["msmodels/adapters/_lifelines*.py", "msmodels/regression/parametric/*.py"]
 collect_ignore_glob = [] if find_spec("lifelines") else _NEED_LIFELINES
+collect_ignore = [] if find_spec("rdata") else ["msmodels/inputs/files/_r_parser.py"]
 
 
 @pytest.fixture(autouse=True)

@@ -25,8 +25,9 @@ _WRITTEN = {
 
 
 def read_parquet(file: Path, options: ReadOptions) -> pd.DataFrame:
-    require("pyarrow", "Reading Parquet", "parquet")
+    pyarrow = require("pyarrow", "Reading Parquet", "parquet")
     frame = _read_folder(file) if file.is_dir() else pd.read_parquet(file)
+    pyarrow.default_memory_pool().release_unused()  # or it keeps a copy's worth
     for name, column in frame.items():
         kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
         if kind == "date":

@@ -4,7 +4,6 @@ rdata parses the file. Its converter is not used: it fails on a whole workspace 
 and ignores the classes that say what a column's numbers mean.
 """
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
@@ -16,7 +15,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs.files._encodings import encoding_of
 
 if TYPE_CHECKING:
-    from rdata.parser import RObject, RObjectInfo
+    from rdata.parser import RObject
 
 #: The flags of a string that give its encoding. R reads its "latin1" as Windows does.
 _MARKS = {4: "cp1252", 8: "utf-8", 64: "ascii"}
@@ -43,13 +42,11 @@ class RFile:
     """An .rds or .rda file. ``frames`` has its data frames by name, for `vector` to read."""
 
     def __init__(self, raw: bytes, stem: str) -> None:
-        parser = require("rdata", "Reading an R data file", "r").parser
-        compact = dict(parser.DEFAULT_ALTREP_MAP)
-        compact |= {b"deferred_string": _deferred_string, b"wrap_list": compact[b"wrap_real"]}
+        require("rdata", "Reading an R data file", "r")
+        from msmodels.inputs.files._r_parser import parse
+
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Unknown file type|Tag not implemented")
-                parsed = parser.parse_data(raw, altrep_constructor_dict=compact)
+            parsed = parse(raw)
         except (NotImplementedError, ValueError, KeyError, RecursionError) as error:
             if isinstance(error, NotImplementedError | ValueError) and "Type" not in str(error):
                 raise
@@ -68,19 +65,6 @@ class RFile:
 
     def vector(self, obj: "RObject | None", encoding: str | None) -> Vector:
         return _vector(obj, encoding_of(_unmarked(obj), encoding, self._encoding))
-
-
-def _deferred_string(state: "RObject") -> tuple["RObjectInfo", list["RObject"]]:
-    """``as.character`` of numbers, which R saves as the numbers. rdata would write NA as text."""
-    from rdata.parser import DEFAULT_ALTREP_MAP
-
-    source = state.value[0]
-    numbers: np.ndarray = np.ma.filled(np.ma.asarray(source.value, dtype=float), np.nan)
-    source.value = np.char.mod("%.15g", numbers).astype(float)
-    info, strings = DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-    for place in np.flatnonzero(np.isnan(numbers)):
-        strings[place].value = None
-    return info, strings
 
 
 def _kind(obj: "RObject | None") -> str:

@@ -184,6 +184,11 @@ def test_what_pandas_cannot_hold_as_r_does_is_told(name, message, expected):
         assert r_object(name).to_dict("list") == expected
 
 
+def test_a_workspace_with_objects_that_rdata_does_not_know():
+    pytest.importorskip("rdata", "1.1")
+    assert ms.read_table(FILES / "models.RData").to_dict("list") == {"x": [1, 2, 3], "y": [1, 3, 4]}
+
+
 def test_an_r_file_that_rdata_cannot_parse_names_the_remedy():
     pytest.importorskip("rdata")
     with pytest.raises(ms.MsmodelsError, match=r"only R reads.*saveRDS"):
