@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._containers import (
     as_categorical,
@@ -23,6 +23,8 @@ from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 #: Column name to values. A DataFrame serves.
 Data: TypeAlias = Mapping[str, Column] | pd.DataFrame
 
+#: What ``astype(str)`` makes of missing values. "None" and "NA" may be real labels.
+MISSING_AS_TEXT = ("nan", "NaN", "<NA>", "NaT")
 _BY_DTYPE = {"b": "bool", "i": "integer", "u": "integer", "f": "number", "M": "date", "m": "date"}
 _INFERRED = {
     "boolean": "bool",
@@ -163,8 +165,16 @@ class FittedColumn:
         kind = kind_of(values)
         if isinstance(values, pd.Categorical):
             kind = "text" if text else kind
-            return cls(name, kind, tuple(_labels(values.categories)), bool(values.ordered))
-        return cls(name, kind, tuple(sorted_labels(labelled(values)[1])) if kind == "text" else ())
+            column = cls(name, kind, tuple(_labels(values.categories)), bool(values.ordered))
+        else:
+            levels = sorted_labels(labelled(values)[1]) if kind == "text" else ()
+            column = cls(name, kind, tuple(levels))
+        if odd := [level for level in column.levels if level in MISSING_AS_TEXT]:
+            warn(
+                f"Column {name!r} holds the text {some(odd)}, which is fitted as a level. "
+                "astype(str) makes it from missing values: make it missing again, or rename it."
+            )
+        return column
 
     def read(self, data: Data) -> tuple[Column, Bools]:
         """The values, and where they are missing."""

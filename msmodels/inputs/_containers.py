@@ -19,7 +19,14 @@ def to_pandas(data: Any) -> Any:
         return data
     library = type(data).__module__.partition(".")[0]
     if library == "pyarrow":
-        return data.to_pandas(date_as_object=False)
+        converted = data.to_pandas(date_as_object=False)
+        if isinstance(converted, pd.DataFrame):
+            for name, column in zip(data.schema.names, data.columns, strict=True):
+                values = converted.get(name)  # a stored index is no column
+                whole = "int64" in str(column.type) and isinstance(values, pd.Series)
+                if whole and _has_lost_digits(values):
+                    converted[name] = pd.array(column.to_pylist())
+        return converted
     if library != "polars":
         return data.to_pandas()
     if hasattr(data, "get_columns"):
@@ -37,11 +44,18 @@ def _from_polars(column: Any) -> pd.Series:
     else:
         zoned = getattr(column.dtype, "time_zone", None)
         values = pd.Series(column.to_list() if zoned else column.to_numpy(), name=column.name)
+    if column.dtype.is_integer() and _has_lost_digits(values):
+        return pd.Series(pd.array(column.to_list()), name=column.name)
     if kind != "Categorical":
         return values
     # Polars numbers its categories as it meets them, but orders them as text.
     values = values.astype("category").cat.remove_unused_categories()
     return values.cat.reorder_categories(values.cat.categories.sort_values())
+
+
+def _has_lost_digits(whole: pd.Series) -> bool:
+    """Whether integers became floats, to make room for missing values, and were too long."""
+    return whole.dtype.kind == "f" and bool(whole.abs().max() >= 2**53)
 
 
 def as_categorical(values: _Values) -> _Values | pd.Categorical:
@@ -100,6 +114,8 @@ def plain(values: _Values) -> _Values:
     if kind.kind in "iu" and not values.hasnans:
         too_large = kind.kind == "u" and len(values) and values.max() >= 2**63
         new = values if kind == np.int64 or too_large else values.to_numpy(dtype=np.int64)
+    elif kind.kind in "iu" and (values.abs() >= 2**53).any():
+        pass  # long ids, which floats would round into each other
     elif kind.kind in "fiu":
         new = values if kind == np.dtype(float) else as_floats(values)
     elif kind.kind in "bO" and kind != np.dtype(bool) and kind.name != "category":

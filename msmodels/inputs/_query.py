@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._caller import callers_variables
 from msmodels.inputs._containers import plain
@@ -52,7 +52,9 @@ _FUNCTIONS = {
     **{"np": np, "pd": pd, "where": np.where, "round": np.round, "nan": np.nan, "inf": np.inf},
     **{"int": int, "float": float, "str": str, "bool": bool},
 }
-_DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30.4375, 30.44, 10_000)
+_DAYS_IN_PERIODS = (365, 365.24, 365.2425, 365.25, 30, 30.4, 30.4375, 30.44, 30.5, 7, 10_000)
+_UNQUOTED_DATE = re.compile(r"(?<![\w.])(1[89]|20)\d\d-\d\d?-\d\d?(?![\w.])|^(1[89]|20)\d\d-\d\d$")
+_ORDERING_METHODS = ("between", "clip", "min", "max", "lt", "le", "gt", "ge")
 
 
 class Expression:
@@ -78,6 +80,11 @@ class Expression:
         self._conversions = 0
 
     def evaluate(self) -> object:
+        if date := _UNQUOTED_DATE.search(_TOKENS.sub("_", self.text)):
+            raise MsmodelsError(
+                f"In {self.text!r}, {date[0]} would be a subtraction. Write a date in full, and "
+                "in an expression put it in quotes, as in \"entered > '2001-12-31'\"."
+            )
         try:
             tree = ast.parse(_TOKENS.sub(self._translate, self.text).strip(), mode="eval")
         except SyntaxError:
@@ -165,7 +172,10 @@ class Expression:
         match nodes[0]:
             case ast.UnaryOp(ast.Invert(), operand) if not is_binary(self._value(operand)):
                 raise TypeError("~ is applied before the comparison. Use parentheses: ~(x == 2)")
+        before = self._conversions
         sides = [self._value(node) for node in nodes]
+        if self._conversions > before:
+            self._refuse_days(nodes, sides)
         results = []
         for i, op in enumerate(ops):
             result = self._compare(sides[i], op, sides[i + 1])
@@ -175,6 +185,17 @@ class Expression:
                     result = unknown_where(result, self._unknown(nodes[k], sides[k]))
             results.append(result)
         return reduce(operator.and_, results)
+
+    def _refuse_days(self, nodes: list[ast.expr], sides: list[Any]) -> None:
+        """``left - entered > 365`` would hold for nobody."""
+        limits = [x for x in sides if isinstance(x, int | float) and LONGEST_SPAN < x < np.inf]
+        for node, side in zip(nodes, sides, strict=True) if limits else ():
+            match node:
+                case ast.BinOp(ast.Name(), ast.Sub(), ast.Name()) if np.abs(side).max() < 150:
+                    raise MsmodelsError(
+                        f"In {self.text!r} a difference of dates is in years, but {limits[0]} "
+                        "looks like days. Divide it by 365.25."
+                    )
 
     def _unknown(self, node: ast.expr, value: Any) -> pd.Series:
         """Where a value is missing because a covariate is."""
@@ -213,6 +234,9 @@ class Expression:
             chosen = np.where(truth(values[0]).fillna(False).astype(bool), *values[1:])
             return pd.Series(chosen, self.data.index).mask(values[0].isna())
         owner: Any = getattr(function, "__self__", None)
+        if _is_name(node, *_ORDERING_METHODS) and _is_text(owner):  # dates, not their spelling
+            function = getattr(self._years(owner), function.__name__)
+            values = [self._years(value) for value in values]
         if _is_name(node, "astype") and is_condition(owner) and np.any(pd.isna(owner)):
             return owner.dropna().astype(*values).reindex(owner.index)
         return function(*values, **{str(k.arg): self._value(k.value) for k in keywords})
@@ -239,7 +263,7 @@ class Expression:
         self._conversions += 1
         return converted if isinstance(converted, float) else pd.Series(converted, self.data.index)
 
-    def _operand(self, node: ast.expr) -> tuple[object, bool]:
+    def _operand(self, node: ast.expr) -> tuple[Any, bool]:
         """Its value, and whether dates went into it."""
         before = self._conversions
         value = self._years(_missing_as_floats(self._value(node)))
@@ -254,12 +278,17 @@ class Expression:
         (a, a_dated), (b, b_dated) = self._operand(left), self._operand(right)
         if isinstance(op, ast.Add | ast.Sub):
             (a, a_dated), (b, b_dated) = self._whole(a, a_dated), self._whole(b, b_dated)
-        divides = isinstance(op, ast.Div | ast.FloorDiv) and isinstance(right, ast.Constant)
-        if divides and a_dated and b in _DAYS_IN_PERIODS:
+        divides = isinstance(op, ast.Div | ast.FloorDiv) and np.ndim(b) == 0
+        rescaled = any(isinstance(node, ast.Mult | ast.Compare) for node in ast.walk(left))
+        if divides and a_dated and not rescaled and b in _DAYS_IN_PERIODS:
             raise MsmodelsError(
                 f"In {self.text!r} a difference of dates is in years already: "
                 f"do not divide it by {b}."
             )
+        if isinstance(op, ast.Pow):  # whole numbers would wrap around, or refuse to be inverted
+            powers = operator.pow(operator.mul(a, 1.0), b)
+            if np.any(np.abs(powers) >= 2**63) or np.any(np.less(b, 0)):
+                return powers
         result = _ARITHMETIC[type(op)](a, b)
         if a_dated != b_dated and isinstance(op, ast.Add | ast.Sub):
             self._check_years(*((a, b) if a_dated else (b, a)), isinstance(op, ast.Sub))
@@ -285,6 +314,8 @@ class Expression:
 
     def _compare(self, a: Any, op: ast.cmpop, b: Any) -> object:
         equality = isinstance(op, ast.Eq | ast.NotEq)
+        if equality and (b is None or b is np.nan):
+            raise TypeError("nothing equals a missing value. Use x.isna() or x.notna()")
         if (equality and isinstance(b, list)) or isinstance(op, ast.In | ast.NotIn):
             self._check_states(a, b)
             _refuse_text_against_number(a, b)
@@ -318,6 +349,17 @@ class Expression:
             for label in labels:
                 if isinstance(label, str) and label not in column.cat.categories:
                     raise unknown("state", label, column.cat.categories)
+        elif texts := [label for label in labels if isinstance(label, str)]:
+            _warn_of_spelling(column, texts)
+
+
+def _warn_of_spelling(column: Any, labels: list[str]) -> None:
+    """A label that the column has only in another case, or with spaces, would match nothing."""
+    found = set(column.dropna().unique()) if _is_text(column) else set()
+    spelt = {text.strip().casefold(): text for text in found}
+    for label in labels:
+        if label not in found and (near := spelt.get(label.strip().casefold())):
+            warn(f"{column.name!r} is never {label!r}. Did you mean {near!r}?")
 
 
 def _categories_as_numbers(value: _T) -> _T | pd.Series:

@@ -15,8 +15,6 @@ from msmodels.numerics._arrays import Bools, Ints
 
 #: A state's label: text, a number, or a tuple of them for combined processes.
 State: TypeAlias = Hashable
-#: What ``astype(str)`` makes of missing values. "None" and "NA" may be real labels.
-MISSING_AS_TEXT = ("nan", "NaN", "<NA>", "NaT")
 
 
 def as_state(label: Any) -> State:

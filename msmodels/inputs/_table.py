@@ -11,15 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import counted, name_ids, some, unknown
+from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs import _date_text
-from msmodels.inputs._columns import as_array
+from msmodels.inputs._columns import MISSING_AS_TEXT, as_array
 from msmodels.inputs._containers import as_floats, is_single_precision, plain, to_pandas
 from msmodels.inputs._date_text import looks_like_date
 from msmodels.inputs._dates import date_columns_as_years, holds_dates, holds_spans
 from msmodels.inputs._query import Expression
-from msmodels.inputs._states import MISSING_AS_TEXT
 from msmodels.inputs._times import are_placeholders, holds_whole_dates, whole_dates_as_years
 from msmodels.numerics._arrays import Bools, Column, Floats
 
@@ -289,5 +288,10 @@ def read_ids(table: Table, id: Any) -> Column:
         raise MsmodelsError(
             f"id is missing in {counted(len(rows), 'row')} (at positions {some(rows)}). "
             "Give every row an id."
+        )
+    if ids.dtype.kind == "f" and ids.abs().max() >= 2 ** (24 if is_single_precision(ids) else 53):
+        warn(
+            f"The ids are stored as {ids.dtype}, which cannot tell such large numbers apart, so "
+            "persons may have been merged. Read them as text or integers."
         )
     return as_array(ids)

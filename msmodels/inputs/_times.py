@@ -84,6 +84,13 @@ def holds_whole_dates(column: object) -> bool:
     return bool(len(values) and dates.mean() > 0.8)
 
 
+def holds_whole_months(times: Floats) -> bool:
+    """Whether all the times are months as whole numbers, such as 200012."""
+    if not ((times > 180_000) & (times < 220_000)).all():
+        return False
+    return bool(np.isin(times % 100, range(1, 13)).all())
+
+
 def whole_dates_as_years(column: pd.Series, what: str) -> Floats:
     codes, numbers = pd.factorize(as_floats(column))
     year, month, day = (np.append(x, 1).astype(np.int64) for x in _year_month_day(numbers))

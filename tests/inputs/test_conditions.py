@@ -16,6 +16,7 @@ TABLE = pd.DataFrame(
         "bmi": [31, np.nan, 22, 35],
         "cause": ["CVD", None, "Other", "CVD"],
         "ill": [2001.5, np.nan, 2006.5, np.nan],
+        "seen": ["31/12/2000", "15/06/2001", "02/01/2003", "20/01/1999"],
         "born": [19400701, 19500101, 19600101, 19991231],
     }
 )
@@ -51,6 +52,10 @@ def lex(request):
         ("born // 10000", [1940, 1950, 1960, 1999]),
         ("born < '1950-01-02'", [1, 1, 0, 0]),
         ("born < 19500102", [1, 1, 0, 0]),
+        ("prior ** 40 / 2 ** 40", [0, 2.0**-40, 1, 2.0**40]),
+        ("seen.between('01/01/2001', '31/12/2001')", [0, 1, 0, 0]),
+        ("(Per - born) * 365.25 // 30 > 600", [1, 1, 0, 0]),
+        ("(Per - born) * 365.25 > 365", [1, 1, 1, 0]),
         ("floor(Per - born)", [59, 50, 40, 0]),
     ],
 )
@@ -64,8 +69,12 @@ def test_what_an_expression_gives(lex, text, want):
         ("prior == 1 | 2", r"x in \[1, 2\]"),
         ("flags & 4 > 0", "use parentheses"),
         ("flags & prior", "logical or act on bits"),
+        ("seen > 2001-12-31", "would be a subtraction"),
+        ("Per - seen > 365", "looks like days"),
+        ("(Per - seen) / 30 > 6", "in years already"),
+        ("cause != None", "notna"),
         ("~prior == 2", "Use parentheses"),
-        ("(20100101 + 0 * born - born) // 10000 > 50", "in years already"),
+        ("(born - born) // 10000 > 50", "in years already"),
     ],
 )
 def test_what_could_be_read_in_two_ways_is_refused(lex, text, message):
@@ -79,6 +88,12 @@ def test_a_record_kept_for_its_missing_value_is_told(lex, text, kept):
         assert lex.query(text).data.lex_id.tolist() == kept
     assert lex.query(f"{text} | bmi.isna()").data.lex_id.tolist() == kept
     assert len(lex.query(f"{text} & bmi.notna()")) == len(kept) - 1
+
+
+def test_a_label_in_another_case_is_told_and_an_absent_one_is_not(lex):
+    with pytest.warns(ms.MsmodelsWarning, match="never 'cvd'. Did you mean 'CVD'"):
+        lex.query("cause == 'cvd'")
+    assert len(lex.query("cause in ['CVD', 'Cancer']")) == 2
 
 
 def test_a_clock_that_has_not_started_is_not_a_missing_covariate(lex):

@@ -12,7 +12,7 @@ from msmodels._messages import counted, name_ids, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
 from msmodels.inputs._table import Table, as_table, read_ids
-from msmodels.inputs._times import LONGEST_SPAN, on_calendar
+from msmodels.inputs._times import LONGEST_SPAN, holds_whole_months, on_calendar
 from msmodels.lexis.construct._check import refuse_broken
 from msmodels.lexis.construct._single_precision import rejoined, rounding
 from msmodels.lexis.construct._states import read_states
@@ -121,6 +121,8 @@ def _read_times(columns: Table, given: Arguments) -> tuple[dict[str, Floats], Fl
     length = _agreed(lengths, rounding(size) if columns.single_precision else slack, columns.ids)
     if any(f"entry on {name!r}" in columns.dated for name in starts):
         _refuse_days(length, columns.dated.isdisjoint(lengths), columns.ids)
+    else:
+        _check_units(columns, starts, ends, length)
     starts |= {name: end - length for name, end in ends.items() if name not in starts}
     return starts, np.where(np.abs(length) <= slack, 0.0, length)
 
@@ -167,6 +169,32 @@ def _refuse_days(length: Floats, from_numbers: bool, ids: Column) -> None:
             "dates. Divide days by 365.25; convert spreadsheet serial numbers with "
             "ms.decimal_year(x, origin='1899-12-30')."
         )
+
+
+def _check_units(
+    columns: Table, starts: Mapping[str, Floats], ends: Mapping[str, Floats], length: Floats
+) -> None:
+    """Numbers at entry do not say their unit, but some cannot share that of the exits."""
+    long = np.isfinite(length) & (length > LONGEST_SPAN)
+    for name, start in starts.items() if long.any() else ():
+        dated = f"exit on {name!r}" in columns.dated and on_calendar(ends[name])
+        if dated and (start[long] < 1000).any():
+            raise MsmodelsError(
+                f"The exit on {name!r} is a date, but its entry is no calendar year, so follow-up "
+                f"would last up to {length[long].max():,.0f} years. Give both as dates, or "
+                "subtract a date, as in 'left - entered'."
+            )
+        if ((start > 1850) & (start < 2100)).all() and (long & (start + length < 9999)).any():
+            warn(
+                f"The entries on {name!r} look like calendar years, but follow-up lasts over "
+                f"{LONGEST_SPAN}. All timescales need the same unit: divide days by 365.25."
+            )
+    for name in starts.keys() & ends.keys():
+        if holds_whole_months(starts[name]) and holds_whole_months(ends[name]):
+            warn(
+                f"The times on {name!r} look like months written as 200012, which cannot be "
+                "subtracted. For years, write 'x // 100 + (x % 100 - 0.5) / 12'."
+            )
 
 
 def _agreed(lengths: Mapping[str, Floats], slack: Floats, ids: Column) -> Floats:

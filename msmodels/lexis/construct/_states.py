@@ -11,8 +11,8 @@ import pandas as pd
 
 from msmodels._messages import counted, name_ids, some, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._columns import as_array
-from msmodels.inputs._states import MISSING_AS_TEXT, State, as_state, listed
+from msmodels.inputs._columns import MISSING_AS_TEXT, as_array
+from msmodels.inputs._states import State, as_state, listed
 from msmodels.inputs._table import Table
 from msmodels.lexis.records._frame import state_columns
 from msmodels.numerics._arrays import Bools, Column, Ints
@@ -50,6 +50,16 @@ def read_states(
         _warn_of_flags(columns, entry, exit, origins, exits, event is not None)
     labels = list(dict.fromkeys([*origins, *exits]))
     codes = [] if censored is None else _censoring_codes(censored, labels)
+    if (
+        codes == [0]
+        and set(exits) == {1, 2}
+        and set(origins).isdisjoint([0, 1, 2])
+        and declared is None
+    ):
+        warn(
+            "censored=0, but exit_state holds only 1 and 2, so nobody is censored. If 1 means "
+            "censored, as it may in R's Surv, pass censored=1; if both are events, censored=[]."
+        )
     end = np.array([*(-1 if e in codes else labels.index(e) for e in exits), -1])[end]
     moved = (end >= 0) & (end != start)
     if event is not None:

@@ -237,7 +237,11 @@ def _moved_apart(
     records: FollowUp, moments: Moments, person: Ints, at: Floats, target: Ints, gap: float
 ) -> Floats:
     """Move events that meet a later or a recorded event earlier, one gap for each."""
-    if not isinstance(gap, Real) or not 2 * TIE < float(gap) < np.inf:
+    if (
+        not isinstance(gap, Real)
+        or isinstance(gap, np.timedelta64)
+        or not 2 * TIE < float(gap) < np.inf
+    ):
         raise MsmodelsError(
             f"tie_gap must be a positive length of time, such as 1 / 365.25, not {gap!r}."
         )

@@ -1,5 +1,6 @@
 """Times given by person, as of events: read them, find their records, and divide those there."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
@@ -16,6 +17,9 @@ from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts, lasts, latest, pieces
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._ties import tolerance
+
+#: The usual windows of days, which R adds to a date in this way.
+_PLUS_DAYS = re.compile(r"\+\s*(14|28|30|60|90|180)\s*$")
 
 
 @dataclass(frozen=True)
@@ -155,7 +159,18 @@ def person_times(
     times = _person_times(records, columns, spec, what)
     if columns.from_dates:
         check_dated(records, timescale, times)
+        days = _PLUS_DAYS.search(spec) if isinstance(spec, str) else None
+        if days and _all_beyond(records, timescale, times):
+            warn(
+                f"{spec!r} adds {days[1]} years to a date, which is past all follow-up. For days, "
+                f"write {days[1]} / 365.25."
+            )
     return times
+
+
+def _all_beyond(records: FollowUp, timescale: str, times: Floats) -> bool:
+    last = (records.data[timescale] + records.data["lex_dur"]).max()
+    return bool((times > last).any() and not (times <= last).any())
 
 
 def _person_times(records: FollowUp, columns: Table, spec: Any, what: str) -> Floats:

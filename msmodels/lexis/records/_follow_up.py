@@ -120,6 +120,11 @@ class FollowUp:
     def values(self, spec: Any, what: str = "values") -> np.ndarray:
         """One value per record, from a column name, an expression, an array or a number."""
         values = plain(self.table().values(spec, what))
+        if values.dtype.kind in "mM":
+            raise MsmodelsError(
+                f"A date or time span is not a number, as {what} must be. Convert dates with "
+                "ms.decimal_year, and divide time spans by pd.Timedelta(days=365.25) for years."
+            )
         if values.dtype.kind in "fiub" and not isinstance(values.dtype, np.dtype):
             return values.to_numpy(dtype=float, na_value=np.nan)
         return values.to_numpy()

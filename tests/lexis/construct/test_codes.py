@@ -149,3 +149,55 @@ def test_an_array_is_not_matched_to_rows_that_have_moved(tmp_path):
     for moved in (tmp_path, dd.from_pandas(table[::-1], npartitions=2)):
         with pytest.warns(ms.MsmodelsWarning, match="in the order of the partitions"):
             build(moved)
+
+
+@pytest.mark.parametrize(
+    ("entry", "exit", "message"),
+    [
+        ([1995.5, 2001.2], [2725.5, 2100.2], "look like calendar years"),
+        ([200001, 200105], [200112, 200203], "months written as 200012"),
+    ],
+)
+def test_numbers_that_cannot_share_a_unit_are_told(entry, exit, message):
+    with pytest.warns(ms.MsmodelsWarning, match=message):
+        ms.Lexis({"a": entry, "b": exit}, {"t": "a"}, {"t": "b"}, None, "Well", "Well")
+    days = ms.Lexis({"a": [0, entry[1]], "b": exit}, {"t": "a"}, {"t": "b"}, None, "Well", "Well")
+    assert days.data.lex_dur[0] == exit[0]
+
+
+def test_an_exit_date_needs_an_entry_date():
+    with pytest.raises(ms.MsmodelsError, match="its entry is no calendar year"):
+        ms.Lexis({"left": ["2004-01-01"]}, {"t": 0}, {"t": "left"}, None, "Well", "Well")
+
+
+def test_days_added_to_a_date_as_in_r_are_told():
+    lex = dated(["2008-01-01", "2018-01-01"], born="1980-01-01")
+    with pytest.warns(ms.MsmodelsWarning, match="adds 30 years to a date"):
+        lex.window(Per=("entered", "entered + 30"))
+    assert len(lex.cut("born + 30", "Thirty")) == 3
+    with pytest.raises(ms.MsmodelsError, match="would be a subtraction"):
+        lex.cut("2003-11", "Ill")
+
+
+def test_status_codes_1_and_2_with_censored_0_are_told():
+    with pytest.warns(ms.MsmodelsWarning, match="nobody is censored"):
+        ms.Lexis({"s": [1, 2]}, {"t": 0}, None, 1, "Well", "s", censored=0)
+    assert len(ms.Lexis({"s": [1, 2, 0]}, {"t": 0}, None, 1, "Well", "s", censored=0)) == 3
+
+
+def test_long_ids_keep_their_digits_or_are_told():
+    pl = pytest.importorskip("polars")
+    table = pl.DataFrame({"family": [2**53, 2**53 + 1, None]})
+    for given in (table, table.to_arrow()):
+        lex = ms.Lexis(given, {"t": 0}, None, 1, "Well", "Well")
+        assert lex.query(f"family == {2**53 + 1}").data.lex_id.tolist() == [1]
+    with pytest.warns(ms.MsmodelsWarning, match="stored as float32"):
+        ms.Lexis({"id": np.float32([2**24, 1])}, {"t": 0}, None, 1, "Well", "Well", "id")
+
+
+def test_dates_are_no_weights_and_the_text_nan_is_no_quiet_level():
+    lex = dated(pd.to_datetime(["2004-01-01", "2008-01-01"])).assign(sex=["F", "nan"])
+    with pytest.raises(ms.MsmodelsError, match="not a number, as weights must be"):
+        ms.poisson("1", lex, weights="left")
+    with pytest.warns(ms.MsmodelsWarning, match="the text 'nan', which is fitted as a level"):
+        ms.poisson("sex", lex)
