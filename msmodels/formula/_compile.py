@@ -126,12 +126,15 @@ class Compiler(ast.NodeTransformer):
         value = part.evaluate(training.sample(part))[0]
         if part.columns and (not np.size(value) or kind_of(as_array(value)) == "integer"):
             value = part.evaluate(training.data)[0]
-        kind = kind_of(as_array(value).ravel())
+        array = as_array(value).ravel()
+        if pd.api.types.infer_dtype(getattr(array, "categories", array)) == "string":
+            return "text"
+        kind = kind_of(array)
         if kind not in ("integer", "number"):
             return "condition" if kind == "bool" else "other"
         if not part.columns:
             return "mask" if kind == "integer" else "number"
-        values = pd.Series(as_array(value).ravel()).dropna()
+        values = pd.Series(array).dropna()
         binary = ((values == 0) | (values == 1)).all()
         if kind == "integer":
             return "indicator" if binary else "integer"

@@ -1,7 +1,7 @@
 """A factor of a formula, numeric or categorical, and finding its levels in the records."""
 
 import ast
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +23,8 @@ from msmodels.inputs._columns import (
     sorted_labels,
 )
 from msmodels.numerics._arrays import Column, Floats, Ints
-from msmodels.timescales._dependence import Breakpoint, Dependence, LinearCombination, find_steps
+from msmodels.timescales._dependence import Breakpoint, Dependence
+from msmodels.timescales._integrate import search_life_lines
 
 _MOST_LEVELS = 2000
 
@@ -41,15 +42,22 @@ class Factor:
     def dependence(self) -> Dependence:
         return self.expression.dependence
 
-    def find_steps(self, column: str, low: float, high: float) -> Breakpoint:
-        """Search for its undeclared steps in the only column that it reads."""
+    def find_steps(
+        self, data: Data, timescales: Collection[str], length: Floats
+    ) -> list[Breakpoint]:
+        """Search for its undeclared steps, along records that start at ``data``."""
 
-        def values(points: Floats) -> Floats | Ints:
-            value = _unboxed(self.expression.evaluate({column: points})[0])
-            return np.asarray(value, dtype=float) if self.levels is None else labelled(value)[0]
+        def values(rows: Data, size: int) -> Floats | Ints:
+            if self.levels is None:
+                return self.numbers(rows, size)
+            # Levels that nobody reaches are not among its own.
+            value, complete = self.expression.evaluate(rows)
+            codes = np.full(size, -1)
+            codes[slice(None) if complete is None else complete] = labelled(_unboxed(value))[0]
+            return codes
 
-        steps = find_steps(values, low, high, codes=self.levels is not None)
-        return Breakpoint(LinearCombination.of(column), steps)
+        read = {c.name: get_column(data, c.name) for c in self.expression.columns.values()}
+        return search_life_lines(values, read, timescales, length, codes=self.levels is not None)
 
     def numbers(self, data: Data, size: int) -> Floats:
         if not size:

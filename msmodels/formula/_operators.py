@@ -19,7 +19,9 @@ from msmodels.formula._syntax import QUOTED, called, parse, reads
 
 #: What an operand holds. A mask is a constant whole number, and an indicator a column of 0 and 1.
 #: Truths are conditions that are held as numbers where some are missing.
-Kind: TypeAlias = Literal["condition", "truths", "mask", "indicator", "integer", "number", "other"]
+Kind: TypeAlias = Literal[
+    "condition", "truths", "mask", "indicator", "integer", "number", "text", "other"
+]
 
 _WORDS = {"&": " and ", "|": " or "}
 #: R's pmax and pmin take any number of arguments. NumPy would write into the third.
@@ -67,7 +69,7 @@ class _Regroup(ast.NodeTransformer):
 
 
 def _test(left: ast.expr, op: ast.cmpop, right: ast.expr) -> ast.expr:
-    to_list = isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, ast.List)
+    to_list = isinstance(op, ast.Eq | ast.NotEq) and isinstance(right, ast.List | ast.Tuple)
     if not (to_list or isinstance(op, ast.In | ast.NotIn)):
         return ast.Compare(left, [op], [right])
     found = ast.Call(ast.Attribute(left, "isin", ast.Load()), [right], [])
@@ -92,12 +94,20 @@ class Operators:
             case ast.BinOp(left, ast.Pow() as op, right):
                 if self.kind(left) == "integer":  # It would wrap around at 9e18.
                     return ast.BinOp(self._times(left, 1.0), op, right)
+                if self.kind(right) == "integer":
+                    return ast.BinOp(left, op, self._times(right, 1.0))
             case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
                 if self._counts(operand):
                     return ast.UnaryOp(sign, self._times(operand, 1))
             case ast.UnaryOp(ast.Invert(), operand):
                 if self.kind(operand) in ("truths", "indicator", "integer", "number"):
                     return ast.Compare(operand, [ast.Eq()], [self.constant(0)])
+            case (
+                ast.Compare(left, [ast.Eq() | ast.NotEq()], [right])
+                | ast.Call(ast.Attribute(ast.Name("np"), "isin"), [left, right])
+                | ast.Call(ast.Attribute(left, "isin" | "eq" | "ne"), [right])
+            ):
+                self._refuse_text_against_number({self.kind(left), self.kind(right)})
             case ast.Call(ast.Attribute(ast.Name("np"), name)):
                 if isinstance(function := getattr(np, name), np.ufunc):
                     return self._ufunc(node, function)
@@ -119,6 +129,13 @@ class Operators:
                 f"The term ({self.text}) is R's way to write a random effect, and there are no "
                 "random effects or frailties here. Use C(group) for fixed effects, or strata= in "
                 'ms.cox. For "or", write I(a | b).'
+            )
+
+    def _refuse_text_against_number(self, kinds: set[Kind]) -> None:
+        if "text" in kinds and kinds - {"text", "other"}:
+            raise MsmodelsError(
+                f"The term {self.text} compares text with a number or a truth value, which are "
+                "never equal. Add or remove quotes, or convert the column with pd.to_numeric."
             )
 
     def _logical(self, left: ast.expr, op: ast.operator, right: ast.expr) -> ast.expr:
@@ -158,7 +175,7 @@ class Operators:
         return self.kind(node) in ("condition", "truths")
 
     def _truth(self, node: ast.expr) -> ast.expr:
-        if self.kind(node) in ("condition", "other"):
+        if self.kind(node) in ("condition", "text", "other"):
             return node
         return ast.Compare(node, [ast.NotEq()], [self.constant(0)])
 

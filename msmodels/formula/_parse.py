@@ -122,9 +122,7 @@ def _stand_in(
     ]
     # patsy takes a whole number that is not a level for a position.
     named = getattr(contrast, "reference", getattr(contrast, "omit", None))
-    numbered = all(
-        isinstance(level, int | float) and not isinstance(level, bool) for level in levels
-    )
+    numbered = all(str(level).replace(".", "").lstrip("-").isdigit() for level in levels)
     if numbered and isinstance(named, Integral) and int(named) >= 0 and named not in levels:
         raise MsmodelsError(
             f"The term {code} names the level {named}, but in these records its levels are "

@@ -11,10 +11,12 @@ from msmodels.formula.splines._basis import as_numbers
 from msmodels.inputs._columns import Data, FittedColumn, get_column
 from msmodels.numerics._arrays import Column, Floats
 from msmodels.numerics._ties import TIE, tolerance
+from msmodels.timescales._integrate import cut_life_lines
 
 _QUANTILES = 2521  # 2520 has every divisor up to 10, so the usual quantiles are among them.
 _VISITS = 16
 _SAMPLE = 500
+_AT_ONCE = 50_000
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,27 @@ class Training:
         if self.lengths is None or not self.varies(expression):
             yield self.data
             return
+        yield from self._between_steps(expression, self.lengths)
+        if expression.dependence.smooth(self.clocks):
+            return
         ends = [get_column(self.data, c) for c in self._timescales_of(expression)]
         margin = np.minimum(2 * np.max(tolerance(ends), axis=0), self.lengths / 2)
         for share in np.linspace(0, 1, _VISITS):
             yield self._after(expression, margin + share * (self.lengths - 2 * margin))
+
+    def _between_steps(self, expression: Expression, lengths: Floats) -> Iterator[Data]:
+        """The middle of every stretch between known steps, however short."""
+        points = expression.dependence.breakpoints
+        for first in range(0, len(lengths), _AT_ONCE):
+            part = slice(first, first + _AT_ONCE)
+            rows = {
+                c.name: get_column(self.data, c.name)[part] for c in expression.columns.values()
+            }
+            pieces = cut_life_lines(rows, self.clocks, lengths[part], points)
+            kept = pieces.right - pieces.left >= np.minimum(2 * TIE, lengths[part][pieces.line])
+            middle = (pieces.left + pieces.right)[kept] / 2
+            rows = {name: values[pieces.line[kept]] for name, values in rows.items()}
+            yield rows | {name: rows[name] + middle for name in self._timescales_of(expression)}
 
     def sample(self, expression: Expression) -> dict[str, Column]:
         """A few rows from all over the data."""

@@ -16,6 +16,7 @@ from msmodels.numerics.parallel._memory import refuse_if_too_large
 
 _GRID = 20_000
 _HALVINGS = 40
+_NOISE = 1e-13
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,8 @@ def find_steps(
         """How much the function changes from each row of points to the next."""
         values = function(points.ravel()).reshape(*points.shape, -1)
         with np.errstate(invalid="ignore"):
-            size = np.abs(np.diff(values, axis=0)).sum(axis=-1)
+            size = np.abs(np.diff(values, axis=0))
+            size = np.where(size <= _NOISE * np.abs(values[1:]), 0, size).sum(axis=-1)
         return 1.0 * (size != 0) if codes else size
 
     grid = np.linspace(low, high, _GRID)[1:-1]

@@ -5,16 +5,21 @@ Lexis diagram. A place on it is given by the time elapsed since its start.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from msmodels.numerics._arrays import Column, Floats, Ints
+from msmodels.errors import MsmodelsError
+from msmodels.numerics._arrays import Column, Floats, Ints, distinct
 from msmodels.numerics._quadrature import Panels, cut_at, refine
-from msmodels.timescales._dependence import Breakpoint
+from msmodels.timescales._dependence import Breakpoint, LinearCombination, find_steps
 
 #: A function's values on the given lines, each at a time since that line's start.
 Integrand = Callable[[Ints, Floats], Floats]
+#: A search for steps follows so many different lines, chosen from so many.
+_SEARCHED, _CANDIDATES = 4, 200
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,41 @@ class Pieces:
     def integrate(self, function: Integrand, *, atol: float, rtol: float) -> Panels:
         """Divide the pieces further, until the integral over each meets the tolerance."""
         return refine(function, self.line, self.left, self.right, atol=atol, rtol=rtol)
+
+
+def search_life_lines(
+    function: Callable[[dict[str, Column], int], Floats | Ints],
+    columns: Mapping[str, Column],
+    timescales: Collection[str],
+    length: Floats,
+    *,
+    codes: bool = False,
+) -> list[Breakpoint]:
+    """The undeclared steps of a function of some columns, and of the number of their rows.
+
+    Each timescale is searched over the span of all the lines, with the rest as on a few of them.
+    """
+
+    def along(name: str, lines: Ints, points: Floats) -> Floats | Ints:
+        rows = np.tile(lines, len(points))
+        moved = {key: values[rows] for key, values in columns.items()}
+        with np.errstate(all="ignore"):
+            return function(moved | {name: np.repeat(points, len(lines))}, len(rows))
+
+    found = []
+    for name in (name for name in columns if name in timescales):
+        start = np.asarray(columns[name], dtype=float)
+        if not len(known := np.flatnonzero(np.isfinite(start))):
+            continue
+        lines = known[:: 1 + len(known) // _CANDIDATES]
+        others = [values[lines] for key, values in columns.items() if key != name]
+        lines = lines[distinct(others, len(lines))[1]]
+        lines = lines[:: -(-len(lines) // _SEARCHED)]
+        low, high = start[known].min(), (start + length)[known].max()
+        with suppress(MsmodelsError):  # It may be undefined where nobody is followed.
+            steps = find_steps(partial(along, name, lines), low, high, codes=codes)
+            found.append(Breakpoint(LinearCombination.of(name), steps))
+    return found
 
 
 def cut_life_lines(

@@ -8,7 +8,8 @@ import numpy as np
 from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.numerics._arrays import Column, Floats, Ints, expand
 from msmodels.numerics._ties import count_through, just_before
-from msmodels.timescales._integrate import cut_life_lines
+from msmodels.timescales._dependence import Breakpoint
+from msmodels.timescales._integrate import cut_life_lines, search_life_lines
 from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
 _RECORDS_AT_ONCE = 20_000
@@ -83,12 +84,27 @@ def _integral(hazard: PlacedHazard, part: Part, records: RecordArrays) -> Floats
         value = _product(hazard, part.multipliers, records, rows, after)
         return value if baseline is None else value * baseline.rate(start[rows] + after)[:, 0]
 
-    breakpoints = part.dependence.breakpoints
+    breakpoints = list(part.dependence.breakpoints)
+    for multiplier in part.multipliers:
+        if not multiplier.dependence.smooth(records.timescales):
+            breakpoints += _undeclared_steps(hazard, multiplier, records)
     pieces = cut_life_lines(records.columns, records.timescales, duration, breakpoints)
     if not len(pieces.line):
         return np.zeros(len(records))
     panels = pieces.integrate(rate, atol=1e-9, rtol=1e-6)
     return np.bincount(panels.owner, panels.integrals, minlength=len(records)).astype(float)
+
+
+def _undeclared_steps(
+    hazard: PlacedHazard, multiplier: Multiplier, records: RecordArrays
+) -> list[Breakpoint]:
+    read = multiplier.columns
+
+    def values(columns: dict[str, Column], size: int) -> Floats:
+        return multiplier.values(hazard.frame(columns, size, read))
+
+    starts = records.at(np.arange(len(records)), 0.0, read)
+    return search_life_lines(values, starts, records.timescales, records.duration)
 
 
 def _over_jumps(

@@ -218,7 +218,7 @@ class _Search:
         if self.sample is not None:
             rows = self.predictor.basis.T @ self.rows[:-1]
             anchored = Anchored(likelihood.evaluate, self.sample.evaluate, rows)
-        for _ in range(_SMOOTHING_ROUNDS):
+        for number in range(_SMOOTHING_ROUNDS):
             start = known.solution.params if known and known.is_safe_start else self.start
             known = self._maximise(likelihood, start, log_weights, anchored)
             solution, penalty = known.solution, known.penalty
@@ -227,9 +227,9 @@ class _Search:
                 return known
             information, free = solution.information / self.unit, np.diag(solution.cov) > 0
             target = information @ np.where(free, solution.params, 0)
-            log_weights = reml(
-                self.penalties, log_weights, information - penalty / self.unit, target, free
-            )
+            # Each of two maxima may look the higher from the other, so the search for more ends.
+            plain, search = information - penalty / self.unit, number < _SMOOTHING_ROUNDS // 3
+            log_weights = reml(self.penalties, log_weights, plain, target, free, search)
         assert known is not None
         warn("The smoothness of the Ps terms did not settle. Give them fewer knots, or use Ns.")
         return known

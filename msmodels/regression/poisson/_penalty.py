@@ -94,11 +94,17 @@ def square_root(found: list[Penalty], log_weights: Floats, size: int) -> Floats:
 
 
 def reml(
-    found: list[Penalty], start: Floats, information: Floats, target: Floats, free: Bools
+    found: list[Penalty],
+    start: Floats,
+    information: Floats,
+    target: Floats,
+    free: Bools,
+    search: bool = True,
 ) -> Floats:
     """The log weights that maximise the restricted likelihood, were the likelihood quadratic.
 
     That quadratic is ``target @ b - b @ information @ b / 2``, in the ``free`` coefficients.
+    Without ``search``, the maximum nearest to ``start`` will do.
     """
     from scipy.optimize import minimize
 
@@ -128,7 +134,7 @@ def reml(
     # The criterion is flat towards a straight line, so one start could leave a weight stuck there.
     ends = [
         minimize(criterion, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        for x in (start, np.full(len(found), -3.0), np.full(len(found), 4.0))
+        for x in (start, np.full(len(found), -3.0), np.full(len(found), 4.0))[: 3 if search else 1]
     ]
     best = min(ends, key=lambda end: end.fun).x
     for j in range(len(best)):

@@ -1,7 +1,6 @@
 """A Poisson model's terms and offset, evaluated at moments within records."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -66,17 +65,11 @@ class Predictor:
         return Dependence.combine([searched, *(term.dependence for term in self.varying)])
 
     def with_steps(self, records: WeightedRecords) -> Self:
-        """With the undeclared steps of each function of one timescale, such as a user's."""
+        """With the undeclared steps that a search finds, such as those of a user's function."""
         steps = []
         for factor in dict.fromkeys(f for term in self.varying for f in term.factors):
-            names = [column.name for column in factor.expression.columns.values()]
-            if len(names) > 1 or factor.dependence.smooth(self.timescales):
-                continue
-            start = np.asarray(records.columns[names[0]], dtype=float)
-            if (known := np.isfinite(start)).any():
-                low, high = start[known].min(), (start + records.duration)[known].max()
-                with suppress(MsmodelsError):  # It may be undefined when nobody is followed.
-                    steps.append(factor.find_steps(names[0], low, high))
+            if not factor.dependence.smooth(self.timescales):
+                steps += factor.find_steps(records.columns, self.timescales, records.duration)
         return replace(self, steps=tuple(steps))
 
     @cached_property

@@ -67,6 +67,28 @@ def test_an_exact_fit_of_a_season():
     assert_allclose(rates.estimate, [2 / 2.05, 1 / 4.75])
 
 
+@pytest.mark.parametrize("term", ["band(time, [9, 9.02])", "pd.cut(time, [0, 9, 9.02, 30])"])
+def test_a_band_of_a_week_is_a_level(term):
+    fit = ms.poisson(term, grouped(t=[4, 20, 9.01, 30], d=[1, 1, 1, 0])).fit()
+    rates = fit.predict_rate({"time": [1, 9.01, 10]}).estimate
+    assert_allclose(rates, [1 / 31, 1 / 0.05, 1 / 31.96])
+
+
+def outbreak(time, sex):
+    return time.between(9, 9.02) & (sex == "M")
+
+
+def test_a_short_window_in_a_function_of_several_columns_is_found():
+    # Inside: 1 death in 0.01 + 0.02 years. Outside: 2 in 99.01 - 0.03.
+    lex = grouped(t=[9.01, 30, 30, 30], d=[1, 1, 1, 0], sex=list("MMFF"))
+    fit = ms.poisson("outbreak(time, sex)", lex).fit()
+    rates = fit.predict_rate({"time": [9.01, 1], "sex": "M"}).estimate
+    assert_allclose(rates, [1 / 0.03, 2 / 98.98], rtol=1e-5)
+    for hazard in (fit, lambda f: np.where(outbreak(f.time, f.sex), 1 / 0.03, 2 / 98.98)):
+        table = ms.check_events(hazard, lex, {"time": [0, 30]}, from_state="H", to_state="D")
+        assert_allclose(table["expected"], 3, rtol=1e-5)
+
+
 @pytest.fixture(scope="module")
 def steep():
     """The rate is 0.05 + 2 exp(-20 Dur), for up to 10 years."""
