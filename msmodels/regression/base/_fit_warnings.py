@@ -170,7 +170,10 @@ def _follows(column: pd.Series, clock: Floats, same: Bools) -> bool:
 def _changes(column: pd.Series) -> Floats:
     """The size of the change from each value to the next; for labels, 1 or 0."""
     if column.dtype.kind in "fiu":
-        return np.nan_to_num(np.abs(np.diff(column.to_numpy(dtype=float, na_value=np.nan))))
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        sizes = np.nan_to_num(np.abs(np.diff(values)))
+        # A difference of clocks, such as the year of birth, is constant only up to rounding.
+        return np.where(sizes > 1e-11 * np.abs(values[1:]), sizes, 0)
     coded = isinstance(column.dtype, pd.CategoricalDtype)
     return (np.diff(column.array.codes if coded else pd.factorize(column)[0]) != 0).astype(float)
 

@@ -71,7 +71,8 @@ def test_an_exact_fit_of_a_season():
 def test_a_band_of_a_week_is_a_level(term):
     fit = ms.poisson(term, grouped(t=[4, 20, 9.01, 30], d=[1, 1, 1, 0])).fit()
     rates = fit.predict_rate({"time": [1, 9.01, 10]}).estimate
-    assert_allclose(rates, [1 / 31, 1 / 0.05, 1 / 31.96])
+    # A time within 1.5e-8 of a break ties with it, which is 6e-7 of 0.05 years.
+    assert_allclose(rates, [1 / 31, 1 / 0.05, 1 / 31.96], rtol=1e-6)
 
 
 def outbreak(time, sex):
@@ -162,7 +163,8 @@ def test_a_fixed_offset_and_a_treatment_begun_at_a_visit_do_not_warn():
     lex = cohort().split(Dur=1)
     begun = np.random.default_rng(1).integers(1, 20, 400)[lex.data.lex_id]
     lex = lex.assign(treated=lex.data.Dur.to_numpy() >= begun)
-    assert model_of(ms.poisson("treated", lex, offset="0.1 * x").fit()).states
+    lex = lex.assign(born=(lex.data.Per - lex.data.Age).to_numpy())
+    assert model_of(ms.poisson("treated", lex, offset="born / 1000").fit()).states
 
 
 @pytest.mark.parametrize(
