@@ -14,7 +14,7 @@ def migrate(records: list[Record], version: int) -> list[Record]:
 def _added_in_2(record: Record) -> Record:
     match record["kind"]:
         case "fit":
-            return {"auxiliary": 0, "zero_at_entry": {"pairs": []}}
+            return {"auxiliary": 0, "zero_at_entry": {"pairs": []}, "entered": {"tuple": []}}
         case "estimate":
             return {"auxiliary": 0, "caveat": None}
         case "model":

@@ -22,7 +22,7 @@ from msmodels.transitions.forms._cox import CoxBaseline
 
 _SHARED = """
     formula design params cov aliased layout transitions stacked statistics key offset exact
-    centre ranges zero_at_entry
+    centre ranges zero_at_entry entered
 """
 #: One record, "fit", holds every family. Each has some of these fields, and the rest are as here.
 _UNUSED = {

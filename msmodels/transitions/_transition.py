@@ -79,8 +79,10 @@ class Transition(ABC):
     _counts: Mapping[str, tuple[State, ...]] = MappingProxyType({})
     #: Columns that a fit took for time-fixed covariates, when it knew which were timescales.
     _time_fixed: frozenset[str] = frozenset()
-    #: By timescale and state, the share of a fit's persons first seen there with it at 0.
+    #: By timescale and state, the share of a fit's stays first seen with it at 0.
     _zero_at_entry: Mapping[tuple[str, State], float] = MappingProxyType({})
+    #: The states that a fit's persons were seen to enter.
+    _entered: tuple[State, ...] = ()
     # Makes NumPy numbers hand ``k * transition`` over to us.
     __array_ufunc__ = None
 
@@ -145,10 +147,6 @@ class Transition(ABC):
     def _reads(self, timescale: str) -> bool:
         """Whether it reads a timescale that it brings."""
         return self.columns is None or timescale in self.columns
-
-    def _ran_on(self, timescale: str, state: State) -> bool:
-        """Whether its records show that entry to a state did not restart a timescale."""
-        return False
 
     @cached_property
     def _key(self) -> str:

@@ -12,7 +12,7 @@ from msmodels.inputs._columns import numeric_column
 from msmodels.numerics._arrays import Bools
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start, exit_reads, trial_frame, trial_values
-from msmodels.transitions._parts import Multiplier
+from msmodels.transitions._parts import SINCE_START, Multiplier
 from msmodels.transitions._transition import UserRate
 
 #: The usual names of clocks.
@@ -94,13 +94,10 @@ def warn_about_clocks(graph: Graph, start: Start) -> None:
         reaching = leads[start.state, origin]
         arriving = reaching & ~_in_own_state(graph, start, exit)
         for name in sorted(exit.may_restart):
-            if arriving.any() and not start.clocks[name][arriving].any():
-                state = exit.context["lex_state"][0]
-                messages[name] = (
-                    f"{exit} reads the clock {name!r}, which nothing restarts: it runs from the "
-                    f"start, before {some([state])} is entered. If it is the time since that "
-                    f"entry, say timescales={ {name: state} }; if not, { {name: None} }."
-                )
+            if arriving.any() and not (
+                graph.clocks.get(name) or start.clocks[name][arriving].any()
+            ):
+                messages[name] = _may_restart(exit, name)
         if exit.unsure and reaching.any():
             for name in _possible_clocks(start, exit):
                 if name not in fixed:
@@ -111,6 +108,21 @@ def warn_about_clocks(graph: Graph, start: Start) -> None:
                     )
     for message in messages.values():
         warn(message)
+
+
+def _may_restart(exit: Exit, name: str) -> str:
+    state = exit.context["lex_state"][0]
+    runs = f"it runs from the start, before {some([state])} is entered."
+    if name == SINCE_START:
+        return (
+            f"The fit for {exit} names no clock, so {runs} Wrap it as ms.as_transition(fit, 't'), "
+            f"and say timescales={ {'t': state} } for the time since that entry, or ['t'] with 0 "
+            "in the start rows."
+        )
+    return (
+        f"{exit} reads the clock {name!r}, which nothing restarts: {runs} If it is the time since "
+        f"that entry, say timescales={ {name: state} }; if not, { {name: None} }."
+    )
 
 
 def _in_own_state(graph: Graph, start: Start, exit: Exit) -> Bools:

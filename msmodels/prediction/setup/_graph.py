@@ -236,27 +236,56 @@ def _with_doubts(
 ) -> Iterator[Exit]:
     """Compare what restarts each clock in the model with what each hazard knows of it."""
     leads, brought = graph.reach(), dict[str, set[int]]()
-    for origin, targets in transitions.items():
-        for name in {k for one in targets.values() for k in read_timescales(one.timescales)}:
-            brought.setdefault(name, set()).add(graph.number[origin])
+    for exit in graph.exits:
+        hazard = transitions[exit.origin][exit.target]
+        baselines = (part.baseline.timescale for part in exit.parts if part.baseline)
+        for name in (*read_timescales(hazard.timescales), *baselines):
+            brought.setdefault(name, set()).add(graph.number[exit.origin])
     for exit in graph.exits:
         origin, doubtful = graph.number[exit.origin], set()
+        earlier = {k for k, at in brought.items() if leads[list(at - {origin}), origin].any()}
+        before = [state for state in graph.states if leads[graph.number[state], origin]]
         for hazard in transitions[exit.origin][exit.target]._operands():
             for name, restart in read_timescales(hazard.timescales).items():
-                if restart or name in (graph.declared or ()) or not hazard._reads(name):
+                if restart or not hazard._reads(name):
                     continue
-                share = hazard._zero_at_entry.get((name, exit.origin))
-                if not graph.clocks[name]:
-                    earlier = leads[list(brought[name] - {origin}), origin].any()
-                    if share == 1 or (share is None and not earlier):
+                declared = name in (graph.declared or ())
+                if at := graph.clocks[name]:
+                    _check_restart(exit, hazard, name, [x for x in at if x in before], declared)
+                elif not declared:
+                    share = hazard._zero_at_entry.get((name, exit.origin))
+                    if share == 1 or (share is None and name not in earlier):
                         doubtful.add(name)
-                elif exit.origin in (graph.clocks[name] or ()) and hazard._ran_on(
-                    name, exit.origin
-                ):
-                    warn(
-                        f"The clock {name!r} restarts at {some([exit.origin])} in one transition, "
-                        f"but in the records of the {hazard!r} it does not begin at 0 there. If "
-                        "they are different clocks, rename one. If they are the same, with delayed "
-                        f"entry, say timescales={ {name: graph.clocks[name]} }."
-                    )
+        if SINCE_START not in earlier and any(_fitted_from_entry(part) for part in exit.parts):
+            doubtful.add(SINCE_START)
         yield replace(exit, may_restart=frozenset(doubtful))
+
+
+def _fitted_from_entry(part: Part) -> bool:
+    """Whether it is a fit that names no clock, and whose persons were at risk from time 0."""
+    if (baseline := part.baseline) is None or baseline.estimate is None:
+        return False
+    return baseline.timescale == SINCE_START and baseline.earliest <= 0
+
+
+def _check_restart(
+    exit: Exit, hazard: Transition, name: str, at: list[State], declared: bool
+) -> None:
+    """Warn where the model restarts a clock that a fit's records did not."""
+    share = hazard._zero_at_entry.get((name, exit.origin))
+    if share == 1 and exit.origin in at:
+        return
+    # A state that ended the fit's follow-up says nothing of the clock afterwards.
+    if passed := [x for x in at if x in hazard._entered and (x == exit.origin or x != exit.target)]:
+        warn(
+            f"The model restarts the clock {name!r} at {some(passed)}, but in the records of the "
+            f"{hazard!r} it ran on there. Give the two clocks different names, or fit again on "
+            "records in which it restarts."
+        )
+    elif exit.origin in at and not declared and share is not None and share < 0.5:
+        warn(
+            f"The clock {name!r} restarts at {some([exit.origin])} in one transition, but in "
+            f"the records of the {hazard!r} it does not begin at 0 there. If they are "
+            "different clocks, rename one. If they are the same, with delayed entry, say "
+            f"timescales={ {name: exit.origin} }."
+        )

@@ -128,8 +128,10 @@ class Fitted(ABC):
     offset: Offset | None = None
     #: Whether the terms followed the timescales along each record, or were taken at its start.
     exact: bool = False
-    #: By timescale and state, the share of persons first seen there with it at 0, if known.
+    #: By timescale and state, the share of stays first seen with it at 0, if known.
     zero_at_entry: Mapping[tuple[str, State], float] = field(default_factory=dict)
+    #: The states that were entered during follow-up. Only those of ``layout`` restarted a clock.
+    entered: tuple[State, ...] = ()
     #: Equal keys mean the same fit.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 

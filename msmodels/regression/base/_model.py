@@ -124,6 +124,7 @@ class HazardModel(Labels):
             transition_check=Lazy(check),
             exact=exact,
             zero_at_entry=zero_at_entry(sample),
+            entered=sample.entered,
             **fields,
         )
         both = partial(_with_time_fixed_warning, check, sample, fitted)

@@ -80,6 +80,8 @@ class Sample:
     available: tuple[str, ...] = ()
     #: The categorical columns that were text in the Lexis.
     text: tuple[str, ...] = ()
+    #: The states that some record of the Lexis moves to, whether at risk here or not.
+    entered: tuple[State, ...] = ()
 
     @property
     def size(self) -> int:
@@ -198,6 +200,7 @@ def at_risk(
         dropped=int((~complete).sum()),
         available=tuple(lex.data.columns),
         text=text,
+        entered=tuple(lex.data["lex_next"].array[lex.data["lex_event"].to_numpy()].unique()),
     )
 
 

@@ -2,7 +2,6 @@
 
 from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._states import State
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, read_only
@@ -20,6 +19,7 @@ class FittedTransition(BuiltInTransition):
         self._counts = fitted.layout.counts
         self._time_fixed = fitted.columns.difference(self.timescales)
         self._zero_at_entry = fitted.zero_at_entry
+        self._entered = fitted.entered
         self.params, self.cov = read_only(fitted.params), read_only(fitted.cov)
         self._estimate: Estimate = fitted.estimate
 
@@ -33,11 +33,6 @@ class FittedTransition(BuiltInTransition):
 
     def _reads(self, timescale: str) -> bool:
         return timescale in (*self.fitted.columns, getattr(self.fitted, "timescale", None))
-
-    def _ran_on(self, timescale: str, state: State) -> bool:
-        # Delayed entry lowers the share too, but not where every person began with it at 0.
-        least = 1 if timescale in self.fitted.layout.durations else 0.5
-        return self._zero_at_entry.get((timescale, state), 1) < least
 
     def _check_placing(self, place: Place) -> None:
         fitted, here = self.fitted, describe(((place.origin, place.target),))

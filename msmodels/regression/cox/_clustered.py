@@ -17,6 +17,7 @@ from scipy import sparse
 
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._risk_sets import RiskSets
+from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.transitions.forms._cox import CoxBaseline
 
 #: The number of blocks lies between these, and keeps jumps times blocks near `_CELLS`.
@@ -95,20 +96,21 @@ class JumpInfluence:
 
 
 def clustered(
-    baselines: Sequence[CoxBaseline], influence: JumpInfluence, dfbeta: Floats
+    baselines: Sequence[CoxBaseline], influence: JumpInfluence, scores: Floats, cov: Floats
 ) -> tuple[CoxBaseline, ...]:
     """The baselines with robust errors. Their slopes gain a column for each auxiliary parameter.
 
-    ``dfbeta`` has each cluster's influence on the coefficients.
+    ``scores`` has a row for each cluster, and ``cov`` is the inverse information.
     """
     edges = np.cumsum([0, *(len(curve.times) for curve in baselines)]).tolist()
     spans = list(map(slice, edges, edges[1:]))
     jumps = np.concatenate([curve.jumps for curve in baselines])
     naive = np.concatenate([curve.variance for curve in baselines])
 
-    whitener = _whitener(dfbeta.T @ dfbeta)
-    basis = dfbeta @ whitener
-    explained = influence.cross(basis)
+    whitener = _whitener(sandwich(cov, scores.T @ scores))
+    # The columns of scores @ to_basis are orthonormal, and span the coefficients' influences.
+    to_basis = cov @ whitener
+    explained = influence.cross(scores) @ to_basis
     rest = influence.cumulative_variance(spans)
     for span in spans:
         rest[span] -= np.square(np.cumsum(explained[span], axis=0)).sum(axis=1)
@@ -117,16 +119,16 @@ def clustered(
     blocks = _blocks(spans)
     every = [block for own in blocks for block in own]
     sums = np.column_stack([influence.on_sum(block) for block in every])
-    sums -= basis @ (basis.T @ sums)
+    sums -= scores @ (to_basis @ (to_basis.T @ (scores.T @ sums)))
     sizes = np.array([naive[block].sum() for block in every])
-    cov = sums.T @ sums + np.diag(_RIDGE * sizes)
+    between = sums.T @ sums + np.diag(_RIDGE * sizes)
 
     variance = naive.copy()
-    for block, ratio in zip(every, _independent_part(cov) / sizes, strict=True):
+    for block, ratio in zip(every, _independent_part(between) / sizes, strict=True):
         variance[block] *= ratio
     for span, own in zip(spans, blocks, strict=True):
         variance[span] = _within(variance[span], rest[span]) if own else _closest(rest[span])
-    root = _root(cov - np.diag([variance[block].sum() for block in every]), sizes)
+    root = _root(between - np.diag([variance[block].sum() for block in every]), sizes)
 
     loadings = np.zeros((len(jumps), len(every)))
     for block, row in zip(every, root, strict=True):

@@ -74,6 +74,7 @@ class PartialLikelihood:
         self._tied_weights = self._tied_mean(self._event_weights)
         self._at_events = self.matrix[self.events]
         self._latest: dict[bytes, Sums] = {}
+        self._latest_scores: dict[bytes, Floats] = {}
 
     def evaluate(self, params: Floats) -> Evaluation:
         sums = self._sums(params)
@@ -83,8 +84,11 @@ class PartialLikelihood:
         return float(llf), *self._derivatives(sums, np.ones(len(self.events)))
 
     def cluster_scores(self, params: Floats) -> Iterator[Floats]:
-        scores = self.scores(params)
-        yield scores if self.clusters is None else sum_by_cluster(scores, self.clusters)
+        if (key := params.tobytes()) not in self._latest_scores:
+            scores = self.scores(params)
+            summed = scores if self.clusters is None else sum_by_cluster(scores, self.clusters)
+            self._latest_scores = {key: summed}
+        yield self._latest_scores[key]
 
     def derivatives(self, params: Floats, emphasis: Floats) -> tuple[Floats, Floats]:
         """The score and information, with each event time's part multiplied by ``emphasis``."""
@@ -146,7 +150,7 @@ class PartialLikelihood:
             self._event_weights * self._tied_mean(1 / sums.total) + spared,
         )
         [scores] = self.cluster_scores(params)
-        return clustered(self.baselines(params, labels), influence, scores @ cov)
+        return clustered(self.baselines(params, labels), influence, scores, cov)
 
     def _sums(self, params: Floats) -> Sums:
         key = params.tobytes()

@@ -33,10 +33,25 @@ def test_a_clock_that_ran_on_in_a_fit_cannot_quietly_restart():
     onward = ms.cox("1", illness(), "t", "Ill", "Dead").fit()
     other = ms.as_transition(0.1)
     other.timescales = {"t": "Ill"}
+    for onset, timescales in [(other, None), (0.1, {"t": "Ill"})]:
+        with pytest.warns(ms.MsmodelsWarning, match="restarts the clock 't' at 'Ill', but"):
+            illness_death(onset, onward, timescales)
+    prevalent = ms.cox("1", patients("t", 0.25), "t").fit()
     with pytest.warns(ms.MsmodelsWarning, match="'t' restarts at 'Ill' in one transition"):
-        illness_death(other, onward)
-    illness_death(other, onward, {"t": "Ill"})
+        illness_death(other, prevalent)
+    illness_death(other, prevalent, {"t": "Ill"})
     illness_death(other, ms.poisson("1", illness(), "Ill", "Dead").fit())
+
+
+def test_rows_that_each_begin_at_0_suit_a_restart_and_recurrences_on_one_clock_do_not():
+    stays = {"left": [1, 2, 3, 4], "from": ["Well", "Ill"] * 2, "to": ["Ill", "Dead"] * 2}
+    lex = ms.Lexis(stays, {"t": 0}, {"t": "left"}, entry_state="from", exit_state="to")
+    illness_death(0.1, ms.cox("1", lex, "t", "Ill", "Dead").fit(), {"t": "Ill"})
+    rows = {"id": 1, "a": [0, 1, 3], "b": [1, 3, 4], "d": [True, True, False]}
+    states = {"entry_state": "Well", "exit_state": "Well", "event": "d"}
+    lex = ms.Lexis(rows, {"t": "a"}, {"t": "b"}, id="id", **states)
+    with pytest.warns(ms.MsmodelsWarning, match="restarts the clock 't' at 'Well', but"):
+        ms.MultiStateModel({"Well": {"Well": ms.cox("1", lex, "t").fit()}}, {"t": "Well"})
 
 
 @pytest.mark.parametrize("entry", [0, [0, 0, 0, 0.25]])
@@ -74,6 +89,14 @@ def test_a_cohort_of_patients_is_queried_though_an_earlier_fit_has_a_clock_of_it
     model = illness_death(onset, ms.cox("1", patients("t"), "t").fit())
     with pytest.warns(ms.MsmodelsWarning, match="'t', which nothing restarts"):
         model.predict(WELL, 1)
+
+
+def test_an_estimate_without_a_clock_is_queried_in_a_later_state():
+    death = ms.nelson_aalen(patients("t"))
+    with pytest.warns(ms.MsmodelsWarning, match="Ill -> Dead names no clock"):
+        illness_death(0.2, death).predict("Well", 1)
+    illness_death(0.2, death).predict("Ill", 1)
+    ms.MultiStateModel(ms.nelson_aalen(illness())).predict("Well", 1)
 
 
 def test_a_restarting_clock_at_0_waits_for_its_state():
