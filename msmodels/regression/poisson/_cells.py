@@ -17,9 +17,12 @@ from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._quadrature import gauss
 from msmodels.regression.base._sample import WeightedRecords
 from msmodels.regression.poisson._block import LiftedBlock
-from msmodels.regression.poisson._predictor import BLOCK, Predictor
+from msmodels.regression.poisson._predictor import Predictor
 
-_ORDERS = (3, 4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48)
+#: Nodes at a time: few enough for the processor's cache, and enough to keep threads busy.
+_NODES = 2**14
+#: Even under a constant rate, the product of two cubic columns needs 4 nodes.
+_ORDERS = (4, 5, 6, 7, 8, 10, 12, 16, 24, 32, 48)
 #: The bound is for the longest and steepest stretch in a cell. Most err far less.
 _SLACK = 10
 
@@ -116,7 +119,7 @@ class Cells:
             bands = [axis.bands[i] for axis, i in zip(self.axes, cell.bands, strict=True)]
             nodes, weights = gauss(self._order(cell, bands, longest) + finer)
             lift = self._lift(bands, fixed_lift)
-            for first in range(0, len(cell.owner), step := BLOCK // len(nodes)):
+            for first in range(0, len(cell.owner), step := _NODES // len(nodes)):
                 owner, left = cell.owner[first : first + step], cell.left[first : first + step]
                 width = cell.right[first : first + step] - left
                 elapsed = nodes[:, None] * width

@@ -58,6 +58,14 @@ def test_a_fit_to_many_records_is_the_plain_fit(lex, monkeypatch, formula, optio
     assert bool(used) == in_cells
 
 
+def test_the_errors_are_exact_under_a_flat_rate_too(monkeypatch):
+    life = -10 * np.log((np.arange(4000) + 0.5) / 4000)
+    model = ms.poisson("Ns(time, knots=[0, 1, 5])", grouped(t=np.minimum(life, 5), d=life < 5))
+    plain = model.fit()
+    as_if_many(monkeypatch)
+    assert_same(model.fit(), plain)
+
+
 def test_a_penalised_fit_to_many_records(lex, monkeypatch):
     model = ms.poisson("Ps(Age) + Ps(Dur) + sex", lex)
     plain = model.fit().predict_rate(lex.data[:50])
