@@ -23,7 +23,6 @@ from msmodels.lexis.construct._states import given_categories, read_labels, stat
 from msmodels.lexis.operations import _parquet
 from msmodels.lexis.partitions._column_types import Dtype, Found, common_types, types_of, with_types
 from msmodels.lexis.partitions._folders import as_rows, folder_partitions, is_folder
-from msmodels.lexis.partitions._folders import write_folder as write_folder
 from msmodels.lexis.partitions._partitions import (
     Part,
     Partitions,

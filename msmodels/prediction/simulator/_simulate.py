@@ -15,7 +15,7 @@ from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.operations._parquet import as_arrow
-from msmodels.lexis.partitions._sources import write_folder
+from msmodels.lexis.partitions._folders import write_folder
 from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics.inference._draws import Draws

@@ -1,11 +1,13 @@
 """The design rows of new persons as a fit's timescale runs, for cumulative hazards."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, warn
+from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._new_data import design_rows, require_columns
@@ -36,8 +38,10 @@ class Course:
         self._clocks = {timescale, *advancing}
         #: The terms that change.
         self.running = [term for term in moving if term.columns & self._clocks]
-        if self.running and (error := fitted.transition_check.get().error):
-            warn(f"This cumulative hazard lets terms run, and cannot be relied on: {error}")
+        # The check fails if an event lies past the knots of bs(); these rows need not.
+        with suppress(MsmodelsError):
+            if self.running and (error := fitted.transition_check.get().error):
+                warn(f"This cumulative hazard lets terms run, and cannot be relied on: {error}")
         #: The design rows, with 0 for the terms that change.
         self.fixed = design_rows(design, frame, [t for t in design.terms if t not in self.running])
         self._columns = sorted({name for term in self.running for name in term.columns})

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._risk_sets import RiskSets
 from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.transitions.forms._cox import CoxBaseline
@@ -60,6 +60,14 @@ class JumpInfluence:
         ends = self.sets.stop[self.events]
         records[self.events] += self.own * ((ends > block.start) & (ends <= block.stop))
         return np.bincount(self.clusters, records).astype(float)
+
+    def lone_strata(self, count: int) -> Bools:
+        """Which strata have fewer than two clusters at risk."""
+        rows = np.flatnonzero(self.sets.stop > self.sets.first)
+        stratum, clusters = self.strata[self.sets.first[rows]], self.clusters[rows]
+        one = np.zeros(count, dtype=np.intp)
+        one[stratum] = clusters
+        return np.bincount(stratum[clusters != one[stratum]], minlength=count) == 0
 
     def cumulative_variance(self, spans: Sequence[slice]) -> Floats:
         """The variance of its stratum's cumulative hazard, after each jump.
@@ -134,12 +142,15 @@ def clustered(
     for block, row in zip(every, root, strict=True):
         loadings[block] = np.outer(jumps[block] / jumps[block].sum(), row)
     curves = []
-    for curve, span, own in zip(baselines, spans, blocks, strict=True):
+    lone = influence.lone_strata(len(spans))
+    for curve, span, own, alone in zip(baselines, spans, blocks, lone, strict=True):
         if own:
             loadings[span] = _stretched(loadings[span], rest[span] - np.cumsum(variance[span]))
         moves = np.hstack([explained[span] @ whitener.T, loadings[span]]) / curve.jumps[:, None]
         slopes = np.pad(curve.slopes, ((0, 0), (0, len(every)))) - moves
-        curves.append(replace(curve, variance=variance[span], slopes=slopes))
+        # The jackknife of one cluster is 0, which is no estimate.
+        independent = curve.variance if alone else variance[span]
+        curves.append(replace(curve, variance=independent, slopes=slopes))
     return tuple(curves)
 
 

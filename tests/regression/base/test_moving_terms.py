@@ -92,3 +92,17 @@ def test_a_parametric_cumulative_hazard_is_the_integral_of_its_rate():
     fit = weibull("Age", cohort().split(t=0.25), "t").fit()
     area = integrate.quad(lambda t: fit.predict_rate({"t": t, "Age": 60 + t}).estimate[0], 0, 5)[0]
     assert_allclose(fit.cumulative_hazard({"t": 0, "Age": 60}, [0, 5]).estimate, [0, area], 1e-6)
+
+
+def test_a_spline_that_ends_at_its_knots_runs_within_them():
+    lex = cohort().split(t=0.25)
+    spline = ms.cox("bs(Age, df=1, degree=1)", lex, "t").fit()
+    new = {"t": 0, "Age": 60}
+    expected = ms.cox("Age", lex, "t").fit().cumulative_hazard(new, [5])
+    assert_allclose(spline.cumulative_hazard(new, [5]), expected, rtol=1e-7)
+
+
+def test_a_cumulative_hazard_says_when_the_records_were_too_long_for_it():
+    fit = ms.cox("Age", cohort().split(t=3), "t").fit()
+    with pytest.warns(ms.MsmodelsWarning, match="lets terms run, and cannot be relied on"):
+        fit.cumulative_hazard({"t": 0, "Age": 60}, [5])

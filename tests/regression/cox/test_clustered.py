@@ -107,3 +107,9 @@ def test_a_level_without_events_leaves_the_others_their_errors():
     with pytest.warns(ms.MsmodelsWarning, match="no events"):
         fit = fit_of("g", rows.assign(g=np.where(rows.id < 80, "a", "b")))
     assert_allclose(fit.cumulative_hazard({"g": "a"}, [10]).se, 3 * np.sqrt(3 / 16 / 80), rtol=1e-6)
+
+
+def test_a_stratum_of_one_person_does_not_get_an_error_of_0():
+    rows = prone(100, 4)
+    fit = fit_of("1", rows.assign(alone=rows.id == 0), strata="alone")
+    assert_allclose(fit.cumulative_hazard({"alone": True}, [10]).iloc[0, :2], [4, 2])
