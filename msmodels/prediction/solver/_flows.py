@@ -1,7 +1,8 @@
 """Follow cohorts through a block, on cells that are divided until the flows out are polynomials."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -21,6 +22,7 @@ from msmodels.numerics._collocation import (
 from msmodels.numerics._product_integral import discounted_length, propagate
 from msmodels.numerics._ties import count_before, tolerance
 from msmodels.prediction.solver._cohorts import Cohorts
+from msmodels.prediction.solver._jumps import Jumps
 from msmodels.prediction.solver._plan import MarkovBlock
 from msmodels.transitions._parts import SINCE_START
 
@@ -51,15 +53,8 @@ class Flows:
     smooth: Floats | None
     #: At each cell's end: (cells, exits, draws).
     jumps: Floats | None
-
-    def take(self, cells: Ints | slice) -> "Flows":
-        return Flows(
-            self.cohort[cells],
-            self.left[cells],
-            self.width[cells],
-            None if self.smooth is None else np.ascontiguousarray(self.smooth[:, cells]),
-            None if self.jumps is None else self.jumps[cells],
-        )
+    #: The cells with their hazards, on demand.
+    cells: Callable[[], "Cells"]
 
     def totals(self, times: Floats, discount: float) -> tuple[Ints, Floats]:
         """The cohorts, and their totals (cohorts, times + 1, exits, draws).
@@ -97,19 +92,21 @@ class Flows:
 
 
 @dataclass(frozen=True)
-class _Cells:
+class Cells:
     """Cells in order of cohort and duration, with their hazards."""
 
     cohort: Ints
     left: Floats
     width: Floats
+    #: Times the width: (nodes, cells, exits, draws).
     rates: Floats | None
-    jump_sizes: Floats | None
+    #: At each cell's end: (cells, exits, draws).
+    chances: Floats | None
 
-    def take(self, cells: Ints) -> "_Cells":
+    def take(self, cells: Ints) -> "Cells":
         rates = None if self.rates is None else self.rates.take(cells, axis=1)
-        jump_sizes = None if self.jump_sizes is None else self.jump_sizes[cells]
-        return _Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, jump_sizes)
+        chances = None if self.chances is None else self.chances[cells]
+        return Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, chances)
 
 
 def follow(
@@ -148,7 +145,7 @@ def follow(
             yield replace(flows, cohort=flows.cohort + first)
 
 
-def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
+def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> Cells:
     """Cells that end at the marks and jumps."""
     jumps = [cohorts.passing(steps.timescale, steps.times) for _, _, steps in cohorts.block.steps]
     every = [*(jump[:2] for jump in jumps), *marks, (np.arange(len(cohorts)), cohorts.length)]
@@ -161,11 +158,13 @@ def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> _Cells:
     cell[order] = np.cumsum(new) - 1
     cohort, end = cohort[new], end[new]
     left = np.where(opens[new], 0.0, np.roll(end, 1))
-    jump_sizes = _jumps_at(cohorts, jumps, cell, len(end)) if jumps else None
-    return _Cells(cohort, left, end - left, None, jump_sizes)
+    cells = np.split(cell, np.cumsum([len(jump[0]) for jump in jumps]))
+    passed = [(cells[i], cohorts.jumps(i, *jump)) for i, jump in enumerate(jumps)]
+    chances = Jumps(cohorts.block, len(end), passed).chances() if jumps else None
+    return Cells(cohort, left, end - left, None, chances)
 
 
-def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: _Cells) -> Iterator[Flows]:
+def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: Cells) -> Iterator[Flows]:
     block = cohorts.block
     carry = _carry_one if max(block.targets) < 0 else _carry_many
     if block.smooth:
@@ -175,25 +174,26 @@ def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: _Cells) -> Iterator
         cells, rounds = waiting.pop()
         cohort, left, width = cells.cohort, cells.left, cells.width
         first = np.flatnonzero(np.diff(cohort, prepend=-1))
-        present, smooth, jumps, error = carry(block, first, cells.rates, cells.jump_sizes)
-        flows = Flows(cohort, cohorts.entry[cohort] + left, width, smooth, jumps)
+        present, smooth, jumps, error = carry(block, first, cells.rates, cells.chances)
+        time = cohorts.entry[cohort] + left
         rough = ~(error <= aim) & (width > 1e-14 * left)
-        if cells.rates is not None and len(
-            brief := np.flatnonzero(rough & (width < 1e-10 * flows.left))
-        ):
+        if cells.rates is not None and len(brief := np.flatnonzero(rough & (width < 1e-10 * time))):
             # Where all leave within an instant, it does not matter when.
             rough[brief] = cells.rates[0, brief].max(axis=(1, 2)) < _BURST
         unfinished = np.bincount(cohort, rough)[cohort] > 0
         if not unfinished.all():
             done = np.flatnonzero(~unfinished) if rough.any() else slice(None)
             cohorts.check_range(cohort[done], left[done], width[done], present[done])
-            yield flows.take(done)
+            smooth = None if smooth is None else np.ascontiguousarray(smooth[:, done])
+            jumps = None if jumps is None else jumps[done]
+            kept = partial(cells.take, np.flatnonzero(~unfinished))
+            yield Flows(cohort[done], time[done], width[done], smooth, jumps, kept)
         if not rough.any():
             continue
         if rounds == _MOST_ROUNDS or np.bincount(cohort).max() > most:
             raise MsmodelsError(
                 f"The rates out of {block.exits[0].origin!r} and on could not be integrated near "
-                f"time {flows.left[rough][0]:g}: one is unbounded there, or it is noisy. A rate "
+                f"time {time[rough][0]:g}: one is unbounded there, or it is noisy. A rate "
                 "must be a fixed function of each row, and not of chance or of the other rows."
             )
         # Cohorts that have grown large go on in smaller batches.
@@ -205,7 +205,7 @@ def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: _Cells) -> Iterator
             waiting.append((finer, rounds + 1))
 
 
-def _divide(cohorts: Cohorts, quad: Rule, cells: _Cells, rough: Bools, far_off: Bools) -> _Cells:
+def _divide(cohorts: Cohorts, quad: Rule, cells: Cells, rough: Bools, far_off: Bools) -> Cells:
     assert cells.rates is not None
     total = np.abs(cells.rates[:2, ..., 0]).sum(axis=2)
     kind = np.where((total[0] > 2.5 * total[1]) | (total[0] > _BURST), 2, far_off)
@@ -216,81 +216,39 @@ def _divide(cohorts: Cohorts, quad: Rule, cells: _Cells, rough: Bools, far_off: 
     cells.width[new] *= end - begin
     assert cells.rates is not None
     cells.rates[:, new] = cohorts.rates(quad, cells.cohort[new], cells.left[new], cells.width[new])
-    if cells.jump_sizes is not None:
-        cells.jump_sizes[new[end < 1]] = 0.0
+    if cells.chances is not None:
+        cells.chances[new[end < 1]] = 0.0
     return cells
 
 
-def _jumps_at(
-    cohorts: Cohorts, jumps: list[tuple[Ints, Floats, Ints]], cell: Ints, cells: int
-) -> Floats:
-    """The jump in each exit's cumulative hazard at each cell's end: (cells, exits, draws)."""
-    block, done = cohorts.block, 0
-    shape = (cells, len(block.exits), cohorts.columns)
-    sizes = {steps.probability: np.zeros(shape) for _, _, steps in block.steps}
-    for number, ((place, _, steps), passed) in enumerate(zip(block.steps, jumps, strict=True)):
-        if count := len(passed[0]):
-            added = cohorts.jumps(number, *passed)
-            sizes[steps.probability][:, place] += sum_by(cell[done : done + count], added, cells)
-            done += count
-    if True in sizes:
-        total = _from_same_state(block, sizes[True])
-        if total[:, :, 0].max() > 1 + 1e-9:
-            state = block.exits[int(total[:, :, 0].max(axis=0).argmax())].origin
-            raise MsmodelsError(
-                f"The jumps out of {state!r} sum to {total[:, :, 0].max():g} at one time. They are "
-                "chances of leaving, so they must not sum to more than 1."
-            )
-        # Chances that sum to d act as hazards that sum to -log(1 - d).
-        total = total.clip(1e-300)
-        sizes[True] *= -np.log1p(-np.minimum(total, 1 - 1e-16)) / total
-    first, *others = sizes.values()
-    return sum(others, first)
-
-
-def _chances(block: MarkovBlock, jump_sizes: Floats) -> Floats:
-    """The chance of each exit at each cell's end, for those who are in its origin."""
-    total = np.minimum(-_from_same_state(block, jump_sizes), -1e-300)
-    return jump_sizes * (np.expm1(total) / total)
-
-
-def _from_same_state(block: MarkovBlock, values: Floats) -> Floats:
-    """For each exit (axis 1), the sum over the exits from its origin."""
-    if block.states == 1:
-        return values if len(block.exits) == 1 else values.sum(axis=1, keepdims=True)
-    totals = np.zeros((len(values), block.states, values.shape[2]))
-    for place, origin in enumerate(block.origins):
-        totals[:, origin] += values[:, place]
-    return totals[:, block.origins]
-
-
 def _carry_one(
-    block: MarkovBlock, first: Ints, rates: Floats | None, jump_sizes: Floats | None
+    block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None
 ) -> Carried:
     """Carry lives in one state across cells: the smooth hazards within each, then its jumps."""
     flows, jumps, hazard, error = None, None, np.zeros(1), np.zeros((1, 1))
     if rates is not None:
         flows, hazard, error = leave_state(rates)
-    total = hazard if jump_sizes is None else hazard + _from_same_state(block, jump_sizes)[:, 0]
+    total = hazard
+    if chances is not None:
+        total = hazard - np.log1p(-np.minimum(block.from_same_state(chances)[:, 0], 1 - 1e-16))
     present = np.exp(-sum_before(np.minimum(total, 40.0), first))
     if flows is not None:
         flows *= present[:, None]
         error = error * present
-    if jump_sizes is not None:
-        jumps = _chances(block, jump_sizes) * (present * np.exp(-hazard))[:, None]
+    if chances is not None:
+        jumps = chances * (present * np.exp(-hazard))[:, None]
     return present[:, :1], flows, jumps, error.mean(axis=1)
 
 
 def _carry_many(
-    block: MarkovBlock, first: Ints, rates: Floats | None, jump_sizes: Floats | None
+    block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None
 ) -> Carried:
     """As `_carry_one`, for states with moves between them: the product integral."""
     identity = np.eye(block.states)
-    within = None if rates is None else collocate(_generators(block, rates))
-    chances = None if jump_sizes is None else _chances(block, jump_sizes)
-    steps = identity if chances is None else _generators(block, chances) + identity
+    within = None if rates is None else collocate(block.generators(rates))
+    steps = identity if chances is None else block.generators(chances) + identity
     if within is not None:
-        steps = within[-1] if jump_sizes is None else within[-1] @ steps
+        steps = within[-1] if chances is None else within[-1] @ steps
     cohort, rank = expand(np.diff(first, append=len(steps)))
     padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
     padded[...] = identity
@@ -305,14 +263,3 @@ def _carry_many(
         flows = as_collocated(flows)
     jumps = None if chances is None else chances * at_end[..., block.origins].swapaxes(1, 2)
     return (present if rates is None else at_end + present)[:, 0], flows, jumps, error
-
-
-def _generators(block: MarkovBlock, hazards: Floats) -> Floats:
-    """From hazards (..., exits, draws) to (..., draws, states, states)."""
-    matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], block.states, block.states))
-    for place, (origin, target) in enumerate(zip(block.origins, block.targets, strict=True)):
-        if target != origin:
-            matrices[..., origin, origin] -= hazards[..., place, :]
-            if target >= 0:
-                matrices[..., origin, target] += hazards[..., place, :]
-    return matrices

@@ -11,7 +11,8 @@ from functools import cached_property
 import numpy as np
 
 from msmodels.inputs._states import State
-from msmodels.numerics._arrays import Bools, Column, Floats
+from msmodels.numerics._arrays import Bools, Column, Floats, Ints
+from msmodels.numerics._product_integral import reachable
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start, trial_values
 from msmodels.timescales._dependence import Dependence
@@ -34,6 +35,8 @@ class MarkovBlock:
     targets: list[int]
     #: For each exit, the columns that restart or count and that it does not read.
     unread: tuple[frozenset[str], ...]
+    #: For each exit, whether it is one of `Graph.recurrent`.
+    recurrent: Bools
     #: The clocks that are 0 at entry.
     restarted: frozenset[str] = frozenset()
     #: For each exit that leads into another block, the number of that block.
@@ -56,6 +59,31 @@ class MarkovBlock:
         bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
         ends = (Dependence.on([x.timescale], {x.timescale: [x.first, x.last]}) for x in bases)
         return Dependence.combine([*(part.dependence for _, part in self.smooth), *ends]).breaks
+
+    def from_same_state(self, values: Floats) -> Floats:
+        """For each exit (axis 1), the sum over the exits from its origin."""
+        if self.states == 1:
+            return values if len(self.exits) == 1 else values.sum(axis=1, keepdims=True)
+        totals = np.zeros((len(values), self.states, values.shape[2]))
+        for place, origin in enumerate(self.origins):
+            totals[:, origin] += values[:, place]
+        return totals[:, self.origins]
+
+    def generators(self, hazards: Floats) -> Floats:
+        """From hazards (..., exits, draws) to (..., draws, states, states)."""
+        matrices = np.zeros((*hazards.shape[:-2], hazards.shape[-1], self.states, self.states))
+        for place, (origin, target) in enumerate(zip(self.origins, self.targets, strict=True)):
+            if target != origin:
+                matrices[..., origin, origin] -= hazards[..., place, :]
+                if target >= 0:
+                    matrices[..., origin, target] += hazards[..., place, :]
+        return matrices
+
+    @cached_property
+    def change(self) -> Floats:
+        """(exits, states): what each exit does to the count in each state."""
+        one = np.eye(self.states + 1)[:, :-1]
+        return one[self.targets] - one[self.origins]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +118,16 @@ class Plan:
                 return moves
         return None
 
+    @cached_property
+    def ahead(self) -> list[Ints]:
+        """For each block, the numbers of its own exits and of those that can follow them."""
+        moves = np.zeros((len(self.blocks),) * 2, bool)
+        owns = np.zeros((len(self.blocks), self.exits), bool)
+        for number, block in enumerate(self.blocks):
+            moves[number, [to for _, to in block.onward]] = True
+            owns[number, block.numbers] = True
+        return [np.flatnonzero(row) for row in reachable(moves) @ owns]
+
 
 def plans_for(graph: Graph, start: Start) -> dict[int, Plan]:
     """A plan for each state that rows start in, or `Unsolvable`."""
@@ -116,6 +154,7 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
             [states.index(exit.origin) for exit in exits],
             [states.index(exit.target) if exit.target in states else -1 for exit in exits],
             tuple(changing - reads[exit] for exit in exits),
+            np.array([exit in graph.recurrent for exit in exits], bool),
             restarted,
         )
 
@@ -123,16 +162,20 @@ def _plan(graph: Graph, start: Start, state: int) -> Plan:
         read = frozenset[str]().union(*(reads[on] for on in graph.leaving(exit.target)))
         return exit.target, exit.restarts & read
 
-    entries = list(dict.fromkeys(entry(x) for x in reached if x.target not in graph.absorbing))
+    def enters(exit: Exit) -> bool:
+        return exit.target not in graph.absorbing and exit not in graph.recurrent
+
+    entries = list(dict.fromkeys(map(entry, filter(enters, reached))))
     if not any(restarted for _, restarted in entries):
         together = dict.fromkeys([first, *(exit.origin for exit in reached)])
         return Plan((block(list(together)),), len(graph.exits), final)
     blocks = []
     for target, restarted in [(first, frozenset[str]()), *entries]:
         one = block([target], restarted)
-        moves = [(i, x) for i, x in enumerate(one.exits) if x.target not in graph.absorbing]
-        onward = tuple((i, 1 + entries.index(entry(exit))) for i, exit in moves)
-        blocks.append(replace(one, targets=[-1] * len(one.exits), onward=onward))
+        onward = tuple(
+            (i, 1 + entries.index(entry(x))) for i, x in enumerate(one.exits) if enters(x)
+        )
+        blocks.append(replace(one, targets=np.where(one.recurrent, 0, -1).tolist(), onward=onward))
     origins = np.array([graph.number[exit.origin] for exit in graph.exits])
     return Plan(tuple(blocks), len(origins), final, origins == state, graph.change()[:, origins])
 
@@ -148,7 +191,7 @@ def _refuse_memory(graph: Graph, reads: dict[Exit, frozenset[str]]) -> None:
             if any(name in other.increments and is_after(exit, other) for other in reads):
                 raise Unsolvable(f"{exit} reads the count {name!r} of past events")
             # The clock runs on through a move that does not restart it.
-            for move in reads:
+            for move in (x for x in reads if x not in graph.recurrent):
                 carried = move.target == exit.origin and name not in move.restarts
                 if carried and any(name in x.restarts and is_after(move, x) for x in reads):
                     raise Unsolvable(
