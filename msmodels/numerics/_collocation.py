@@ -3,6 +3,7 @@
 Rates are given at the nodes of each cell and times its width, shaped (nodes, cells, exits, draws).
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -89,9 +90,10 @@ def _powers(z: Floats, count: int) -> Floats:
     return powers
 
 
-def apply(matrix: Floats, values: Floats) -> Floats:
+def apply(matrix: Floats | sparse.csc_array, values: Floats) -> Floats:
     """A vector or matrix times the first axis of the values."""
-    return (matrix @ values.reshape(len(values), -1)).reshape(matrix.shape[:-1] + values.shape[1:])
+    flat = values.reshape(len(values), math.prod(values.shape[1:]))
+    return (matrix @ flat).reshape(matrix.shape[:-1] + values.shape[1:])
 
 
 def sum_by(place: Ints, values: Floats, size: int, weights: Floats | None = None) -> Floats:
@@ -132,23 +134,39 @@ def leave_state(rates: Floats) -> tuple[Floats, Floats, Floats]:
     return flows, hazard, error
 
 
+def later_integrals(order: int) -> Floats:
+    """From the values at all nodes but the first, to the integrals up to those nodes."""
+    return _without_first(order)[0]
+
+
+def _system(generators: Floats) -> Floats:
+    """The collocation equations (cells, size, size), transposed, from (nodes, cells, S, S)."""
+    integrals, later = later_integrals(len(generators)), generators[1:].transpose(1, 3, 0, 2)
+    size = len(integrals) * generators.shape[-1]
+    system = (-integrals[:, None, :, None] * later[:, None]).reshape(-1, size, size)
+    np.einsum("nii->ni", system)[...] += 1.0
+    return system
+
+
+def collocation_inverse(generators: Floats) -> Floats:
+    """The rows at the later nodes, side by side, are copies of the first row times this."""
+    return np.linalg.inv(_system(generators)).astype(float, copy=False).swapaxes(1, 2)
+
+
 def collocate(generators: Floats) -> Floats:
     """From the generators (nodes, ..., S, S): the steps from a cell's start to each node.
 
     The equations hold at all nodes but the first, which damps rates far too fast for the cell.
     """
     order, states = len(generators), generators.shape[-1]
-    integrals, size = _without_first(order)[0], (order - 1) * states
-    flat = generators[1:].reshape(order - 1, -1, states, states)
-    steps = np.empty((order, *flat.shape[1:]))
+    flat = generators.reshape(order, -1, states, states)
+    steps = np.empty(flat.shape)
     steps[0] = np.eye(states)
     start = np.tile(np.eye(states), (order - 1, 1))[None]
-    stride = max(1, _NUMBERS_AT_ONCE // size**2)
+    stride = max(1, _NUMBERS_AT_ONCE // ((order - 1) * states) ** 2)
     for first in range(0, flat.shape[1], stride):
-        some = flat[:, first : first + stride].transpose(1, 3, 0, 2)
-        system = (-integrals[:, None, :, None] * some[:, None]).reshape(-1, size, size)
-        np.einsum("nii->ni", system)[...] += 1.0
-        solved = np.linalg.solve(system, start).reshape(-1, order - 1, states, states)
+        solved = np.linalg.solve(_system(flat[:, first : first + stride]), start)
+        solved = solved.reshape(-1, order - 1, states, states)
         steps[1:, first : first + stride] = solved.transpose(1, 0, 3, 2)
     return steps.reshape(generators.shape)
 

@@ -185,6 +185,7 @@ class MultiStateModel:
         *,
         n: ArrayLike | str | None = None,
         process: str | None = None,
+        variance: str = "draws",
     ) -> "Prediction":
         """The probability of each state over time, averaged over the start rows.
 
@@ -210,6 +211,9 @@ class MultiStateModel:
             Each draw takes a tenth as many. No lives are kept, so memory does not limit ``n``.
         process : str, optional
             For a model made by `combine`: report this process's states, and not the joint ones.
+        variance : {"draws", "delta"}
+            "delta" gives delta-method errors, with no random numbers and at less cost. It needs
+            a model that can be solved.
 
         Returns
         -------
@@ -229,7 +233,7 @@ class MultiStateModel:
         # Imported late: the solver loads parts of SciPy that a simulation does not need.
         from msmodels.prediction._predict import predict
 
-        request = Request(times, by, weights, ci, draws, method, rng, n, process)
+        request = Request(times, by, weights, ci, draws, method, rng, n, process, variance)
         return predict(self._graph, start, request, executor)
 
     def save(self, path: str | os.PathLike[str]) -> None:

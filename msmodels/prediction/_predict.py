@@ -12,16 +12,20 @@ from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import level
 from msmodels.numerics.parallel._chunks import Executor, root_seed
+from msmodels.numerics.parallel._memory import refuse_if_too_large, refuse_if_too_many
 from msmodels.prediction._results import Prediction
-from msmodels.prediction._runs import Runs
+from msmodels.prediction._runs import PROBABILITY, Runs
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._read import read_population
 from msmodels.prediction.setup._study import Population, Request, Study
 from msmodels.prediction.setup._totals import REPLICATES, View
+from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.prediction.solver._plan import Unsolvable, plans_for
-from msmodels.prediction.solver._solve import draws_at_once
+from msmodels.prediction.solver._tasks import draws_at_once
+from msmodels.timescales._dependence import Dependence
 
 _METHODS = ("auto", "solve", "simulate")
+_VARIANCES = ("draws", "delta")
 _NUMBERS_AT_ONCE = 8_000_000
 
 
@@ -34,7 +38,8 @@ def predict(graph: Graph, start: Any, request: Request, executor: Executor | Non
     runs = Runs(study)
     batches = runs.totals(executor=executor)
     # 4. Find the estimates and their limits, and label them.
-    return Prediction(runs, runs.summarise(totals.map(study.view.prob) for totals in batches))
+    probs = (totals.map(study.view.prob) for totals in batches)
+    return Prediction(runs, runs.summarise(probs, PROBABILITY))
 
 
 def plan(populations: Sequence[Population], request: Request) -> list[Study]:
@@ -45,16 +50,29 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
     views = [_view(one.graph, times, request.process) for one in populations]
     ci = None if request.ci is None else level(request.ci)
     check_draws(request.draws)
+    if request.variance not in _VARIANCES:
+        raise unknown("variance", request.variance, _VARIANCES)
+    variance = None if ci is None else request.variance
     for one in populations:
         if np.isinf(times[-1]):
             one.graph.require_absorption(np.unique(one.start.state).tolist())
         if ci is not None:
             one.graph.warn_of_unknown_covariance()
-    method, seed = _choose_method(populations, request.method), root_seed(request.rng)
+    method, seed = _choose_method(populations, request.method, variance), root_seed(request.rng)
     estimates = tuple(estimate for one in populations for estimate in one.graph.estimates())
-    draws = int(request.draws) if ci is not None and estimates else 0
+    uncertainty = Uncertainty(one.graph for one in populations)
+    parts = (part for one in populations for exit in one.graph.exits for part in exit.parts)
+    columns = Dependence.combine(part.dependence for part in parts).columns
+    draws = int(request.draws) if variance == "draws" and estimates else 0
     copies = 1 + 2 * draws + (REPLICATES if method == "simulate" else 0)
+    if method == "solve" and variance is not None:
+        copies += uncertainty.size
     width = (len(times) + 1) * max(len(x.graph.exits) + len(x.graph.states) for x in populations)
+    refuse_if_too_large(
+        8 * copies * width,
+        f"The errors of one group at {len(times):,} times",
+        "Ask for fewer times or draws. The reporting times do not affect accuracy.",
+    )
     return [
         Study(
             **vars(one),
@@ -62,9 +80,12 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
             times=times,
             method=method,
             ci=ci,
+            variance=variance,
             draws=draws,
             seed=seed,
             estimates=estimates,
+            uncertainty=uncertainty,
+            columns=columns,
             draws_at_once=min(draws_at_once(x.graph) for x in populations),
             groups_at_once=max(1, _NUMBERS_AT_ONCE // (copies * width)),
         )
@@ -75,22 +96,26 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
 def check_draws(draws: int) -> None:
     if not isinstance(draws, Integral) or int(draws) < 2:
         raise MsmodelsError(f"draws must be a whole number, 2 or more, not {draws!r}.")
+    refuse_if_too_many(int(draws), "draws")
 
 
-def _choose_method(populations: Sequence[Population], method: str) -> str:
+def _choose_method(populations: Sequence[Population], method: str, variance: str | None) -> str:
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)
+    if method == "simulate" and variance == "delta":
+        raise MsmodelsError("variance='delta' needs the solver. Use method='auto', or draws.")
     if method == "simulate":
         return method
     try:
         for one in populations:
             plans_for(one.graph, one.start)
     except Unsolvable as reason:
-        if method == "auto":
+        if method == "auto" and variance != "delta":
             return "simulate"
+        remedy = "variance='draws' and " * (variance == "delta") + "method='simulate' or 'auto'"
         raise MsmodelsError(
             f"This model cannot be solved: {reason}, and the solver knows only the time and when "
-            "the current state was entered. Use method='simulate' or 'auto'."
+            f"the current state was entered. Use {remedy}."
         ) from None
     return "solve"
 

@@ -9,7 +9,8 @@ import pandas as pd
 
 from msmodels.inputs._states import state_code
 from msmodels.numerics._arrays import Floats
-from msmodels.prediction._runs import Columns, Runs
+from msmodels.numerics._product_integral import discounted_length
+from msmodels.prediction._runs import PROBABILITY, Columns, Runs
 from msmodels.prediction.setup._totals import Totals, with_infinity
 from msmodels.reporting._groups import labels
 from msmodels.reporting._occupancy import Occupancy
@@ -87,9 +88,9 @@ class Prediction(Occupancy):
         *outer, pair = (index.get_level_values(i) for i in range(index.nlevels))
         origins, targets = zip(*pairs, strict=True)
         ends = [labels(origins, "from_state").take(pair), labels(targets, "to_state").take(pair)]
-        columns = self._runs.summarise(
-            totals.map(self._view.moves) for totals in self._runs.totals()
-        )
+        batches = (totals.map(self._view.moves) for totals in self._runs.totals())
+        # A move that no life can make twice has a probability.
+        columns = self._runs.summarise(batches, (0.0, np.where(self._view.repeats, np.inf, 1.0)))
         return as_frame(columns, pd.MultiIndex.from_arrays([*outer, *ends]))
 
     def ever_entered(self, state: Hashable) -> pd.DataFrame:
@@ -123,7 +124,7 @@ class Prediction(Occupancy):
         stop_in = tuple(inside) if returns else ()
         entered = partial(replace(view, graph=graph.stopped_in(stop_in)).entered, inside=inside)
         batches = (totals.map(entered) for totals in self._runs.totals(stop_in=stop_in))
-        return as_frame(self._runs.summarise(batches), self._index)
+        return as_frame(self._runs.summarise(batches, PROBABILITY), self._index)
 
     def _time_parts(
         self, discount: float, values: Floats
@@ -134,7 +135,14 @@ class Prediction(Occupancy):
 
     def _valued_time(self, discount: float, values: Floats) -> Columns:
         batches = self._time_parts(discount, values)
-        return self._runs.summarise(parts.map(with_infinity) for parts in batches)
+        within = self._time_range(discount, values)
+        return self._runs.summarise((parts.map(with_infinity) for parts in batches), within)
+
+    def _time_range(self, discount: float, values: Floats) -> tuple[Floats, Floats]:
+        """The least and the most that each sum of valued time can be."""
+        span = discounted_length(0.0, self._times[-1], discount)
+        low, high = values.min(axis=0), values.max(axis=0)
+        return np.where(low == 0, 0, span) * low, np.where(high == 0, 0, span) * high
 
     def _columns(self) -> dict[str, pd.DataFrame | None]:
         return super()._columns() | {"simulation_se": self.simulation_se}

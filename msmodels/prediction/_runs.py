@@ -9,20 +9,21 @@ from msmodels._messages import warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
+from msmodels.numerics.inference._intervals import limits
+from msmodels.numerics.inference._percentiles import corrected_limits
 from msmodels.numerics.parallel._chunks import Executor
 from msmodels.prediction.setup._start import fingerprint
 from msmodels.prediction.setup._study import Study
-from msmodels.prediction.setup._totals import Curves, Totals
+from msmodels.prediction.setup._totals import STEP, Curves, Totals
 from msmodels.prediction.simulator._tally import simulated
-from msmodels.prediction.solver._solve import SAMPLE, solved
+from msmodels.prediction.solver._solve import solved
 
 _RUNS_KEPT = 3
-_TOO_FEW_ROWS = (
-    "The draws use samples of a large population: give all scenarios the same rows in the same "
-    f"order, or put unusual rows in a by= group of at most {2 * SAMPLE}."
-)
 
 Columns = dict[str, Floats]
+#: The least and the most that a quantity can be.
+Range = tuple[Floats | float, Floats | float]
+PROBABILITY: Range = (0.0, 1.0)
 
 
 @dataclass(eq=False)
@@ -61,41 +62,44 @@ class Runs:
                 self._kept[discount, stop_in] = totals
             yield totals
 
-    def summarise(self, batches: Iterable[Totals[Floats]]) -> Columns:
+    def summarise(self, batches: Iterable[Totals[Floats]], within: Range) -> Columns:
         """A quantity's estimate and errors, each (groups, ...)."""
-        return joined([self._summary(totals) for totals in batches])
+        return joined([self._summary(totals, within) for totals in batches])
 
-    def _summary(self, totals: Totals[Floats]) -> Columns:
+    def _summary(self, totals: Totals[Floats], within: Range) -> Columns:
         estimate, ci = totals.estimate[0], self.study.ci
         columns = {"estimate": estimate}
         with np.errstate(invalid="ignore"):
-            if ci is not None:
+            if ci is not None and totals.perturbed is not None:
+                se = np.sqrt(np.square(totals.perturbed - estimate).sum(axis=0)) / STEP
+                lower, upper = limits_within(estimate, se, ci, *within)
+                columns |= {"se": se, "lower": lower, "upper": upper}
+            elif ci is not None:
                 draws = self._denoised(totals) if len(totals.draws) else np.stack([estimate] * 2)
                 columns |= spread(draws, ci)
+                if self.study.uncertainty.has_jumps:
+                    columns["lower"], columns["upper"] = corrected_limits(draws, estimate, ci)
             if count := len(totals.replicates):
                 squares = ((totals.replicates - estimate) ** 2).sum(axis=0)
                 columns["simulation_se"] = np.sqrt(squares * count / (count - 1))
         return columns
 
     def _denoised(self, totals: Totals[Floats]) -> Floats:
-        """The draws, shrunk by the share of their variance that is due to chance lives or rows."""
+        """The draws, shrunk by the share of their variance that is due to chance lives."""
         estimate, drawn = totals.estimate[0], totals.draws
         noise, total = ((totals.half_draws - drawn) ** 2).mean(axis=0), drawn.var(axis=0, ddof=1)
         noisy = np.isfinite(total) & (total > 1e-18) & (noise > 0)
         if not noisy.any():
             return drawn
         share = np.divide(noise, total, out=np.zeros(total.shape), where=noisy)
-        simulated = self.study.method == "simulate"
         if np.median(share[noisy]) > 0.8:
             self._warn_once(
                 "Noise in the draws swamps the parameters' uncertainty, so the intervals are "
-                "imprecise and probably too wide. "
-                + ("Raise n, the lives for each start row." if simulated else _TOO_FEW_ROWS)
+                "imprecise and probably too wide. Raise n, the lives for each start row."
             )
         # A variance too small to be told from the noise is not taken for none.
         kept = np.fmin(np.fmax(1 - share, 2 * share / np.sqrt(len(drawn))), 1)
-        mean = drawn.mean(axis=0)
-        shrunk = (estimate if simulated else mean) + (drawn - mean) * np.sqrt(kept)
+        shrunk = estimate + (drawn - drawn.mean(axis=0)) * np.sqrt(kept)
         low, high = np.minimum(drawn.min(axis=0), estimate), np.maximum(drawn.max(axis=0), estimate)
         return np.where(noisy, np.clip(shrunk, low, high), drawn)
 
@@ -118,6 +122,28 @@ class Runs:
 
 def joined(parts: list[Columns]) -> Columns:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def limits_within(
+    estimate: Floats, se: Floats, ci: float, low: Floats | float, high: Floats | float
+) -> tuple[Floats, Floats]:
+    """Normal limits on the logit scale of a range, or the log scale if it has only one end."""
+    with np.errstate(all="ignore"):
+        below, above = estimate - low, high - estimate
+        # The reciprocal of the room to an end that does not exist is 0.
+        down, up = 1 / below, 1 / above
+        plain = [np.where(np.isinf(estimate), estimate, x) for x in limits(estimate, se, ci)]
+        room = np.minimum(below, above)
+        # So near an end, the estimate and its error are both the solver's noise.
+        usable = (room > 0) & (down + up > 0) & ((room > se) | (room > 1e-6 * (below + above)))
+        usable |= (room > 1e-9) & np.isinf(below + above) & (down + up > 0)
+        reach = (plain[1] - estimate) * (down + up)
+        shrunk, grown = -np.expm1(-reach), np.exp(-reach)
+        curved = estimate - shrunk / (down + up * grown), estimate + shrunk / (up + down * grown)
+    lower, upper = (
+        np.where(usable, a, b).clip(low, high) for a, b in zip(curved, plain, strict=True)
+    )
+    return lower, upper
 
 
 def spread(draws: Floats, ci: float) -> Columns:

@@ -1,4 +1,4 @@
-"""Contrasts between predictions, with intervals from draws that the scenarios share."""
+"""Contrasts between predictions, with intervals from errors that the scenarios share."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -16,10 +16,11 @@ from msmodels.numerics.parallel._chunks import Executor, Rng
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction._predict import plan
 from msmodels.prediction._results import Prediction, as_frame
-from msmodels.prediction._runs import Columns, Runs, joined
+from msmodels.prediction._runs import PROBABILITY, Columns, Range, Runs, joined
 from msmodels.prediction.setup._read import read_population
 from msmodels.prediction.setup._study import Population, Request, Study
 from msmodels.prediction.setup._totals import Totals, with_infinity
+from msmodels.prediction.solver._solve import with_shared_rows
 from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import By, Groups, labels
 
@@ -39,17 +40,18 @@ def compare_scenarios(
     executor: Executor | None = None,
     n: ArrayLike | str | None = None,
     process: str | None = None,
+    variance: str = "draws",
 ) -> "Comparison":
     """Predict under several scenarios, and contrast each with the first.
 
-    A fit that appears in several scenarios has the same draws in all of them, so the intervals
+    A fit that appears in several scenarios has the same errors in all of them, so the intervals
     are those of the contrasts. If one scenario must be simulated, all are.
 
     Parameters
     ----------
     scenarios : dict
         Each scenario's name, and its model and start rows. States and groups are matched by label.
-    times, ci, by, weights, draws, method, rng, executor, n, process
+    times, ci, by, weights, draws, method, rng, executor, n, process, variance
         As in `MultiStateModel.predict`.
 
     Returns
@@ -68,18 +70,18 @@ def compare_scenarios(
     treated  5.0  Alive    0.2387
                   Dead    -0.2387
     """
-    request = Request(times, by, weights, ci, draws, method, rng, n, process)
-    studies = plan(_read(scenarios, request), request)
+    request = Request(times, by, weights, ci, draws, method, rng, n, process, variance)
+    studies = with_shared_rows(plan(_read(scenarios, request), request))
     runs = [Runs(_same_states(k, x, studies[0])) for k, x in zip(scenarios, studies, strict=True)]
     probs: list[list[Columns]] = [[] for _ in runs]
     contrasts: dict[str, list[Columns]] = {contrast: [] for contrast in _CONTRASTS}
     for batch in zip(*(one.totals(executor=executor) for one in runs), strict=True):
         each = [totals.map(one.study.view.prob) for one, totals in zip(runs, batch, strict=True)]
         for parts, one, prob in zip(probs, runs, each, strict=True):
-            parts.append(one.summarise([prob]))
+            parts.append(one.summarise([prob], PROBABILITY))
         for contrast, parts in contrasts.items():
             compared = Totals.zip(each).map(partial(_against_first, contrast=contrast))
-            parts.append(runs[0].summarise([compared]))
+            parts.append(runs[0].summarise([compared], _range(contrast, *PROBABILITY)))
     predictions = dict(zip(scenarios, map(Prediction, runs, map(joined, probs)), strict=True))
     return Comparison(predictions, *(joined(parts) for parts in contrasts.values()))
 
@@ -164,7 +166,8 @@ class Comparison(Displayed):
 
         each = (one._time_parts(rate, worth) for one in self.scenarios.values())
         batches = (Totals.zip(batch).map(compared) for batch in zip(*each, strict=True))
-        columns = self._first._runs.summarise(batches)
+        within = _range(contrast, *self._first._time_range(rate, worth))
+        columns = self._first._runs.summarise(batches, within)
         return self._frame(columns, *([] if total else [self._first.prob.columns]))
 
     def plot(self, *args: Any, **options: Any) -> Any:
@@ -208,6 +211,15 @@ def _against_first(values: Sequence[Floats], contrast: str) -> Floats:
             return others / first
         # Rounding is not reported as an effect.
         return np.where(np.abs(others - first) < 1e-10 * np.abs(first), 0.0, others - first)
+
+
+def _range(contrast: str, low: Floats | float, high: Floats | float) -> Range:
+    """That of a contrast between two quantities in the given range."""
+    if contrast == "ratio":
+        one_sign = (np.asarray(low) >= 0) | (np.asarray(high) <= 0)
+        return np.where(one_sign, 0.0, -np.inf), np.inf
+    with np.errstate(invalid="ignore"):
+        return np.subtract(low, high), np.subtract(high, low)
 
 
 def _read(scenarios: Any, request: Request) -> list[Population]:

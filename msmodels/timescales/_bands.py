@@ -87,7 +87,7 @@ def _multiples(width: float, what: str, starts: Floats, ends: Floats) -> Floats:
         return np.zeros(1)
     low, high = starts[known].min(), ends[known].max()
     first, last = np.floor(low / width), np.floor((high + tolerance(high)) / width) + 1
-    refuse_if_too_many(last - first, "times", f"{what}: a width of {width:g}")
+    refuse_if_too_many(last - first, "breaks", f"{what}: a width of {width:g}")
     refuse_if_too_large(
         64 * (last - first), f"{last - first:,.0f} bands of width {width:g}", "Use wider bands."
     )

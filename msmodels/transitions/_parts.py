@@ -9,7 +9,7 @@ a Cox baseline or a Nelson-Aalen estimate at random, for intervals.
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_covariate
 from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics._ties import count_through
+from msmodels.numerics.inference._differences import log_slopes
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.timescales._dependence import Dependence
 
@@ -54,6 +55,12 @@ class Multiplier(ABC):
     @abstractmethod
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         """The multiplier. A row's value must not depend on the other rows."""
+
+    def log_slopes(self, frame: Frame) -> tuple[Ints, Floats]:
+        """The parameters that it may read, and its log's derivatives (rows, those) in them."""
+        assert self.estimate is not None
+        places, slopes = log_slopes(partial(self.values, frame), self.estimate)
+        return places, np.broadcast_to(slopes, (frame.size, len(places)))
 
     @property
     def columns(self) -> frozenset[str] | None:

@@ -15,6 +15,7 @@ _PAGES_IN_USE = Path("/proc/self/statm")
 #: The most of each kind that is accepted whatever the memory, and what to do instead.
 _MOST = {
     "times": (10**7, "The reporting times do not affect accuracy, so ask only for those needed."),
+    "breaks": (10**7, "Use wider bands."),
     "draws": (10**6, "A few thousand fix an interval to two digits."),
     "lives": (10**11, "A hundred million fix a probability to four decimals."),
     "knots": (10**3, "A handful is usual, and a few dozen with a penalty."),

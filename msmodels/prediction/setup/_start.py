@@ -54,7 +54,7 @@ class Start:
             {name: values[rows] for name, values in self.covariates.items()},
         )
 
-    def columns(self, read: Collection[str] | None, rows: Ints) -> dict[str, Column]:
+    def columns(self, read: Collection[str] | None, rows: Ints | slice) -> dict[str, Column]:
         """The values at the start of the columns that are read (all of them, for None)."""
         every = {**self.clocks, **self.counts, **self.covariates}
         return {k: values[rows] for k, values in every.items() if read is None or k in read}

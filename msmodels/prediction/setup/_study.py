@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics.inference._draws import Estimate
+from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.parallel._chunks import Rng
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.setup._totals import View
+from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.reporting._groups import By, Groups
 
 
@@ -27,6 +28,7 @@ class Request:
     rng: Rng
     n: ArrayLike | str | None
     process: str | None
+    variance: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +56,26 @@ class Study(Population):
     times: Floats
     method: str
     ci: float | None
-    #: 0 if no intervals are wanted or nothing is uncertain.
+    #: "draws" or "delta"; None if no intervals are wanted.
+    variance: str | None
+    #: 0 if none are wanted or nothing is uncertain.
     draws: int
     seed: int
     #: The fits of all the scenarios that share draws.
     estimates: tuple[Estimate, ...]
+    uncertainty: Uncertainty
+    #: The columns that any of those scenarios reads; None if one may read any.
+    columns: frozenset[str] | None
     #: To bound the memory. Scenarios must agree on both, so that their draws and groups pair up.
     draws_at_once: int
     groups_at_once: int
+    #: For each row, a number for the other scenarios that have it too.
+    shared: Ints | None = None
+
+    def changes(self, block: int) -> Floats:
+        """`Uncertainty.changes` for one of the solver's blocks of draws."""
+        size = min(self.draws_at_once, self.draws - block * self.draws_at_once)
+        # The solver puts the estimate in place of a block's first draw.
+        return self.uncertainty.changes(Draws.over(self.estimates, self.seed, block, 1 + size))[
+            :, 1:
+        ]

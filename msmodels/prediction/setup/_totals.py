@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from msmodels.inputs._states import State
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.prediction.setup._graph import Graph
 
@@ -15,6 +15,8 @@ from msmodels.prediction.setup._graph import Graph
 REPLICATES = 100
 #: The share of lives that may still be under way when a prediction to infinity stops.
 NEGLIGIBLE = 1e-4
+#: In standard errors: how far the curves are moved to differentiate a function of them.
+STEP = 1e-4
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -41,27 +43,33 @@ class Totals(Generic[T]):
     estimate: T
     #: Under each draw of the parameters.
     draws: T
-    #: The same from half of the simulated lives or sampled rows, to show the noise in the draws.
+    #: The same from half of the simulated lives, to show the noise in the draws.
     half_draws: T
     #: The estimate, moved by the deviation of each set of simulated lives.
     replicates: T
+    #: For the delta method: the estimate, moved by a `STEP` in each independent source of error.
+    perturbed: T | None = None
     #: A bound on the solver's error.
     error: float = 0.0
     warnings: tuple[str, ...] = ()
 
     def map(self, function: Callable[[T], U]) -> "Totals[U]":
         """The answer to a question, which is a function of the curves, in every field."""
-        estimate, draws, half_draws, replicates = map(function, self._fields())
-        return Totals(estimate, draws, half_draws, replicates)
+        estimate, draws = function(self.estimate), function(self.draws)
+        half_draws = draws if self.half_draws is self.draws else function(self.half_draws)
+        perturbed = None if self.perturbed is None else function(self.perturbed)
+        return Totals(estimate, draws, half_draws, function(self.replicates), perturbed)
 
     @staticmethod
     def zip(scenarios: Sequence["Totals[U]"]) -> "Totals[Sequence[U]]":
         """Side by side, for a function of several scenarios under the same draws."""
-        estimate, draws, half_draws, replicates = zip(*map(Totals._fields, scenarios), strict=True)
-        return Totals(estimate, draws, half_draws, replicates)
-
-    def _fields(self) -> tuple[T, T, T, T]:
-        return self.estimate, self.draws, self.half_draws, self.replicates
+        return Totals(
+            [one.estimate for one in scenarios],
+            [one.draws for one in scenarios],
+            [one.half_draws for one in scenarios],
+            [one.replicates for one in scenarios],
+            [one.perturbed for one in scenarios if one.perturbed is not None] or None,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,14 +88,27 @@ class View:
         """The transitions reported. Of a process, only those that it makes."""
         return list(dict.fromkeys(filter(None, self._moves())))
 
+    @property
+    def repeats(self) -> Bools:
+        """For each of the pairs, whether one life can make that move more than once."""
+        graph, leads = self.graph, self.graph.reach()
+        targets = [graph.number[exit.target] for exit in graph.exits]
+        follows = leads[np.ix_(targets, [graph.number[exit.origin] for exit in graph.exits])]
+        return np.diagonal(self._member.T @ follows @ self._member)
+
+    @property
+    def _member(self) -> Bools:
+        """(exits, pairs)"""
+        pairs = self.pairs
+        return np.array([[move == pair for pair in pairs] for move in self._moves()])
+
     def prob(self, curves: Curves) -> Floats:
         """(draws, groups, times, states)"""
         return np.minimum(self._pooled(self._joint(curves, slice(-1))), 1.0)
 
     def moves(self, curves: Curves) -> Floats:
         """(draws, groups, times, pairs)"""
-        member = np.array([[move == pair for pair in self.pairs] for move in self._moves()])
-        return curves.moves[:, :, :-1].clip(0) @ member
+        return curves.moves[:, :, :-1].clip(0) @ self._member
 
     def time(self, curves: Curves, discount: float, values: Floats) -> tuple[Floats, Floats]:
         """Valued time in state (draws, groups, sums): a finite part, and a multiple of infinity."""

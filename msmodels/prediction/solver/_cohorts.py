@@ -5,16 +5,26 @@ from functools import cached_property
 
 import numpy as np
 
-from msmodels.numerics._arrays import Floats, Ints, expand
-from msmodels.numerics._collocation import Rule, apply
+from msmodels.numerics._arrays import Column, Floats, Ints, expand
+from msmodels.numerics._collocation import Rule, apply, rule
 from msmodels.numerics._ties import TIE, count_through, just_before
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.solver._plan import MarkovBlock
-from msmodels.transitions._parts import Multiplier, Part, Steps
+from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
 # Hazards are cut off here, long after they have left nobody, so that their sums remain finite.
 _HUGE = 1e100
+
+#: Cohorts, and for each a duration.
+Marks = tuple[Ints, Floats]
+
+
+def joined_marks(marks: list[Marks]) -> Marks:
+    """All of them, in order of cohort."""
+    cohort, at = map(np.concatenate, zip((np.empty(0, np.intp), np.empty(0)), *marks, strict=True))
+    order = np.argsort(cohort, kind="stable")
+    return cohort[order], at[order]
 
 
 @dataclass(eq=False)
@@ -79,6 +89,18 @@ class Cohorts:
     def length(self) -> Floats:
         return self.horizon - self.entry
 
+    def at_entry(self) -> dict[str, Column]:
+        """The clocks and the numbers among the covariates, which may set where a rate steps."""
+        fixed = {**self.start.counts, **self.start.covariates}
+        points = (x for _, part in self.block.parts() for x in part.dependence.breakpoints)
+        read = {name for point in points for name in point.combination.slopes} & fixed.keys()
+        return {**{name: fixed[name][self.row] for name in read}, **self.clocks}
+
+    def undeclared(self) -> list[tuple[int, Multiplier]]:
+        """The multipliers of rates that may step anywhere, each with the place of its exit."""
+        every = ((place, one) for place, part in self.block.smooth for one in part.multipliers)
+        return [(place, one) for place, one in every if not one.dependence.smooth(self.clocks)]
+
     def span(self, clock: str, marks: Floats) -> tuple[Ints, Ints]:
         """For each cohort, the first of the marks that a clock passes, and how many it does."""
         at = self.clocks[clock]
@@ -93,35 +115,46 @@ class Cohorts:
         duration = marks[mark] - self.clocks[clock][cohort]
         return cohort, np.minimum(duration, self.length[cohort]), mark
 
-    def rates(self, rule: Rule, cohort: Ints, left: Floats, width: Floats) -> Floats:
-        """The smooth rates at the nodes of cells, times the width: (nodes, cells, exits, draws)."""
-        duration = left + rule.nodes[:, None] * width
-        # Multipliers are read just inside the cell, on its side of a step or pole at its edge.
+    def nodes(self, quad: Rule, left: Floats, width: Floats) -> tuple[Floats, Floats]:
+        """The durations (nodes, cells) of cells' nodes, and where multipliers are read for them."""
+        duration = left + quad.nodes[:, None] * width
+        # Just inside the cell, on its side of a step or pole at its edge.
         inset = 1e-7 * width
-        if self.block.breaks:
+        if self.block.dependence.breakpoints:
             inset = np.maximum(inset, np.minimum(4 * TIE, 0.01 * width))
         inside = duration.copy()
         inside[0] += inset
         inside[-1] -= inset
+        return duration, inside
+
+    def rates(self, quad: Rule, cohort: Ints, left: Floats, width: Floats) -> Floats:
+        """The smooth rates at the nodes of cells, times the width: (nodes, cells, exits, draws)."""
+        duration, inside = self.nodes(quad, left, width)
         rates = np.zeros((*duration.shape, len(self.block.exits), self.columns))
         for place, part in self.block.smooth:
-            base = width[:, None]
-            if part.baseline is not None:
-                # The slope of the integral keeps a cell's total right even beside a pole.
-                clock = self.clocks[part.baseline.timescale][cohort] + duration
-                total = part.baseline.cumulative(clock.ravel(), self.draws).clip(-_HUGE, _HUGE)
-                total = total.reshape(*clock.shape, -1)
-                base = apply(rule.derivative, total - total[0])
-            rates[:, :, place] += self._multiplied(base, place, part, cohort, inside)
+            base = self.base(part, cohort, duration, width, self.draws)
+            rates[:, :, place] += self.multiplied(base, place, part, cohort, inside)
         return rates
+
+    def base(
+        self, part: Part, cohort: Ints, duration: Floats, width: Floats, draws: Draws | None
+    ) -> Floats:
+        """A part's baseline at the nodes of cells, times the width."""
+        if part.baseline is None:
+            return width[:, None]
+        # The slope of the integral keeps a cell's total right even beside a pole.
+        clock = self.clocks[part.baseline.timescale][cohort] + duration
+        total = part.baseline.cumulative(clock.ravel(), draws).clip(-_HUGE, _HUGE)
+        total = total.reshape(*clock.shape, -1)
+        return apply(rule(len(duration)).derivative, total - total[0])
 
     def jumps(self, number: int, cohort: Ints, duration: Floats, mark: Ints) -> Floats:
         """The jumps (marks, draws) of one of the block's step functions."""
         place, part, steps = self.block.steps[number]
         sizes = steps.sizes() if self.draws is None else self.draws.sizes(steps)
-        return self._multiplied(sizes[mark], place, part, cohort, just_before(duration))
+        return self.multiplied(sizes[mark], place, part, cohort, just_before(duration))
 
-    def _multiplied(
+    def multiplied(
         self, base: Floats, place: int, part: Part, cohort: Ints, duration: Floats
     ) -> Floats:
         product = base * self._time_constant(place, part)[cohort]
@@ -147,6 +180,11 @@ class Cohorts:
         return {}
 
     def _values(self, place: int, multiplier: Multiplier, cohort: Ints, duration: Floats) -> Floats:
+        frame = self.frame(place, multiplier, cohort, duration)
+        return self.block.exits[place].checked(multiplier.values(frame, self.draws), frame)
+
+    def frame(self, place: int, multiplier: Multiplier, cohort: Ints, duration: Floats) -> Frame:
+        """What a multiplier of an exit reads, at durations (..., cohorts)."""
         exit, read = self.block.exits[place], multiplier.columns
         fixed = {*self.start.covariates, *self.start.counts}
         wanted = ({*fixed, *self.clocks} if read is None else read) - self.block.unread[place]
@@ -156,8 +194,7 @@ class Cohorts:
         if wanted & fixed:
             rows = np.broadcast_to(self.row[cohort], duration.shape).ravel()
             columns |= self.start.columns(wanted & fixed, rows)
-        frame = exit.frame(columns, duration.size, read)
-        return exit.checked(multiplier.values(frame, self.draws), frame)
+        return exit.frame(columns, duration.size, read)
 
     def check_range(self, cohort: Ints, left: Floats, width: Floats, present: Floats) -> None:
         """Refuse lives before a baseline begins, and warn of lives past the end of its data."""

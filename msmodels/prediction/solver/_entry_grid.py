@@ -15,6 +15,7 @@ from msmodels.numerics._ties import TIE, tolerance
 
 # Where a cell is cut: in two, in four, or towards a sharp change at its end.
 _CUTS = np.array([[1 / 2] * 3, [1 / 4, 1 / 2, 3 / 4], [3 / 4, 15 / 16, 63 / 64]])
+_MOST_EDGES = 60
 
 #: Rows and times, as ``row + 1j * time``: NumPy orders such numbers by row and then by time.
 Points = np.ndarray
@@ -92,6 +93,16 @@ class EntryGrid:
         first = self.cell_of(row, entry + TIE) + 1
         owner, rank = expand(np.searchsorted(self.row, row, side="right") - first)
         return owner, self.time[first[owner] + rank] - entry[owner]
+
+    def with_edges(self, points: Points) -> "EntryGrid":
+        """With these edges too, in the rows for which they are few."""
+        points = distinct_points(points)
+        row = points.real.astype(np.intp)
+        cell = np.searchsorted(self.points, points, side="right") - 1
+        offset, margin = points.imag - self.time[cell], tolerance(points.imag)
+        new = (offset > margin) & (offset < self.width[cell] - margin)
+        new &= np.bincount(row)[row] <= _MOST_EDGES
+        return replace(self, points=np.sort(np.concatenate([self.points, points[new]])))
 
     def of_rows(self, rows: Ints) -> "EntryGrid":
         return replace(self, points=self.points[np.isin(self.row, rows)])

@@ -21,9 +21,10 @@ from msmodels.numerics._collocation import (
 )
 from msmodels.numerics._product_integral import discounted_length, propagate
 from msmodels.numerics._ties import count_before, tolerance
-from msmodels.prediction.solver._cohorts import Cohorts
+from msmodels.prediction.solver._cohorts import Cohorts, Marks, joined_marks
 from msmodels.prediction.solver._jumps import Jumps
 from msmodels.prediction.solver._plan import MarkovBlock
+from msmodels.timescales._integrate import cut_life_lines
 from msmodels.transitions._parts import SINCE_START
 
 _CELLS_AT_ONCE = 30_000
@@ -36,7 +37,6 @@ _MANY_JUMPS = 200
 # Where a cell is cut: in two, in four, or towards a pole or a burst at its start.
 _CUTS = np.array([[0, 1 / 2, 1, 1, 1], [0, 1 / 4, 1 / 2, 3 / 4, 1], [0, 1 / 64, 1 / 16, 1 / 4, 1]])
 
-Marks = tuple[Ints, Floats]
 #: Who is present in each cell, the smooth flows, the jumps, and the error.
 Carried = tuple[Floats, Floats | None, Floats | None, Floats]
 
@@ -108,26 +108,48 @@ class Cells:
         chances = None if self.chances is None else self.chances[cells]
         return Cells(self.cohort[cells], self.left[cells], self.width[cells], rates, chances)
 
+    def split(self, size: int) -> Iterator["Cells"]:
+        """Runs of about so many cells, of whole cohorts."""
+        first = np.flatnonzero(np.diff(self.cohort, prepend=-1))
+        bounds = first[np.diff(first // max(size, 1), prepend=-1) > 0]
+        return map(self.take, np.split(np.arange(len(self.cohort)), bounds[1:]))
+
 
 def follow(
-    cohorts: Cohorts, aim: float, discount: float, edges: Marks | None = None
+    cohorts: Cohorts,
+    aim: float,
+    discount: float,
+    edges: Marks | None = None,
+    times: Floats | None = None,
 ) -> Iterator[Flows]:
     """The flows of all the cohorts, a few at a time, with an error near ``aim`` in each cell.
 
-    ``edges`` are cohorts, in order, and durations at which their cells must end.
+    ``edges`` are cohorts, in order, and durations at which their cells must end, and ``times``
+    are times since the start at which all must.
     """
     block = cohorts.block
-    breaks = [(name, at) for name, at in block.breaks.items() if name in cohorts.clocks]
+    found = [] if edges is None else [edges]
+    # Those on one clock are passed quickly. Others, as in Per > dodm + 2, differ by row.
+    spans = {
+        name: (np.fmin.reduce(at), np.fmax.reduce(at + cohorts.length))
+        for name, at in cohorts.clocks.items()
+    }
+    breaks = [x for x in block.dependence.breaks_within(spans).items() if x[0] in cohorts.clocks]
+    if mixed := [x for x in block.dependence.breakpoints if x.combination.column is None]:
+        pieces = cut_life_lines(cohorts.at_entry(), cohorts.clocks, cohorts.length, mixed)
+        found.append((pieces.line, pieces.right))
+    if times is not None:
+        breaks.append((SINCE_START, times))
     if discount:
         breaks.append((SINCE_START, np.arange(2, 21, 2) / discount))
-    # A function declares no steps, so it is looked at in many places.
-    opaque = any(part.columns is None for _, part in block.smooth)
-    pieces = (16 if cohorts.entry.any() else 64) if opaque else 1
-    breaks.append((SINCE_START, np.arange(1, pieces) * cohorts.horizon / pieces))
-    if opaque and cohorts.infinite:
-        # Most of a life lies in the first few of those pieces.
-        breaks.append((SINCE_START, cohorts.horizon * np.geomspace(2.0**-10, 0.5, 4 * pieces)))
-    edges = edges or (np.empty(0, np.intp), np.empty(0))
+    if cohorts.undeclared():
+        # For a hump that is too gentle for `Windows` to mark.
+        parts = 16 if cohorts.entry.any() else 64
+        breaks.append((SINCE_START, np.arange(1, parts) * cohorts.horizon / parts))
+        if cohorts.infinite:
+            # Most of a life lies in the first few of those parts.
+            breaks.append((SINCE_START, cohorts.horizon * np.geomspace(2.0**-10, 0.5, 4 * parts)))
+    edges = joined_marks(found)
     jumps = np.zeros(len(cohorts), np.intp)
     for _, _, steps in block.steps:
         jumps += cohorts.span(steps.timescale, steps.times)[1]

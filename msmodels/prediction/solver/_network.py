@@ -1,7 +1,8 @@
 """Join the blocks of a life: solve for how many enter each cohort, and sum what they all do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -11,10 +12,11 @@ from msmodels.numerics._collocation import apply, rule, sum_by
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import tolerance
 from msmodels.prediction.setup._start import Start
-from msmodels.prediction.solver._cohorts import AnchoredDraws, Cohorts
+from msmodels.prediction.solver._cohorts import AnchoredDraws, Cohorts, joined_marks
 from msmodels.prediction.solver._entry_grid import EntryGrid, Points, distinct_points
 from msmodels.prediction.solver._flows import Flows, follow
 from msmodels.prediction.solver._plan import Plan
+from msmodels.prediction.solver._windows import Windows
 
 _NOTHING = 1e-15
 
@@ -44,6 +46,27 @@ class Problem:
     def shape(self) -> tuple[int, int, int]:
         """Of one row's totals; see `Flows.totals`."""
         return len(self.times) + 1, self.plan.exits, 1 if self.draws is None else self.draws.size
+
+    @cached_property
+    def windows(self) -> list[Windows]:
+        """For each block."""
+        return [Windows.of(self.at_start(i)) for i in range(len(self.plan.blocks))]
+
+    def follow(
+        self, block: int, cohorts: Cohorts, grid: EntryGrid | None, times: Floats | None = None
+    ) -> Iterator[Flows]:
+        """The flows of a block's cohorts, in cells that can be shared out on a grid."""
+        edges = [self.windows[block].ahead(cohorts)]
+        if grid is not None and cohorts.block.onward and cohorts.block.smooth:
+            edges.append(grid.ahead(cohorts.row, cohorts.entry))
+        # An error matters more where it is passed on to many cohorts.
+        margin = 300 if grid is None else 100 if block == 0 else 10 if cohorts.block.onward else 1
+        return follow(cohorts, self.aim / margin, self.discount, joined_marks(edges), times)
+
+    def at_start(self, block: int, rows: Ints | None = None) -> Cohorts:
+        """For each row, or each of some, the cohort that enters a block at once."""
+        rows = np.arange(len(self.start)) if rows is None else rows
+        return self.cohorts(block, rows, np.zeros(len(rows)))
 
     def cohorts(self, block: int, row: Ints, entry: Floats) -> Cohorts:
         chosen, horizon = self.plan.blocks[block], self.times[-1]
@@ -126,13 +149,11 @@ class Network:
     def _follow(self, number: int, keys: Ints) -> None:
         if not len(keys):
             return
-        problem, grid, points = self.problem, self.grid, self._points(keys)
+        problem, points = self.problem, self._points(keys)
         row, entry = points.real.astype(np.intp), points.imag.copy()
         cohorts = problem.cohorts(number, row, entry)
         block = cohorts.block
-        edges = grid.ahead(row, entry) if block.onward and block.smooth else None
-        aim = problem.aim / (100 if number == 0 else 10 if block.onward else 1)
-        for flows in follow(cohorts, aim, problem.discount, edges):
+        for flows in problem.follow(number, cohorts, self.grid):
             cohort, values = flows.totals(problem.times, problem.discount)
             self._direct.append((keys[cohort], block.numbers, values))
             self._cells += np.bincount(row[flows.cohort], minlength=len(self._cells))
@@ -213,6 +234,34 @@ class Network:
     def totals(self) -> Floats:
         return np.add.reduceat(self.direct * self.mass[:, None, None], self._starts)
 
+    def entered(self, block: int, rows: Ints) -> tuple[Cohorts, Floats]:
+        """Of some rows, the cohorts of a block that have time left, and the entries to them."""
+        keys = np.flatnonzero(self._reached[block :: self.blocks]) * self.blocks + block
+        cell = keys // (self.blocks * self.grid.stride)
+        keys = keys[(self.grid.width[cell] > 0) & np.isin(self.grid.row[cell], rows)]
+        points = self._points(keys)
+        cohorts = self.problem.cohorts(block, points.real.astype(np.intp), points.imag.copy())
+        return cohorts, self.mass[self._number[keys], 0]
+
+    @cached_property
+    def _outcomes(self) -> Floats:
+        """All that follows from entering each cohort, in any later block too."""
+        return self._inverse(self.direct.reshape(len(self.direct), -1), False)
+
+    def outcome(self, block: int, row: Ints, time: Floats, middle: Floats | None) -> Floats:
+        """What follows from entering a block at any times; see `_adjoint.Outcome`."""
+        grid = self.grid
+        cell = grid.cell_of(row, time[0] + tolerance(time[0]) if middle is None else middle)
+        offset, ended = time - grid.time[cell], grid.width[cell] == 0
+        shares = grid.rule.basis((offset / (grid.width[cell] + ended)).clip(0, 1).ravel())
+        shares = shares.reshape(-1, *time.shape).T
+        nodes = grid.nodes(cell)
+        at_edge = ended | ((middle is None) & (offset[0] <= tolerance(time[0])))
+        nodes[at_edge] = cell[at_edge, None] * grid.stride
+        keys = nodes * self.blocks + block
+        outcomes = (shares * self._reached[keys][:, None]) @ self._outcomes[self._number[keys]]
+        return outcomes.swapaxes(0, 1).reshape(*time.shape, *self.problem.shape[:2])
+
     def work(self) -> tuple[Floats, Floats]:
         """For each row, the number of links and of cells followed."""
         grid, links = self.grid, np.zeros(len(self._cells))
@@ -253,9 +302,7 @@ class Network:
         key, place = np.unique(key, return_inverse=True)
         inflow = sum_by(place, shares[:, :, 0] * self.mass[self._number[source]], len(key))
         cell, block = np.divmod(key, self.blocks)
-        # All that follows from entering a cohort, in any later block too.
-        outcome = self._inverse(self.direct.reshape(len(self.direct), -1), False)
-        outcome = outcome[self._number[grid.nodes(cell).T * self.blocks + block]]
+        outcome = self._outcomes[self._number[grid.nodes(cell).T * self.blocks + block]]
         highest = apply(grid.rule.to_legendre[-2:], outcome)
         # The errors of a polynomial mostly cancel under an even inflow, and not under a lump.
         weight = 0.15 * np.abs(inflow).sum(axis=1) + grid.rule.lumpiness(inflow)
@@ -275,8 +322,9 @@ class Network:
         problem, rows = self.problem, self.grid.rows
         found = [np.empty(0, complex)]
         for number, block in enumerate(problem.plan.blocks[1:], 1):
-            cohorts = problem.cohorts(number, rows, np.zeros(len(rows)))
-            marks = [*block.breaks.items(), *((s.timescale, s.times) for _, _, s in block.steps)]
+            cohorts = problem.at_start(number, rows)
+            jumps = ((steps.timescale, steps.times) for _, _, steps in block.steps)
+            marks = [*block.dependence.breaks.items(), *jumps]
             for name, at in marks:
                 if name in cohorts.clocks and len(at) <= 200:
                     cohort, time, _ = cohorts.passing(name, at)

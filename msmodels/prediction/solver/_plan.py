@@ -54,11 +54,11 @@ class MarkovBlock:
         return [(i, part) for i, part in self.parts() if not isinstance(part.baseline, Steps)]
 
     @cached_property
-    def breaks(self) -> dict[str, Floats]:
-        """By clock, where a smooth rate is known to step or bend, or a baseline to begin or end."""
+    def dependence(self) -> Dependence:
+        """That of the smooth rates, with breakpoints where a baseline begins or ends too."""
         bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
         ends = (Dependence.on([x.timescale], {x.timescale: [x.first, x.last]}) for x in bases)
-        return Dependence.combine([*(part.dependence for _, part in self.smooth), *ends]).breaks
+        return Dependence.combine([*(part.dependence for _, part in self.smooth), *ends])
 
     def from_same_state(self, values: Floats) -> Floats:
         """For each exit (axis 1), the sum over the exits from its origin."""

@@ -12,9 +12,9 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._collocation import rule
 from msmodels.prediction.setup._totals import NEGLIGIBLE
-from msmodels.prediction.solver._entry_grid import EntryGrid
-from msmodels.prediction.solver._flows import follow
+from msmodels.prediction.solver._entry_grid import EntryGrid, Points
 from msmodels.prediction.solver._network import Known, Network, Problem
+from msmodels.timescales._integrate import cut_life_lines
 
 _TIMES_AT_ONCE = 20
 _NUMBERS_AT_ONCE = 4_000_000
@@ -31,14 +31,13 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
     if not block.exits or problem.times[-1] == 0:
         return totals, error
     if not block.onward:
-        cohorts = problem.cohorts(0, rows, np.zeros(len(rows)))
-        for flows in follow(cohorts, problem.aim / 300, problem.discount):
+        for flows in problem.follow(0, problem.at_start(0), None):
             done, values = flows.totals(problem.times, problem.discount)
             totals[done[:, None], :, block.numbers] = values.swapaxes(1, 2)
         return totals, error + problem.aim / 30
     # Each time needs cells of its own, so many times at once would cost their square.
     count, size = len(problem.times), _TIMES_AT_ONCE * (2 if problem.plan.depth == 1 else 1)
-    for some in np.array_split(np.arange(count), -(-count // size)):
+    for some in time_batches(problem.times, size):
         for done, values, bound in _adapt(replace(problem, times=problem.times[some])):
             totals[np.ix_(done, np.append(some, count))] = values
             error[done] = np.maximum(error[done], bound)
@@ -46,11 +45,27 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
     return totals, np.maximum(error, problem.aim / 3)
 
 
+def time_batches(times: Floats, size: int) -> list[Ints]:
+    return np.array_split(np.arange(len(times)), -(-len(times) // size))
+
+
 def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
-    """Refine each row's grid for the estimate. Yield rows, their totals and their errors."""
+    """Rows, their totals and their errors. Draws use the grid that suits the estimate."""
+    for network, done, error in refined(problem):
+        grid = network.grid
+        if problem.draws is None:
+            yield grid.rows[done], network.totals()[done], error[done]
+        else:
+            for some in _in_batches(problem, grid.of_rows(grid.rows[done])):
+                yield some.rows, Network(problem, some, {}).totals(), np.zeros(1)
+
+
+def refined(problem: Problem) -> Iterator[tuple[Network, Bools, Floats]]:
+    """Refine each row's grid. Yield networks, which of their rows are done, and their errors."""
     estimate_only, rows = replace(problem, draws=None), np.arange(len(problem.start))
-    nodes = rule(7 if problem.draws is None else 4)
+    nodes = rule(7 if problem.aim < 1e-4 else 4)
     grid = EntryGrid.first(rows, problem.times, problem.plan.jumps, nodes)
+    grid = grid.with_edges(_entry_steps(estimate_only))
     waiting = [(some, 0, Known()) for some in _in_batches(estimate_only, grid)]
     while waiting:
         grid, done, known = waiting.pop()
@@ -61,11 +76,23 @@ def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
             finer = _finer(network, rough, kind, problem.shape[2])
             again, known = np.isin(grid.rows, finer.rows), network.reusable()
             waiting += [(some, done + 1, known) for some in _in_batches(estimate_only, finer)]
-        if problem.draws is None:
-            yield grid.rows[~again], network.totals()[~again], error[~again]
-        else:
-            for some in _in_batches(problem, grid.of_rows(grid.rows[~again])):
-                yield some.rows, Network(problem, some, {}).totals(), np.zeros(1)
+        if not again.all():
+            yield network, ~again, error
+
+
+def _entry_steps(problem: Problem) -> Points:
+    """Where a rate steps with the time of entry itself, as with a window of ages at onset."""
+    found = [np.empty(0, complex)]
+    for number, block in enumerate(problem.plan.blocks[1:], 1):
+        cohorts = problem.at_start(number)
+        every = (point for _, part in block.parts() for point in part.dependence.breakpoints)
+        if fixed := [point for point in every if not point.combination.speed(cohorts.clocks)]:
+            running = cohorts.clocks.keys() - block.restarted
+            pieces = cut_life_lines(cohorts.at_entry(), running, cohorts.length, fixed)
+            found.append(pieces.line + 1j * pieces.right)
+        row, time = problem.windows[number].entries
+        found.append(row + 1j * time)
+    return np.concatenate(found)
 
 
 def _finer(network: Network, rough: Bools, kind: Ints, columns: int) -> EntryGrid:
