@@ -14,9 +14,9 @@ from msmodels.errors import MsmodelsError
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import level
+from msmodels.numerics.inference._percentiles import spread
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.prediction._predict import check_draws
-from msmodels.prediction._runs import spread
 
 Statistic: TypeAlias = pd.Series | pd.DataFrame | ArrayLike
 

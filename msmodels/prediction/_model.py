@@ -205,7 +205,7 @@ class MultiStateModel:
             How often to draw the fits' parameters for the intervals.
         method : {"auto", "solve", "simulate"}
             "auto" solves, unless a hazard reads a count, or a clock that an earlier state
-            restarted.
+            restarted, or a long chain of states with a restarting clock makes that far slower.
         n : int, array or column name, optional
             If lives are simulated, how many for each row; by default about 100,000 in each group.
             Each draw takes a tenth as many. No lives are kept, so memory does not limit ``n``.

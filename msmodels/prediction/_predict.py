@@ -1,6 +1,7 @@
 """The four steps of a prediction, and the second of them: checking and planning the study."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -20,12 +21,13 @@ from msmodels.prediction.setup._read import read_population
 from msmodels.prediction.setup._study import Population, Request, Study
 from msmodels.prediction.setup._totals import REPLICATES, View
 from msmodels.prediction.setup._uncertainty import Uncertainty
-from msmodels.prediction.solver._plan import Unsolvable, plans_for
+from msmodels.prediction.solver._plan import Plan, Unsolvable, plans_for
 from msmodels.prediction.solver._tasks import draws_at_once
 from msmodels.timescales._dependence import Dependence
 
 _METHODS = ("auto", "solve", "simulate")
 _VARIANCES = ("draws", "delta")
+_MANY_BLOCKS = 6
 _NUMBERS_AT_ONCE = 8_000_000
 
 
@@ -58,12 +60,15 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
             one.graph.require_absorption(np.unique(one.start.state).tolist())
         if ci is not None:
             one.graph.warn_of_unknown_covariance()
-    method, seed = _choose_method(populations, request.method, variance), root_seed(request.rng)
     estimates = tuple(estimate for one in populations for estimate in one.graph.estimates())
     uncertainty = Uncertainty(one.graph for one in populations)
     parts = (part for one in populations for exit in one.graph.exits for part in exit.parts)
     columns = Dependence.combine(part.dependence for part in parts).columns
     draws = int(request.draws) if variance == "draws" and estimates else 0
+    method, seed = (
+        _choose_method(populations, request.method, variance, draws),
+        root_seed(request.rng),
+    )
     copies = 1 + 2 * draws + (REPLICATES if method == "simulate" else 0)
     if method == "solve" and variance is not None:
         copies += uncertainty.size
@@ -99,7 +104,9 @@ def check_draws(draws: int) -> None:
     refuse_if_too_many(int(draws), "draws")
 
 
-def _choose_method(populations: Sequence[Population], method: str, variance: str | None) -> str:
+def _choose_method(
+    populations: Sequence[Population], method: str, variance: str | None, draws: int
+) -> str:
     if method not in _METHODS:
         raise unknown("method", method, _METHODS)
     if method == "simulate" and variance == "delta":
@@ -107,8 +114,7 @@ def _choose_method(populations: Sequence[Population], method: str, variance: str
     if method == "simulate":
         return method
     try:
-        for one in populations:
-            plans_for(one.graph, one.start)
+        plans = [plans_for(one.graph, one.start).values() for one in populations]
     except Unsolvable as reason:
         if method == "auto" and variance != "delta":
             return "simulate"
@@ -117,7 +123,21 @@ def _choose_method(populations: Sequence[Population], method: str, variance: str
             f"This model cannot be solved: {reason}, and the solver knows only the time and when "
             f"the current state was entered. Use {remedy}."
         ) from None
-    return "solve"
+    costly = any(map(partial(_is_costly, draws=draws), populations, plans))
+    return "simulate" if costly and method == "auto" and variance != "delta" else "solve"
+
+
+def _is_costly(population: Population, plans: Collection[Plan], draws: int) -> bool:
+    """Whether solving takes long, and far longer than simulating. Both are in rough seconds.
+
+    Only blocks in the middle of a life are dear: each of their cohorts is linked to many others.
+    """
+    middle = max(sum(bool(block.onward) for block in plan.blocks[1:]) for plan in plans)
+    rows = [min(len(population.start), most * len(population.groups)) for most in (300, 8)]
+    cycles = 3 if any(plan.depth is None for plan in plans) else 1
+    solving = 0.1 * cycles * middle * (1 + middle / 15) * (rows[0] + rows[1] * draws / 30)
+    simulating = 1e-6 * (1 + middle / 10) * population.n.sum() * (1 + draws / 10)
+    return middle >= _MANY_BLOCKS and solving > max(5, 10 * simulating)
 
 
 def _view(graph: Graph, times: Floats, process: str | None) -> View:

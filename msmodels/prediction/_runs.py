@@ -10,7 +10,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import limits
-from msmodels.numerics.inference._percentiles import corrected_limits
+from msmodels.numerics.inference._percentiles import spread
 from msmodels.numerics.parallel._chunks import Executor
 from msmodels.prediction.setup._start import fingerprint
 from msmodels.prediction.setup._study import Study
@@ -76,9 +76,7 @@ class Runs:
                 columns |= {"se": se, "lower": lower, "upper": upper}
             elif ci is not None:
                 draws = self._denoised(totals) if len(totals.draws) else np.stack([estimate] * 2)
-                columns |= spread(draws, ci)
-                if self.study.uncertainty.has_jumps:
-                    columns["lower"], columns["upper"] = corrected_limits(draws, estimate, ci)
+                columns |= spread(draws, ci, estimate if self.study.uncertainty.has_jumps else None)
             if count := len(totals.replicates):
                 squares = ((totals.replicates - estimate) ** 2).sum(axis=0)
                 columns["simulation_se"] = np.sqrt(squares * count / (count - 1))
@@ -144,23 +142,3 @@ def limits_within(
         np.where(usable, a, b).clip(low, high) for a, b in zip(curved, plain, strict=True)
     )
     return lower, upper
-
-
-def spread(draws: Floats, ci: float) -> Columns:
-    """The standard deviation and the percentile limits along the first axis.
-
-    The limits are the (n + 1) p-th of the n ordered draws, which keeps the level right for few.
-    """
-    ordered, count = np.sort(draws, axis=0), len(draws)
-    columns = {}
-    with np.errstate(invalid="ignore"):
-        # From the first draw, so that equal draws have a spread of exactly 0.
-        columns["se"] = (draws - draws[0]).std(axis=0, ddof=1)
-        for name, share in {"lower": (1 - ci) / 2, "upper": (1 + ci) / 2}.items():
-            whole, part = divmod(float(np.clip((count + 1) * share - 1, 0, count - 1)), 1)
-            below, above = ordered[int(whole)], ordered[int(whole) + (part > 0)]
-            limit = np.where(
-                (below == above) | np.isinf(below), below, below + part * (above - below)
-            )
-            columns[name] = np.where(np.isnan(ordered[-1]), np.nan, limit)
-    return columns

@@ -58,7 +58,7 @@ def read_breaks(
 ) -> Floats:
     """Ordered, distinct, finite breaks. A width gives its multiples around the given times."""
     table = table or Table(pd.DataFrame())
-    refuse_long(spec, what)
+    refuse_long(spec, what, "breaks")
     spec = to_pandas(spec)
     single = not pd.api.types.is_list_like(spec)
     if isinstance(spec, Mapping) or getattr(spec, "ndim", 0) > 1:

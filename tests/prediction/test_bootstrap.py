@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import msmodels as ms
-from msmodels.prediction._runs import spread
+from msmodels.numerics.inference._percentiles import spread
 
 YEARS = np.arange(1.0, 41)
 

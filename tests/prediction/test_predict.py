@@ -13,7 +13,7 @@ from scipy import stats
 
 import msmodels as ms
 from msmodels.hazards import Weibull
-from msmodels.prediction._runs import spread
+from msmodels.numerics.inference._percentiles import spread
 
 Z = stats.norm.ppf(0.975)
 BY_RATE = ms.MultiStateModel({"A": {"D": lambda f: f["rate"]}}, {})

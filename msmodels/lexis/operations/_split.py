@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._arguments import refuse_long
 from msmodels.inputs._containers import to_pandas
 from msmodels.inputs._table import as_numbers
 from msmodels.lexis.operations._moments import check_dated, check_unit, divide, person_times
@@ -33,7 +32,6 @@ def split(records: FollowUp, specs: Mapping[str, Any]) -> FollowUp:
     breaks = {}
     for name, spec in specs.items():
         start = clocks[records.timescale(name)]
-        refuse_long(spec, f"The breaks of {name!r}")
         breaks[name] = read_breaks(
             spec, f"The breaks of {name!r}", start, start + duration, columns
         )

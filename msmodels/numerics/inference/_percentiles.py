@@ -1,4 +1,4 @@
-"""Percentile limits for draws of estimated jumps, which few events leave skewed."""
+"""Errors and limits from draws of parameters, or from bootstrap samples."""
 
 import numpy as np
 from scipy import special
@@ -9,26 +9,32 @@ from msmodels.numerics._arrays import Floats
 _MOST_BIAS = 0.4
 
 
-def corrected_limits(draws: Floats, estimate: Floats, ci: float) -> tuple[Floats, Floats]:
-    """Efron's bias-corrected percentile limits along the first axis, for draws of jumps.
+def spread(draws: Floats, ci: float, estimate: Floats | None = None) -> dict[str, Floats]:
+    """The standard deviation and the percentile limits along the first axis.
 
-    The drawn sum of d jumps is gamma of shape d, whose median lies a third of an event below the
-    estimate, so its plain upper percentile is too low. These limits are close to Jeffreys',
-    gamma of shape d + 1/2, whichever jumps are summed and whatever function is taken of the sum.
+    The limits are the (n + 1) p-th of the n ordered draws, which keeps the level right for few.
+
+    With an ``estimate`` they are Efron's bias-corrected ones, which drawn jumps need. The sum of d
+    jumps is gamma of shape d, whose median lies a third of an event below the estimate, so its
+    plain upper percentile is too low. The corrected limits are close to Jeffreys', gamma of shape
+    d + 1/2, whichever jumps are summed and whatever function is taken of the sum.
     """
-    ordered, count = np.sort(draws, axis=0), len(draws)
-    below = (draws < estimate).mean(axis=0) + (draws == estimate).mean(axis=0) / 2
-    bias = special.ndtri(below).clip(-_MOST_BIAS, _MOST_BIAS)
+    ordered, count, bias = np.sort(draws, axis=0), len(draws), np.zeros(draws.shape[1:])
+    if estimate is not None:
+        below = (draws < estimate).mean(axis=0) + (draws == estimate).mean(axis=0) / 2
+        bias = special.ndtri(below).clip(-_MOST_BIAS, _MOST_BIAS)
 
     def limit(share: float) -> Floats:
-        share = special.ndtr(2 * bias + special.ndtri(share))
-        place = np.clip((count + 1) * share - 1, 0, count - 1)
+        shifted = np.where(bias == 0, share, special.ndtr(2 * bias + special.ndtri(share)))
+        place = np.clip((count + 1) * shifted - 1, 0, count - 1)
         low, high = (
             np.take_along_axis(ordered, np.expand_dims(at(place).astype(np.intp), 0), 0)[0]
             for at in (np.floor, np.ceil)
         )
-        with np.errstate(invalid="ignore"):
-            between = np.where((low == high) | np.isinf(low), low, low + place % 1 * (high - low))
+        between = np.where((low == high) | np.isinf(low), low, low + place % 1 * (high - low))
         return np.where(np.isnan(ordered[-1]), np.nan, between)
 
-    return limit((1 - ci) / 2), limit((1 + ci) / 2)
+    with np.errstate(invalid="ignore"):
+        # From the first draw, so that equal draws have a spread of exactly 0.
+        se = (draws - draws[0]).std(axis=0, ddof=1)
+        return {"se": se, "lower": limit((1 - ci) / 2), "upper": limit((1 + ci) / 2)}

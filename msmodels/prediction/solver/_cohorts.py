@@ -75,7 +75,10 @@ class Cohorts:
     @property
     def cost(self) -> int:
         """Roughly what a cell costs, against one of a single state without draws."""
-        return max(1, self.block.states**2 // 2) * max(1, self.columns // 4)
+        block = self.block
+        return max(1, (len(block.exits) if block.is_sparse else block.states**2) // 2) * max(
+            1, self.columns // 4
+        )
 
     @cached_property
     def clocks(self) -> dict[str, Floats]:

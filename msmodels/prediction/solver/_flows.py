@@ -12,18 +12,14 @@ from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._collocation import (
     Rule,
     apply,
-    as_collocated,
-    collocate,
-    leave_state,
     rule,
-    sum_before,
     sum_by,
 )
-from msmodels.numerics._product_integral import discounted_length, propagate
+from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_before, tolerance
+from msmodels.prediction.solver._carry import SLOW, carry
 from msmodels.prediction.solver._cohorts import Cohorts, Marks, joined_marks
 from msmodels.prediction.solver._jumps import Jumps
-from msmodels.prediction.solver._plan import MarkovBlock
 from msmodels.timescales._integrate import cut_life_lines
 from msmodels.transitions._parts import SINCE_START
 
@@ -34,11 +30,10 @@ _MOST_CELLS = 100_000
 _BURST = 30
 # Jumps this many make the cells so short that a few nodes do.
 _MANY_JUMPS = 200
+# How often cells are cut beforehand, so that a block of many states can be carried by iteration.
+_FIRST_CUTS = 7
 # Where a cell is cut: in two, in four, or towards a pole or a burst at its start.
 _CUTS = np.array([[0, 1 / 2, 1, 1, 1], [0, 1 / 4, 1 / 2, 3 / 4, 1], [0, 1 / 64, 1 / 16, 1 / 4, 1]])
-
-#: Who is present in each cell, the smooth flows, the jumps, and the error.
-Carried = tuple[Floats, Floats | None, Floats | None, Floats]
 
 
 @dataclass(frozen=True)
@@ -188,9 +183,13 @@ def _first_cells(cohorts: Cohorts, marks: list[Marks]) -> Cells:
 
 def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: Cells) -> Iterator[Flows]:
     block = cohorts.block
-    carry = _carry_one if max(block.targets) < 0 else _carry_many
     if block.smooth:
         cells = replace(cells, rates=cohorts.rates(quad, cells.cohort, cells.left, cells.width))
+    for _ in range(_FIRST_CUTS if block.is_sparse and block.smooth else 0):
+        assert cells.rates is not None
+        fast = block.from_same_state(cells.rates[..., :1].max(axis=0)).max(axis=(1, 2)) > SLOW / 2
+        if fast.any():
+            cells = _divide(cohorts, quad, cells, fast, np.zeros(len(fast), bool))
     most, waiting = 4 * len(cells.cohort) + 1000 + _MOST_CELLS // cohorts.cost, [(cells, 0)]
     while waiting:
         cells, rounds = waiting.pop()
@@ -241,47 +240,3 @@ def _divide(cohorts: Cohorts, quad: Rule, cells: Cells, rough: Bools, far_off: B
     if cells.chances is not None:
         cells.chances[new[end < 1]] = 0.0
     return cells
-
-
-def _carry_one(
-    block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None
-) -> Carried:
-    """Carry lives in one state across cells: the smooth hazards within each, then its jumps."""
-    flows, jumps, hazard, error = None, None, np.zeros(1), np.zeros((1, 1))
-    if rates is not None:
-        flows, hazard, error = leave_state(rates)
-    total = hazard
-    if chances is not None:
-        total = hazard - np.log1p(-np.minimum(block.from_same_state(chances)[:, 0], 1 - 1e-16))
-    present = np.exp(-sum_before(np.minimum(total, 40.0), first))
-    if flows is not None:
-        flows *= present[:, None]
-        error = error * present
-    if chances is not None:
-        jumps = chances * (present * np.exp(-hazard))[:, None]
-    return present[:, :1], flows, jumps, error.mean(axis=1)
-
-
-def _carry_many(
-    block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None
-) -> Carried:
-    """As `_carry_one`, for states with moves between them: the product integral."""
-    identity = np.eye(block.states)
-    within = None if rates is None else collocate(block.generators(rates))
-    steps = identity if chances is None else block.generators(chances) + identity
-    if within is not None:
-        steps = within[-1] if chances is None else within[-1] @ steps
-    cohort, rank = expand(np.diff(first, append=len(steps)))
-    padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
-    padded[...] = identity
-    padded[cohort, :, rank] = steps
-    present = propagate(identity[:1], padded)[cohort, :, rank, 0]
-    at_end, flows, error = present, None, np.zeros(len(steps))
-    if rates is not None and within is not None:
-        at_nodes = np.einsum("cdi,kcdij->kcdj", present, within)
-        at_end, flows = at_nodes[-1], rates * at_nodes[..., block.origins].swapaxes(2, 3)
-        rounding = 1e-13 * np.abs(flows).sum(axis=0)
-        error = (rule(len(rates)).roughness(flows) - rounding).sum(axis=1).mean(axis=1)
-        flows = as_collocated(flows)
-    jumps = None if chances is None else chances * at_end[..., block.origins].swapaxes(1, 2)
-    return (present if rates is None else at_end + present)[:, 0], flows, jumps, error

@@ -17,6 +17,7 @@ from msmodels.prediction.solver._entry_grid import EntryGrid, Points, distinct_p
 from msmodels.prediction.solver._flows import Flows, follow
 from msmodels.prediction.solver._plan import Plan
 from msmodels.prediction.solver._windows import Windows
+from msmodels.reporting._groups import members
 
 _NOTHING = 1e-15
 
@@ -208,14 +209,14 @@ class Network:
         if not self._links:
             return lambda given, _: given
         source, target, flow = (np.concatenate(x) for x in zip(*self._links, strict=True))
-        columns, depth = flow.shape[1], self.problem.plan.depth
+        columns, levels = flow.shape[1], self.problem.plan.levels
         size = len(self.direct) * columns
         places = [
             (self._number[keys][:, None] * columns + np.arange(columns)).ravel()
             for keys in (source, target)
         ]
         links = sparse.csr_array((flow.ravel(), tuple(places)), shape=(size, size))
-        if depth is None:
+        if levels is None:
             from scipy.sparse.linalg import splu
 
             # In order of time the system is nearly triangular already.
@@ -223,10 +224,17 @@ class Network:
             factors = splu(system, permc_spec="NATURAL", diag_pivot_thresh=0.1)
             return lambda given, reverse: factors.solve(given, "T" if reverse else "N")
 
+        level = np.repeat(levels[np.flatnonzero(self._reached) % self.blocks], columns)
+        # Links lead to lower levels, so each level is settled by those below it.
+        stages = [(rows, links[rows]) for rows in members(level, levels[0] + 1)[1:]]
+
         def add_up(given: Floats, reverse: bool) -> Floats:
-            total = given
-            for _ in range(depth):
-                total = given + (links.T if reverse else links) @ total
+            total = given.copy()
+            for rows, out in stages[::-1] if reverse else stages:
+                if reverse:
+                    total += out.T @ total[rows]
+                else:
+                    total[rows] += out @ total
             return total
 
         return add_up

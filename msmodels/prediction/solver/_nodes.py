@@ -3,12 +3,13 @@
 - The estimate is a `Cubature`. Its nodes are doubled until its error is small enough.
 - Its derivatives are too, and each row's own covariates reach them through its `Slopes`.
 - A draw moves the totals by the derivatives of all rows, times the change in the parameters. What
-  is not linear in that change comes from a handful of typical rows.
+  is not linear in that change comes from a handful of typical rows, doubled until it stays put.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -35,6 +36,17 @@ _DERIVATIVE_AIM = 0.05
 # Derivatives are solved coarsely, so their weights must not amplify noise.
 _LEAST_RIDGE = 1e-7
 _FIRST_TYPICAL = 4
+
+
+class _Trial(NamedTuple):
+    """Typical rows under the first block of draws."""
+
+    rows: Rows
+    #: The derivatives of all rows, less their own.
+    missed: Floats
+    #: The changes in their totals, and those with what they miss.
+    first: Floats
+    whole: Floats
 
 
 class Stratum:
@@ -121,21 +133,20 @@ class Stratum:
 
     def changes(self) -> tuple[Floats, Floats]:
         """What each draw adds to typical rows, and the derivatives that those fail to show."""
-        study, count = self.solver.study, _FIRST_TYPICAL
+        study, count, before = self.solver.study, _FIRST_TYPICAL, None
         blocks = range(-(-study.draws // study.draws_at_once))
-        while 2 * count < len(self.start):
+        while count < len(self.start):
             typical = self._slopes.tilted(*self.cubature.clusters(count, self._slopes.of_all()))
-            own = self.solver.jacobian([typical], 1)[:, 0]
+            missed = self.jacobian - self.solver.jacobian([typical], 1)[:, 0]
             first = self.solver.changes([typical], 1, blocks[:1])[:, 0]
-            bend = first - apply(study.changes(0).T, own)
-            # The bend is taken to be as far off as the typical rows' derivatives are.
-            missed = self._in_errors(self.jacobian - own, self.jacobian)
-            error = missed * _ratio(self._norm(bend) / np.sqrt(len(bend)), self._se(self.jacobian))
-            # The limits from so many draws have a standard error of 2.7 / sqrt(draws) anyway.
-            if error.max() < 1.4 / np.sqrt(study.draws):
-                others = self.solver.changes([typical], 1, blocks[1:])[:, 0]
-                return np.concatenate([first, others]), self.jacobian - own
-            count *= 2
+            now = _Trial(typical, missed, first, first + apply(study.changes(0).T, missed))
+            if before is not None:
+                moved = _ratio(self._norm(now.whole - before.whole), self._norm(now.whole))
+                # The limits from so many draws have a standard error of 2.7 / sqrt(draws) anyway.
+                if moved.max() < 1 / np.sqrt(study.draws):
+                    others = self.solver.changes([before.rows], 1, blocks[1:])[:, 0]
+                    return np.concatenate([before.first, others]), before.missed
+            before, count = now, 2 * count
         return self.solver.changes([self._rows()], 1, blocks)[:, 0], 0 * self.jacobian
 
     def _rows(self, rows: Ints | slice = slice(None)) -> Rows:

@@ -18,6 +18,9 @@ from msmodels.prediction.setup._start import Start, trial_values
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Multiplier, Part, Steps
 
+#: With more states, moves are taken one by one and not as matrices.
+MOST_DENSE = 6
+
 
 class Unsolvable(Exception):
     """The model remembers more than the time of entry to the current state."""
@@ -59,6 +62,10 @@ class MarkovBlock:
         bases = (part.baseline for _, part in self.parts() if part.baseline is not None)
         ends = (Dependence.on([x.timescale], {x.timescale: [x.first, x.last]}) for x in bases)
         return Dependence.combine([*(part.dependence for _, part in self.smooth), *ends])
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.states > MOST_DENSE
 
     def from_same_state(self, values: Floats) -> Floats:
         """For each exit (axis 1), the sum over the exits from its origin."""
@@ -109,14 +116,21 @@ class Plan:
         return self.depth != 0 and any(one.estimate is not None for one in steps)
 
     @cached_property
+    def levels(self) -> Ints | None:
+        """For each block, the most moves between blocks that can follow; None if unlimited."""
+        levels = np.zeros(len(self.blocks), np.intp)
+        for _ in self.blocks:
+            before = levels
+            later = ([before[to] + 1 for _, to in block.onward] for block in self.blocks)
+            levels = np.array([max(each, default=0) for each in later])
+            if (levels == before).all():
+                return levels
+        return None
+
+    @property
     def depth(self) -> int | None:
         """The most moves between blocks in one life, or None if there is no limit."""
-        now = {0}
-        for moves in range(len(self.blocks)):
-            now = {to for block in now for _, to in self.blocks[block].onward}
-            if not now:
-                return moves
-        return None
+        return None if self.levels is None else int(self.levels[0])
 
     @cached_property
     def ahead(self) -> list[Ints]:

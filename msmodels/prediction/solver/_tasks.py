@@ -22,7 +22,7 @@ from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.prediction.solver._cohorts import AnchoredDraws
 from msmodels.prediction.solver._derivatives import jacobian
 from msmodels.prediction.solver._network import Problem
-from msmodels.prediction.solver._plan import Plan
+from msmodels.prediction.solver._plan import MOST_DENSE, Plan
 from msmodels.prediction.solver._renewal import check_tail, horizon, solve, to_the_end
 from msmodels.transitions._parts import Steps
 
@@ -42,7 +42,8 @@ def draws_at_once(graph: Graph) -> int:
     """Fewer for a model whose many states or jumps take much memory."""
     bases = (part.baseline for exit in graph.exits for part in exit.parts)
     cells = 100 + sum(len(base.times) for base in bases if isinstance(base, Steps))
-    size = cells * (len(graph.states) - len(graph.absorbing)) ** 2
+    states = len(graph.states) - len(graph.absorbing)
+    size = cells * (len(graph.exits) if states > MOST_DENSE else states**2)
     return int(np.clip(_NUMBERS_AT_ONCE // (2 * size), 1, _DRAWS_AT_ONCE))
 
 

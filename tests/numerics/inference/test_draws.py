@@ -4,7 +4,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from msmodels.numerics.inference._draws import Draws, Estimate
-from msmodels.numerics.inference._percentiles import corrected_limits
+from msmodels.numerics.inference._percentiles import spread
+
+
+def corrected_limits(draws, estimate, ci):
+    columns = spread(draws, ci, estimate)
+    return columns["lower"], columns["upper"]
+
 
 GRID = (np.arange(100_000) + 1) / 100_001
 

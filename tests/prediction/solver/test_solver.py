@@ -310,3 +310,31 @@ def test_a_lifelong_prediction_sees_one_bad_year(age):
     before = np.exp(-0.02 * (age - 60))
     years = (1 - before) / 0.02 + before * (-np.expm1(-0.52) / 0.52 + np.exp(-0.52) / 0.02)
     assert_allclose(result.time_in_state().estimate["A"], years, rtol=1e-6)
+
+
+@pytest.mark.parametrize("fast", [2, 1e4])
+def test_a_long_chain_with_returns_and_jumps(fast):
+    flow, transitions = np.zeros((13, 13)), {}
+    for i in range(12):
+        rates = {i + 1: fast if i == 3 else 1.5, max(i - 1, 0): 0.4, 12: 0.05}
+        transitions[i] = {to: rate for to, rate in rates.items() if to != i}
+        flow[i, list(transitions[i])] = list(transitions[i].values())
+    flow -= np.diag(flow.sum(axis=1))
+    transitions[1][7] = Cumulative([1, 99], [0.3, 0.3])
+    jump = np.eye(13)
+    jump[1, [1, 7]] = 0.7, 0.3
+    prob = ms.MultiStateModel(transitions).predict(0, [1, 6]).prob
+    assert_allclose(prob, [(expm(flow) @ jump @ expm(flow * t))[0] for t in (0, 5)], atol=1e-7)
+
+
+def test_a_long_chain_of_sojourns_is_simulated_where_that_is_far_quicker():
+    def chain(states):
+        stay = Weibull(1, 0.5, timescale="d")
+        return ms.MultiStateModel(
+            {i: {i + 1: stay} for i in range(states)}, {"d": [*range(states)]}
+        )
+
+    short, long = (chain(states).predict(0, 5, rng=1) for states in (8, 30))
+    assert (short.method, long.method) == ("solve", "simulate")
+    assert_allclose(short.prob.iloc[0, :8], stats.poisson.pmf(range(8), 10), atol=1e-6)
+    assert_allclose(long.prob.iloc[0, :30], stats.poisson.pmf(range(30), 10), atol=0.005)
