@@ -69,7 +69,7 @@ class Compiler(ast.NodeTransformer):
         self.coding: dict[str, Any] | None = None
         #: None for another library's formula, which keeps the meaning that it was fitted with.
         self._operators = training and Operators(
-            text, self._kind, partial(_bind, self.constants, "_k")
+            text, self._kind, self._sampled, partial(_bind, self.constants, "_k")
         )
 
     def compile(self, code: str) -> Expression:
@@ -119,6 +119,11 @@ class Compiler(ast.NodeTransformer):
             self._operators.refuse_negated(node)
         node = self._call(node) if isinstance(node, ast.Call) else self._rewrite_children(node)
         return self._operators.rewrite(node) if self._operators else node
+
+    def _sampled(self, node: ast.expr) -> pd.Series:
+        """A compiled operand's values in a few records."""
+        part = self._expression(node)
+        return pd.Series(as_array(part.evaluate(self._need_training().sample(part))[0]).ravel())
 
     def _kind(self, node: ast.expr) -> Kind:
         """What a compiled operand holds in the records."""

@@ -13,9 +13,12 @@ from itertools import pairwise
 from typing import Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula._syntax import QUOTED, called, parse, reads
+from msmodels.inputs._date_text import looks_like_date
+from msmodels.inputs._times import holds_whole_dates
 
 #: What an operand holds. A mask is a constant whole number, and an indicator a column of 0 and 1.
 #: Truths are conditions that are held as numbers where some are missing.
@@ -23,6 +26,8 @@ Kind: TypeAlias = Literal[
     "condition", "truths", "mask", "indicator", "integer", "number", "text", "other"
 ]
 
+#: Only dates written in this way sort by their spelling.
+_ISO_DATE = re.compile(r"\d{4}-\d\d")
 _WORDS = {"&": " and ", "|": " or "}
 #: R's pmax and pmin take any number of arguments. NumPy would write into the third.
 _CHAINED = {"maximum", "minimum", "fmax", "fmin", "logical_and", "logical_or", "add", "multiply"}
@@ -82,9 +87,11 @@ class Operators:
 
     text: str
     kind: Callable[[ast.expr], Kind]
+    sampled: Callable[[ast.expr], pd.Series]
     constant: Callable[[float], ast.expr]
 
     def rewrite(self, node: ast.expr) -> ast.expr:
+        self._refuse_raw_dates(node)
         match node:
             case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as op, right):
                 return self._logical(left, op, right)
@@ -129,6 +136,33 @@ class Operators:
                 f"The term ({self.text}) is R's way to write a random effect, and there are no "
                 "random effects or frailties here. Use C(group) for fixed effects, or strata= in "
                 'ms.cox. For "or", write I(a | b).'
+            )
+
+    def _refuse_raw_dates(self, node: ast.expr) -> None:
+        """``Lexis.assign`` reads dates in text and in whole numbers. A formula does not."""
+        match node:
+            case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+                subtracted = isinstance(node.op, ast.Sub)
+            case ast.Compare(left, [ast.Lt() | ast.LtE() | ast.Gt() | ast.GtE()], [right]):
+                subtracted = False
+            case _:
+                return
+        sides = [self.sampled(left).dropna(), self.sampled(right).dropna()]
+        whole = [holds_whole_dates(side) for side in sides]
+        years = [
+            side.dtype.kind in "fiu" and len(side) and side.between(1000, 3000).all()
+            for side in sides
+        ]
+        texts = [
+            x for side in sides if side.dtype.kind in "OU" for x in side[:20] if isinstance(x, str)
+        ]
+        unsorted = any(looks_like_date(x) and not _ISO_DATE.match(x) for x in texts)
+        if (any(whole) and (any(years) or (all(whole) and subtracted))) or (
+            unsorted and isinstance(node, ast.Compare)
+        ):
+            raise MsmodelsError(
+                f"The term {self.text} would compute with dates as plain text or whole numbers. "
+                "Convert them with ms.decimal_year, or add the term as a column with lex.assign."
             )
 
     def _refuse_text_against_number(self, kinds: set[Kind]) -> None:

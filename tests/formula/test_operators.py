@@ -145,3 +145,29 @@ def test_a_column_may_be_called_intercept():
         "Intercept",
         "Q('Intercept')",
     ]
+
+
+DATES = pd.DataFrame(
+    {
+        "Per": [2001.5, 2003.5],
+        "born": [19400701, 19551231],
+        "seen": [20010101, 20020101],
+        "text": ["31/12/2001", "01/01/2003"],
+        "iso": ["2001-12-31", "2003-01-01"],
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "code", ["Per - born", "Per > seen", "seen - born", "text > '2002-01-01'", "iso > '01/01/2002'"]
+)
+def test_dates_are_not_computed_with_as_text_or_whole_numbers(code):
+    with pytest.raises(ms.MsmodelsError, match="decimal_year"):
+        build(f"I({code})", DATES)
+
+
+@pytest.mark.parametrize(
+    "code", ["iso > '2002-01-01'", "born > 19500101", "Per - born // 10000 < 50"]
+)
+def test_dates_that_sort_as_they_stand_may_be_compared(code):
+    assert_allclose(build(f"I({code})", DATES).matrix(DATES, 2)[:, 1], [0, 1])
