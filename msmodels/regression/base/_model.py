@@ -75,7 +75,13 @@ class HazardModel(Labels):
             )
         if cov_type not in ("nonrobust", "cluster"):
             raise unknown("cov_type", cov_type, ("nonrobust", "cluster"))
-        return "cluster" if self._sample.weights is not None else cov_type
+        cov_type = "cluster" if self._sample.weights is not None else cov_type
+        if cov_type == "cluster" and self._sample.totals().persons < 2:
+            raise MsmodelsError(
+                "Errors clustered by person need more than one person, or they would be 0. "
+                "Check id=, or fit without weights and cov_type."
+            )
+        return cov_type
 
     def _conclude(
         self,

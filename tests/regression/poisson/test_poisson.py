@@ -286,3 +286,13 @@ def test_steady_terms_need_no_caution(lex):
 def test_bad_input(lex, formula, options, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         ms.poisson(formula, lex, **options).fit()
+
+
+def test_one_person_gives_no_clustered_errors():
+    rows = {"id": [1, 1, 2], "a": [0, 1, 0], "b": [1, 3, 2], "event": True}
+    lex = ms.Lexis(
+        rows, {"t": "a"}, {"t": "b"}, entry_state="H", exit_state="H", id="id", event="event"
+    )
+    assert ms.poisson("1", lex, "H", "H").fit("cluster").bse.iloc[0] > 0
+    with pytest.raises(ms.MsmodelsError, match="more than one person"):
+        ms.poisson("1", lex.query("lex_id == 1"), "H", "H").fit("cluster")
