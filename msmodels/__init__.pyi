@@ -37,6 +37,8 @@ from .prediction._scenarios import Comparison as Comparison
 from .prediction._scenarios import compare_scenarios as compare_scenarios
 from .regression.comparison._compare import compare as compare
 from .regression.comparison._compare import lr_test as lr_test
+from .regression.comparison._ratio_table import RatioTable as RatioTable
+from .regression.comparison._ratio_table import ratio_table as ratio_table
 from .regression.cox._model import CoxModel as CoxModel
 from .regression.cox._model import cox as cox
 from .regression.cox._results import CoxResults as CoxResults
@@ -47,6 +49,11 @@ from .regression.poisson._model import PoissonModel as PoissonModel
 from .regression.poisson._model import poisson as poisson
 from .regression.poisson._results import PoissonResults as PoissonResults
 from .reporting._occupancy import Occupancy as Occupancy
+from .scoring._calibration import CalibrationCheck as CalibrationCheck
+from .scoring._calibration import check_calibration as check_calibration
+from .scoring._evaluate import cross_validate as cross_validate
+from .scoring._evaluate import evaluate as evaluate
+from .scoring._results import Evaluation as Evaluation
 from .storage._load import load as load
 from .timescales._bands import band as band
 from .transitions._transition import Transition as Transition

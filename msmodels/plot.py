@@ -2,10 +2,23 @@
 
 from msmodels.plotting._boxes import boxes
 from msmodels.plotting._contrasts import contrasts
+from msmodels.plotting._forest import forest
 from msmodels.plotting._lexis_diagram import lexis_diagram
 from msmodels.plotting._occupancy import occupancy
 from msmodels.plotting._rates import rates
+from msmodels.plotting._scores import calibration, scores
 from msmodels.plotting._sequences import sequences
 from msmodels.plotting._terms import terms
 
-__all__ = ["boxes", "contrasts", "lexis_diagram", "occupancy", "rates", "sequences", "terms"]
+__all__ = [
+    "boxes",
+    "calibration",
+    "contrasts",
+    "forest",
+    "lexis_diagram",
+    "occupancy",
+    "rates",
+    "scores",
+    "sequences",
+    "terms",
+]

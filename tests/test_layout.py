@@ -41,6 +41,7 @@ ORDER = """
     prediction.solver prediction.simulator
     prediction
     diagnostics
+    scoring
     storage plotting datasets
     hazards plot
     demo

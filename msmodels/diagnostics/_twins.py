@@ -6,12 +6,15 @@ few events. Unless the user knows the windows, they are drawn from the distribut
 (the reverse Kaplan-Meier curve), given that censoring had not come by the death.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
+from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats, Ints
@@ -67,7 +70,7 @@ def twins(
     if not isinstance(n, int | np.integer) or n < 1:
         raise MsmodelsError(f"n must be a whole number of lives per person, 1 or more, not {n!r}.")
     records, seed = Records.of(lex._records), root_seed(rng)
-    first, last, died = _first_and_last(model, lex, records)
+    first, last, died = first_and_last(model._graph.absorbing, lex, records)
     _warn_of_gaps(lex, np.setdiff1d(np.flatnonzero(~records.continued()), last))
     followed = records.end[last]
     if horizon is None:
@@ -145,11 +148,22 @@ def _censoring_timescale(
     return best
 
 
+def columns_read(model: MultiStateModel) -> frozenset[str]:
+    """The columns that its rates are known to read."""
+    parts = (part for exit in model._graph.exits for part in exit.parts)
+    return frozenset(name for part in parts for name in part.columns or ())
+
+
+def closing_timescale(lex: Lexis, records: Records, absorbing: Collection[State]) -> str | None:
+    """The timescale by which follow-up ends, unless that is time since entry."""
+    first, last, died = first_and_last(absorbing, lex, records)
+    return _censoring_timescale(lex, first, records.end[last], ~died)[0]
+
+
 def warn_of_dependent_censoring(model: MultiStateModel, lex: Lexis, records: Records) -> None:
     """Warn if one timescale sets both how long persons are followed and their rates."""
-    first, last, died = _first_and_last(model, lex, records)
-    clock = _censoring_timescale(lex, first, records.end[last], ~died)[0]
-    if any(clock in (part.columns or ()) for exit in model._graph.exits for part in exit.parts):
+    clock = closing_timescale(lex, records, model._graph.absorbing)
+    if clock in columns_read(model):
         warn(
             f"Follow-up ends by the clock {clock!r}, and the rates depend on it too. The observed "
             "curve's later part then rests on early entrants, while the prediction averages over "
@@ -157,13 +171,13 @@ def warn_of_dependent_censoring(model: MultiStateModel, lex: Lexis, records: Rec
         )
 
 
-def _first_and_last(
-    model: MultiStateModel, lex: Lexis, records: Records
+def first_and_last(
+    absorbing: Collection[State], lex: Lexis, records: Records
 ) -> tuple[Ints, Ints, Bools]:
     """Each person's first and last record, and whether they end in an absorbing state."""
     first = np.flatnonzero(records.firsts())
     last = np.append(first[1:], len(records)) - 1
-    return first, last, lex.data["lex_next"].iloc[last].isin(model._graph.absorbing).to_numpy()
+    return first, last, lex.data["lex_next"].iloc[last].isin(absorbing).to_numpy()
 
 
 def _later_censoring(entry: Floats, exit: Floats, died: Bools, chance: Floats) -> Floats:

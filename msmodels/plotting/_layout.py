@@ -128,12 +128,13 @@ def rule(ax: Axes, level: float) -> None:
     ax.axhline(level, color="#777777", linewidth=0.8, zorder=0.5)
 
 
-def log_axis(ax: Axes) -> None:
-    """A logarithmic y axis with plain numbers."""
-    ax.set_yscale("log", nonpositive="clip")
-    ax.yaxis.set_major_locator(_RoundLogLocator())
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
-    ax.yaxis.set_minor_formatter(NullFormatter())
+def log_axis(ax: Axes, horizontal: bool = False) -> None:
+    """A logarithmic axis with plain numbers."""
+    (ax.set_xscale if horizontal else ax.set_yscale)("log", nonpositive="clip")
+    axis = ax.xaxis if horizontal else ax.yaxis
+    axis.set_major_locator(_RoundLogLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
 
 
 class _RoundLogLocator(LogLocator):

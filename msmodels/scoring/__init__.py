@@ -1,0 +1,1 @@
+"""How well models predict records that they were not fitted to."""
