@@ -48,6 +48,7 @@ from .regression.parametric._results import ParametricResults as ParametricResul
 from .regression.poisson._model import PoissonModel as PoissonModel
 from .regression.poisson._model import poisson as poisson
 from .regression.poisson._results import PoissonResults as PoissonResults
+from .relative._net_survival import net_survival as net_survival
 from .reporting._occupancy import Occupancy as Occupancy
 from .scoring._calibration import CalibrationCheck as CalibrationCheck
 from .scoring._calibration import check_calibration as check_calibration

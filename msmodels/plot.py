@@ -8,6 +8,7 @@ from msmodels.plotting._occupancy import occupancy
 from msmodels.plotting._rates import rates
 from msmodels.plotting._scores import calibration, scores
 from msmodels.plotting._sequences import sequences
+from msmodels.plotting._survival import survival
 from msmodels.plotting._terms import terms
 
 __all__ = [
@@ -20,5 +21,6 @@ __all__ = [
     "rates",
     "scores",
     "sequences",
+    "survival",
     "terms",
 ]

@@ -49,3 +49,30 @@ def diabetes(shared):
 @pytest.fixture(scope="session")
 def diabetes_split(diabetes):
     return diabetes.split(DMdur=np.arange(0, 20.01, 0.25))
+
+
+@pytest.fixture(scope="session")
+def registers_reference(shared):
+    return json.loads((shared / "reference" / "registers.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def sire(shared):
+    """popEpi's simulated cancer cohort."""
+    patients = pd.read_csv(shared / "data" / "sire.csv").query("ex_date > dg_date")
+    patients = patients.assign(
+        end=np.where(patients.status > 0, "Dead", "Ill"),
+        old=1 * (patients.dg_age >= 70),
+        recent=1 * (patients.dg_date >= "2000-01-01"),
+        agegroup=pd.cut(patients.dg_age, [0, 45, 55, 65, 75, 200], right=False).map(
+            lambda band: band.left
+        ),
+    )
+    entry = {"Per": "dg_date", "Age": "dg_date - bi_date", "fot": 0}
+    return ms.Lexis(patients, entry, {"Per": "ex_date"}, entry_state="Ill", exit_state="end")
+
+
+@pytest.fixture(scope="session")
+def popmort(shared):
+    table = pd.read_csv(shared / "data" / "popmort.csv")
+    return ms.hazards.RateTable(table, {"Age": "agegroup", "Per": "year"}, "sex", "haz")

@@ -141,6 +141,9 @@ def in_memory(table):
         "aalen_johansen": [ms.aalen_johansen(ages, [61, 62.3], "Age", by="grade").prob],
         "nelson_aalen": [ms.nelson_aalen(ages, "Age").to_frame()[["time", "estimate"]]],
         "predict": [model.predict(lex, [1, 5], by="sex").prob],
+        "net_survival": [
+            ms.net_survival(lex, {"sex": ["F", "M"], "rate": [0.1, 0.2]}, 2, by="sex")
+        ],
         "cut_many": times(lex.cut_many({"Ill": "ill", "Old": "born + 65"})),
         "start_stop": [ages.to_start_stop(columns=[])],
     }
@@ -159,6 +162,7 @@ def side_tables(form):
         "add_events": times(lex.add_events(form(events), "ill", "Ill")),
         "add_covariates": times(measured.query("dose > 0.1")),
         "merge": [ms.poisson("I(dose > 0.1) + sex + grade", merged).fit().params],
+        "add_exposure": times(lex.add_exposure(form(events), "ill", "dose * 900", "drug", "dose")),
         "from_frame": times(ms.Lexis.from_frame(epi, "age")),
     }
 

@@ -41,7 +41,7 @@ ORDER = """
     prediction.solver prediction.simulator
     prediction
     diagnostics
-    scoring
+    scoring relative
     storage plotting datasets
     hazards plot
     demo

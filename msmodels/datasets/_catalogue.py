@@ -12,7 +12,13 @@ from msmodels.inputs._dates import as_datetimes
 from msmodels.inputs.files._column_types import with_csv_dtypes
 
 # Tried first, since a later release may change a data set.
-VERSIONS = {"Epi": "2.47", "survival": "3.5-3", "mstate": "0.3.2", "Biograph": "2.0.6"}
+VERSIONS = {
+    "Epi": "2.47",
+    "survival": "3.5-3",
+    "mstate": "0.3.2",
+    "Biograph": "2.0.6",
+    "popEpi": "0.4.10",
+}
 
 
 @dataclass(frozen=True)
@@ -130,6 +136,20 @@ _DATASETS = [
         "ID born start end sex:text edu marriage LMentry cohort:text path:text "
         + " ".join(f"Tr{number}" for number in range(1, 13)),
         "df95b9527ea00974c704e7e9725eb115109cce51011bba13edb8e4f09f54986f",
+    ),
+    Dataset(
+        "sire",
+        "popEpi",
+        8_243,
+        "sex bi_date:date dg_date:date ex_date:date status dg_age",
+        "3d0fea653bf9e2ad4f2484a8bed03f4ed33127f62336de52c963b8ead12f8c9d",
+    ),
+    Dataset(
+        "popmort",
+        "popEpi",
+        12_726,
+        "sex year agegroup haz",
+        "b39b942def3d71d4f5a22253210a6837d003b1bdd1f79e61e5fda2fcb9af6988",
     ),
     Dataset(
         "twenty_two",

@@ -12,7 +12,16 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.lexis.construct import _check, _other_forms
 from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
-from msmodels.lexis.operations import _columns, _cut, _export, _parquet, _relabel, _split, _summary
+from msmodels.lexis.operations import (
+    _columns,
+    _cut,
+    _export,
+    _exposure,
+    _parquet,
+    _relabel,
+    _split,
+    _summary,
+)
 from msmodels.lexis.partitions import _folders, _operations, _sources
 from msmodels.lexis.partitions._partitions import Partitions
 from msmodels.lexis.partitions._steps import Partitioned
@@ -658,6 +667,61 @@ class Lexis:
                 self._records, measurements, at, timescale, id, columns, dayfirst
             )
         )
+
+    def add_exposure(
+        self,
+        purchases: Any,
+        at: Any,
+        days: Any,
+        name: str,
+        amount: Any = None,
+        grace: float = 0,
+        id: Any = None,
+        timescale: str | None = None,
+        *,
+        unit: str | None = None,
+        dayfirst: bool | None = None,
+    ) -> "Lexis":
+        """Add drug use from dispensings, with no look into the future.
+
+        Records are cut where use starts and stops. They get ``name``, true while on the drug, and
+        ``name_time``, the time on it up to their start. With ``amount`` they are cut at each
+        purchase too, and get ``name_amount``, all that was bought up to and at their start.
+
+        Parameters
+        ----------
+        purchases : table
+            One row per dispensing. Those before entry count.
+        at : column name or expression
+            Its time or date.
+        days : column name, expression or number
+            How many days it lasts. Overlapping supply is carried forward.
+        name : str
+            The name of the new column.
+        amount : column name, expression or number, optional
+            How much was bought.
+        grace : float
+            The days for which use goes on after every end of supply, whether or not a purchase
+            follows.
+        id, timescale, dayfirst : optional
+            As in `add_events`.
+        unit : {"years", "months", "weeks", "days"}, optional
+            What the clocks count; by default years, of 365.25 days.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> lex = ms.Lexis({"days": [100]}, {"t": 0}, None, "days", "Well", "Well")
+        >>> bought = {"lex_id": 0, "day": [10, 30]}
+        >>> used = lex.add_exposure(bought, "day", 30, "statin", grace=5, unit="days")
+        >>> used.data[["t", "lex_dur", "statin", "statin_time"]]
+              t  lex_dur  statin  statin_time
+        0   0.0     10.0   False          0.0
+        1  10.0     65.0    True          0.0
+        2  75.0     25.0   False         65.0
+        """
+        options = amount, grace, id, timescale, unit, dayfirst
+        return self._of(_exposure.add_exposure(self._records, purchases, at, days, name, *options))
 
     def window(self, /, **ranges: Any) -> "Lexis":
         """Keep the follow-up inside ranges of the clocks. The rest goes to `dropped`.

@@ -14,7 +14,7 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs.files._cells import Cells, table_from_cells
 from msmodels.inputs.files._encodings import decode
 from msmodels.inputs.files._options import ReadOptions
-from msmodels.inputs.files._values import QUOTED_NA
+from msmodels.inputs.files._values import QUOTED_NA, is_value
 
 # In a tie the earlier wins: commas also turn up as decimal marks and in prose.
 _SEPARATORS = "\t;|,"
@@ -31,8 +31,19 @@ def read_delimited(raw: bytes, options: ReadOptions) -> pd.DataFrame:
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     if declared:
         text = text[declared.end() - 1 :]
+    if not declared and options.sep in (None, " "):
+        text = _without_title(text)
     sep = options.sep or (declared[1] if declared else _separator(text))
     return table_from_cells(_cells(text, sep), options)
+
+
+def _without_title(text: str) -> str:
+    """Blank out a title above columns that spaces align: its words would count as fields."""
+    title = re.match(r"(?:.*\S.*\n){1,3}\s*\n(?=(.+)\n)", text[:_SAMPLE_SIZE])
+    if not title or any(map(is_value, title[1].split())):
+        return text
+    table = text[title.end() :]
+    return "\n" * title[0].count("\n") + table if _separator(table) == " " else text
 
 
 def _rows(text: str, sep: str) -> Iterator[list[str]]:

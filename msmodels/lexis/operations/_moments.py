@@ -146,7 +146,7 @@ def divide(records: FollowUp, row: Ints, offset: Floats) -> tuple[FollowUp, Ints
     lengths = np.where(final, duration[rows], np.roll(begins, -1)) - begins
     clocks = {name: records.data[name].to_numpy()[rows] + begins for name in records.timescales}
     del counts, rank, begins  # the copy that follows is the peak of memory
-    data = pieces(records.data, rows, clocks, lengths, final)
+    data = pieces(records.data, records.layout, rows, clocks, lengths, final)
     after = row + np.cumsum(fresh) + (~inner & (offset > 0))
     return records.with_data(data, person=records.persons()[rows]), after
 

@@ -48,7 +48,7 @@ def split(records: FollowUp, specs: Mapping[str, Any]) -> FollowUp:
     known = dict(records.layout.breaks)
     for name, edges in breaks.items():
         known[name] = merge_ties(np.append(known[name], edges))[0] if name in known else edges
-    data = pieces(records.data, rows, clocks, duration, lasts(rows))
+    data = pieces(records.data, records.layout, rows, clocks, duration, lasts(rows))
     layout = replace(records.layout, breaks=known)
     return records.with_data(data, layout, records.persons().take(rows))
 

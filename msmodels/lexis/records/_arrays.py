@@ -10,7 +10,7 @@ import pandas as pd
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._states import State
+from msmodels.inputs._states import State, state_mask
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts
 from msmodels.numerics._arrays import Bools, Column, Floats, Ints, distinct
@@ -125,6 +125,23 @@ class Records(RecordArrays):
     @property
     def absorbing(self) -> Bools:
         return np.array(self.is_absorbing)
+
+    def at_risk_of(self, to_state: object, from_state: object = None) -> "Records":
+        """Those at risk of entering some states (None: absorbing ones), with no other events."""
+        targets = self.absorbing if to_state is None else state_mask(to_state, self.states)
+        if not targets.any():
+            raise MsmodelsError(
+                "No absorbing state is there to count. Name the event with to_state=."
+            )
+        event = self.event & targets[self.target]
+        if from_state is None:
+            origins = ~targets
+            origins[self.origin[event]] = True
+        else:
+            origins = state_mask(from_state, self.states)
+        if not origins[self.origin].any():
+            raise MsmodelsError("No record is at risk of the event. Check from_state and to_state.")
+        return replace(self, event=event).take(origins[self.origin])
 
     def continued(self) -> Bools:
         """Whether the person's next record starts where each record ends."""

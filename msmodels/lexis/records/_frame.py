@@ -1,6 +1,7 @@
 """The frame of records: its columns, copies of its rows, and runs of one person's rows."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_array
 from msmodels.inputs._states import State
+from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Bools, Column, Floats, Ints
 
 RESERVED = ("lex_id", "lex_dur", "lex_state", "lex_next", "lex_event", "lex_target")
@@ -38,7 +40,12 @@ def take(
 
 
 def pieces(
-    data: pd.DataFrame, rows: Ints, clocks: Mapping[str, Floats], duration: Floats, final: Bools
+    data: pd.DataFrame,
+    layout: Layout,
+    rows: Ints,
+    clocks: Mapping[str, Floats],
+    duration: Floats,
+    final: Bools,
 ) -> pd.DataFrame:
     """Parts of the records ``rows``. Only a ``final`` part ends as its record did."""
     state = codes(data, "lex_state").take(rows)
@@ -48,6 +55,10 @@ def pieces(
         "lex_next": like_states(data, np.where(final, codes(data, "lex_next").take(rows), state)),
         "lex_event": data["lex_event"].to_numpy().take(rows) & final,
     }
+    for time, using in layout.times_on_drugs.items():
+        moved = (values - data[name].to_numpy().take(rows) for name, values in clocks.items())
+        used = reduce(np.fmax, moved) * data[using].to_numpy().take(rows)
+        ending[time] = data[time].to_numpy().take(rows) + used
     return take(data, rows, {**clocks, **ending})
 
 

@@ -7,6 +7,9 @@ from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.timescales._declarations import Timescales
 
+#: How the columns of ``add_exposure`` are derived. Files hold this text.
+PURCHASES = "purchases"
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -35,9 +38,21 @@ class Layout:
         """The columns that change as a life goes on. What is computed from them is `derived`."""
         return {*self.timescales, *self.counts, *self.derived, "lex_state", "lex_target"}
 
+    @property
+    def times_on_drugs(self) -> dict[str, str]:
+        """The columns that advance within a record, each while another column is true."""
+        made = [name for name, how in self.derived.items() if how == PURCHASES]
+        return {f"{name}_time": name for name in made if f"{name}_time" in made}
+
     def derived_column_error(self, read: Iterable[str]) -> str | None:
         """Why a hazard that reads these columns cannot be run forward, if it cannot."""
         for name in sorted(self.derived.keys() & read):
+            if self.derived[name] == PURCHASES:
+                return (
+                    f"the column {name!r} changes during follow-up, with the purchases, but it "
+                    "would stand still in a prediction. To predict, make use of the drug a state, "
+                    "with lex.cut or lex.add_events. The fit's predict_rate and rate_ratios work."
+                )
             return (
                 f"the column {name!r} changes during follow-up, because it was computed from "
                 f"clocks or states ({self.derived[name]}), but it would stand still in a "

@@ -10,9 +10,10 @@ import pandas as pd
 from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_parameter, as_parameters
-from msmodels.inputs._columns import level_codes
+from msmodels.inputs._band_labels import lower_ends
+from msmodels.inputs._columns import level_codes, numeric_column
 from msmodels.inputs._table import as_table
-from msmodels.inputs._times import with_dates_as_years
+from msmodels.inputs._times import on_calendar, with_dates_as_years
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_through, merge_ties
 from msmodels.numerics.inference._draws import Draws
@@ -21,12 +22,18 @@ from msmodels.transitions._parts import Frame, Multiplier, Part
 from msmodels.transitions._transition import BuiltInTransition, Place
 from msmodels.transitions.forms._baselines import Bands
 
+_NAMES_OF_PROBABILITIES = ("qx", "nqx", "px", "prob", "probability")
+#: Rates may be missing from this share of the last age on: 88, in a table that ends at 110.
+_OLDEST = 0.8
+
 
 class RateTable(BuiltInTransition):
     """Population rates by bands of clocks, such as age and period, and by groups.
 
     A band holds from its lower end to the next band's. The last band of each clock is
     open-ended; a clock before its first band is refused, as is a group that the table lacks.
+    Where rates are missing at the oldest ages, as in the Human Mortality Database, the last age
+    that has one is open-ended.
 
     Parameters
     ----------
@@ -34,7 +41,7 @@ class RateTable(BuiltInTransition):
         One row for each combination of bands and groups, in any order.
     timescales : str, list or dict
         The columns that hold the bands' lower ends, named as the clocks. A dict maps each clock
-        to its column.
+        to its column. Intervals and labels such as "1-4" and "110+" serve too.
     by : str, list or dict, optional
         The columns that hold the groups, named as the covariates. A dict maps each covariate to
         its column.
@@ -42,6 +49,9 @@ class RateTable(BuiltInTransition):
         The column of rates.
     per : float, default 1
         The person-time that the rates refer to, such as 100_000.
+    probability_over : float or str, optional
+        Says that the column holds probabilities of the event, and over how long: a time, such as
+        1 for a year, or the name of the clock whose bands they span. They are turned into rates.
 
     Attributes
     ----------
@@ -72,10 +82,12 @@ class RateTable(BuiltInTransition):
         rate: str = "rate",
         *,
         per: float = 1,
+        probability_over: float | str | None = None,
     ) -> None:
         clocks, groups = _read_columns(timescales), _read_columns(by)
         frame = as_table(frame, "A rate table")
         chosen = _select(frame, [*clocks.items(), *groups.items(), (rate, rate)])
+        chosen = chosen.assign(**{clock: lower_ends(chosen[clock]) for clock in clocks})
         self.frame = with_dates_as_years(chosen, dict.fromkeys(clocks))
         self.timescales, self.by, self.rate_column = list(clocks), list(groups), rate
         self.per = as_parameter(per, "per", above=0)
@@ -84,8 +96,61 @@ class RateTable(BuiltInTransition):
                 f"'estimate' was made with per={made:g}, but is taken per unit of time. Pass "
                 f"per={made:g}, or put rates per unit of time in a column named 'rate'."
             )
+        if probability_over is not None:
+            self.frame[rate] = self.per * self._from_probabilities(probability_over)
+        elif str(rate).casefold() in _NAMES_OF_PROBABILITIES:
+            warn(
+                f"{rate!r} is taken as rates. If it holds yearly probabilities of the event, pass "
+                "probability_over=1; if it holds rates, rename it."
+            )
+        if self.frame[rate].hasnans:
+            self._fill_oldest_ages()
         rates = as_parameters(self.frame[rate], f"The table's column {rate!r}", least=0)
         self._lookup = _Lookup(self.frame, self.timescales, self.by, rates / self.per)
+
+    def _from_probabilities(self, over: float | str) -> Floats:
+        """The constant rates that give them. A life table's closing 1 gives none."""
+        what = f"The table's column {self.rate_column!r}"
+        q = numeric_column(self.frame[self.rate_column], what) / self.per
+        if (wrong := (q < 0) | (q > 1)).any():
+            raise MsmodelsError(
+                f"{what} must hold probabilities, but has {some(q[wrong] * self.per)}. For "
+                "percentages pass per=100, and for rates leave out probability_over."
+            )
+        if np.mean(q > 0.9) > 0.5:
+            raise MsmodelsError(
+                f"{what} is mostly above 0.9, as probabilities of surviving are. Give those of "
+                "the event: 1 less each."
+            )
+        width: Floats | float
+        if not isinstance(over, str):
+            width = as_parameter(over, "probability_over", above=0)
+        elif over in self.timescales:
+            ends, band = merge_ties(as_parameters(self.frame[over], f"The table's column {over!r}"))
+            width = np.diff(ends, append=np.nan)[band]
+        else:
+            raise unknown("timescale", over, self.timescales)
+        return -np.log1p(-np.where(q < 1, q, np.nan)) / width
+
+    def _fill_oldest_ages(self) -> None:
+        frame, rate = self.frame, self.rate_column
+        for clock in self.timescales:
+            age = as_parameters(frame[clock], f"The table's column {clock!r}")
+            if on_calendar(age):
+                continue
+            ordered = frame.iloc[np.argsort(age, kind="stable")]
+            others = [ordered[name] for name in (*self.timescales, *self.by) if name != clock]
+            lines = ordered[rate].groupby(others or np.zeros(len(frame)), observed=True)
+            filled = lines.ffill().sort_index()
+            frame[rate] = frame[rate].where(age < _OLDEST * age.max(), filled)
+        if (missing := frame[rate].isna()).any():
+            first = frame[missing].iloc[0].drop(rate)
+            raise MsmodelsError(
+                f"The table's column {rate!r} must be finite, but has no rate for "
+                f"{', '.join(f'{name} = {some([value])}' for name, value in first.items())} "
+                f"(cells without a rate: {missing.sum():,}). Fill them in, or leave out the years "
+                "or groups that you do not need."
+            )
 
     def _parts(self, place: Place) -> list[Part]:
         if len(self.timescales) == 1 and not self.by:

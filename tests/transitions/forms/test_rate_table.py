@@ -63,3 +63,55 @@ def test_rows_outside_the_table_are_refused(table, row, message):
 def test_a_bad_table_is_refused(table, spoil, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         RateTable(spoil(table), ["Age", "Per"], "sex")
+
+
+HMD = """Utopia, Death rates (period 1x1), \tLast modified: 20 Mar 2023;  Protocol: v6 (2017)
+
+  Year          Age             Female            Male           Total
+  1990           0             0.006500        0.008400        0.007500
+  1990         109             0.900000               .        0.900000
+  1990         110+                   .               .               .
+  1991           0             0.005500        0.007400        0.006500
+  1991         109             0.800000        6.000000        0.900000
+  1991         110+            1.200000               .        1.200000
+"""
+
+
+@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+def test_the_layout_of_the_human_mortality_database(tmp_path, newline):
+    (tmp_path / "Mx_1x1.txt").write_text(HMD, newline=newline)
+    long = ms.read_table(tmp_path / "Mx_1x1.txt").melt(["Year", "Age"], ["Female", "Male"], "sex")
+    hazard = RateTable(long, {"Age": "Age", "Per": "Year"}, "sex", "value")
+    new = {"Age": [5, 111, 111, 111], "Per": [1990, 1990, 1991, 1991], "sex": ["Female"] * 3}
+    new["sex"].append("Male")
+    assert_allclose(hazard.rate(new), [0.0065, 0.9, 1.2, 6])
+
+
+def test_a_wide_table_with_labelled_bands():
+    wide = pd.DataFrame({"Age": ["<1", "1-4", "5+"], "1990-1994": [1, 2, 3], "X1995": [4, 5, 6]})
+    hazard = RateTable(wide.melt("Age", var_name="Per", value_name="rate"), ["Age", "Per"])
+    assert_allclose(hazard.rate({"Age": [0.5, 4.9, 50], "Per": [1994.9, 1995, 1990]}), [1, 5, 3])
+
+
+def test_probabilities_become_the_rates_that_give_them():
+    table = pd.DataFrame({"Age": [0, 1, 5], "qx": [10, 40, 1000]})
+    yearly, banded = (
+        RateTable(table, "Age", rate="qx", per=1000, probability_over=over).rate(table)
+        for over in (1, "Age")
+    )
+    assert_allclose(np.exp(-yearly), [0.99, 0.96, 0.96])
+    assert_allclose(np.exp(-banded * [1, 4, 4]), [0.99, 0.96, 0.96])
+    with pytest.warns(ms.MsmodelsWarning, match="probability_over=1"):
+        RateTable(table, "Age", rate="qx")
+    with pytest.raises(ms.MsmodelsError, match="must hold probabilities"):
+        RateTable(table, "Age", rate="qx", probability_over=1)
+    with pytest.raises(ms.MsmodelsError, match="of surviving"):
+        RateTable(table.assign(rate=0.99), "Age", probability_over=1)
+
+
+def test_only_the_oldest_ages_may_lack_a_rate(table):
+    for lacking in ("Age >= 40", "Per == 2000"):
+        with pytest.raises(ms.MsmodelsError, match="has no rate for Age = "):
+            RateTable(
+                table.assign(rate=table.rate.mask(table.eval(lacking))), ["Age", "Per"], "sex"
+            )

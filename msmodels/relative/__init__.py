@@ -1,0 +1,1 @@
+"""Survival relative to that of a population."""
