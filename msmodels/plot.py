@@ -2,6 +2,7 @@
 
 from msmodels.plotting._boxes import boxes
 from msmodels.plotting._contrasts import contrasts
+from msmodels.plotting._cumulative_hazard import cumulative_hazard
 from msmodels.plotting._forest import forest
 from msmodels.plotting._lexis_diagram import lexis_diagram
 from msmodels.plotting._occupancy import occupancy
@@ -15,6 +16,7 @@ __all__ = [
     "boxes",
     "calibration",
     "contrasts",
+    "cumulative_hazard",
     "forest",
     "lexis_diagram",
     "occupancy",

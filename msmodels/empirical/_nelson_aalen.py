@@ -3,10 +3,11 @@
 import uuid
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from msmodels.empirical._increments import Increments, warn_if_sparse, weighted
 from msmodels.empirical._variance import Jackknife
@@ -18,8 +19,12 @@ from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_through
 from msmodels.numerics.inference._intervals import level, limits
+from msmodels.reporting._at_risk import AtRisk
 from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import ESTIMATES, By, Groups, labels, members
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _COLUMNS = ("from_state", "to_state", "time", "at_risk", "events", *ESTIMATES)
 
@@ -87,6 +92,8 @@ class NelsonAalen(Displayed):
     #: By origin and destination, as places among the states: one for each group.
     _hazards: dict[tuple[int, int], list[Hazard]]
     _key: str
+    #: For each group.
+    _at_risk: list[AtRisk]
 
     @property
     def transitions(self) -> dict[Hashable, dict[Hashable, "NelsonAalen"]]:
@@ -138,6 +145,19 @@ class NelsonAalen(Displayed):
         lower, upper = limits(values["estimate"], values["se"], self.ci, "log")
         return table.assign(**values, lower=lower, upper=upper)
 
+    def plot(self, **options: Any) -> "Axes | NDArray[np.object_]":
+        """Draw the curves. The options are those of ``ms.plot.cumulative_hazard``.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> lex = ms.MultiStateModel({"Alive": {"Dead": 0.1}}).simulate("Alive", 10, n=200, rng=1)
+        >>> ax = ms.nelson_aalen(lex).plot(at_risk=True)
+        """
+        from msmodels import plot
+
+        return plot.cumulative_hazard(self, **options)
+
     def _heading(self) -> str:
         return f"Nelson-Aalen cumulative hazards on {self.timescale or 'time since entry'}"
 
@@ -174,7 +194,7 @@ def nelson_aalen(
     Returns
     -------
     NelsonAalen
-        With ``to_frame(times)`` for the estimates, and ``transitions`` for a model.
+        With ``to_frame(times)`` for the estimates, ``plot()``, and ``transitions`` for a model.
 
     Examples
     --------
@@ -191,15 +211,17 @@ def nelson_aalen(
     if not pairs:
         raise MsmodelsError("The records have no transitions, so there is no hazard to estimate.")
     hazards: dict[tuple[int, int], list[Hazard]] = {pair: [] for pair in pairs}
-    sparse = []
+    sparse, at_risk = [], []
     for number, in_group in enumerate(map(records.take, members(group, len(groups)))):
         jumps = Increments.of(in_group, weight[in_group.row])
+        spans = in_group.origin, in_group.start, in_group.end, in_group.entering()
+        at_risk.append(AtRisk(records.states, *spans))
         sparse += [text + groups.place(number) for text in jumps.sparse_risk_sets(None, None)]
         for pair, hazard in zip(pairs, _hazards(jumps, pairs, weights is not None), strict=True):
             hazards[pair].append(hazard)
     warn_if_sparse(sparse, "Increases across such times are unreliable: compare later times.")
     return NelsonAalen(
-        timescale, ci, lex._layout, records.states, groups, hazards, uuid.uuid4().hex
+        timescale, ci, lex._layout, records.states, groups, hazards, uuid.uuid4().hex, at_risk
     )
 
 

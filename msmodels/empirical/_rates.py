@@ -9,18 +9,25 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from msmodels.empirical._bands import Banding, Bands, chunks, fixed_values, read_bands, split_rows
+from msmodels.empirical._increments import weighted
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.lexis.records._birthdays import completed_ends
 from msmodels.numerics._arrays import Floats, Ints, distinct
-from msmodels.numerics.inference._intervals import level, poisson_limits
+from msmodels.numerics.inference._intervals import level, limits, poisson_limits
 from msmodels.reporting._groups import By, Groups, add_up, by_columns, labels
 
 COLUMNS = ("from_state", "to_state", "events", "exposure", "estimate", "lower", "upper")
+#: What a tally adds up. With weights w, and a person's weighted events d and time y in a cell, also
+#: the sums of d * d, d * y, y * y and w * y, and the number of persons.
+_BY_DESTINATION = ("events", "lex_dd", "lex_dy")
+_SUMS = (*_BY_DESTINATION, "exposure", "lex_yy", "lex_wy", "lex_n")
+_WEIGHTED_AT_ONCE = 100_000
 
 
 def rates(
@@ -30,6 +37,7 @@ def rates(
     per: float = 1,
     closed: str = "right",
     *,
+    weights: str | ArrayLike | None = None,
     ci: float = 0.95,
 ) -> pd.DataFrame:
     """Tabulate events, person-time and rates by transition, group and band.
@@ -49,8 +57,12 @@ def rates(
     closed : {"right", "left"}
         Whether an event exactly on a break belongs to the band before it, as in Epi, or after
         it, as with completed ages.
+    weights : str or array_like, optional
+        Sampling weights: a column, an expression or one for each record. Events and exposure are
+        then weighted sums. The result gains ``se``, from the infinitesimal jackknife over persons,
+        and its limits are symmetric on the log scale.
     ci : float
-        The level of the exact Poisson limits.
+        The level of the limits. Without weights they are the exact Poisson limits.
 
     Returns
     -------
@@ -72,33 +84,48 @@ def rates(
     """
     per, ci = as_number(per, "per", positive=True), level(ci)
     bandings = read_bands(bands, checked(lex, by_partition=True).timescales, closed)
-    tallies = lex._each(partial(tally, bandings=bandings, by=by), *(bands or ()))
+    work = partial(tally, bandings=bandings, by=by, weights=weights)
+    tallies = lex._each(work, *(bands or ()), *([] if weights is None else [weights]))
     return rate_table(tallies, bandings, per, ci)
 
 
-def tally(lex: Lexis, bandings: list[Banding], by: By) -> pd.DataFrame:
+def tally(
+    lex: Lexis, bandings: list[Banding], by: By, weights: ArrayLike | None = None
+) -> pd.DataFrame:
     """Sums by states, groups and bands' lower ends. Exposure is in rows with no ``to_state``."""
     banded = [banding.name for banding in bandings]
     for name in set(banded) & set(COLUMNS):
         raise MsmodelsError(f"Cannot band {name!r}: the result uses that name. Rename the column.")
-    names = by_columns(by, lex.data.columns, [*COLUMNS, *banded])
+    names = by_columns(by, lex.data.columns, [*COLUMNS, *banded, *["se"] * (weights is not None)])
     groups, group = Groups.of(lex.data, names)
     fixed = {name: fixed_values(lex, name) for name in banded if name not in lex.timescales}
     parts: list[pd.DataFrame] = []
-    for chunk in chunks(Records.of(checked(lex)._records).row):
-        parts += _sums(lex, chunk, bandings, fixed, group)
+    records = Records.of(checked(lex)._records)
+    if weights is None:
+        for chunk in chunks(records.row):
+            parts += _sums(lex, chunk, bandings, fixed, group)
+    else:
+        records, weight = weighted(lex, records, weights)
+        for persons in records.chunks(_WEIGHTED_AT_ONCE):
+            parts += _with_squares(*_sums(lex, persons.row, bandings, fixed, group, weight))
     table = pd.concat(parts, ignore_index=True)
     for name in ("from_state", "to_state"):
         table[name] = pd.Categorical.from_codes(table[name], labels(lex.states))
     keys = groups.keys.take(table.pop("lex_group")).reset_index(drop=True)
     table = pd.concat([table.iloc[:, :2], keys, table.iloc[:, 2:]], axis=1)
-    return add_up(table, list(table.columns[:-2]), ["events", "exposure"])
+    named, sums = ([c for c in table if (c in _SUMS) == is_sum] for is_sum in (False, True))
+    return add_up(table, named, sums)
 
 
 def _sums(
-    lex: Lexis, rows: Ints, bandings: list[Banding], fixed: Mapping[str, Floats], group: Ints
+    lex: Lexis,
+    rows: Ints,
+    bandings: list[Banding],
+    fixed: Mapping[str, Floats],
+    group: Ints,
+    weight: Floats | None = None,
 ) -> Iterator[pd.DataFrame]:
-    """The exposure of some records, then their events."""
+    """The exposure of some records, then their events. With weights, each person's apart."""
     breaks = {}
     for banding in bandings:
         is_timescale = banding.name not in fixed
@@ -122,12 +149,33 @@ def _sums(
             if end is not None and banding.closed == "left":
                 end = completed_ends(pieces[kept], lex.timescales, name, breaks[name])
             keys[name] = banding.lower_ends(breaks[name], start, end)
+        each = None
+        if weight is not None:
+            keys["lex_id"], each = lex._records.persons()[row], weight[row]
+            length = length * each
         cell, first = distinct(keys.values(), len(row))
         sums = {
-            "events": np.bincount(cell) * of_events,
+            "events": np.bincount(cell, each) * of_events,
             "exposure": np.bincount(cell, length) * float(not of_events),
         }
+        if each is not None:
+            sums["lex_wy"] = np.bincount(cell, length * each) * float(not of_events)
         yield pd.DataFrame({name: column[first] for name, column in keys.items()} | sums)
+
+
+def _with_squares(exposure: pd.DataFrame, events: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Sums over persons, with the sums of squares and products that the variance needs."""
+    keys = [name for name in exposure if name not in (*_SUMS, "to_state")]
+    beside = events[keys].merge(exposure[[*keys, "exposure"]], how="left")["exposure"].fillna(0.0)
+    for table, time in ((exposure, exposure["exposure"]), (events, beside)):
+        squares = {
+            "lex_dd": table["events"] ** 2,
+            "lex_dy": table["events"] * time,
+            "lex_yy": table["exposure"] ** 2,
+            "lex_n": 1.0 * (table["exposure"] > 0),
+        }
+        named = [name for name in table if name not in (*_SUMS, "lex_id")]
+        yield add_up(table.assign(**squares), named, _SUMS)
 
 
 def rate_table(
@@ -140,16 +188,19 @@ def rate_table(
         table[name] = table[name].cat.codes.astype(np.intp)
     for banding in bandings:
         table[banding.name] = banding.labels(table[banding.name].to_numpy())
-    keys = list(table.columns[2:-2])
+    keys = [name for name in table.columns[2:] if name not in _SUMS]
     if len(bandings) == 1:
-        table = pd.concat([table, _every_band(table, keys)], ignore_index=True)
+        empty = _every_band(table, keys).assign(**{name: 0 for name in _SUMS if name in table})
+        table = pd.concat([table, empty], ignore_index=True)
     cells, cell = Groups.of(table, ["from_state", *keys])
     # Column 0 stands for no destination, and is used by the states that nobody leaves.
-    events = np.zeros((len(cells), len(states) + 1), dtype=np.int64)
-    np.add.at(events, (cell, table["to_state"].to_numpy() + 1), table["events"].to_numpy())
+    sums = {}
+    for name in table.columns.intersection(_SUMS):
+        sums[name] = np.zeros((len(cells), len(states) + 1), dtype=table[name].dtype)
+        np.add.at(sums[name], (cell, table["to_state"].to_numpy() + 1), table[name].to_numpy())
     origin = cells.keys["from_state"].to_numpy()
     possible = np.zeros((len(states), len(states) + 1), dtype=bool)
-    np.logical_or.at(possible, origin, events > 0)
+    np.logical_or.at(possible, origin, sums["events"] > 0)
     possible[:, 0] = ~possible.any(axis=1)
     row, target = np.nonzero(possible[origin])
     order = np.lexsort([row, target, origin[row]])
@@ -158,13 +209,30 @@ def rate_table(
     result = cells.keys.take(row).reset_index(drop=True)
     result["from_state"] = pd.Categorical.from_codes(origin[row], states)
     result.insert(1, "to_state", pd.Categorical.from_codes(target - 1, states))
-    count, exposure = events[row, target], np.bincount(cell, table["exposure"])[row]
-    lower, upper = poisson_limits(count, ci)
+    found = {k: v[row, target if k in _BY_DESTINATION else 0] for k, v in sums.items()}
+    count, exposure = found["events"], found["exposure"].astype(float)
+    if "lex_dd" in found:
+        errors = _weighted_errors(found, ci)
+    else:
+        errors = dict(zip(("lower", "upper"), poisson_limits(count, ci), strict=True))
     scale = per / np.where(exposure > 0, exposure, np.nan)
-    limits = {"estimate": count * scale, "lower": lower * scale, "upper": upper * scale}
-    result = result.assign(events=count, exposure=exposure, **limits)
+    estimates = {name: values * scale for name, values in {"estimate": count, **errors}.items()}
+    result = result.assign(events=count, exposure=exposure, **estimates)
     result.attrs["per"] = per
     return result
+
+
+def _weighted_errors(sums: Mapping[str, Floats], ci: float) -> dict[str, Floats]:
+    """The error and limits of each rate, times its exposure."""
+    events, exposure = sums["events"], np.where(sums["exposure"] > 0, sums["exposure"], np.nan)
+    rate = events / exposure
+    variance = sums["lex_dd"] - 2 * rate * sums["lex_dy"] + rate**2 * sums["lex_yy"]
+    # One person alone shows no spread.
+    se = np.where((sums["lex_n"] > 1) | (events == 0), np.sqrt(variance.clip(0)), np.nan)
+    lower, upper = limits(events, se, ci, "log")
+    # With no events: the exact Poisson limit, in events of the person-time's mean weight.
+    none = poisson_limits([0], ci)[1] * sums["lex_wy"] / exposure
+    return {"se": se, "lower": lower, "upper": np.where(events > 0, upper, none)}
 
 
 def _every_band(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -174,4 +242,4 @@ def _every_band(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     closed = np.flatnonzero(np.isfinite(kind.categories.length))
     empty = blocks.take(np.repeat(np.arange(len(blocks)), len(closed)))
     empty[keys[-1]] = pd.Categorical.from_codes(np.tile(closed, len(blocks)), dtype=kind)
-    return empty.assign(to_state=-1, events=0, exposure=0.0)
+    return empty.assign(to_state=-1)

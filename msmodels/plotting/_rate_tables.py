@@ -102,8 +102,8 @@ def _read_table(table: pd.DataFrame, new: Rows) -> _Table:
         )
     if {"time", "at_risk"} <= set(table):
         raise MsmodelsError(
-            "This table holds cumulative hazards, not rates. Draw its time and estimate with "
-            "matplotlib's step(..., where='post'), or pass a table from ms.rates."
+            "This table holds cumulative hazards, not rates. Draw them with the .plot() of the "
+            "result of ms.nelson_aalen, or pass a table from ms.rates."
         )
     levels = [name for name in table.index.names if name is not None and name not in table]
     if (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmodels._messages import collected_warnings, name_ids, some, unknown, warn
+from msmodels._messages import collected_warnings, some, unknown, warn
 from msmodels.diagnostics._twins import columns_read
 from msmodels.empirical._increments import weighted
 from msmodels.errors import MsmodelsError
@@ -17,12 +17,13 @@ from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records, unstack
 from msmodels.lexis.records._frame import firsts, take
+from msmodels.lexis.records._persons import by_person, person_sets
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._intervals import level
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.reporting._groups import By, Groups, members
 from msmodels.scoring._models import Candidate, Move, Risks, about, observed_moves
-from msmodels.scoring._outcomes import Outcomes, by_person, censoring_clock, scoring_times
+from msmodels.scoring._outcomes import Outcomes, censoring_clock, scoring_times
 from msmodels.scoring._results import Estimates, Evaluation
 from msmodels.scoring._scores import Score, auc, brier
 
@@ -184,7 +185,7 @@ class _Cohort:
         entries = np.flatnonzero(firsts(lex._records.persons()))
         at = None if times is None else scoring_times(times, lex)
         groups = Groups.of(lex.data, censoring_by, rows=entries)
-        weight = by_person(lex, weight, "weights")
+        weight = by_person(lex._records, weight, "weights")
         return cls(lex, observed_moves(lex), at, weight, *groups, level(ci))
 
 
@@ -227,15 +228,10 @@ def _folds(lex: Lexis, folds: int | str, seed: int) -> tuple[list[str], Ints]:
     """The folds' names, and each person's fold."""
     persons = int(lex._records.persons()[-1]) + 1
     if isinstance(folds, str):
-        groups, fold = Groups.of(lex.data, folds)
-        if (missing := lex.data[folds].isna()).any():
-            raise MsmodelsError(
-                f"The column of folds {folds!r} is missing for "
-                f"{name_ids(lex.data['lex_id'][missing])}. Give every person a fold."
-            )
+        groups, fold = person_sets(lex._records, folds, "folds")
         if len(groups) < 2:
             raise MsmodelsError(f"The column of folds {folds!r} needs at least two values.")
-        return [some([key]) for key in groups.keys[folds]], by_person(lex, fold, "The fold")
+        return [some([key]) for key in groups.keys[folds]], fold
     if not isinstance(folds, Integral) or not 2 <= folds <= persons:
         raise MsmodelsError(
             f"folds must name a column, or be a whole number from 2 to the {persons:,} persons, "

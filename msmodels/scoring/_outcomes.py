@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from msmodels._messages import counted, name_ids, some, warn
 from msmodels.diagnostics._twins import closing_timescale, first_and_last
@@ -15,7 +14,6 @@ from msmodels.inputs._arguments import as_times
 from msmodels.inputs._states import State
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import Records
-from msmodels.lexis.records._frame import firsts
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
 from msmodels.reporting._groups import Groups, members
@@ -24,18 +22,6 @@ from msmodels.reporting._groups import Groups, members
 _LITTLE_CENSORING = 0.05
 #: Groups allow for a clock if they leave at most this share of the variance of entry on it.
 _UNEXPLAINED = 1 / 3
-
-
-def by_person(lex: Lexis, values: Any, what: str) -> Any:
-    """Each person's value, from an array with one for each record."""
-    first = firsts(lex._records.persons())
-    changes = ~first & (np.diff(pd.factorize(values)[0], prepend=0) != 0)
-    if changes.any():
-        raise MsmodelsError(
-            f"{what} must be the same in all of a person's records, but changes for "
-            f"{name_ids(lex.data['lex_id'][changes])}. Use the value at entry."
-        )
-    return values[first]
 
 
 def scoring_times(times: Any, lex: Lexis, name: str = "times") -> Floats:

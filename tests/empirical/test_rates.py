@@ -113,3 +113,42 @@ def test_careers_agree_with_r(shared, histories_reference, closed, age):
     with pytest.warns(ms.MsmodelsWarning, match="no exposure.* J -> N at t 53"):
         years = ms.life_table(table, "t", start="J").expectancy().loc[14, "estimate"]
     assert_allclose(years, list(glhs["years_14_to_54_from_job"][key].values()), rtol=1e-9)
+
+
+def survey(n=120):
+    """Persons who may fall ill several times before they die, with sampling weights."""
+    model = ms.MultiStateModel({"Well": {"Ill": 0.4, "Dead": 0.1}, "Ill": {"Well": 1}}, ["t"])
+    weights = np.random.default_rng(1).integers(1, 5, n)
+    return model.simulate({"lex_state": "Well", "t": 0, "w": weights}, 6, rng=1)
+
+
+def test_weighted_rates_have_the_jackknife_error_over_persons(monkeypatch, tmp_path):
+    lex = survey()
+    found = ms.rates(lex, {"t": 3}, per=100, weights="w")
+    data = lex.split(t=3).data
+    for row in found.itertuples():
+        cell = data[(data.lex_state == row.from_state) & (data.t // 3 == row.t.left // 3)]
+        d = (cell.w * (cell.lex_event & (cell.lex_next == row.to_state))).groupby(cell.lex_id).sum()
+        y = (cell.w * cell.lex_dur).groupby(cell.lex_id).sum()
+        rate = d.sum() / y.sum()
+        se = np.linalg.norm(d - rate * y) / y.sum()
+        expected = d.sum(), y.sum(), 100 * rate, 100 * se, 100 * rate * np.exp(1.959964 * se / rate)
+        assert (row.events, row.exposure, row.estimate, row.se, row.upper) == pytest.approx(
+            expected
+        )
+    monkeypatch.setattr("msmodels.empirical._rates._WEIGHTED_AT_ONCE", 50)
+    lex.to_parquet(tmp_path / "lives")
+    for same in (lex.split(t=0.4), lex.stack(), ms.Lexis.from_parquet(tmp_path / "lives")):
+        pd.testing.assert_frame_equal(ms.rates(same, {"t": 3}, per=100, weights="w"), found)
+
+
+def test_the_scale_of_the_weights_changes_no_rate_or_limit():
+    table = {"years": [1, 3, 4, 8], "end": ["Dead", "Well", "Well", "Dead"]}
+    lex = ms.Lexis(table, {"t": 0}, {"t": "years"}, entry_state="Well", exit_state="end")
+    plain, one, many = (ms.rates(lex, {"t": [0, 2, 4, 8, 9]}, weights=w) for w in (None, 1, 250))
+    np.testing.assert_allclose(many.loc[:, "estimate":], one.loc[:, "estimate":])
+    np.testing.assert_allclose(one.estimate, plain.estimate)
+    assert one.upper[1] == pytest.approx(-np.log(0.025) / 5)  # no events in 5 years
+    assert one.se.isna().tolist() == [False, False, True, True]  # one person, and nobody
+    with pytest.raises(ms.MsmodelsError, match="not negative"):
+        ms.rates(lex, weights=[1, -1, 1, 1])

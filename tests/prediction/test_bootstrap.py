@@ -85,3 +85,54 @@ def test_limits_are_numpys_but_allow_infinity():
     limits = np.quantile(draws, [0.05, 0.95], axis=0, method="weibull")
     assert_allclose([spread(draws, 0.9)[side] for side in ("lower", "upper")], limits)
     assert spread(np.full((50, 1), np.inf), 0.9)["lower"] == np.inf
+
+
+def sampled(**columns):
+    """24 persons in 8 families of 3, with 2 families in each of 4 regions."""
+    family = np.arange(24) // 3
+    table = pd.DataFrame({"family": family, "region": family // 2, "years": 1.0 + family**2 % 7})
+    table = table.assign(end="Dead", **columns).sample(frac=1, random_state=1)
+    lex = ms.Lexis(table, {"t": 0}, {"t": "years"}, entry_state="Well", exit_state="end")
+    return table, lex.split(t=2)
+
+
+@pytest.mark.parametrize(
+    ("cluster", "strata"), [("family", None), (None, "region"), ("family", "region")]
+)
+def test_the_error_of_a_total_is_the_survey_estimators(cluster, strata):
+    table, lex = sampled(everyone=0, person=range(24))
+    units = table.groupby([strata or "everyone", cluster or "person"]).years.sum().groupby(level=0)
+    found = ms.bootstrap(
+        lex, lambda x: x.data.lex_dur.sum(), 600, rng=1, cluster=cluster, strata=strata
+    )
+    # An error from 600 draws is itself off by 3%. Drawing 2 of 2 families would lose 29%.
+    assert found.se.item() == pytest.approx(np.sqrt(units.size() @ units.var()), rel=0.09)
+
+
+def test_clusters_are_drawn_whole_and_strata_keep_their_size():
+    def statistic(lex):
+        copies = lex.data.groupby("lex_cluster")
+        assert copies.lex_id.nunique().tolist() == [3] * 8
+        assert (copies.family.nunique() == 1).all()
+        return lex.data.groupby("region").lex_id.nunique()
+
+    lex = sampled(number=np.arange(24) // 3 % 2)[1]
+    for cluster in ("family", ["region", "number"]):
+        found = ms.bootstrap(lex, statistic, 10, rng=1, cluster=cluster, strata="region")
+        assert found[["estimate", "se"]].to_numpy().tolist() == [[6, 0]] * 4
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        ({"cluster": "gaps"}, "'gaps' for cluster is missing"),
+        ({"strata": "t"}, "same in all of a person's records"),
+        ({"cluster": "number", "strata": "region"}, r"cluster=\['region', 'number'\]"),
+        ({"cluster": "region", "strata": "region"}, "only one cluster for region = 0"),
+        ({"cluster": "famly"}, "Did you mean 'family'"),
+    ],
+)
+def test_a_design_that_cannot_be_resampled(design, message):
+    lex = sampled(gaps=[np.nan, *range(23)], number=np.arange(24) // 3 % 2)[1]
+    with pytest.raises(ms.MsmodelsError, match=message):
+        ms.bootstrap(lex, len, **design)

@@ -1,5 +1,7 @@
 """A Nelson-Aalen estimate as a transition, whose jumps are the chances of leaving."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msmodels._messages import some
@@ -15,7 +17,7 @@ class NelsonAalenTransition(BuiltInTransition):
     """The hazard that an estimate holds for the transition on which it is placed."""
 
     def __init__(self, result: NelsonAalen) -> None:
-        self._result = result
+        self._result = replace(result, _at_risk=[])  # a model holds no records
         layout, by = result._layout, result._groups.names
         self.timescales = {k: at for k, at in layout.timescales.items() if k == result.timescale}
         self._counts = {name: at for name, at in layout.counts.items() if name in by}
