@@ -5,12 +5,18 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import counted, warn
+from msmodels._messages import warn
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics.inference._intervals import level, poisson_limits
 from msmodels.reporting._groups import By, Groups
-from msmodels.transitions.forms._population import cumulative_rates, life_lines, read_reference
+from msmodels.transitions.forms._population import (
+    as_rate_table,
+    check_reference,
+    cumulative_rates,
+    life_lines,
+    warn_of_unit,
+)
 from msmodels.transitions.forms._rate_table import RateTable
 
 _COLUMNS = ("observed", "expected", "exposure", "estimate", "lower", "upper")
@@ -64,22 +70,14 @@ def smr(
     ci, records = level(ci), Records.of(checked(lex)._records)
     records = records.at_risk_of(to_state, from_state)
     rows = records.row
-    table = read_reference(reference, lex._records, rows, outdated=warn)
+    table = as_rate_table(reference, lex._records)
+    check_reference(table, reference, lex._records, rows, outdated=warn)
     groups, group = Groups.of(lex.data, by, _COLUMNS, rows=rows)
     observed = np.bincount(group[records.event], minlength=len(groups))
     expected = np.bincount(group, cumulative_rates(table, life_lines(table, lex._records, rows))[0])
     exposure = np.bincount(group, lex.data["lex_dur"].to_numpy()[rows])
-    _warn_of_unit(observed.sum(), expected.sum(), len(np.unique(records.person)))
+    warn_of_unit(observed.sum(), expected.sum(), len(np.unique(records.person)))
     scale = 1 / np.where(expected > 0, expected, np.nan)
     ratios = (count * scale for count in (observed, *poisson_limits(observed, ci)))
     columns = dict(zip(_COLUMNS, (observed, expected, exposure, *ratios), strict=True))
     return pd.DataFrame(columns, groups.index())
-
-
-def _warn_of_unit(observed: int, expected: float, persons: int) -> None:
-    if expected > persons and poisson_limits([observed], 0.95)[1][0] < 0.02 * expected:
-        warn(
-            f"The reference rates expect {expected:,.0f} events in {counted(persons, 'person')}, "
-            f"who had {observed:,}. They must be per unit of the clocks' time: for rates per "
-            "1,000, use ms.hazards.RateTable(..., per=1000)."
-        )

@@ -23,10 +23,11 @@ from msmodels.reporting._groups import ESTIMATES, By, Groups, by_columns, member
 from msmodels.timescales._declarations import read_timescale
 from msmodels.transitions.forms._population import (
     Reference,
+    as_rate_table,
     check_covers,
+    check_reference,
     cumulative_rates,
     life_lines,
-    read_reference,
 )
 from msmodels.transitions.forms._rate_table import RateTable
 
@@ -113,7 +114,8 @@ def net_survival(
         share[cell] > 0
     )
     records, cell = _until(records.take(needed), at[-1]), cell[needed]
-    table = read_reference(reference, _shortened(follow_up, records), records.row)
+    table = as_rate_table(reference, follow_up)
+    check_reference(table, reference, _shortened(follow_up, records), records.row)
     cohort = _Cohort.of(table, follow_up, records, timescale, weighted)
     totals, sparse = np.zeros((5, len(groups), len(at))), []
     for number, rows in enumerate(members(cell, len(cells))):

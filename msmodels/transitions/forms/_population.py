@@ -18,6 +18,7 @@ from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import firsts
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, tolerance
+from msmodels.numerics.inference._intervals import poisson_limits
 from msmodels.timescales._integrate import Pieces, cut_life_lines
 from msmodels.transitions._parts import Frame
 from msmodels.transitions.forms._rate_table import RateTable
@@ -35,24 +36,46 @@ def _refuse(message: str) -> None:
     raise MsmodelsError(message)
 
 
-def read_reference(
-    reference: Reference,
-    records: FollowUp,
-    rows: Ints,
-    outdated: Callable[[str], None] = _refuse,
-) -> RateTable:
-    """The reference as a table, checked against the records in ``rows``."""
-    table = as_rate_table(reference, records)
-    _check_known(table, records, rows)
-    check_covers(table, life_lines(table, records, rows), outdated)
-    if not isinstance(reference, RateTable):
-        _warn_of_values_at_entry(table, records, rows)
+def as_rate_table(reference: Reference, records: FollowUp) -> RateTable:
+    """The reference as a table whose clocks and columns the records have."""
+    table = reference if isinstance(reference, RateTable) else _from_frame(reference, records)
+    for kind, names, known in [
+        ("timescale", table.timescales, records.timescales),
+        ("column", table.by, records.data),
+    ]:
+        for name in names:
+            if name not in known:
+                raise unknown(kind, name, known)
+    for name in set(table.by) & set(records.timescales):
+        raise MsmodelsError(
+            f"{name!r} is a clock, but the rate table has it in by=. Name it in timescales=."
+        )
     return table
 
 
-def as_rate_table(reference: Reference, records: FollowUp) -> RateTable:
-    if isinstance(reference, RateTable):
-        return reference
+def check_reference(
+    table: RateTable,
+    given: Reference,
+    records: FollowUp,
+    rows: Ints,
+    outdated: Callable[[str], None] = _refuse,
+) -> None:
+    """Check the table that was made from ``given`` against the records in ``rows``."""
+    data = records.data
+    for name in (*table.timescales, *table.by):
+        missing = data["lex_id"].iloc[rows[data[name].isna().to_numpy()[rows]]]
+        if len(missing):
+            raise MsmodelsError(
+                f"The reference rates need {name!r}, which is missing in "
+                f"{counted(len(missing), 'record')}: {name_ids(missing)}. "
+                "Fill it in, or leave those records out with lex.query."
+            )
+    check_covers(table, life_lines(table, records, rows), outdated)
+    if given is not table:
+        _warn_of_values_at_entry(table, records, rows)
+
+
+def _from_frame(reference: pd.DataFrame, records: FollowUp) -> RateTable:
     reference = as_table(reference, "reference, unless it is a RateTable,")
     if "rate" not in reference and {"events", "exposure"} <= set(reference):
         rate = reference["events"] / reference["exposure"]
@@ -146,25 +169,12 @@ def check_covers(
             )
 
 
-def _check_known(table: RateTable, records: FollowUp, rows: Ints) -> None:
-    data = records.data
-    for kind, names, known in [
-        ("timescale", table.timescales, records.timescales),
-        ("column", table.by, data),
-    ]:
-        for name in names:
-            if name not in known:
-                raise unknown(kind, name, known)
-            missing = data["lex_id"].iloc[rows[data[name].isna().to_numpy()[rows]]]
-            if len(missing):
-                raise MsmodelsError(
-                    f"The reference rates need {name!r}, which is missing in "
-                    f"{counted(len(missing), 'record')}: {name_ids(missing)}. "
-                    "Fill it in, or leave those records out with lex.query."
-                )
-    for name in set(table.by) & set(records.timescales):
-        raise MsmodelsError(
-            f"{name!r} is a clock, but the rate table has it in by=. Name it in timescales=."
+def warn_of_unit(observed: int, expected: float, persons: int) -> None:
+    if expected > persons and poisson_limits([observed], 0.95)[1][0] < 0.02 * expected:
+        warn(
+            f"The reference rates expect {expected:,.0f} events in {counted(persons, 'person')}, "
+            f"who had {observed:,}. They must be per unit of the clocks' time: for rates per "
+            "1,000, use ms.hazards.RateTable(..., per=1000)."
         )
 
 
