@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from msmodels.empirical._bands import Banding, Bands, chunks, fixed_values, read_bands, split_rows
 from msmodels.empirical._increments import weighted
+from msmodels.empirical._standard import Standard, StandardSpec, standardised_rates
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number
 from msmodels.lexis._lexis import Lexis, checked
@@ -38,6 +39,7 @@ def rates(
     closed: str = "right",
     *,
     weights: str | ArrayLike | None = None,
+    standard: StandardSpec = None,
     ci: float = 0.95,
 ) -> pd.DataFrame:
     """Tabulate events, person-time and rates by transition, group and band.
@@ -61,8 +63,13 @@ def rates(
         Sampling weights: a column, an expression or one for each record. Events and exposure are
         then weighted sums. The result gains ``se``, from the infinitesimal jackknife over persons,
         and its limits are symmetric on the log scale.
+    standard : (str, dict), optional
+        For directly standardised rates: a column or a key of ``bands``, and a weight for each of
+        its levels. A band is named by its interval or lower end. The levels' rates are averaged,
+        and their events and exposure added up. The result gains ``se``, which takes the levels as
+        independent, and its limits are symmetric on the log scale.
     ci : float
-        The level of the limits. Without weights they are the exact Poisson limits.
+        The level of the limits. By default they are the exact Poisson limits.
 
     Returns
     -------
@@ -84,9 +91,17 @@ def rates(
     """
     per, ci = as_number(per, "per", positive=True), level(ci)
     bandings = read_bands(bands, checked(lex, by_partition=True).timescales, closed)
+    population = None if standard is None else Standard.read(standard)
+    if population is not None and population.column not in (bands or ()):
+        if population.column in lex.timescales:
+            raise MsmodelsError(
+                f"To standardise by the clock {population.column!r}, give its breaks in bands=."
+            )
+        by = [*by_columns(by, lex._prototypes.data.columns), population.column]
     work = partial(tally, bandings=bandings, by=by, weights=weights)
     tallies = lex._each(work, *(bands or ()), *([] if weights is None else [weights]))
-    return rate_table(tallies, bandings, per, ci)
+    table = rate_table(tallies, bandings, per, ci)
+    return table if population is None else standardised_rates(table, population, per, ci)
 
 
 def tally(

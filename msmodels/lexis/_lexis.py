@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from html import escape
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,9 @@ from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.parallel._chunks import Executor, Rng
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Result = TypeVar("Result")
 _REQUIRED: Any = type("Required", (), {"__repr__": lambda self: "<required>"})()
@@ -919,6 +922,21 @@ class Lexis:
         if isinstance(self._content, Partitioned):
             return self._of(_operations.collect(self._content))
         return self
+
+    def plot(self, x: str | None = None, y: str | None = None, **options: Any) -> "Axes":
+        """Draw the Lexis diagram. The arguments are those of `msmodels.plot.lexis_diagram`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> table = {"age": [60, 50], "years": [8, 10], "end": ["Dead", None]}
+        >>> lex = ms.Lexis(table, {"Per": 2000, "Age": "age"}, None, "years", "Well", "end")
+        >>> lex.plot("Per", "Age").get_ylabel()
+        'Age'
+        """
+        from msmodels.plot import lexis_diagram
+
+        return lexis_diagram(self, x, y, **options)
 
     def __len__(self) -> int:
         return len(self._content)

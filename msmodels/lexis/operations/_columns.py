@@ -25,8 +25,9 @@ from msmodels.lexis.records._frame import (
     running_total,
     take,
 )
+from msmodels.lexis.records._persons import copies
 from msmodels.lexis.records._warnings import counting
-from msmodels.numerics._arrays import Column, Ints, distinct, expand
+from msmodels.numerics._arrays import Column, Ints, distinct
 from msmodels.numerics._ties import tolerance
 from msmodels.numerics.parallel._chunks import Rng, root_seed, stream
 from msmodels.timescales._bands import band
@@ -279,11 +280,5 @@ def _refuse_conflicts(column: pd.Series, moments: Moments, ids: Column) -> None:
 
 
 def resample(records: FollowUp, rng: Rng) -> FollowUp:
-    heads = np.flatnonzero(firsts(records.persons()))
-    sizes = np.diff(heads, append=len(records.data))
-    drawn = stream(root_seed(rng)).integers(max(len(heads), 1), size=len(heads))
-    person, rank = expand(sizes[drawn])
-    rows = heads[drawn][person] + rank
-    new = {"lex_id": person.copy(), "lex_source": as_array(records.data["lex_id"]).take(rows)}
-    layout = replace(records.layout, id_column="lex_source")
-    return FollowUp(take(records.data, rows, new), layout, None, person)
+    count = len(records.person_ids())
+    return copies(records, stream(root_seed(rng)).integers(max(count, 1), size=count))
