@@ -5,6 +5,7 @@ from msmodels.plotting._contrasts import contrasts
 from msmodels.plotting._cumulative_hazard import cumulative_hazard
 from msmodels.plotting._forest import forest
 from msmodels.plotting._lexis_diagram import lexis_diagram
+from msmodels.plotting._life_table import life_table
 from msmodels.plotting._occupancy import occupancy
 from msmodels.plotting._rates import rates
 from msmodels.plotting._scores import calibration, scores
@@ -19,6 +20,7 @@ __all__ = [
     "cumulative_hazard",
     "forest",
     "lexis_diagram",
+    "life_table",
     "occupancy",
     "rates",
     "scores",

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import msmodels as ms
-from msmodels.empirical.life_tables import _life_table
+from msmodels.empirical.life_tables import _cohort
 from tests.empirical.cases import random_lexis
 
 COUNTS = pd.DataFrame({"age": [0, 1, 5], "events": [20, 8, 50], "exposure": [400, 900, 500]})
@@ -52,7 +52,7 @@ def test_open_ended_expectancies(method):
 
 @pytest.mark.parametrize("cells", [1, 2**20])
 def test_errors_match_the_derivatives_in_closed_form(cells, monkeypatch):
-    monkeypatch.setattr(_life_table, "_CELLS_AT_A_TIME", cells)
+    monkeypatch.setattr(_cohort, "_CELLS_AT_A_TIME", cells)
     table, width = ms.life_table(COUNTS, "age", radix=1), np.array([1, 4])
     m, se = COUNTS["events"] / COUNTS["exposure"], COUNTS["events"] ** 0.5 / COUNTS["exposure"]
     p = np.exp(-width * m[:2])
@@ -91,7 +91,7 @@ def test_a_hole_warns():
         (COUNTS.assign(exposure=4), {"method": "linear"}, "negative probability .* from 0"),
         (COUNTS.assign(events=[1, -1, 1]), {}, "'events' must hold finite numbers .* rows 1"),
         (COUNTS.assign(estimate=0.1), {}, "is not events / exposure"),
-        (COUNTS.assign(age=["0", "1-4", "5+"]), {}, "must hold intervals or the lower ends"),
+        (COUNTS.assign(age=["a", "b", "c"]), {}, "must hold intervals or the lower ends"),
         (COUNTS.assign(age=[0, 1, None]), {}, "missing in 1 row"),
         (COUNTS.assign(age=pd.IntervalIndex.from_arrays([0, 1, 5], [2, 5, 9])), {}, "overlap"),
         (COUNTS.assign(age=pd.interval_range(0, 3)), {"end": 4}, "beyond the rates"),
