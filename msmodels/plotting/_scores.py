@@ -24,6 +24,7 @@ def scores(
     result: Evaluation,
     score: str | list[str] | None = None,
     *,
+    models: Any = None,
     states: Any = None,
     colors: style.Colors = None,
     labels: style.Labels = None,
@@ -40,8 +41,8 @@ def scores(
     result : Evaluation
     score : {"brier", "auc", "loglike"} or list, optional
         By default the first two; the log-likelihood if the models were scored without times.
-    states : label or list of labels, optional
-        The states to draw. By default all.
+    models, states : label or list of labels, optional
+        Those to draw. By default all.
     colors : dict or list, optional
         By model.
     labels : dict, optional
@@ -68,25 +69,29 @@ def scores(
     default = ["brier", "auc"] if len(result._times) else "loglike"
     kinds = list(map(str, style.choose("score", default if score is None else score, [*TITLES])))
     palette = style.assign_colors(result._models, colors, "model")
+    scored = [name for i, name in enumerate(result._models) if i != result._reference]
+    models = style.choose("model", models, scored)
     if "loglike" in kinds:
         if len(kinds) > 1:
             raise MsmodelsError("The log-likelihood has no states or times: draw it on its own.")
-        return _loglike(result, palette, intervals, ax)
+        return _loglike(result, [scored.index(name) for name in models], palette, intervals, ax)
     tables = {kind: result._table(kind) for kind in kinds}
     chosen = style.choose("state", states, result._states)
     names, times = style.state_labels(result._states, labels), result._times
-    models = [name for i, name in enumerate(result._models) if i != result._reference]
-    columns = len(chosen) if len(chosen) <= 5 and len(chosen) > 1 else None
+    columns = len(chosen) if 1 < len(chosen) <= 5 else None
     axes = layout.panels(ax, len(kinds) * len(chosen), columns=columns, sharey=False)
     for panel, (kind, state) in zip(axes, product(kinds, chosen), strict=True):
-        for i, model in enumerate(models):
-            first = (i * len(result._states) + result._states.index(state)) * len(times)
+        for place, model in enumerate(models):
+            i = result._models.index(model)  # so that it looks the same in every figure
+            first = (scored.index(model) * len(result._states) + result._states.index(state)) * len(
+                times
+            )
             y, limits = style.estimates(tables[kind].iloc[first : first + len(times)], log=False)
             limits, color = limits if intervals else None, palette[model]
             if len(times) > _FEW_TIMES:
                 style.curve(panel, times, y, limits, color=color, dashes=style.dashes(i))
             else:
-                x = np.arange(len(times), dtype=np.float64) + style.side_by_side(i, len(models))
+                x = np.arange(len(times), dtype=np.float64) + style.side_by_side(place, len(models))
                 style.points(panel, x, y, limits, color=color, marker=style.marker(i))
         if len(times) <= _FEW_TIMES:
             layout.categories(panel, [f"{time:.4g}" for time in times])
@@ -102,7 +107,7 @@ def scores(
             else _point_key(palette[name], i),
             style.name(name),
         )
-        for i, name in enumerate(models)
+        for i, name in zip(map(result._models.index, models), models, strict=True)
     ]
     layout.legend(axes, keys, ax is None)
     return layout.finish(axes)
@@ -119,9 +124,13 @@ def _point_key(color: ColorType, number: int) -> Line2D:
 
 
 def _loglike(
-    result: Evaluation, palette: style.Palette, intervals: bool, ax: layout.GivenAxes
+    result: Evaluation,
+    rows: list[int],
+    palette: style.Palette,
+    intervals: bool,
+    ax: layout.GivenAxes,
 ) -> Axes:
-    table = result._table("loglike")
+    table = result._table("loglike").iloc[rows]
     y, limits = style.estimates(table, log=False)
     if np.isnan(y).all():
         raise MsmodelsError(

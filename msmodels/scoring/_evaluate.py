@@ -22,7 +22,7 @@ from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._intervals import level
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.reporting._groups import By, Groups, members
-from msmodels.scoring._models import Candidate, Move, Risks, about, observed_moves
+from msmodels.scoring._models import About, Candidate, Move, Risks, observed_moves
 from msmodels.scoring._outcomes import Outcomes, censoring_clock, scoring_times
 from msmodels.scoring._results import Estimates, Evaluation
 from msmodels.scoring._scores import Score, auc, brier
@@ -83,7 +83,7 @@ def evaluate(
     cohort = _Cohort.read(lex, times, censoring_by, weights, ci)
     seed, answers = root_seed(rng), {}
     for name, model in models.items():
-        with about(f"Model {name!r}"):
+        with About(f"Model {name!r}"):
             answers[name] = [_answer(model, cohort.lex, cohort.moves, cohort.times, seed, executor)]
             _warn_of_censoring(cohort, answers[name])
     return _scored(cohort, answers, [np.arange(len(cohort.weight))])
@@ -158,7 +158,7 @@ def cross_validate(
         warned = [messages for _, messages in own if messages]
         for message in warned[0] if warned else ():
             warn(f"{message} ({len(warned)} of the {len(names)} folds gave warnings.)")
-        with about(f"Model {name!r}"):
+        with About(f"Model {name!r}"):
             _warn_of_censoring(cohort, answers[name])
     return _scored(cohort, answers, members(fold, len(names)))
 
@@ -251,7 +251,7 @@ def _held_out(
     """One fold's answer, and the warnings, which another process could not show."""
     function, number, subject = task
     held = fold[lex._records.persons()] == number
-    with collected_warnings() as messages, about(subject):
+    with collected_warnings() as messages, About(subject):
         model, test = function(_subset(lex, ~held)), _subset(lex, held)._unstacked()
         answer = _answer(model, test, moves, times, root_seed(stream(seed, 1, number)))
     return answer, list(map(str, messages))

@@ -1,8 +1,7 @@
 """What may be scored, and what it says of records: a log-likelihood, and each person's risks."""
 
 import copy
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -35,16 +34,24 @@ Move: TypeAlias = tuple[State, State]
 _LIVES, _FEWEST_LIVES = 1_000_000, 500
 
 
-@contextmanager
-def about(subject: str) -> Iterator[None]:
-    """Say in errors and warnings which model or fold they concern."""
-    try:
-        with collected_warnings() as messages:
-            yield
-    except MsmodelsError as error:
-        raise MsmodelsError(f"{subject}: {error}") from error
-    for message in dict.fromkeys(map(str, messages)):
-        warn(f"{subject}: {message}")
+class About:
+    """Says in errors and warnings which model or fold they concern.
+
+    As a generator it would give its warnings from a line of contextlib, and not the user's.
+    """
+
+    def __init__(self, subject: str) -> None:
+        self._subject, self._collecting = subject, collected_warnings()
+
+    def __enter__(self) -> None:
+        self._messages = self._collecting.__enter__()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._collecting.__exit__(None, None, None)
+        if isinstance(error, MsmodelsError):
+            raise MsmodelsError(f"{self._subject}: {error}") from error
+        for message in dict.fromkeys(map(str, self._messages)) if error is None else ():
+            warn(f"{self._subject}: {message}")
 
 
 def observed_moves(lex: Lexis) -> list[Move]:

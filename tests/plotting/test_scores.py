@@ -19,6 +19,8 @@ def test_each_panel_has_each_models_scores(times):
     ax = gaps.plot("brier", states="Dead")
     assert_allclose(ax.lines[1].get_ydata(), gaps.brier.loc["c", "Dead"].estimate)
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["a", "c"]
+    alone = gaps.plot("brier", models="c", states="Dead")
+    assert_allclose(alone.lines[0].get_ydata(), ax.lines[1].get_ydata())
 
 
 def test_without_times_the_log_likelihood_is_drawn():

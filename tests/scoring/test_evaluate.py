@@ -211,8 +211,11 @@ def register():
 
 def test_it_warns_where_length_of_follow_up_is_tied_to_risk(register):
     models, lex = register
-    with pytest.warns(ms.MsmodelsWarning, match="Model 'm': Follow-up ends by the clock 'Per'"):
+    with pytest.warns(
+        ms.MsmodelsWarning, match="Model 'm': Follow-up ends by the clock 'Per'"
+    ) as seen:
         ms.evaluate(models, lex, 5)
+    assert seen[0].filename == __file__
     with pytest.warns(ms.MsmodelsWarning, match="Follow-up ends by the clock 'Per'"):
         ms.check_calibration(models["m"], lex, 5, "Dead", groups=1)
     ms.evaluate(models, lex)
