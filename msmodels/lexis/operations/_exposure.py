@@ -15,7 +15,7 @@ from msmodels.inputs._table import Table
 from msmodels.inputs._times import LONGEST_SPAN, on_calendar
 from msmodels.lexis.operations._moments import carry_forward, divide, locate, read_dated
 from msmodels.lexis.records._follow_up import FollowUp
-from msmodels.lexis.records._frame import firsts, frame, latest, refuse_taken
+from msmodels.lexis.records._frame import firsts, frame, lasts, latest, pieces, refuse_taken
 from msmodels.lexis.records._layout import PURCHASES
 from msmodels.numerics._arrays import Column, Floats, Ints
 from msmodels.numerics._ties import tolerance
@@ -51,26 +51,36 @@ def add_exposure(
     order = np.argsort(person, kind="stable")[np.count_nonzero(~counts) :]
     person = person[order]
 
-    # Some persons at a time, so that little is held beside the result.
+    # Some persons at a time, into arrays of which only the part that is filled takes memory.
     heads = np.unique(person[_PURCHASES_AT_ONCE::_PURCHASES_AT_ONCE])
     heads = np.r_[0, heads[heads > 0], len(records.person_ids())]
-    parts: dict[str, list[pd.Series]] = {}
+    bare = records.data[[*records.timescales, "lex_dur", "lex_state", "lex_next", "lex_event"]]
+    bare, layout = bare.assign(lex_row=np.arange(len(bare))), replace(records.layout, derived={})
+    kinds: dict[str, type] = dict.fromkeys([*records.timescales, "lex_dur", *names], float)
+    kinds |= {"lex_row": np.intp, name: bool}
+    most = len(records) + 2 * len(order)
+    made: dict[str, np.ndarray] = {key: np.empty(most, kind) for key, kind in kinds.items()}
+    size = 0
     for low, high in pairwise(heads):
         rows = slice(*np.searchsorted(records.persons(), [low, high]))
-        part = FollowUp(
-            records.data.iloc[rows], records.layout, None, records.persons()[rows] - low
-        )
+        part = FollowUp(bare.iloc[rows], layout, None, records.persons()[rows] - low)
         theirs = slice(*np.searchsorted(person, [low, high]))
         who, given = person[theirs] - low, order[theirs]
         given = given[np.lexsort([times[given], who])]
         amounts = None if bought is None else bought[given]
         data, new = _expose(part, clock, who, times[given], supply[given] * day, grace, amounts)
-        for column, values in {**data, **frame(dict(zip(names, new, strict=False)))}.items():
-            parts.setdefault(column, []).append(values)
-    del table, person, times, order, supply, bought, data, new
-    joined = {column: pd.concat(parts.pop(column), ignore_index=True) for column in list(parts)}
+        columns = {**data, **dict(zip(names, new, strict=True))}
+        for key in made:
+            made[key][size : size + len(data)] = columns[key]
+        size += len(data)
+    del table, person, times, order, supply, bought
+    for values in made.values():
+        values.resize(size, refcheck=False)
+    source, clocks = made["lex_row"], {key: made[key] for key in records.timescales}
+    data = pieces(records.data, records.layout, source, clocks, made["lex_dur"], lasts(source))
     derived = {**records.layout.derived, **dict.fromkeys(names, PURCHASES)}
-    return records.with_data(frame(joined), replace(records.layout, derived=derived))
+    data = frame({**data, **{key: made[key] for key in names}})
+    return records.with_data(data, replace(records.layout, derived=derived))
 
 
 def _expose(
