@@ -100,7 +100,7 @@ class CoxRefit:
         """The baselines, clustered if the fit was. ``naive`` is the model-based covariance."""
         likelihood = self.likelihood
         if self._clusters is not None and naive is not None:
-            return likelihood.clustered_baselines(params, naive, self._labels)
+            return likelihood.clustered_baselines(params, naive, self._labels)[0]
         curves = likelihood.baselines(params, self._labels)
         if self._weights is None or self._clusters is not None:
             return curves

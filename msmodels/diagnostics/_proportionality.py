@@ -72,7 +72,8 @@ def proportionality_test(
     variance = information
     if fit.cov_type == "cluster":
         scores = [likelihood.scores(fitted.params, emphasis) for emphasis in (None, trend)]
-        variance = cluster_meat(np.hstack(scores), model._sample.persons)
+        clusters = model._sample.persons if fit._clusters is None else fit._clusters
+        variance = cluster_meat(np.hstack(scores), clusters)
     places = np.arange(len(estimated))
     tested = [(term.name, np.isin(places, places[term.slice])) for term in fitted.design.terms]
     tested.append(("GLOBAL", estimated))

@@ -32,11 +32,11 @@ _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__
 _SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp, ast.NamedExpr)
 _FROM_R = {
     "c": "Write a list, as in [0, 30, 100].",
-    "cluster": 'Use .fit(cov_type="cluster"), which clusters by person.',
+    "cluster": 'Use .fit(cov_type="cluster") for persons, or .fit(groups="column").',
     "factor": "Write C(x).",
     "frailty": "There are no frailties here. Use C(group), or strata= in ms.cox.",
     "ifelse": "Write np.where(condition, a, b).",
-    "offset": "Pass offset= to ms.poisson. The time at risk needs none.",
+    "offset": "Pass offset= to ms.poisson or ms.cox. The time at risk needs none.",
     "pmax": "Write np.maximum(a, b).",
     "pmin": "Write np.minimum(a, b).",
     "poly": "Write x + I(x ** 2), or the spline Ns(x, df=2).",
@@ -44,7 +44,7 @@ _FROM_R = {
     "relevel": "Write C(x, Treatment(level)).",
     "s": "Write Ps(x), in ms.poisson.",
     "strata": "Pass strata= to ms.cox.",
-    "tt": "Write the term with a clock, as in x:np.log(t).",
+    "tt": "Write the term with a clock, as in x:np.log(t), and pass exact=True.",
 }
 
 

@@ -51,6 +51,7 @@ class Design:
         events: Data | None = None,
         durations: Collection[str] = (),
         intercept: bool = True,
+        baseline: str | None = None,
         lengths: Floats | None = None,
         others: Collection[str] = (),
         text: Collection[str] = (),
@@ -58,11 +59,12 @@ class Design:
     ) -> "Design":
         """Learn knots and levels from the records of a fit.
 
-        Without ``intercept``, terms are coded as if there were one. The other options are the
-        fields of `Training`, and ``learner`` makes that.
+        Without ``intercept``, terms are coded as if there were one, and likewise as if all
+        functions of the timescale ``baseline`` were among them. The other options are the fields
+        of `Training`, and ``make_training`` makes that.
         """
         training = make_training(data, events, clocks, durations, lengths, others, text)
-        return cls(formula, *build_terms(formula, env, training, intercept))
+        return cls(formula, *build_terms(formula, env, training, intercept, baseline))
 
     @classmethod
     def from_patsy(cls, design_info: patsy.DesignInfo, columns: Collection[str] | Data) -> "Design":

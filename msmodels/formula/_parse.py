@@ -41,7 +41,11 @@ def required_columns(formula: str, available: Iterable[str]) -> list[str]:
 
 
 def build_terms(
-    formula: str, env: Mapping[str, object], training: Training, intercept: bool
+    formula: str,
+    env: Mapping[str, object],
+    training: Training,
+    intercept: bool,
+    baseline: str | None = None,
 ) -> NamedTerms:
     terms = list(read_formula(formula).terms)
     if not intercept and () not in terms:
@@ -58,10 +62,15 @@ def build_terms(
         factors[stand_ins[code]] = factor
     _warn_of_arithmetic(read_formula(formula), {c: factors[stand_ins[c]] for c in codes}, training)
     wanted = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
+    of_time = {
+        stand_in
+        for stand_in, factor in factors.items()
+        if {column.name for column in factor.expression.columns.values()} == {baseline}
+    }
+    absorbed = [patsy.Term([f for f in term.factors if f in of_time]) for term in wanted]
+    coded = list(dict.fromkeys([*wanted, *(term for term in absorbed if term.factors)]))
     try:
-        (info,) = patsy.design_matrix_builders(
-            [wanted], lambda: [sample], patsy.EvalEnvironment([])
-        )
+        (info,) = patsy.design_matrix_builders([coded], lambda: [sample], patsy.EvalEnvironment([]))
     except (patsy.PatsyError, ValueError, IndexError) as error:
         levels = "; ".join(f"{f.name} has {some(f.levels)}" for f in factors.values() if f.levels)
         raise MsmodelsError(

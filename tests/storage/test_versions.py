@@ -173,7 +173,7 @@ def test_new_files_have_the_kinds_and_fields_of_migrated_ones(maker, tmp_path):
 def test_no_field_of_a_stored_class_is_forgotten():
     stored = {record["kind"]: set(record) for record in records()}
     otherwise = {
-        "fit": {"transition_check"},
+        "fit": {"transition_check", "model_cov"},
         "clocks": {"absorbing", "processes", "id_column", "dayfirst"},
         "log spline": {"first"},
         "term": {"name", "slice", "products"},

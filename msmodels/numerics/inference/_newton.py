@@ -17,7 +17,7 @@ from msmodels.numerics._arrays import Bools, Floats
 #: The log-likelihood, score and information. Outside the domain, a value that is not finite.
 Evaluation = tuple[float, Floats, Floats]
 
-_DECREMENT = 1e-13
+DECREMENT = 1e-13
 _ROUNDING = 1e-13
 _HALVINGS = 40
 #: From so many coefficients on, it pays to leap over the many steps towards an infinite estimate.
@@ -54,6 +54,7 @@ def maximise(
     yardstick: Floats | None = None,
     first: Evaluation | None = None,
     max_iterations: int = 100,
+    tol: float = DECREMENT,
 ) -> Solution:
     """Maximise from ``start``, halving any step that does not climb.
 
@@ -61,6 +62,7 @@ def maximise(
     the information's diagonal, if that is a difference of sums. ``first`` is ``evaluate(start)``
     if known. An aliased column's start value is handed to the columns that determine it.
     A start near the maximum needs a ``yardstick``: a typical information, to tell what vanishes.
+    The last step is the first whose squared length, in standard errors, is below ``tol``.
     """
     params = np.array(start, dtype=float)
     llf, score, information = first or evaluate(params)
@@ -81,7 +83,7 @@ def maximise(
         active = independent_columns(information, sizes, among=free)
         step = _solve(information, active, score)
         decrement = float(step @ score)
-        if decrement <= _DECREMENT * unit:
+        if decrement <= DECREMENT * unit:
             # Newton's method gains digits slowly only where it chases an infinite estimate.
             converged, slow = True, slow or decrement > 0.05 * previous
             break
@@ -89,12 +91,17 @@ def maximise(
         # On the way to infinity each step divides the decrement by e.
         chasing = decrement < 1e-3 * unit and abs(decrement / previous - 1 / np.e) < 0.005
         if chasing and not slow and len(params) >= _WIDE:
-            slow, length = True, max(1.0, np.log(decrement / (10 * _DECREMENT * unit)))
+            slow, length = True, max(1.0, np.log(decrement / (10 * DECREMENT * unit)))
         climbed = _climb(evaluate, params, length * step, llf)
         if climbed is None:
             break
         params, (llf, score, information) = climbed
+        # A loose tolerance must not hide the slow chase of an infinite estimate.
+        done = decrement <= tol * unit and decrement <= 0.05 * previous < np.inf
         previous, iterations = decrement, iterations + 1
+        if done:
+            converged, step = True, 0 * step
+            break
     monotone, fixed = np.zeros((len(params), 0)), np.zeros(len(params), dtype=bool)
     if slow or yardstick is not None or (active != free).any():
         monotone, fixed = _monotone_directions(initial, information, free)

@@ -1,17 +1,18 @@
 """The robust (sandwich) covariance, from scores summed within clusters."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msmodels.numerics._arrays import Floats, Ints
 
 
 def sum_by_cluster(scores: Floats, clusters: Ints) -> Floats:
     """A row of scores for each cluster, from a row for each record, in any order."""
-    if (clusters[1:] < clusters[:-1]).any():
-        order = np.argsort(clusters, kind="stable")
-        scores, clusters = scores[order], clusters[order]
-    first = np.flatnonzero(np.diff(clusters, prepend=clusters[:1] - 1))
-    return np.add.reduceat(scores, first, axis=0)
+    if (clusters[1:] > clusters[:-1]).all():
+        return scores
+    labels, places = np.unique(clusters, return_inverse=True)
+    rows = np.arange(len(places))
+    return csr_array((np.ones(len(rows)), (places, rows)), (len(labels), len(rows))) @ scores
 
 
 def cluster_meat(scores: Floats, clusters: Ints) -> Floats:

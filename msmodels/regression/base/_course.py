@@ -1,13 +1,13 @@
 """The design rows of new persons as a fit's timescale runs, for cumulative hazards."""
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Offset
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.regression.base._fitted import Fitted
 from msmodels.regression.base._new_data import design_rows, require_columns
@@ -22,11 +22,15 @@ class Course:
 
     def __init__(self, fitted: Fitted, timescale: str, frame: pd.DataFrame) -> None:
         design, clocks = fitted.design, tuple(fitted.layout.timescales)
-        moving = [term for term in design.terms if term.dependence.varies(clocks)]
+        self._offset = offset = fitted.offset or Offset(constant=0.0)
+        moving = [term for term in (*design.terms, *offset.terms) if term.dependence.varies(clocks)]
         read = {name for term in moving for name in term.columns.intersection(clocks)}
         others, facts = sorted(read - {timescale}), fitted.statistics
         advancing = others
-        if facts.records <= facts.persons * len(fitted.transitions) and not fitted.layout.breaks:
+        if fitted.exact:
+            if others and timescale not in frame:
+                frame = _from_zero(frame, fitted, timescale, others)
+        elif facts.records <= facts.persons * len(fitted.transitions) and not fitted.layout.breaks:
             advancing = []
         elif others and timescale not in frame:
             advancing = []
@@ -38,27 +42,32 @@ class Course:
         self._clocks = {timescale, *advancing}
         #: The terms that change.
         self.running = [term for term in moving if term.columns & self._clocks]
-        # The check fails if an event lies past the knots of bs(); these rows need not.
-        with suppress(MsmodelsError):
-            if self.running and (error := fitted.transition_check.get().error):
-                warn(f"This cumulative hazard lets terms run, and cannot be relied on: {error}")
+        if self.running and offset.known and (error := fitted.transition_check.get().error):
+            warn(f"This cumulative hazard lets terms run, and cannot be relied on: {error}")
         #: The design rows, with 0 for the terms that change.
         self.fixed = design_rows(design, frame, [t for t in design.terms if t not in self.running])
-        self._columns = sorted({name for term in self.running for name in term.columns})
+        self._columns = sorted({name for t in (*self.running, *offset.terms) for name in t.columns})
         require_columns(frame, set(self._columns) - {timescale})
         self._frame = frame
 
     def distinct(self, chosen: Bools) -> Iterator[tuple[int, Ints]]:
         """One of each kind among the chosen rows, and all those that are like it."""
         rows = np.flatnonzero(chosen)
-        names = self._frame.columns.intersection([*self._design.columns, self._timescale])
+        names = self._frame.columns.intersection(
+            [*self._design.columns, *self._columns, self._timescale]
+        )
         codes, first = distinct([self._frame[name].iloc[rows] for name in names], len(rows))
         for code, place in enumerate(first):
             yield int(rows[place]), rows[codes == code]
 
     def rows(self, row: int, times: Floats) -> Floats:
         """One person's design row at each of the times."""
-        return self.fixed[row] + design_rows(self._design, self._at(row, times), self.running)
+        terms = [term for term in self.running if term in self._design.terms]
+        return self.fixed[row] + design_rows(self._design, self._at(row, times), terms)
+
+    def offsets(self, row: int, times: Floats) -> Floats:
+        """One person's offset at each of the times."""
+        return self._offset.values(self._at(row, times), len(times))
 
     def edges(self, row: int, times: Floats) -> Floats:
         """From 0, the ends of short stretches that stop at the times and at all known steps."""
@@ -73,3 +82,15 @@ class Course:
         given = self._frame.iloc[np.full(len(times), row)].reset_index(drop=True)
         moved = {name: given[name] + (times - given[self._timescale]) for name in self._advancing}
         return given.assign(**moved, **{self._timescale: times})
+
+
+def _from_zero(
+    frame: pd.DataFrame, fitted: Fitted, timescale: str, others: list[str]
+) -> pd.DataFrame:
+    """Rows that give other clocks but not the timescale are at its start, if it has one."""
+    if timescale not in fitted.layout.durations:
+        raise MsmodelsError(
+            f"{some(others)} runs with {timescale!r} in this fit. Add a column {timescale!r} to "
+            "the new rows, to say when it has the value given."
+        )
+    return frame.assign(**{timescale: 0.0})

@@ -77,6 +77,8 @@ class Extra(TypedDict, total=False):
     quadrature_error: float
     edf: list[float]
     offset: str
+    mean_offset: float
+    groups: str
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,8 @@ class Fitted(ABC):
     label: ClassVar[str]
     #: Whether it gives rates, and not only ratios of them.
     has_rate: ClassVar[bool] = True
+    #: -1 if a larger linear predictor means later events.
+    risk_sign: ClassVar[int] = 1
 
     formula: str
     design: Design
@@ -132,6 +136,8 @@ class Fitted(ABC):
     zero_at_entry: Mapping[tuple[str, State], float] = field(default_factory=dict)
     #: The states that were entered during follow-up. Only those of ``layout`` restarted a clock.
     entered: tuple[State, ...] = ()
+    #: The covariance that ignores clustering. Model files do not hold it.
+    model_cov: Floats | None = None
     #: Equal keys mean the same fit.
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
 

@@ -69,10 +69,11 @@ def warn_of_held_terms(
 
     if len(rows) and (held := [term for term in terms if is_held(term)]):
         clock = next(name for name in (timescale, *clocks) if name in held[0].columns)
+        remedy = "Pass exact=True to let it run, or split" if risk_sets else "Split"
         warn(
             f"In the fit of {describe(sample.transitions)}, {some(term.name for term in held)} "
             f"moves with the timescale {clock!r}, but was held at each record's start, and the "
-            "records are too long for that. Split them where it steps, or finely, with "
+            f"records are too long for that. {remedy} them where it steps, or finely, with "
             f"lex.split({clock}=...). If the value at entry is meant, use a column that holds it."
         )
 

@@ -1,42 +1,46 @@
 """The steps that every family takes: check the formula, build the design, conclude the fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
-from msmodels._messages import some, unknown
+from msmodels._messages import some, unknown, warn
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._parse import formula_columns, required_columns
+from msmodels.formula._term import Term
 from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics.inference._newton import Evaluation, Solution
-from msmodels.numerics.inference._sandwich import sandwich
+from msmodels.numerics.inference._newton import DECREMENT, Evaluation, Solution
+from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.regression.base._entries import zero_at_entry
 from msmodels.regression.base._fit_warnings import time_fixed_warning, warn_about_fit
 from msmodels.regression.base._fitted import Extra, Fitted, Lazy, Statistics, TransitionCheck
+from msmodels.regression.base._options import (
+    MAXITER,
+    FitOptions,
+    Groups,
+    Newton,
+    as_params,
+    groups_given,
+    read_cov_type,
+    require_clusters,
+)
 from msmodels.regression.base._sample import Sample
 
 Fit = TypeVar("Fit", bound=Fitted)
 Results = TypeVar("Results")
 
 _OUTCOMES = ("lex_dur", "lex_next", "lex_event")
-
-
-class Likelihood(Protocol):
-    """A family's log-likelihood on its records. Penalties and barriers wrap it."""
-
-    def evaluate(self, params: Floats) -> Evaluation:
-        """The value, score and information, in one pass."""
-
-    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
-        """A row for each cluster with its part of the score, a chunk of clusters at a time."""
 
 
 class Labels:
@@ -51,8 +55,15 @@ class Labels:
         )
 
 
-class HazardModel(Labels):
-    """A formula and its records, ready to fit."""
+class HazardModel(Labels, ABC):
+    """A formula and its records, ready to fit.
+
+    A family provides `_objective`, `_scores` and `_expected`, all in the design's parameters and
+    with the sampling weights. Its ``fit`` reads `_options`, and ends with `_conclude`.
+    """
+
+    #: Whether the family lets terms run along records with ``exact=True``.
+    _has_exact = False
 
     def __init__(
         self, formula: str, sample: Sample, design: Design, ancillary: Sequence[str] = ()
@@ -66,41 +77,158 @@ class HazardModel(Labels):
             f"{self._sample.event.sum():,} events; call .fit()>"
         )
 
-    def _cov_type(self, cov_type: str) -> str:
-        """The covariance to compute. Sampling weights leave only the robust one valid."""
-        if str(cov_type).lower() in ("robust", "sandwich", "hc0", "hc1"):
-            raise MsmodelsError(
-                f'Unknown cov_type {cov_type!r}. For robust errors use cov_type="cluster", which '
-                "clusters by person."
-            )
-        if cov_type not in ("nonrobust", "cluster"):
-            raise unknown("cov_type", cov_type, ("nonrobust", "cluster"))
-        cov_type = "cluster" if self._sample.weights is not None else cov_type
-        if cov_type == "cluster" and self._sample.totals().persons < 2:
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_kept_objective"}
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood, with no penalty; for a Cox model, the partial one.
+
+        Parameters
+        ----------
+        params : array_like or pandas.Series
+            A value for each of ``exog_names``.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> round(ms.poisson("1", lex).loglike([0]), 6)  # a rate of 1 for 9 years
+        -9.0
+        """
+        return float(self._evaluate(params)[0])
+
+    def score(self, params: ArrayLike) -> Floats:
+        """The gradient of :meth:`loglike`.
+
+        Parameters
+        ----------
+        params : array_like or pandas.Series
+            A value for each of ``exog_names``.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("1", lex).score([0])  # 3 events, less 9 expected
+        array([-6.])
+        """
+        return self._evaluate(params)[1]
+
+    def hessian(self, params: ArrayLike) -> Floats:
+        """The second derivatives of :meth:`loglike`: minus the observed information.
+
+        Parameters
+        ----------
+        params : array_like or pandas.Series
+            A value for each of ``exog_names``.
+
+        Returns
+        -------
+        numpy.ndarray
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("1", lex).hessian([0])
+        array([[-9.]])
+        """
+        return -self._evaluate(params)[2]
+
+    def _evaluate(self, params: ArrayLike) -> Evaluation:
+        with np.errstate(all="ignore"):
+            return self._kept_objective(as_params(params, self.exog_names))
+
+    @cached_property
+    def _kept_objective(self) -> Callable[[Floats], Evaluation]:
+        return self._objective()
+
+    @abstractmethod
+    def _objective(self) -> Callable[[Floats], Evaluation]:
+        """Gives the log-likelihood as ``llf`` counts it, its score and observed information."""
+
+    @abstractmethod
+    def _scores(self, sample: Sample, params: Floats, runs: Ints) -> Floats | csr_array:
+        """The part of the score of each of the `Sample.runs`, in one of the `Sample.parts`."""
+
+    @abstractmethod
+    def _expected(self, sample: Sample, params: Floats, runs: Ints) -> Floats:
+        """Likewise, the expected number of events."""
+
+    def _events(self, sample: Sample) -> Floats:
+        """Each record's number of events."""
+        return sample.event.astype(float)
+
+    def _options(
+        self, cov_type: Any, start: Any, maxiter: Any, tol: Any, groups: Any, cov_kwds: Any
+    ) -> FitOptions:
+        if start is None and not isinstance(cov_type, str | bool):  # statsmodels' first argument
+            start, cov_type = cov_type, "nonrobust"
+        newton, sample = Newton.read(start, maxiter, tol, self.exog_names), self._sample
+        cov_type, spec = read_cov_type(cov_type), groups_given(groups, cov_kwds)
+        if spec is not None:
+            name, codes = repr(spec) if isinstance(spec, str) else "the given groups", None
+            if sample.in_memory:
+                codes, labels = pd.factorize(sample.groups(spec))
+                require_clusters(len(labels), name)
+            return FitOptions(newton, "cluster", Groups(name, spec, codes))
+        # Sampling weights leave only the robust covariance valid.
+        cov_type = "cluster" if sample.weights is not None else cov_type
+        if cov_type == "cluster" and sample.totals().persons < 2:
             raise MsmodelsError(
                 "Errors clustered by person need more than one person, or they would be 0. "
                 "Check id=, or fit without weights and cov_type."
             )
-        return cov_type
+        return FitOptions(newton, cov_type)
+
+    def _cluster_scores(
+        self, sample: Sample, params: Floats, clusters: Ints | None
+    ) -> Floats | csr_array:
+        """A row for each cluster, or by default for each person."""
+        runs, first = sample.runs(clusters)
+        scores = self._scores(sample, params, runs)
+        return scores if clusters is None else sum_by_cluster(scores, clusters[first])
 
     def _conclude(
         self,
         cls: Callable[..., Fit],
         solution: Solution,
-        cov_type: str,
+        options: FitOptions,
         check: Callable[[], TransitionCheck],
         *,
+        robust: Floats | None = None,
         exact: bool = False,
         df: float | None = None,
         extra: Extra | None = None,
         **fields: object,
     ) -> Fit:
-        """Warn about the solution, whose covariance is of ``cov_type``, and keep what a fit needs.
+        """Warn about the solution, and keep what a fit needs.
 
+        ``robust`` is the sandwich covariance, if the options ask for it.
         ``check`` and ``fields`` are those that belong to the family of ``cls``.
         """
         sample = self._sample
         warn_about_fit(solution, sample, self._design, self.exog_names, exact)
+        cov = solution.cov if robust is None else robust
+        grouped: Extra = {"groups": options.groups.name} if options.groups else {}
+        if (vanished := np.diag(cov) < 1e-10 * sample.unit * np.diag(solution.cov)).any():
+            warn(
+                f"In the fit of {self.endog_names}, the clustered error of "
+                f"{some(np.array(self.exog_names)[vanished])} is 0, which is no estimate: the "
+                f"terms leave no variation between clusters ({grouped.get('groups', 'persons')}). "
+                "Use more clusters, or no term that singles them out."
+            )
         records, persons, exposure = sample.totals()
         statistics = Statistics(
             llf=solution.llf,
@@ -110,16 +238,17 @@ class HazardModel(Labels):
             events=int(sample.event.sum()),
             exposure=exposure,
             dropped=sample.dropped,
-            cov_type=cov_type,
+            cov_type=options.cov_type,
             converged=solution.converged,
             weighted=sample.weights is not None,
-            extra=extra or {},
+            extra=(extra or {}) | grouped,
         )
         fitted = cls(
             formula=self.formula,
             design=self._design,
             params=solution.params,
-            cov=(solution.cov + solution.cov.T) / 2,
+            cov=(cov + cov.T) / 2,
+            model_cov=solution.cov,
             aliased=solution.aliased,
             not_estimable=solution.not_estimable,
             layout=sample.layout,
@@ -144,15 +273,21 @@ class HazardModel(Labels):
         """The part of the log-likelihood that only the risk sets decide, if it has any."""
         return 0.0
 
-    def _matrix(self) -> Floats:
-        """The design at each record's start. Values such as log(0) are refused."""
-        matrix = self._design.matrix(self._sample.starts, self._sample.size)
+    def _matrix(self, only: Iterable[Term] | None = None) -> Floats:
+        """The design at each record's start, with 0 for terms left out. log(0) is refused."""
+        sample = self._sample
+        matrix = np.zeros((sample.size, len(self._design.names)), order="F")
+        for term in self._design.terms if only is None else only:
+            term.fill(sample.starts, sample.size, matrix[:, term.slice])
         if (bad := ~np.isfinite(matrix)).any():
             terms = [term.name for term in self._design.terms if bad[:, term.slice].any()]
             records = np.flatnonzero(bad.any(axis=1))
+            clocks = tuple(sample.layout.timescales)
+            moves = any(t.dependence.varies(clocks) for t in self._design.terms if t.name in terms)
+            exact = " To take it at each event time, pass exact=True." * (moves and self._has_exact)
             raise MsmodelsError(
                 f"The term {some(terms)} is infinite or undefined in {len(records):,} records (ids "
-                f"{self._sample.ids(records)}). Change the term, or leave those records out."
+                f"{self._sample.ids(records)}). Change the term, or leave those records out.{exact}"
             )
         return matrix
 
@@ -164,16 +299,40 @@ class HazardModel(Labels):
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 
-class BaselineModel(HazardModel, ABC, Generic[Results]):
+class BaselineModel(HazardModel, Generic[Results]):
     """A model whose baseline hazard runs on one timescale. It is fitted in memory."""
 
-    def fit(self, cov_type: str = "nonrobust") -> Results:
+    def fit(
+        self,
+        cov_type: str = "nonrobust",
+        *,
+        start_params: ArrayLike | None = None,
+        maxiter: int = MAXITER,
+        tol: float = DECREMENT,
+        groups: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        disp: bool = False,
+    ) -> Results:
         """Maximise the likelihood; for a Cox model, the partial one.
 
         Parameters
         ----------
         cov_type : {"nonrobust", "cluster"}
-            ``"cluster"`` gives robust errors, clustered by person. A weighted fit always has them.
+            ``"cluster"`` gives sandwich errors, by person unless there are ``groups``, with no
+            small-sample factor. A weighted fit always has them.
+        start_params : array_like or pandas.Series, optional
+            Where Newton's method starts. As in statsmodels, they may be the first argument.
+        maxiter : int
+            The most steps that it takes. A fit that needs more warns, and is not ``converged``.
+        tol : float
+            It stops after a step whose squared length, in standard errors, is below this.
+        groups : str or array_like, optional
+            The clusters, such as families or centres: a column, an expression, or a value for
+            each record. They imply ``cov_type="cluster"``.
+        cov_kwds : dict, optional
+            statsmodels' spelling of the same: ``{"groups": ...}``.
+        disp : bool
+            For code written for statsmodels. Nothing is printed either way.
 
         Returns
         -------
@@ -187,10 +346,10 @@ class BaselineModel(HazardModel, ABC, Generic[Results]):
         >>> ms.cox("x", lex, "time").fit("cluster").cov_type
         'cluster'
         """
-        return self._fit(self._cov_type(cov_type))
+        return self._fit(self._options(cov_type, start_params, maxiter, tol, groups, cov_kwds))
 
     @abstractmethod
-    def _fit(self, cov_type: str) -> Results: ...
+    def _fit(self, options: FitOptions) -> Results: ...
 
 
 def _with_time_fixed_warning(
@@ -202,17 +361,9 @@ def _with_time_fixed_warning(
     return TransitionCheck(error, " ".join(warnings) or None)
 
 
-def meat_of(likelihood: Likelihood, params: Floats) -> Floats:
-    """The cross-product of the clusters' scores."""
-    products = (scores.T @ scores for scores in likelihood.cluster_scores(params))
-    return sum(products, np.zeros((len(params), len(params))))
-
-
-def with_covariance(solution: Solution, likelihood: Likelihood, cov_type: str) -> Solution:
-    """The solution, with the sandwich for its covariance if ``cov_type`` asks for that."""
-    if cov_type != "cluster":
-        return solution
-    return replace(solution, cov=sandwich(solution.cov, meat_of(likelihood, solution.params)))
+def meat_of(chunks: Iterable[Floats | csr_array], size: int) -> Floats:
+    """The cross-product of the clusters' scores, which come a chunk of clusters at a time."""
+    return sum((scores.T @ scores for scores in chunks), np.zeros((size, size)))
 
 
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
@@ -231,7 +382,7 @@ def refuse_outcomes(columns: list[str]) -> None:
         raise MsmodelsError(
             f"A rate cannot depend on {some(used)}, which is known only when the record ends. "
             "Time at risk is accounted for already. To let terms move along a record, split it "
-            "or use exact=True in ms.poisson; to tell destinations apart, use lex.stack() and "
+            "or use exact=True; to tell destinations apart, use lex.stack() and "
             "lex_target."
         )
 
@@ -258,6 +409,7 @@ def build_design(
     *,
     intercept: bool = True,
     exact: bool = False,
+    baseline: str | None = None,
 ) -> Design:
     return Design.build(
         formula,
@@ -267,6 +419,7 @@ def build_design(
         events=sample.at_events(),
         durations=sample.layout.durations,
         intercept=intercept,
+        baseline=baseline,
         lengths=sample.duration if exact else None,
         others=sample.available,
         text=sample.text,

@@ -5,13 +5,16 @@ an event must be small.
 """
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
+from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.formula._starts import RecordStarts
+from msmodels.formula._term import Term
 from msmodels.inputs._columns import Data
-from msmodels.numerics._arrays import Floats
+from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import Solution
 from msmodels.regression.base._sample import Sample
 from msmodels.transitions.forms._linear import DesignTerm
@@ -25,7 +28,7 @@ NEAR_END = 1 - 1e-4
 
 
 def piecewise_constant_error(
-    sample: Sample, design: Design, solution: Solution, scale: float = 1.0
+    sample: Sample, design: Design, solution: Solution, scale: float = 1.0, has_exact: bool = False
 ) -> str | None:
     """Why the fit cannot serve as a transition, if its records are too long for its terms.
 
@@ -38,8 +41,9 @@ def piecewise_constant_error(
     if not varying:
         return None
     rows = np.flatnonzero(sample.event)
-    early, late = RecordStarts(sample.at(rows, 0.0), timescales), sample.at(rows, NEAR_END)
-    change = design_change(varying, early, late, len(rows), len(solution.params))
+    change = np.zeros((len(rows), len(solution.params)))
+    for term in varying:
+        change[:, term.slice] = _change_until_end(term, sample, rows)
     weights = None if sample.weights is None else sample.weights[rows]
     drift = scale * mean_drift(change, solution.params, solution.cov * sample.unit, weights)
     if drift <= MOST_DRIFT:
@@ -49,12 +53,30 @@ def piecewise_constant_error(
     others = [name for name in timescales if name != read[0]]
     since = next((name for name in others if name in sample.layout.durations), None)
     fixed = f"I({read[0]} - {since})" if since else f"{read[0]} at entry"
+    remedy = "Fit with exact=True, split" if has_exact else "Split"
     return (
         f"the term {worst.name!r} moves with time, but was held at each "
         f"record's start, and the records are too long for that: the log rate moves by {drift:.2f} "
-        f"on average before an event ({MOST_DRIFT} is allowed). Split the records more finely, "
+        f"on average before an event ({MOST_DRIFT} is allowed). {remedy} the records more finely, "
         f"with lex.split({read[0]}=...), or use a term that stays constant, such as {fixed}."
     )
+
+
+def _change_until_end(term: Term, sample: Sample, rows: Ints) -> Floats:
+    """A term learnt at the records' starts may be undefined at their ends, past the knots of
+    ``bs()`` or in a new level. It is then followed to the last moment at which it has a value.
+    """
+    early = RecordStarts(sample.at(rows, 0.0), tuple(sample.layout.timescales))
+    with suppress(MsmodelsError):
+        return term.matrix(sample.at(rows, NEAR_END), len(rows)) - term.matrix(early, len(rows))
+    if len(rows) > 1:
+        return np.vstack(
+            [_change_until_end(term, sample, half) for half in np.array_split(rows, 2)]
+        )
+    for share in (0.75, 0.5, 0.25):
+        with suppress(MsmodelsError):
+            return term.matrix(sample.at(rows, share), 1) - term.matrix(early, 1)
+    return np.zeros((1, term.slice.stop - term.slice.start))
 
 
 def design_change(

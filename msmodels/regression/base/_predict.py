@@ -17,7 +17,7 @@ from msmodels.regression.base._new_data import as_rows, exp_interval
 from msmodels.regression.base._results import HazardResults
 
 
-class RateResults(HazardResults, ABC):
+class RateResults(HazardResults):
     def predict_rate(
         self, new: pd.DataFrame | Mapping[str, Any], per: float = 1, *, ci: float = 0.95
     ) -> pd.DataFrame:
@@ -59,13 +59,6 @@ class RateResults(HazardResults, ABC):
             table = self._inverse_link(np.column_stack([predictor, limits])) * per
         return pd.DataFrame(table, frame.index, ["estimate", "lower", "upper"])
 
-    @abstractmethod
-    def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        """The rate on the scale of its link, and the gradient of that in the parameters."""
-
-    def _inverse_link(self, predictor: Floats) -> Floats:
-        return np.exp(predictor)
-
 
 class CumulativeHazardResults(HazardResults, ABC):
     def cumulative_hazard(
@@ -75,7 +68,7 @@ class CumulativeHazardResults(HazardResults, ABC):
 
         That of a parametric fit is counted from time 0. The fit's timescale runs in the terms that
         read it. Other timescales advance with it from the row's values, unless the fit had one
-        record for each person and so took their values at entry.
+        record for each person and, without ``exact``, took their values at entry.
 
         Parameters
         ----------

@@ -3,13 +3,14 @@
 import os
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from types import NotImplementedType
+from types import NotImplementedType, SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
+from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -23,11 +24,19 @@ from statsmodels.stats.contrast import (
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._intervals import normal_quantile
+from msmodels.regression.base._concordance import concordance
 from msmodels.regression.base._fitted import Fitted, read_only
-from msmodels.regression.base._model import Labels
-from msmodels.regression.base._new_data import as_rows, design_rows, exp_interval, paired
+from msmodels.regression.base._model import HazardModel, Labels
+from msmodels.regression.base._new_data import (
+    as_rows,
+    design_rows,
+    exp_interval,
+    paired,
+    require_columns,
+)
+from msmodels.regression.base._residuals import OF_EVENTS, OF_SCORES, person_residuals
 from msmodels.regression.base._summary import EscapedSummary
 
 
@@ -62,13 +71,17 @@ class HazardResults(LikelihoodModelResults):
     """
 
     _title = "Hazard regression"
+    _residual_kinds: tuple[str, ...] = (*OF_EVENTS, *OF_SCORES)
 
-    def __init__(self, fitted: Fitted, model: Labels | None = None) -> None:
-        """A fit read from a file has no model behind it."""
+    def __init__(
+        self, fitted: Fitted, model: Labels | None = None, clusters: Ints | None = None
+    ) -> None:
+        """A fit read from a file has no model behind it. ``clusters`` are those of ``groups=``."""
         names, facts = fitted.names, fitted.statistics
         labels = Labels(fitted.formula, names, describe(fitted.transitions))
-        super().__init__(model or labels, None, read_only(fitted.cov))
-        self._fitted = fitted
+        self.model: Any = model or labels
+        self._fitted, self._clusters = fitted, clusters
+        self.normalized_cov_params, self.scale = read_only(fitted.cov), 1.0
         # As in R, a huge variance keeps a test of an infinite estimate from seeming significant.
         inflated = fitted.cov + 1e8 * fitted.infinite_directions @ fitted.infinite_directions.T
         self._plain = LikelihoodModelResults(labels, fitted.params, inflated)
@@ -84,11 +97,31 @@ class HazardResults(LikelihoodModelResults):
 
     @params.setter
     def params(self, value: object) -> None:
-        if hasattr(self, "_fitted"):  # statsmodels sets them on the way in
-            raise MsmodelsError(
-                "A fit's params cannot be replaced. To fix an effect, fit it as an offset; to "
-                "change a rate, multiply it: ms.as_transition(fit) * k."
-            )
+        raise MsmodelsError(
+            "A fit's params cannot be replaced. To fix an effect, fit it as an offset; to "
+            "change a rate, multiply it: ms.as_transition(fit) * k."
+        )
+
+    @property
+    def use_t(self) -> bool:
+        """False: limits and p-values come from the normal distribution."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise MsmodelsError("A hazard model's Wald statistics are normal, and not t.")
+
+    @property
+    def initialize(self) -> NoReturn:
+        """Absent: statsmodels' would replace the estimates.
+
+        :meta private:
+        """
+        raise AttributeError("A fit cannot be initialized anew. Call model.fit(start_params=...).")
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name != "initialize"]
 
     @property
     def llf(self) -> float:
@@ -294,7 +327,26 @@ class HazardResults(LikelihoodModelResults):
         if changed - read or not any(term.columns for term in terms):
             terms = list(design.terms)  # a column may be misspelt, so none is taken to cancel
         rows = design_rows(design, new, terms) - design_rows(design, reference, terms)
-        return rows @ self._fitted.params, rows
+        log_ratio = rows @ self._fitted.params
+        if offset is not None and changed & offset.columns:
+            log_ratio = log_ratio + self._offset(new) - self._offset(reference)
+        return log_ratio, rows
+
+    def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+        """What `predict` gives, on the scale of its link, and its gradient in the parameters."""
+        rows = design_rows(self._fitted.design, frame)
+        with np.errstate(invalid="ignore"):
+            return rows @ self._fitted.params + self._offset(frame), rows
+
+    def _inverse_link(self, predictor: Floats) -> Floats:
+        return np.exp(predictor)
+
+    def _offset(self, frame: pd.DataFrame) -> Floats | float:
+        offset = self._fitted.offset
+        if offset is None:
+            return 0.0
+        require_columns(frame, offset.columns)
+        return offset.values(frame, len(frame))
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The fit as statsmodels' tables, which print as text, HTML or LaTeX.
@@ -317,10 +369,14 @@ class HazardResults(LikelihoodModelResults):
         True
         """
         facts = self._fitted.statistics
+        clusters = facts.extra.get("groups", "person")
         left = [
             ("Transitions:", self.model.endog_names),
             *self._details(),
-            ("Covariance:", "clustered by person" if facts.cov_type == "cluster" else "nonrobust"),
+            (
+                "Covariance:",
+                f"clustered by {clusters}" if facts.cov_type == "cluster" else "nonrobust",
+            ),
             ("Weights:", "sampling" if facts.weighted else "none"),
             ("Converged:", "yes" if facts.converged else "NO"),
         ]
@@ -362,12 +418,143 @@ class HazardResults(LikelihoodModelResults):
         """The lines of the summary that belong to one family of models."""
         return []
 
-    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Refused, because statsmodels' ``predict`` gives counts or rates by turns."""
-        raise MsmodelsError(
-            "Use predict_rate(new) for rates, cumulative_hazard(new, times) for a Cox fit, or "
-            "ms.MultiStateModel(...).predict for probabilities."
-        )
+    def predict(self, *args: Any, **kwargs: Any) -> pd.Series:
+        """The rate for each new row; for a Cox fit, the hazard ratio against all terms at 0.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            The new rows, as for :meth:`get_prediction`.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of the rows.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD"), "group": list("aabb")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("group", lex).fit().predict({"group": ["a", "b"]}).round(3).tolist()
+        [0.2, 0.5]
+        """
+        prediction = self.get_prediction(*args, **kwargs)
+        return pd.Series(prediction.predicted, prediction.row_labels)
+
+    def get_prediction(self, new: Any = None, *, exog: Any = None) -> PredictionResultsMean:
+        """What :meth:`predict` gives, with errors and limits, as for statsmodels' GLM.
+
+        Parameters
+        ----------
+        new : pandas.DataFrame or dict
+            The timescales and covariates that the terms and any offset read.
+        exog : pandas.DataFrame or dict, optional
+            statsmodels' name for ``new``.
+
+        Returns
+        -------
+        statsmodels' PredictionResultsMean
+            Its ``summary_frame(alpha=0.05)`` has limits from the scale of the link.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD"), "group": list("aabb")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("group", lex).fit().get_prediction({"group": "a"}).summary_frame().round(2)
+           mean  mean_se  mean_ci_lower  mean_ci_upper
+        0   0.2      0.2           0.03           1.42
+        """
+        if (new is None) == (exog is None):
+            raise MsmodelsError(
+                "Give one table of rows to predict for: new ones, or lex.data for the start of "
+                'each record. For the expected events by person, use residuals("cox_snell").'
+            )
+        frame = as_rows(exog if new is None else new, self._fitted)
+        predictor, gradient = self._predictor(frame)
+        variance = self._fitted.standard_errors(gradient) ** 2
+        with np.errstate(over="ignore", invalid="ignore"):
+            mean = self._inverse_link(predictor)
+            return PredictionResultsMean(
+                mean,
+                variance * mean**2 if self._fitted.multiplicative else variance,
+                row_labels=frame.index,
+                linpred=PredictionResultsBase(predictor, variance, row_labels=frame.index),
+                link=SimpleNamespace(inverse=self._inverse_link),
+            )
+
+    def residuals(self, kind: str = "martingale") -> pd.Series | pd.DataFrame:
+        """Residuals as R's, summed over each person's records.
+
+        Parameters
+        ----------
+        kind : str
+            ``"cox_snell"`` is the expected number of events, ``"martingale"`` the observed less
+            that, and ``"deviance"`` the signed root of Poisson's deviance between the two.
+            ``"score"`` is the person's part of the score, and ``"dfbeta"`` that times the
+            model-based covariance: about how far the person moves each estimate. Only it counts
+            sampling weights. A Cox fit also has ``"schoenfeld"``, and ``"scaled_schoenfeld"``,
+            which scatters around the coefficient at each time.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            By ``lex_id``: a Series for the first three kinds, and else a column for each
+            parameter. Schoenfeld residuals have a row for each event, indexed by its time.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("1", lex).fit().residuals("cox_snell").round(3).tolist()  # a rate of 1/3
+        [0.667, 1.0, 0.333, 1.0]
+        """
+        if kind not in self._residual_kinds:
+            if kind in ("schoenfeld", "scaled_schoenfeld"):
+                raise MsmodelsError(f"Only a Cox fit has {kind} residuals.")
+            raise unknown("kind of residual", kind, self._residual_kinds)
+        return self._residuals(kind)
+
+    def _residuals(self, kind: str) -> pd.Series | pd.DataFrame:
+        return person_residuals(self._with_records("Residuals need"), self._fitted, kind)
+
+    def concordance(self, timescale: str | None = None, *, ci: float = 0.95) -> pd.Series:
+        """Harrell's C: how often an event has a higher predicted risk than those who outlast it.
+
+        As in R's survival, pairs lie within risk sets and strata, equal risks count a half, and
+        tied events are not compared. Terms that the fit let run are taken at each event time.
+
+        Parameters
+        ----------
+        timescale : str, optional
+            The clock of the risk sets, which a Poisson fit needs if it has several.
+        ci : float
+            The level of the limits, which are symmetric on the logit scale.
+
+        Returns
+        -------
+        pandas.Series
+            ``estimate``, ``se`` (by person), ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [1, 2, 3, 4], "to": list("DDDH"), "x": [3, 1, 2, 0]}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> print(ms.cox("x", lex, "time").fit().concordance()["estimate"].round(3))  # 5 of 6
+        0.833
+        """
+        return concordance(self._with_records("The concordance needs"), self._fitted, timescale, ci)
+
+    def _with_records(self, purpose: str) -> HazardModel:
+        if not isinstance(self.model, HazardModel):
+            raise MsmodelsError(
+                f"{purpose} the records, which a fit no longer holds once it has been loaded from "
+                "a file or after remove_data(). Fit it again to a Lexis."
+            )
+        return self.model
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a model file with no records in it, for :func:`msmodels.load`.
@@ -401,7 +588,7 @@ class HazardResults(LikelihoodModelResults):
     def remove_data(self) -> None:
         """Let go of the records. The fit still predicts, but can no longer be compared."""
         self._fitted.transition_check.get()
-        self.model = self._plain.model
+        self.model, self._clusters = self._plain.model, None
 
     def __mul__(self, other: object) -> NotImplementedType:
         if isinstance(other, Real | HazardResults) or callable(other):

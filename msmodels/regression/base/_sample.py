@@ -1,6 +1,6 @@
 """Choose the records and events that one fit models, and check their values and weights."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, NotRequired, Self, TypedDict, Unpack
 
@@ -60,6 +60,17 @@ class Totals(NamedTuple):
     exposure: float
 
 
+class Source(NamedTuple):
+    """Where a sample's records came from, for columns that are named only when it is fitted."""
+
+    lex: Lexis
+    rows: Ints
+
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        """A pickled fit does not carry the records and columns that it did not use."""
+        return type(None), ()
+
+
 @dataclass(frozen=True, eq=False)
 class Sample:
     """A copy of the records at risk, with the timescales, the states and the columns in use."""
@@ -82,6 +93,7 @@ class Sample:
     text: tuple[str, ...] = ()
     #: The states that some record of the Lexis moves to, whether at risk here or not.
     entered: tuple[State, ...] = ()
+    source: Source | None = None
 
     @property
     def size(self) -> int:
@@ -115,6 +127,50 @@ class Sample:
             weights=np.ones(self.size) if self.weights is None else self.weights,
             offset=self.offset if with_offset else None,
         )
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether these are the fit's records, and not a subsample of partitions."""
+        return True
+
+    def parts(self) -> Iterator["Sample"]:
+        """All the records of the fit, as samples of whole persons that fit in memory."""
+        yield self
+
+    def runs(self, values: Floats | Ints | None = None) -> tuple[Ints, Ints]:
+        """Number the runs of one person's records with equal values; also give their first rows."""
+        opens = np.diff(self.persons, prepend=-1) != 0
+        if values is not None:
+            opens[1:] |= values[1:] != values[:-1]
+        return np.cumsum(opens) - 1, np.flatnonzero(opens)
+
+    def groups(self, spec: Any) -> pd.Series:
+        """Each record's cluster, from a column, an expression, or values for the records."""
+        if isinstance(spec, str) and spec in self.data:
+            labels = self.data[spec]
+        elif (
+            isinstance(spec, list)
+            and 0 < len(spec) < 3
+            and set(map(str, spec)) <= {*self.available}
+        ):
+            raise MsmodelsError(f"groups must name one column, as text, not the list {spec!r}.")
+        elif not isinstance(spec, str | pd.Series) and np.shape(spec) == (self.size,):
+            labels = pd.Series(spec)
+        elif self.source is None:
+            raise MsmodelsError(
+                "This copy of the model holds only the columns that it uses, so it cannot look up "
+                "groups. Build it again from the Lexis."
+            )
+        else:
+            labels = self.source.lex._records.table().values(spec, "groups").take(self.source.rows)
+        if (gaps := labels.isna().to_numpy()).any():
+            name = f"The cluster column {spec!r}" if isinstance(spec, str) else "groups"
+            raise MsmodelsError(
+                f"{name} is missing in {gaps.sum():,} of {self.size:,} records (ids "
+                f"{self.ids(gaps)}). Give each of those persons a cluster, of their own if need "
+                "be, or leave them out."
+            )
+        return labels
 
     def totals(self) -> Totals:
         persons = int(np.count_nonzero(np.diff(self.persons, prepend=-1)))
@@ -201,6 +257,7 @@ def at_risk(
         available=tuple(lex.data.columns),
         text=text,
         entered=tuple(lex.data["lex_next"].array[lex.data["lex_event"].to_numpy()].unique()),
+        source=Source(lex, rows),
     )
 
 

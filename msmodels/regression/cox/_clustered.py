@@ -17,7 +17,6 @@ from scipy import sparse
 
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._risk_sets import RiskSets
-from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.transitions.forms._cox import CoxBaseline
 
 #: The number of blocks lies between these, and keeps jumps times blocks near `_CELLS`.
@@ -50,8 +49,11 @@ class JumpInfluence:
         at = self.sets.stop[self.events] - 1, self.events
         return total + sparse.csr_array((self.own, at), (self.sets.size, len(rows))) @ rows
 
-    def on_sum(self, block: slice) -> Floats:
-        """Each cluster's influence on the sum of a run of jumps."""
+    def on_sums(self, runs: Sequence[slice]) -> Floats:
+        """Each cluster's influence on the sum of each run of jumps."""
+        return np.column_stack([self._on_sum(run) for run in runs])
+
+    def _on_sum(self, block: slice) -> Floats:
         passed = np.append(0.0, np.cumsum(self.share[block]))
         first, stop = (
             (at - block.start).clip(0, len(passed) - 1) for at in (self.sets.first, self.sets.stop)
@@ -104,18 +106,23 @@ class JumpInfluence:
 
 
 def clustered(
-    baselines: Sequence[CoxBaseline], influence: JumpInfluence, scores: Floats, cov: Floats
+    baselines: Sequence[CoxBaseline],
+    influence: JumpInfluence,
+    scores: Floats,
+    cov: Floats,
+    robust: Floats,
 ) -> tuple[CoxBaseline, ...]:
     """The baselines with robust errors. Their slopes gain a column for each auxiliary parameter.
 
-    ``scores`` has a row for each cluster, and ``cov`` is the inverse information.
+    ``scores`` has a row for each cluster, ``cov`` is the inverse information, and ``robust`` the
+    sandwich.
     """
     edges = np.cumsum([0, *(len(curve.times) for curve in baselines)]).tolist()
     spans = list(map(slice, edges, edges[1:]))
     jumps = np.concatenate([curve.jumps for curve in baselines])
     naive = np.concatenate([curve.variance for curve in baselines])
 
-    whitener = _whitener(sandwich(cov, scores.T @ scores))
+    whitener = _whitener(robust)
     # The columns of scores @ to_basis are orthonormal, and span the coefficients' influences.
     to_basis = cov @ whitener
     explained = influence.cross(scores) @ to_basis
@@ -126,7 +133,7 @@ def clustered(
 
     blocks = _blocks(spans)
     every = [block for own in blocks for block in own]
-    sums = np.column_stack([influence.on_sum(block) for block in every])
+    sums = influence.on_sums(every)
     sums -= scores @ (to_basis @ (to_basis.T @ (scores.T @ sums)))
     sizes = np.array([naive[block].sum() for block in every])
     between = sums.T @ sums + np.diag(_RIDGE * sizes)

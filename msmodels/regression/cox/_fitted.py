@@ -9,20 +9,24 @@ from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._cox import CoxBaseline, cox_parts
+from msmodels.transitions.forms._cox import CentredOffset, CoxBaseline, cox_parts
 from msmodels.transitions.forms._linear import term_multipliers
+from msmodels.transitions.forms._strata import Stratifier, columns_read
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CoxFit(Fitted):
-    """The baselines run on ``timescale``, and are those of the design row ``centre``."""
+    """The baselines run on ``timescale``, and are those of the design row ``centre``.
+
+    Any offset is at its `mean_offset` there.
+    """
 
     label = "Cox"
     has_rate = False
     likelihood_kind = LikelihoodKind.PARTIAL
 
     timescale: str
-    strata: tuple[str, ...]
+    strata: tuple[Stratifier, ...]
     baselines: tuple[CoxBaseline, ...]
     #: The number of parameters that carry the clustering of the baselines.
     auxiliary: int
@@ -44,7 +48,13 @@ class CoxFit(Fitted):
         terms, timescales = self.design.terms, tuple(self.layout.timescales)
         centre = np.pad(self.centre, (0, self.auxiliary))
         ratios = term_multipliers(terms, estimate, centre, timescales, relative=True)
+        if self.offset is not None:
+            ratios += (CentredOffset(self.offset, self.mean_offset),)
         return cox_parts(ratios, self.baselines, self.strata, self.timescale, estimate, place)
+
+    @property
+    def mean_offset(self) -> float:
+        return self.statistics.extra.get("mean_offset", 0.0)
 
     @property
     def timescales(self) -> tuple[str, ...]:
@@ -52,4 +62,4 @@ class CoxFit(Fitted):
 
     @property
     def columns(self) -> frozenset[str]:
-        return super().columns.union(self.strata)
+        return super().columns.union(columns_read(self.strata))

@@ -5,8 +5,9 @@ time and ignores entry in its baseline; statsmodels' PHReg takes risk sets as [e
 so counts split records twice.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from msmodels._messages import unknown
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._risk_sets import event_risk_sets
 from msmodels.numerics.inference._newton import Evaluation
-from msmodels.numerics.inference._sandwich import sum_by_cluster
+from msmodels.numerics.inference._sandwich import sandwich, sum_by_cluster
 from msmodels.regression.cox._clustered import JumpInfluence, clustered
 from msmodels.transitions.forms._cox import CoxBaseline
 
@@ -52,6 +53,7 @@ class PartialLikelihood:
         strata: Ints | None = None,
         weights: Floats | None = None,
         offset: Floats | None = None,
+        mean_offset: float = 0.0,
         clusters: Ints | None = None,
         ties: str = "efron",
     ) -> None:
@@ -59,8 +61,10 @@ class PartialLikelihood:
             raise unknown("method for ties", ties, TIES)
         self.times, self.time_strata, self.sets = event_risk_sets(start, end, event, strata)
         self.start, self.end, self.strata = start, end, strata
-        self.weights, self.offset, self.clusters = weights, offset, clusters
+        self.weights, self.clusters = weights, clusters
         # Centring keeps exp() in range, and the information from cancelling.
+        self.mean_offset = mean_offset
+        self.offset = None if offset is None else offset - self.mean_offset
         self.centre = matrix[event].mean(axis=0)
         self.matrix = np.subtract(matrix, self.centre, order="C")
         events = np.flatnonzero(event)
@@ -83,12 +87,21 @@ class PartialLikelihood:
         )
         return float(llf), *self._derivatives(sums, np.ones(len(self.events)))
 
-    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
+    def cluster_scores(self, params: Floats) -> Floats:
         if (key := params.tobytes()) not in self._latest_scores:
             scores = self.scores(params)
             summed = scores if self.clusters is None else sum_by_cluster(scores, self.clusters)
             self._latest_scores = {key: summed}
-        yield self._latest_scores[key]
+        return self._latest_scores[key]
+
+    def expected(self, params: Floats) -> Floats:
+        """Each record's weight times its expected events."""
+        sums = self._sums(params)
+        return sums.risk * self._while_at_risk(sums.step)
+
+    def schoenfeld(self, params: Floats) -> Floats:
+        """For each of ``events``, its design row less the mean of its risk set."""
+        return self._at_events - self._tied_mean(self._sums(params).mean)
 
     def derivatives(self, params: Floats, emphasis: Floats) -> tuple[Floats, Floats]:
         """The score and information, with each event time's part multiplied by ``emphasis``."""
@@ -96,9 +109,7 @@ class PartialLikelihood:
 
     def squares(self, params: Floats) -> Floats:
         """The size of the sums that the information's diagonal is a difference of."""
-        sums = self._sums(params)
-        expected = sums.risk * self._while_at_risk(sums.step)
-        return np.einsum("i,ij,ij->j", expected, self.matrix, self.matrix)
+        return np.einsum("i,ij,ij->j", self.expected(params), self.matrix, self.matrix)
 
     def scores(self, params: Floats, emphasis: Floats | None = None) -> Floats:
         """Each record's part of the score: its weighted score residuals."""
@@ -109,7 +120,7 @@ class PartialLikelihood:
     def baselines(
         self, params: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
     ) -> tuple[CoxBaseline, ...]:
-        """The cumulative hazard at ``centre`` (and offset 0) of each stratum, by its label."""
+        """Each stratum's cumulative hazard at ``centre`` and ``mean_offset``, by its label."""
         sums = self._sums(params)
         jumps = self._by_time(sums.step)
         variance = self._by_time(self._tied_mean(self._event_weights**2) / sums.total / sums.total)
@@ -134,13 +145,14 @@ class PartialLikelihood:
 
     def clustered_baselines(
         self, params: Floats, cov: Floats, labels: Sequence[tuple[Hashable, ...]] = ((),)
-    ) -> tuple[CoxBaseline, ...]:
-        """The baselines with robust errors. ``cov`` is the inverse information."""
+    ) -> tuple[tuple[CoxBaseline, ...], Floats]:
+        """The baselines with robust errors, and the sandwich around the inverse information."""
         sums, records = self._sums(params), np.arange(len(self.start))
         clusters = records if self.clusters is None else self.clusters
         share = sums.step / sums.total
         spared = self._by_time(share * self._efron_shares)[self.place] * sums.risk[self.events]
-        influence = JumpInfluence(
+        influence = self._influence(
+            params,
             self.sets,
             np.unique(clusters, return_inverse=True)[1],
             sums.risk,
@@ -149,8 +161,12 @@ class PartialLikelihood:
             self.events,
             self._event_weights * self._tied_mean(1 / sums.total) + spared,
         )
-        [scores] = self.cluster_scores(params)
-        return clustered(self.baselines(params, labels), influence, scores, cov)
+        scores = self.cluster_scores(params)
+        robust = sandwich(cov, scores.T @ scores)
+        return clustered(self.baselines(params, labels), influence, scores, cov, robust), robust
+
+    def _influence(self, params: Floats, *fields: Any) -> JumpInfluence:
+        return JumpInfluence(*fields)
 
     def _sums(self, params: Floats) -> Sums:
         key = params.tobytes()
@@ -179,8 +195,11 @@ class PartialLikelihood:
     def _derivatives(self, sums: Sums, emphasis: Floats) -> tuple[Floats, Floats]:
         tied_weights = emphasis * self._tied_weights
         score = (emphasis * self._event_weights) @ self._at_events - tied_weights @ sums.mean
-        expected = sums.risk * self._while_at_risk(emphasis * sums.step)
-        return score, _gram(self.matrix, expected) - _gram(sums.mean, tied_weights)
+        return score, self._products(sums, emphasis) - gram(sums.mean, tied_weights)
+
+    def _products(self, sums: Sums, emphasis: Floats) -> Floats:
+        """The cross-product of the design, weighted by the expected events."""
+        return gram(self.matrix, sums.risk * self._while_at_risk(emphasis * sums.step))
 
     def _scores(self, sums: Sums, rows: Floats, mean: Floats, emphasis: Floats | None) -> Floats:
         """Those of some columns, from their ``rows`` and each event's ``mean`` of them."""
@@ -208,9 +227,9 @@ class PartialLikelihood:
         return (self._by_time(per_event).T / self._counts).T[self.place]
 
 
-def _gram(rows: Floats, weights: Floats) -> Floats:
-    gram = np.zeros((rows.shape[1], rows.shape[1]))
+def gram(rows: Floats, weights: Floats) -> Floats:
+    total = np.zeros((rows.shape[1], rows.shape[1]))
     for i in range(0, len(rows), _BLOCK):
         block = rows[i : i + _BLOCK]
-        gram += block.T @ (block * weights[i : i + _BLOCK, None])
-    return (gram + gram.T) / 2
+        total += block.T @ (block * weights[i : i + _BLOCK, None])
+    return (total + total.T) / 2

@@ -14,7 +14,13 @@ from msmodels.regression.base._new_data import require_columns
 from msmodels.regression.base._predict import CumulativeHazardResults
 from msmodels.regression.cox._fitted import CoxFit
 from msmodels.transitions.forms._cox import CoxBaseline
-from msmodels.transitions.forms._strata import describe_stratum, find_strata
+from msmodels.transitions.forms._strata import (
+    columns_read,
+    describe_stratum,
+    find_strata,
+    stratum_name,
+    stratum_values,
+)
 
 
 class CoxResults(CumulativeHazardResults):
@@ -31,6 +37,18 @@ class CoxResults(CumulativeHazardResults):
 
     _fitted: CoxFit
     _title = "Cox regression"
+    _residual_kinds = (*CumulativeHazardResults._residual_kinds, "schoenfeld", "scaled_schoenfeld")
+
+    def _residuals(self, kind: str) -> pd.Series | pd.DataFrame:
+        if not kind.endswith("schoenfeld"):
+            return super()._residuals(kind)
+        model, fitted = self._with_records("Residuals need"), self._fitted
+        times, rows = model._schoenfeld(fitted.params)  # type: ignore[attr-defined]
+        if kind == "scaled_schoenfeld":
+            rows = fitted.params + (self.n_events * model._sample.unit) * rows @ fitted.model_cov
+        return pd.DataFrame(rows, pd.Index(times, name="time"), fitted.names).sort_index(
+            kind="stable"
+        )
 
     def _observed_times(self) -> Floats:
         return np.concatenate([baseline.times for baseline in self._fitted.baselines])
@@ -41,7 +59,15 @@ class CoxResults(CumulativeHazardResults):
             warn(caveat)
         course = Course(fitted, fitted.timescale, frame)
         rows = course.fixed - fitted.centre
-        require_columns(frame, fitted.strata)
+        for by in fitted.strata:
+            if not isinstance(by, str) and by.terms[0].dependence.varies(fitted.layout.timescales):
+                raise MsmodelsError(
+                    f"A person moves between the strata of {stratum_name(by)!r} with time, so has "
+                    "no one baseline. Use the fit in ms.MultiStateModel(...).predict."
+                )
+        require_columns(frame, columns_read(fitted.strata))
+        if not course.running:
+            known = np.broadcast_to(np.exp(self._offset(frame) - fitted.mean_offset), len(frame))
         labels = [baseline.label for baseline in fitted.baselines]
         strata = find_strata(fitted.strata, labels, frame, len(frame))
         estimate, se = np.full((2, len(frame), len(at)), np.nan)
@@ -55,22 +81,23 @@ class CoxResults(CumulativeHazardResults):
                     f"flat from there to {at.max():g} only because nobody was observed."
                 )
             if not course.running:
-                estimate[inside], se[inside] = self._curves(baseline, rows[inside], at)
+                curves = self._curves(baseline, rows[inside], at)
+                estimate[inside], se[inside] = known[inside, None] * np.array(curves)
                 continue
             for row, alike in course.distinct(inside):
-                times = baseline.times[: count_through(baseline.times, at.max())]
+                times = baseline.times[: count_through(baseline.times, at.max())] - INSTANT
                 estimate[alike], se[alike] = self._running_curve(
-                    baseline, course.rows(row, times - INSTANT), at
+                    baseline, course.rows(row, times), course.offsets(row, times), at
                 )
         return estimate.ravel(), se.ravel()
 
     def _running_curve(
-        self, baseline: CoxBaseline, rows: Floats, at: Floats
+        self, baseline: CoxBaseline, rows: Floats, offsets: Floats, at: Floats
     ) -> tuple[Floats, Floats]:
-        """That of one person, who has these design rows at the first jumps."""
+        """That of one person, who has these design rows and offsets at the first jumps."""
         fitted, first = self._fitted, slice(len(rows))
         rows = rows - fitted.centre
-        relative = np.exp(rows @ fitted.params)
+        relative = np.exp(rows @ fitted.params + offsets - fitted.mean_offset)
         own = replace(
             baseline,
             times=baseline.times[first],
@@ -97,9 +124,20 @@ class CoxResults(CumulativeHazardResults):
         return relative * hazard, relative * np.sqrt(variance + own)
 
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
-        for name in (*self._fitted.strata, self._fitted.timescale):
-            if name in new and not new[name].astype(object).equals(reference[name].astype(object)):
-                kind = "stratum" if name in self._fitted.strata else "timescale"
+        for by in (*self._fitted.strata, self._fitted.timescale):
+            read = columns_read([by])
+            given = read.intersection(new.columns)
+            if all(
+                new[name].astype(object).equals(reference[name].astype(object)) for name in given
+            ):
+                continue
+            require_columns(new, read)
+            one, other = (stratum_values(by, rows, len(rows)).tolist() for rows in (new, reference))
+            if one != other:
+                kind, name = (
+                    "stratum" if by in self._fitted.strata else "timescale",
+                    stratum_name(by),
+                )
                 raise MsmodelsError(
                     f"new and reference differ in the {kind} {name!r}, and so in the baseline "
                     "hazard, which has no rate to take a ratio of. Make them equal there, or "
@@ -112,5 +150,7 @@ class CoxResults(CumulativeHazardResults):
         return [
             ("Timescale:", fitted.timescale),
             ("Ties:", fitted.statistics.extra["ties"].title()),
-            ("Strata:", ", ".join(fitted.strata) or "none"),
+            ("Strata:", ", ".join(map(stratum_name, fitted.strata)) or "none"),
+            *[("Terms:", "at each event time")] * fitted.exact,
+            *[("Offset:", fitted.statistics.extra.get("offset", ""))] * (fitted.offset is not None),
         ]

@@ -35,25 +35,29 @@ class SparsePartialLikelihood(PartialLikelihood):
         self.centre = self._merged(self.centre, np.zeros(sparse.shape[1]))
 
     def squares(self, params: Floats) -> Floats:
-        sums = self._sums(params)
-        expected = sums.risk * self._while_at_risk(sums.step)
-        return self._merged(super().squares(params), expected @ self._sparse.power(2))
+        return self._merged(super().squares(params), self.expected(params) @ self._sparse.power(2))
+
+    def schoenfeld(self, params: Floats) -> Floats:
+        sums, rows = self._sums(params), self._sparse[self.events].toarray()
+        for chunk, mean in self._means(sums):
+            rows[:, chunk] -= self._tied_mean(mean)
+        return self._merged(super().schoenfeld(params), rows)
 
     def scores(self, params: Floats, emphasis: Floats | None = None) -> Floats:
         sums = self._sums(params)
         scores = self._merged(super().scores(params, emphasis), np.zeros(self._sparse.shape))
         places, columns = np.flatnonzero(self._is_sparse), self._sparse.tocsc()
-        tied = self._tied(sums).tocsc()
-        for chunk, totals in self._risk_set_totals(self._changes(sums)):
-            first = totals[self.place] - tied[:, chunk].toarray()[self.place] * self._shares
-            mean = first / sums.total[:, None]
+        for chunk, mean in self._means(sums):
             rows = columns[:, chunk].toarray(order="C")
             scores[:, places[chunk]] = self._scores(sums, rows, mean, emphasis)
         return scores
 
-    @property
-    def _shares(self) -> Floats:
-        return self._efron_shares[:, None]
+    def _means(self, sums: Sums) -> Iterator[tuple[slice, Floats]]:
+        """Each event's mean of the sparse columns over its risk set, a few columns at a time."""
+        tied, shares = self._tied(sums).tocsc(), self._efron_shares[:, None]
+        for chunk, totals in self._risk_set_totals(self._changes(sums)):
+            first = totals[self.place] - tied[:, chunk].toarray()[self.place] * shares
+            yield chunk, first / sums.total[:, None]
 
     def _linear(self, params: Floats) -> Floats:
         return super()._linear(params[~self._is_sparse]) + self._sparse @ params[self._is_sparse]

@@ -16,6 +16,7 @@ class ParametricFit(Fitted):
     """The distribution ``family`` of the time to the event, measured on ``timescale``."""
 
     label = "parametric"
+    risk_sign = -1
     effect_label = "Time ratio"
     likelihood_kind = LikelihoodKind.CONTINUOUS
 

@@ -7,8 +7,9 @@ answer, with derivatives taken by differences in each record's few predictors.
 
 import itertools
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,9 @@ from msmodels._messages import require
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._distributions import DISTRIBUTIONS
 from msmodels.numerics._ties import tolerance
-from msmodels.numerics.inference._newton import Evaluation, Solution, independent_columns, maximise
+from msmodels.numerics.inference._newton import Evaluation, Solution, independent_columns
 from msmodels.numerics.inference._sandwich import sum_by_cluster
+from msmodels.regression.base._options import Newton
 
 #: Each family's parameters after the coefficients.
 ANCILLARY = {
@@ -99,7 +101,8 @@ class LifetimeLikelihood:
             self.persons[opens],
         )
 
-    def evaluate(self, params: Floats) -> Evaluation:
+    def evaluate(self, params: Floats, uphill: bool = False) -> Evaluation:
+        """If ``uphill``, the information is one with which a Newton step is sure to climb."""
         value, first, second = self._derivatives(params)
         scores, cross = self._by_parameter(first), self.matrix.T @ second[0, 1:].T
         information = -np.block(
@@ -108,15 +111,24 @@ class LifetimeLikelihood:
                 [cross.T, second[1:, 1:].sum(axis=2)],
             ]
         )
-        if np.isfinite(information).all() and not _is_concave(information):
-            information = scores.T @ (scores / self.weights[:, None])  # still points uphill
+        if uphill and np.isfinite(information).all() and not _is_concave(information):
+            information = scores.T @ (scores / self.weights[:, None])
         return float(value.sum()), scores.sum(axis=0), information
 
-    def cluster_scores(self, params: Floats) -> Iterator[Floats]:
-        yield sum_by_cluster(self._by_parameter(self._derivatives(params)[1]), self.persons)
+    def scores(self, params: Floats) -> Floats:
+        """Each person's part of the score."""
+        return sum_by_cluster(self._by_parameter(self._derivatives(params)[1]), self.persons)
+
+    def expected(self, params: Floats) -> Floats:
+        """Each person's expected events."""
+        coefficients, ancillary = np.split(params, [self.matrix.shape[1]])
+        censored = replace(self, event=np.zeros_like(self.event))
+        return sum_by_cluster(
+            -censored._records(self.matrix @ coefficients, ancillary), self.persons
+        )
 
     @np.errstate(all="ignore")
-    def solve(self, unit: float) -> Solution:
+    def solve(self, unit: float, newton: Newton) -> Solution:
         gram = self.matrix.T @ (self.matrix * self.weights[:, None])
         free = independent_columns(gram)
         extra, events = len(ANCILLARY[self.family]), self.weights[self.event].sum()
@@ -127,7 +139,8 @@ class LifetimeLikelihood:
             # Roughly the information, had every level its share of the events.
             scale = events / self.weights.sum() / np.exp(2 * start[len(free)])
             yardstick = linalg.block_diag(gram * scale, events * np.eye(extra))
-            solutions.append(maximise(self.evaluate, start, unit=unit, yardstick=yardstick))
+            climb = partial(self.evaluate, uphill=True)
+            solutions.append(newton.maximise(climb, start, unit, yardstick=yardstick))
             # Under delayed entry the likelihood has plateaus, where a search can get lost.
             if solutions[-1].converged and not solutions[-1].unbounded.any():
                 break

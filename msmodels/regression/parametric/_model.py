@@ -1,6 +1,7 @@
 """``ms.parametric``: choose the distribution and the records, build the design, and fit."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import Design
 from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
+from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import TIE
+from msmodels.numerics.inference._newton import Evaluation
+from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._held_terms import warn_of_held_terms
 from msmodels.regression.base._model import (
@@ -19,8 +23,8 @@ from msmodels.regression.base._model import (
     optional_columns,
     refuse_penalties,
     used_columns,
-    with_covariance,
 )
+from msmodels.regression.base._options import FitOptions
 from msmodels.regression.base._piecewise_constant import piecewise_constant_error
 from msmodels.regression.base._sample import Sample, select
 from msmodels.regression.parametric._fitted import ParametricFit
@@ -130,28 +134,44 @@ class ParametricModel(BaselineModel[ParametricResults]):
         super().__init__(formula, sample, design, self._ancillary)
         self._timescale, self._family = timescale, family
 
-    def _fit(self, cov_type: str) -> ParametricResults:
+    def _objective(self) -> Callable[[Floats], Evaluation]:
+        return self._likelihood(self._sample.persons).evaluate
+
+    def _scores(self, sample: Sample, params: Floats, runs: Ints) -> Floats:
+        return self._likelihood(runs).scores(params)
+
+    def _expected(self, sample: Sample, params: Floats, runs: Ints) -> Floats:
+        return self._likelihood(runs).expected(params)
+
+    def _likelihood(self, runs: Ints) -> LifetimeLikelihood:
         sample = self._sample
         start = sample.data[self._timescale].to_numpy(dtype=float).clip(0)
-        likelihood = LifetimeLikelihood(
+        return LifetimeLikelihood(
             self._family,
             start,
             start + sample.duration,
             sample.event,
             self._matrix(),
             np.ones(sample.size) if sample.weights is None else sample.weights,
-            sample.persons,
+            runs,
         ).joined()
-        solution = likelihood.solve(sample.unit)
+
+    def _fit(self, options: FitOptions) -> ParametricResults:
+        sample, robust = self._sample, None
+        solution = self._likelihood(sample.persons).solve(sample.unit, options.newton)
+        if options.cov_type == "cluster":
+            scores = self._cluster_scores(sample, solution.params, options.clusters)
+            robust = sandwich(solution.cov, scores.T @ scores)
         sigma = float(np.exp(solution.params[len(self._design.names)]))
         warn_of_held_terms(sample, self._design, solution, self._timescale, scale=1 / sigma)
         fitted = self._conclude(
             ParametricFit,
-            with_covariance(solution, likelihood, cov_type),
-            cov_type,
+            solution,
+            options,
             lambda: TransitionCheck(
                 piecewise_constant_error(sample, self._design, solution, 1 / sigma)
             ),
+            robust=robust,
             centre=self._typical_row(0.0),
             timescale=self._timescale,
             family=self._family,

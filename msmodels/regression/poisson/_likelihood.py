@@ -152,6 +152,10 @@ class PoissonLikelihood:
     def cluster_scores(self, params: Floats) -> Iterator[Floats | csr_array]:
         return self._shares(_person_scores, np.append(params, 1.0))
 
+    def expected(self, params: Floats) -> Iterator[Floats]:
+        """Each person's expected events, a chunk at a time."""
+        return self._shares(_person_expected, np.append(params, 1.0))
+
     def null(self) -> float | None:
         """The log-likelihood of a split fit with only an intercept, if that has a closed form."""
         if self.plan.predictor.timescales:
@@ -245,6 +249,16 @@ def _person_scores(task: _Task, plan: Plan, coef: Floats) -> Floats | csr_array:
     persons = np.concatenate(owners)
     persons = persons - persons.min(initial=np.iinfo(persons.dtype).max)
     return (placing(persons, persons.max(initial=0) + 1).T @ rows)[:, :-1]
+
+
+def _person_expected(task: _Task, plan: Plan, coef: Floats) -> Floats:
+    persons = task.load(plan)[0].person
+    total = np.zeros(persons[-1] - persons[0] + 1)
+    for block in task.blocks(plan)[1]:
+        expected = plan.link.rate(block.predictor(coef)) * block.weights
+        owners = np.resize(block.persons, len(expected)) - persons[0]
+        np.add.at(total, owners, expected)
+    return total
 
 
 def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
@@ -13,6 +14,7 @@ from msmodels.numerics.inference._newton import Evaluation, Solution, maximise
 from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.numerics.parallel._chunks import Executor, one_blas_thread
 from msmodels.regression.base._model import meat_of
+from msmodels.regression.base._options import MAXITER, Newton
 from msmodels.regression.base._sample import GOLDEN, WeightedRecords, spread
 from msmodels.regression.poisson._anchored import Anchored, Evaluate
 from msmodels.regression.poisson._cells import Cells
@@ -40,8 +42,8 @@ class Maximum:
     """A solution in the design's coefficients, with the log-likelihood free of any penalty."""
 
     solution: Solution
-    #: Gives the covariance clustered by person.
-    clustered: Callable[[], Floats]
+    #: Gives the covariance clustered by person, or that from other clusters' scores.
+    clustered: Callable[[Floats | csr_array | None], Floats]
     #: Each coefficient's share of the effective degrees of freedom, if any are penalised.
     edf: Floats | None
     #: The estimated relative error of the quadrature.
@@ -50,6 +52,8 @@ class Maximum:
     at_zero: bool
     #: Of a split fit with only an intercept and the offset.
     null_llf: float | None
+    #: With which the likelihood was computed.
+    plan: Plan
 
 
 @dataclass(frozen=True)
@@ -65,25 +69,16 @@ class _Estimate:
         return self.solution.converged and not self.solution.unbounded.any()
 
 
-def search(
-    predictor: Predictor,
-    link: Link,
-    pilot: WeightedRecords,
-    unit: float,
-    chunks: Sequence[Chunk],
-    executor: Executor | None = None,
-    records: int = 0,
-) -> Maximum:
-    """Fit to the chunks.
-
-    ``pilot`` is a weighted sample of their ``records``. ``unit`` is the mean weight of an event.
-    """
-    method = _Search if link.multiplicative else _AdditiveSearch
+def search_for(
+    predictor: Predictor, link: Link, pilot: WeightedRecords, unit: float, records: int
+) -> "Search":
+    """``pilot`` is a weighted sample of so many ``records``; ``unit``, an event's mean weight."""
+    method = Search if link.multiplicative else _AdditiveSearch
     with one_blas_thread():
-        return method(predictor, link, pilot, unit, records >= MANY).run(chunks, executor)
+        return method(predictor, link, pilot, unit, records >= MANY)
 
 
-class _Search:
+class Search:
     """The search for a log-linear rate.
 
     ``rows`` holds the predictor at typical moments, from which scales and a start are taken.
@@ -105,9 +100,32 @@ class _Search:
         self.rate = self.events / float(pilot.weights @ pilot.duration)
         self.start = self._constant_rate()
         self.penalties = self._penalties()
+        self.newton = Newton()
 
-    def run(self, chunks: Sequence[Chunk], executor: Executor | None) -> Maximum:
-        best = self._rough(chunks)
+    def plan_at(self, params: Floats, known: Plan | None) -> Plan:
+        """A plan that is accurate at the design's ``params``: the ``known`` one, if that is."""
+        own = self.predictor.inverse @ params
+        if known is not None:
+            if known.accuracy is None or known.accuracy.ends:
+                return known
+            if self._error(PoissonLikelihood(known, [self.pilot]), own, _ERROR) <= 10 * _ACCEPTED:
+                return known
+        return self._plan(own if self.link.multiplicative else None, _ERROR)
+
+    def run(self, chunks: Sequence[Chunk], executor: Executor | None, newton: Newton) -> Maximum:
+        if newton.start is not None:
+            newton = replace(newton, start=self.predictor.inverse @ newton.start)
+        self.newton = newton
+        with one_blas_thread():
+            return self._run(chunks, executor)
+
+    def _error(self, likelihood: PoissonLikelihood, params: Floats, aim: float) -> float:
+        if likelihood.plan.cells is not None:
+            return likelihood.plan.cells.audit(self.pilot, params)
+        return likelihood.error(self._accuracy(params, aim))
+
+    def _run(self, chunks: Sequence[Chunk], executor: Executor | None) -> Maximum:
+        best = self._rough(chunks) if self.newton.start is None else None
         error, aim = 0.0, _ERROR
         reliable = best is not None and best.solution.converged
         for _ in range(_MESHES):
@@ -116,10 +134,7 @@ class _Search:
             best = self._fit(likelihood, best)
             if likelihood.plan.accuracy is None or likelihood.plan.accuracy.ends:
                 break
-            if likelihood.plan.cells is not None:
-                error = likelihood.plan.cells.audit(self.pilot, best.solution.params)
-            else:
-                error = likelihood.error(self._accuracy(best.solution.params, aim))
+            error = self._error(likelihood, best.solution.params, aim)
             if error <= _ACCEPTED or not best.solution.converged:
                 break
             aim, reliable = aim / (10 if reliable else 1), True
@@ -215,7 +230,7 @@ class _Search:
         log_weights = np.zeros(len(self.penalties)) if known is None else known.log_weights
         edf = np.full(len(self.start), np.inf)
         anchored = None
-        if self.sample is not None:
+        if self.sample is not None and self.newton.is_default:
             rows = self.predictor.basis.T @ self.rows[:-1]
             anchored = Anchored(likelihood.evaluate, self.sample.evaluate, rows)
         for number in range(_SMOOTHING_ROUNDS):
@@ -247,24 +262,35 @@ class _Search:
             return partial(_penalised, evaluate, root)
 
         solution = anchored.maximise(penalised, start, self.unit) if anchored else None
-        solution = solution or maximise(penalised(likelihood.evaluate), start, unit=self.unit)
+        solution = solution or self._from(start).maximise(
+            penalised(likelihood.evaluate), start, self.unit
+        )
         llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
         return _Estimate(replace(solution, llf=llf), root.T @ root, log_weights)
+
+    def _from(self, start: Floats) -> Newton:
+        """The user's start serves only until there is an estimate to go on from."""
+        return self.newton if start is self.start else replace(self.newton, start=None)
 
     def _in_design_terms(
         self, best: _Estimate, likelihood: PoissonLikelihood, error: float
     ) -> Maximum:
         solution, basis = best.solution, self.predictor.basis
 
-        def clustered() -> Floats:
-            meat = meat_of(likelihood, solution.params) + self.unit * best.penalty
+        def clustered(scores: Floats | csr_array | None) -> Floats:
+            chunks = (
+                likelihood.cluster_scores(solution.params)
+                if scores is None
+                else [scores @ csr_array(basis)]
+            )
+            meat = meat_of(chunks, len(basis)) + self.unit * best.penalty
             return basis @ sandwich(solution.cov, meat) @ basis.T
 
         not_estimable = basis @ solution.not_estimable
         sizes = np.abs(not_estimable) * np.abs(self.rows[:-1]).max(axis=1)[:, None]
         noise = (sizes < 1e-7 * sizes.max(axis=0, initial=0)) & (solution.not_estimable == 0)
         not_estimable[noise] = 0
-        inverse = np.linalg.inv(basis)
+        inverse = self.predictor.inverse
         converted = replace(
             solution,
             params=basis @ solution.params,
@@ -275,10 +301,12 @@ class _Search:
             step=basis @ solution.step,
         )
         edf = _edf(converted, inverse.T @ best.penalty @ inverse) if self.penalties else None
-        return Maximum(converted, clustered, edf, error, best.at_zero, likelihood.null())
+        return Maximum(
+            converted, clustered, edf, error, best.at_zero, likelihood.null(), likelihood.plan
+        )
 
 
-class _AdditiveSearch(_Search):
+class _AdditiveSearch(Search):
     """The search for an additive rate, which a barrier keeps from falling below 0."""
 
     def _rough(self, chunks: Sequence[Chunk]) -> None:
@@ -300,7 +328,7 @@ class _AdditiveSearch(_Search):
         root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(start))
         penalty = root.T @ root
         solution = _maximise_positive(
-            partial(_penalised, likelihood.evaluate, root), start, self.unit
+            partial(_penalised, likelihood.evaluate, root), start, self.unit, self._from(start)
         )
         information, llf, zeros = likelihood.expected_information(solution.params)
         information, free = information + penalty, ~solution.aliased
@@ -328,16 +356,19 @@ def _edf(solution: Solution, penalty: Floats) -> Floats:
     return ~solution.aliased - np.einsum("ij,ji->i", solution.cov, penalty)
 
 
-def _maximise_positive(evaluate: Callable[..., Evaluation], start: Floats, unit: float) -> Solution:
+def _maximise_positive(
+    evaluate: Callable[..., Evaluation], start: Floats, unit: float, newton: Newton
+) -> Solution:
     """Follow the maximum as a barrier against negative rates is taken away."""
     stages = [partial(evaluate, barrier=share * unit) for share in _BARRIERS]
-    first = stages[0](start)
-    if not np.isfinite(first[0]):
+    if not np.isfinite(stages[0](start)[0]):
         raise MsmodelsError(
             "No coefficients were found to start from that make the additive rate positive "
             "in all records. Give the formula an intercept, or look for a negative offset."
         )
-    solution = maximise(stages[0], start, unit=unit, first=first)
+    solution = newton.maximise(stages[0], start, unit)
+    if not solution.converged and newton.maxiter < MAXITER:
+        return solution
     free, params = ~solution.aliased, solution.params.copy()
     for share, stage in zip(_BARRIERS, stages, strict=True):
         params[free], converged = _centre(

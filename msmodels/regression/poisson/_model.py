@@ -4,21 +4,26 @@ statsmodels' GLM gives the split fit's numbers too, but more slowly and from the
 once, and it has no continuous-time likelihood.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array, issparse, vstack
 
 from msmodels._messages import collected_warnings, unknown, warn
 from msmodels.errors import MsmodelsError
-from msmodels.formula._design import BARE_FUNCTIONS, UNKNOWN_OFFSET, Design, Offset, offset_formula
+from msmodels.formula._design import UNKNOWN_OFFSET, Design, Offset
 from msmodels.formula._parse import formula_columns
 from msmodels.inputs._caller import callers_variables
 from msmodels.lexis._lexis import Lexis
-from msmodels.numerics._arrays import Floats
+from msmodels.lexis.partitions._partitions import refuse_array
+from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics.inference._newton import DECREMENT, Evaluation
+from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.numerics.parallel._chunks import Executor
 from msmodels.regression.base._fitted import Extra, TransitionCheck
 from msmodels.regression.base._model import (
@@ -28,10 +33,12 @@ from msmodels.regression.base._model import (
     refuse_outcomes,
     used_columns,
 )
+from msmodels.regression.base._offset import offset_formulas, read_offset
+from msmodels.regression.base._options import MAXITER, Groups, require_clusters
 from msmodels.regression.base._sample import Sample, WeightedRecords, select
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
-from msmodels.regression.poisson._likelihood import Chunk
-from msmodels.regression.poisson._maximise import search
+from msmodels.regression.poisson._likelihood import Chunk, Plan, PoissonLikelihood
+from msmodels.regression.poisson._maximise import Search, search_for
 from msmodels.regression.poisson._penalty import penalties
 from msmodels.regression.poisson._predictor import Predictor
 from msmodels.regression.poisson._results import PoissonResults
@@ -104,10 +111,10 @@ def poisson(
     if not isinstance(exact, bool | np.bool_ | None):
         raise MsmodelsError(f"exact must be True, False or None, not {exact!r}.")
     exact = not lex.breaks if exact is None else bool(exact)
-    formulas, available = [formula], lex._prototypes.data.columns
-    if isinstance(offset, str):
-        formulas.append(offset_formula(offset, available))
-        columns += formula_columns(formulas[1], available)
+    formulas = [formula, *offset_formulas(offset, lex)]
+    columns += [
+        name for one in formulas[1:] for name in formula_columns(one, lex._prototypes.data.columns)
+    ]
     refuse_outcomes(columns)
     choose = select if lex._partitions is None else select_by_partition
     # An offset of the log time at risk has a clearer message of its own, below.
@@ -126,21 +133,9 @@ def poisson(
     if not design.names:
         raise MsmodelsError(f"The formula {formula!r} has nothing to estimate. Use '1'.")
     penalties(design)
-    known = None
-    if isinstance(offset, str):
-        known = Offset(build_design(formulas[1], sample, BARE_FUNCTIONS | env, exact=exact))
-        factor = known.terms[0].factors[0]
-        if factor.levels is not None or factor.width != 1:
-            raise MsmodelsError(f"The offset {offset!r} must give one number for each record.")
-        # Models are compared by the offset at each record's start.
-        sample = replace(sample, offset=known.values(sample.starts, sample.size))
-    elif offset is not None:
-        known = Offset(constant=float(offset) if isinstance(offset, Real) else None)
-    if sample.offset is not None:
-        _refuse_log_time(sample.offset, sample.duration)
+    sample, known, label = read_offset(offset, sample, env, exact, "ms.poisson")
     for message in about_columns:
         warn(message)
-    label = str(offset) if known and known.known else "given values"
     return PoissonModel(formula, sample, design, LINKS[link], exact, known, label)
 
 
@@ -169,16 +164,41 @@ class PoissonModel(HazardModel):
         super().__init__(formula, sample, design)
         self._link, self._exact = link, exact
         self._offset, self._offset_label = offset, offset_label
+        #: That of the latest fit, so that `loglike` integrates as the fit did.
+        self._plan: Plan | None = None
 
     def fit(
-        self, cov_type: str = "nonrobust", *, executor: Executor | None = None
+        self,
+        cov_type: str = "nonrobust",
+        *,
+        start_params: ArrayLike | None = None,
+        maxiter: int = MAXITER,
+        tol: float = DECREMENT,
+        groups: Any = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        disp: bool = False,
+        executor: Executor | None = None,
     ) -> PoissonResults:
         """Maximise the likelihood.
 
         Parameters
         ----------
         cov_type : {"nonrobust", "cluster"}
-            ``"cluster"`` gives sandwich errors clustered by person, as weights always do.
+            ``"cluster"`` gives sandwich errors, by person unless there are ``groups``, with no
+            small-sample factor. A weighted fit always has them.
+        start_params : array_like or pandas.Series, optional
+            Where Newton's method starts. As in statsmodels, they may be the first argument.
+        maxiter : int
+            The most steps that it takes. A fit that needs more warns, and is not ``converged``.
+        tol : float
+            It stops after a step whose squared length, in standard errors, is below this.
+        groups : str or array_like, optional
+            The clusters, such as families or centres: a column, an expression, or a value for
+            each record. They imply ``cov_type="cluster"``.
+        cov_kwds : dict, optional
+            statsmodels' spelling of the same: ``{"groups": ...}``.
+        disp : bool
+            For code written for statsmodels. Nothing is printed either way.
         executor : concurrent.futures.Executor or dask.distributed.Client, optional
             Where chunks of persons are worked on. The result is the same with any or none.
 
@@ -195,28 +215,12 @@ class PoissonModel(HazardModel):
         Intercept    0.416
         dtype: float64
         """
-        cov_type = self._cov_type(cov_type)
+        options = self._options(cov_type, start_params, maxiter, tol, groups, cov_kwds)
         records = self._records()
-        predictor = self._predictor(exact=self._exact).with_steps(records)
-        varies = bool(predictor.varying)
-        size = max(_PILOT[varies], len(records) // 100, min(len(records) // 30, _LARGE_PILOT))
-        pilot = records.thinned(size, size if varies else 2 * size)
-        chunks: Sequence[Chunk] = records.chunks(
-            min(max(_CHUNK[varies], len(records) // _CHUNKS + 1), _LARGEST_CHUNK)
-        )
-        if isinstance(self._sample, Subsample):
-            partitions = self._sample.partitions.then(self._reader())
-            chunks = partitions.parts
-            executor = partitions.executor if executor is None else executor
-        found = search(
-            predictor,
-            self._link,
-            pilot,
-            self._sample.unit,
-            chunks,
-            executor,
-            self._sample.totals().records,
-        )
+        chunks, usual = self._chunks(records)
+        executor = usual if executor is None else executor
+        found = self._search(records).run(chunks, executor, options.newton)
+        self._plan = found.plan
         if found.at_zero:
             warn(
                 f"In the fit of {self.endog_names}, the additive rate reaches 0 in some records, "
@@ -229,21 +233,23 @@ class PoissonModel(HazardModel):
             extra["edf"] = found.edf.tolist()
         if self._offset is not None:
             extra["offset"] = self._offset_label
-        if cov_type == "cluster":
-            solution = replace(solution, cov=found.clustered())
+        robust = None
+        if options.cov_type == "cluster":
+            robust = found.clustered(
+                options.groups and self._group_scores(solution.params, options.groups)
+            )
         if not self._exact:
-            # As Poisson counts, with the constants that R and statsmodels include.
-            weights, lengths = records.weights[records.event], records.duration[records.event]
-            solution = replace(solution, llf=float(solution.llf + weights @ np.log(lengths)))
-            extra["deviance"] = float(-2 * (solution.llf + weights.sum()))
+            solution = replace(solution, llf=solution.llf + self._constant(records))
+            extra["deviance"] = float(-2 * (solution.llf + records.weights[records.event].sum()))
             if found.null_llf is not None:
                 gain = found.solution.llf - found.null_llf
                 extra["null_deviance"] = extra["deviance"] + 2 * gain
         fitted = self._conclude(
             PoissonFit,
             solution,
-            cov_type,
+            options,
             partial(self._check, records, solution.params),
+            robust=robust,
             exact=self._exact,
             df=None if found.edf is None else float(found.edf.sum()),
             extra=extra,
@@ -252,6 +258,71 @@ class PoissonModel(HazardModel):
             offset=self._offset,
         )
         return PoissonResults(fitted, self)
+
+    def _objective(self) -> Callable[[Floats], Evaluation]:
+        records = self._records()
+        search, constant = self._search(records), self._constant(records)
+        chunks, executor = self._chunks(records)
+        inverse = search.predictor.inverse
+
+        def evaluate(params: Floats) -> Evaluation:
+            likelihood = PoissonLikelihood(search.plan_at(params, self._plan), chunks, executor)
+            llf, score, information = likelihood.evaluate(inverse @ params)
+            return llf + constant, score @ inverse, inverse.T @ information @ inverse
+
+        return evaluate
+
+    def _scores(self, sample: Sample, params: Floats, runs: Ints) -> Floats | csr_array:
+        likelihood, inverse = self._by_run(sample, params, runs)
+        chunks = list(likelihood.cluster_scores(inverse @ params))
+        scores = vstack(chunks, "csr") if issparse(chunks[0]) else np.vstack(chunks)
+        return scores @ csr_array(inverse)
+
+    def _expected(self, sample: Sample, params: Floats, runs: Ints) -> Floats:
+        likelihood, inverse = self._by_run(sample, params, runs)
+        return np.concatenate(list(likelihood.expected(inverse @ params)))
+
+    def _by_run(
+        self, sample: Sample, params: Floats, runs: Ints
+    ) -> tuple[PoissonLikelihood, Floats]:
+        """The likelihood with runs for persons, and what turns ``params`` into its coefficients."""
+        plan = self._search(self._records()).plan_at(params, self._plan)
+        chunks = replace(self._reader()(sample), person=runs).chunks(_LARGEST_CHUNK)
+        return PoissonLikelihood(plan, chunks), plan.predictor.inverse
+
+    def _group_scores(self, params: Floats, groups: Groups) -> Floats | csr_array:
+        """A row for each cluster. One may span partitions."""
+        if groups.codes is not None:
+            return self._cluster_scores(self._sample, params, groups.codes)
+        refuse_array(groups.spec, "groups")
+        scores, labels = [], []
+        for sample in self._sample.parts():
+            codes, seen = pd.factorize(sample.groups(groups.spec))
+            scores.append(csr_array(self._cluster_scores(sample, params, codes)))
+            labels.append(np.asarray(seen, dtype=object))
+        codes, seen = pd.factorize(np.concatenate(labels))
+        require_clusters(len(seen), groups.name)
+        return sum_by_cluster(vstack(scores, "csr"), codes)
+
+    def _constant(self, records: WeightedRecords) -> float:
+        """What R and statsmodels add to a split fit's log-likelihood, as one of Poisson counts."""
+        weights, lengths = records.weights[records.event], records.duration[records.event]
+        return 0.0 if self._exact else float(weights @ np.log(lengths))
+
+    def _search(self, records: WeightedRecords) -> Search:
+        predictor = self._predictor(exact=self._exact).with_steps(records)
+        varies, sample = bool(predictor.varying), self._sample
+        size = max(_PILOT[varies], len(records) // 100, min(len(records) // 30, _LARGE_PILOT))
+        pilot = records.thinned(size, size if varies else 2 * size)
+        return search_for(predictor, self._link, pilot, sample.unit, sample.totals().records)
+
+    def _chunks(self, records: WeightedRecords) -> tuple[Sequence[Chunk], Executor | None]:
+        """All the records, and where they are worked on by default."""
+        if isinstance(self._sample, Subsample):
+            partitions = self._sample.partitions.then(self._reader())
+            return partitions.parts, partitions.executor
+        least = _CHUNK[bool(self._predictor(exact=self._exact).varying)]
+        return records.chunks(min(max(least, len(records) // _CHUNKS + 1), _LARGEST_CHUNK)), None
 
     def _records(self) -> WeightedRecords:
         records = self._reader()(self._sample)
@@ -278,13 +349,3 @@ class PoissonModel(HazardModel):
         both = SplitCheck(self._predictor(exact=False), predictor, self._link, params)
         warning = both.warning(records, self.endog_names)
         return TransitionCheck(warning=warning)
-
-
-def _refuse_log_time(offset: Floats, duration: Floats) -> None:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(duration)
-        if np.ptp(logs) > 1e-6 and np.ptp(offset - logs) < 1e-9:
-            raise MsmodelsError(
-                "The offset is the log of the time at risk, which ms.poisson accounts for "
-                "already. Leave it out."
-            )

@@ -81,6 +81,11 @@ class Predictor:
         return basis
 
     @cached_property
+    def inverse(self) -> Floats:
+        """The matrix that turns coefficients of the design into those of the rows."""
+        return np.asarray(np.linalg.inv(self.basis), float) if self.replaced else self.basis
+
+    @cached_property
     def dense(self) -> Ints:
         """The places of the rows that are not sparse."""
         return np.flatnonzero(~np.append(self.design.is_sparse, False))

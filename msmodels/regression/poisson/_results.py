@@ -9,7 +9,6 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats
-from msmodels.regression.base._new_data import design_rows, require_columns
 from msmodels.regression.base._predict import RateResults
 from msmodels.regression.poisson._fitted import PoissonFit
 from msmodels.regression.poisson._penalty import curves, leading_components
@@ -96,26 +95,9 @@ class PoissonResults(RateResults):
     def _inverse_link(self, predictor: Floats) -> Floats:
         return self._fitted.link.rate(predictor)
 
-    def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        rows = design_rows(self._fitted.design, frame)
-        with np.errstate(invalid="ignore"):
-            return rows @ self._fitted.params + self._offset(frame), rows
-
-    def _offset(self, frame: pd.DataFrame) -> Floats | float:
-        offset = self._fitted.offset
-        if offset is None:
-            return 0.0
-        require_columns(frame, offset.columns)
-        return offset.values(frame, len(frame))
-
     def _log_ratio(self, new: pd.DataFrame, reference: pd.DataFrame) -> tuple[Floats, Floats]:
-        offset = self._fitted.offset
         if self._fitted.multiplicative:
-            log_ratio, rows = super()._log_ratio(new, reference)
-            given = offset.columns.intersection(new.columns) if offset else ()
-            if any(not new[name].equals(reference[name]) for name in given):
-                log_ratio = log_ratio + self._offset(new) - self._offset(reference)
-            return log_ratio, rows
+            return super()._log_ratio(new, reference)
         (top, top_rows), (bottom, bottom_rows) = self._predictor(new), self._predictor(reference)
         top, bottom = (np.where(rate > 0, rate, np.nan) for rate in (top, bottom))
         return np.log(top / bottom), top_rows / top[:, None] - bottom_rows / bottom[:, None]

@@ -49,6 +49,13 @@ class Subsample(Sample):
         return self.counted
 
     @property
+    def in_memory(self) -> bool:
+        return False
+
+    def parts(self) -> Iterator[Sample]:
+        return (part() for part in self.partitions.parts)
+
+    @property
     def training(self) -> Callable[..., Training]:
         return partial(_Training, partitions=self.partitions)
 
@@ -97,6 +104,7 @@ def _subsample(share: float, sample: Sample) -> tuple[Sample, Floats, Totals]:
     kept = replace(
         sample,
         data=sample.data.take(rows),
+        source=None,
         event=sample.event[rows],
         weights=None if sample.weights is None else sample.weights[rows],
         persons=sample.persons[rows],

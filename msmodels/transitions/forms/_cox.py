@@ -6,12 +6,16 @@ Each becomes a `Steps`, whose `Steps.sizes` draws its jumps at random for interv
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from msmodels.errors import MsmodelsError
+from msmodels.formula._design import Offset
 from msmodels.numerics._arrays import Floats
-from msmodels.numerics.inference._draws import Estimate
-from msmodels.transitions._parts import Multiplier, Part, Steps
+from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 from msmodels.transitions._transition import Place
-from msmodels.transitions.forms._strata import InStratum, Label, describe_stratum
+from msmodels.transitions.forms._linear import ExpOffset
+from msmodels.transitions.forms._strata import InStratum, Label, Stratifier, describe_stratum
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +37,29 @@ class CoxBaseline:
     earliest: float
 
 
+class CentredOffset(ExpOffset):
+    """The multiplier of an offset, against its mean at the events, at which baselines are kept."""
+
+    def __init__(self, offset: Offset, mean: float) -> None:
+        super().__init__(offset)
+        self.mean = mean
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        return np.exp(self.offset.values(frame, frame.size) - self.mean)[:, None]
+
+
 def cox_parts(
     multipliers: tuple[Multiplier, ...],
     baselines: Sequence[CoxBaseline],
-    strata: Sequence[str],
+    strata: Sequence[Stratifier],
     timescale: str,
     estimate: Estimate,
     place: Place,
 ) -> list[Part]:
     """One part for each stratum that can occur at this place in a model."""
-    fixed = {} if place.origin is None else {"lex_state": place.origin, "lex_target": place.target}
+    fixed: dict[Stratifier, object] = {}
+    if place.origin is not None:
+        fixed = {"lex_state": place.origin, "lex_target": place.target}
     numbers = [
         number
         for number, baseline in enumerate(baselines)

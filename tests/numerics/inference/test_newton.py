@@ -4,7 +4,6 @@ from numpy.testing import assert_allclose
 
 import msmodels as ms
 from msmodels.numerics.inference._newton import independent_columns, maximise
-from msmodels.regression.cox import _model
 from tests.regression.records import SYNTHETIC, illness, lexis
 
 
@@ -87,10 +86,9 @@ def test_a_term_that_orders_the_events_is_named():
         assert np.isnan(ms.cox("x", lex, "t").fit().bse["x"])
 
 
-def test_no_convergence_is_reported_by_the_fit_and_by_a_model(monkeypatch):
-    monkeypatch.setattr(_model, "maximise", lambda *a, **k: maximise(*a, **k, max_iterations=1))
+def test_no_convergence_is_reported_by_the_fit_and_by_a_model():
     with pytest.warns(ms.MsmodelsWarning, match="did not converge in 1 iterations: 'age0'"):
-        fit = ms.cox("age0", illness(), "t").fit()
+        fit = ms.cox("age0", illness(), "t").fit(maxiter=1)
     assert not fit.converged
     with pytest.warns(ms.MsmodelsWarning, match="did not converge"):
         ms.MultiStateModel({"H": {"D": fit}})

@@ -61,7 +61,7 @@ def test_ratios_and_contrasts(fit):
         (lambda f: f.cumulative_hazard({"x": 1, "g": "z"}, [1]), "'z'"),
         (lambda f: f.cumulative_hazard({"x": 1, "g": "a"}, [np.nan]), "none missing"),
         (lambda f: f.cumulative_hazard([1], [1]), "must be a DataFrame or a dict"),
-        (lambda f: f.predict({"x": 1}), "Use predict_rate"),
+        (lambda f: f.predict({"x": 1}), "needs the column 'g'"),
         (lambda f: f.model.fit("HC0"), "Unknown cov_type 'HC0'"),
     ],
 )

@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import msmodels as ms
 from msmodels.numerics.inference._newton import maximise
-from msmodels.regression.parametric import _likelihood
+from msmodels.regression.base import _options
 from tests.regression.records import SYNTHETIC, R, illness, lexis
 
 lifelines = pytest.importorskip("lifelines")
@@ -68,7 +68,7 @@ def test_lifelines_finds_the_maximum_that_newton_refines(family, monkeypatch):
         starts.append(start)
         return maximise(evaluate, start, **options)
 
-    monkeypatch.setattr(_likelihood, "maximise", spy)
+    monkeypatch.setattr(_options, "maximise", spy)
     fit = ms.parametric(family, "g", illness(), "age", "H", "D").fit()
     assert_allclose((starts[0] - fit.params) / fit.bse, 0, atol=0.02)
 

@@ -6,8 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import msmodels as ms
+from msmodels.regression.base._options import Newton
 from msmodels.regression.poisson import _likelihood, _model
-from msmodels.regression.poisson._maximise import search
+from msmodels.regression.poisson._maximise import search_for
 from tests.regression.poisson.cases import cohort, three_states
 
 FORMULA = "Ns(Age, n_knots=4) + lex_state + sex"
@@ -59,7 +60,8 @@ def test_a_chunk_may_load_its_own_records(lex):
     model = ms.poisson(FORMULA, lex)
     records = model._records()
     loaders = [lambda part=part: part for part in records.chunks(300)]
-    found = search(model._predictor(exact=True), model._link, records.thinned(50, 50), 1.0, loaders)
+    search = search_for(model._predictor(exact=True), model._link, records.thinned(50, 50), 1.0, 0)
+    found = search.run(loaders, None, Newton())
     assert_allclose(found.solution.params, model.fit().params, atol=1e-6)
 
 

@@ -112,3 +112,15 @@ def test_bands_too_wide_for_prediction_are_noticed(split):
     fit = ms.poisson("Ns(DMdur, knots=[0, 0.5, 1, 5])", split[0], to_state="Ins", exact=False)
     with pytest.warns(ms.MsmodelsWarning, match="events in continuous time"):
         ms.MultiStateModel({"DM": {"Ins": fit.fit()}})
+
+
+def test_groups_residuals_and_loglike_read_every_partition(both):
+    formula = "Ns(Age, knots=[50, 65, 80]) + sex"
+    first, second = (ms.poisson(formula, lex, **DEATHS).fit(groups="lex_id % 9") for lex in both)
+    np.testing.assert_allclose(first.bse, second.bse, rtol=1e-5)
+    for kind in ("martingale", "dfbeta"):
+        one, other = (fit.residuals(kind).sort_index() for fit in (first, second))
+        assert one.index.equals(other.index)
+        np.testing.assert_allclose(one, other, atol=1e-6)
+    for fit in (first, second):
+        assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, rel=1e-11)
