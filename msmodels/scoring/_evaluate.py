@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msmodels._messages import collected_warnings, some, unknown, warn
+from msmodels._messages import collected_warnings, some, warn
 from msmodels.diagnostics._twins import columns_read
 from msmodels.empirical._increments import weighted
 from msmodels.errors import MsmodelsError
@@ -215,9 +215,8 @@ def _answer(
     executor: Executor | None = None,
 ) -> _Answer:
     candidate = Candidate(given, lex, moves)
-    if {hazard.origin for hazard in candidate.hazards}.isdisjoint(lex.states):
-        raise unknown("state in the records:", candidate.hazards[0].origin, lex.states)
     if times is None:
+        candidate.check_states()  # with times, any state that it lacks is refused
         return _Answer(candidate.loglike(), candidate.events)
     risks, model = candidate.risks(times, seed, executor), candidate.model
     absorbing, read = model._graph.absorbing, columns_read(model)

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from msmodels._messages import collected_warnings, counted, name_ids, warn
+from msmodels._messages import collected_warnings, counted, name_ids, some, unknown, warn
 from msmodels.diagnostics._hazards import Hazard, hazards_of, records_for
 from msmodels.diagnostics._twins import comparable_records
 from msmodels.errors import MsmodelsError
@@ -122,6 +122,21 @@ class Candidate:
     def events(self) -> frozenset[tuple[State, frozenset[State]]]:
         """What its likelihood is about. Destinations that a fit pools count as one."""
         return frozenset((one.origin, frozenset(one.targets)) for one in self.hazards)
+
+    def check_states(self) -> None:
+        """Under another label, a transition would be scored as never happening."""
+        seen = self._lex.states
+        if {hazard.origin for hazard in self.hazards}.isdisjoint(seen):
+            raise unknown("state in the records:", self.hazards[0].origin, seen)
+        own = dict.fromkeys(state for x in self.hazards for state in (x.origin, *x.targets))
+        absent = [state for state in own if state not in seen]
+        others = [move[1] for move in observed_moves(self._lex) if move[1] not in own]
+        if absent and others:
+            warn(
+                f"It has the state {some(absent)}, which the records lack, and they have "
+                f"{some(dict.fromkeys(others))}, which it lacks. If these are the same, "
+                "rename them with lex.relabel: as it is, those events are not counted."
+            )
 
     def loglike(self) -> Floats:
         """Each person's log rates at their events, less their expected events."""

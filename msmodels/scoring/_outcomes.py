@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from msmodels._messages import counted, name_ids, some, warn
 from msmodels.diagnostics._twins import closing_timescale, first_and_last
@@ -22,6 +23,8 @@ from msmodels.reporting._groups import Groups, members
 _LITTLE_CENSORING = 0.05
 #: Groups allow for a clock if they leave at most this share of the variance of entry on it.
 _UNEXPLAINED = 1 / 3
+#: A column with a higher correlation with a clock stands for it.
+_SAME = 0.9
 
 
 def scoring_times(times: Any, lex: Lexis, name: str = "times") -> Floats:
@@ -187,8 +190,14 @@ def censoring_clock(
     if np.mean(~died & (records.end[last] < time - tolerance(time))) < _LITTLE_CENSORING:
         return None
     clock = closing_timescale(lex, records, absorbing)
-    if clock is None or clock not in read:
+    if clock is None:
         return None
     entry = lex.data[clock].to_numpy(dtype=float)[first]
+    # A covariate such as the year of diagnosis is that clock at entry under another name.
+    numbers = lex.data[[name for name in read if name in lex.data]].take(first)
+    numbers = numbers.select_dtypes("number").astype(float).reset_index(drop=True)
+    with np.errstate(all="ignore"):
+        if not (numbers.corrwith(pd.Series(entry)).abs() > _SAME).any():
+            return None
     within = entry - (np.bincount(group, entry) / np.bincount(group))[group]
     return clock if within.var() > _UNEXPLAINED * entry.var() else None

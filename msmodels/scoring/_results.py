@@ -36,6 +36,8 @@ class Estimates:
     @classmethod
     def of(cls, estimate: Floats, influence: Floats) -> "Estimates":
         """From an estimate for each model, and its influence values: models by persons."""
+        if influence.shape[1] < 2:  # one person shows no spread
+            influence = np.full_like(influence, np.nan)
         with np.errstate(invalid="ignore"):
             pairs = np.array([np.linalg.norm(influence - one, axis=1) for one in influence])
         return cls(estimate, np.linalg.norm(influence, axis=1), pairs)

@@ -218,6 +218,10 @@ def test_it_warns_where_length_of_follow_up_is_tied_to_risk(register):
     assert seen[0].filename == __file__
     with pytest.warns(ms.MsmodelsWarning, match="Follow-up ends by the clock 'Per'"):
         ms.check_calibration(models["m"], lex, 5, "Dead", groups=1)
+    dated = lex.assign(year="np.floor(Per)", noise=np.arange(300) % 7)
+    with pytest.warns(ms.MsmodelsWarning, match="Follow-up ends by the clock 'Per'"):
+        ms.evaluate({"m": ms.poisson("year", dated).fit()}, dated, 5)
+    ms.evaluate({"m": ms.poisson("noise", dated).fit()}, dated, 5)
     ms.evaluate(models, lex)
     ms.evaluate(models, lex, 1)
     ms.evaluate({"m": TENTH}, lex, 5)
@@ -234,6 +238,9 @@ def test_doubtful_comparisons_warn():
         ms.evaluate({"one": dead, "two": [dead, gone]}, lex)
     with pytest.warns(ms.MsmodelsWarning, match="is 0 at 3 events"):
         assert ms.evaluate({"never": 0.0}, lexis(FIVE)).loglike.item() == -np.inf
+    with pytest.warns(ms.MsmodelsWarning, match="rename them with lex.relabel"):
+        ms.evaluate({"m": [dead, gone]}, lex.relabel({"Dead": "dead"}))
+    ms.evaluate({"m": [dead, gone]}, lexis(FIVE))  # nobody happens to be Gone
     onward = {"Well": {"Dead": dead, "Gone": gone}, "Gone": {"Dead": 0.1}}
     with pytest.warns(ms.MsmodelsWarning, match="Follow-up ends on entry to 'Gone'"):
         ms.evaluate({"m": onward}, lex, 2)
@@ -277,6 +284,10 @@ def test_a_level_that_training_never_saw_is_named_with_its_fold(times):
 def test_bad_input(call, message):
     with pytest.raises(ms.MsmodelsError, match=message):
         call(lexis(people()))
+
+
+def test_one_person_gives_no_errors():
+    assert ms.evaluate({"m": TENTH}, lexis(FIVE[:1]), 0.5).to_frame().se.isna().all()
 
 
 def test_names_stay_text():
