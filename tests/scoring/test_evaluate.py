@@ -240,7 +240,7 @@ def test_doubtful_comparisons_warn():
         assert ms.evaluate({"never": 0.0}, lexis(FIVE)).loglike.item() == -np.inf
     with pytest.warns(ms.MsmodelsWarning, match="rename them with lex.relabel"):
         ms.evaluate({"m": [dead, gone]}, lex.relabel({"Dead": "dead"}))
-    ms.evaluate({"m": [dead, gone]}, lexis(FIVE))  # nobody happens to be Gone
+    ms.evaluate({"m": [dead, gone]}, lexis(FIVE.assign(x=1)))  # nobody happens to be Gone
     onward = {"Well": {"Dead": dead, "Gone": gone}, "Gone": {"Dead": 0.1}}
     with pytest.warns(ms.MsmodelsWarning, match="Follow-up ends on entry to 'Gone'"):
         ms.evaluate({"m": onward}, lex, 2)
