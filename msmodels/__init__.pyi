@@ -31,9 +31,9 @@ from .lexis._lexis import Lexis as Lexis
 from .prediction._bootstrap import bootstrap as bootstrap
 from .prediction._combine import CombinedModel as CombinedModel
 from .prediction._combine import combine as combine
+from .prediction._comparison import Comparison as Comparison
 from .prediction._model import MultiStateModel as MultiStateModel
 from .prediction._results import Prediction as Prediction
-from .prediction._scenarios import Comparison as Comparison
 from .prediction._scenarios import compare_scenarios as compare_scenarios
 from .regression.comparison._compare import compare as compare
 from .regression.comparison._compare import lr_test as lr_test

@@ -4,18 +4,16 @@ lifelines' version is for competing risks only, jitters ties and miscounts entri
 """
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels._messages import warn
-from msmodels.empirical._curve_variance import CurveJackknife, Greenwood
+from msmodels.empirical._curves import VARIANCES, Curve, Estimated
 from msmodels.empirical._head_counts import person_groups
 from msmodels.empirical._increments import Increments, warn_if_sparse, weighted
-from msmodels.empirical._steps import Steps
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_number, as_times, position
 from msmodels.inputs._states import state_code
@@ -23,18 +21,10 @@ from msmodels.inputs._times import dates_as_years
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
 from msmodels.numerics._arrays import Bools, Floats
-from msmodels.numerics._product_integral import discounted_length
-from msmodels.numerics._ties import count_through, merge_ties, tolerance
-from msmodels.numerics.inference._intervals import SCALES, level, limits, probability_limits
-from msmodels.reporting._groups import By, Groups, labels, members
+from msmodels.numerics._ties import merge_ties, tolerance
+from msmodels.numerics.inference._intervals import SCALES, level
+from msmodels.reporting._groups import By, labels, members
 from msmodels.reporting._occupancy import RESERVED, Occupancy
-
-#: Of one curve in a figure.
-_MOST_STEPS = 1000
-_VARIANCES: dict[str, type[CurveJackknife | Greenwood]] = {
-    "jackknife": CurveJackknife,
-    "greenwood": Greenwood,
-}
 
 
 def aalen_johansen(
@@ -120,7 +110,7 @@ def aalen_johansen(
     rows = groups.times(labels([records.states[s or 0] for s in starts], "from_state"))
     rows = rows if several else groups
 
-    curves: list[_Curve | None] = []
+    curves: list[Curve | None] = []
     sparse = []
     for in_group in map(records.take, members(group, len(groups))):
         for state in starts:
@@ -135,75 +125,7 @@ def aalen_johansen(
     warn_if_sparse(
         sparse, "The curve is unreliable from there on: start later, end earlier or pool groups."
     )
-    return _report(rows, records.states, curves, ci, interval, timescale, at)
-
-
-@dataclass(frozen=True, eq=False)
-class _Curve:
-    """One group's curve from one start: its values, their errors, and the area under it."""
-
-    start_time: float
-    times: Floats
-    steps: Steps
-    #: Before any step and after each.
-    prob: Floats
-    cov: Greenwood | CurveJackknife | None
-    one_person_from: int
-
-    @classmethod
-    def of(
-        cls, jumps: Increments, start_time: float, start: int | Bools, variance: str | None
-    ) -> "_Curve":
-        """``start`` is a state, or marks the records whose states are the starting mix."""
-        records = jumps.records
-        if isinstance(start, int):
-            mix, start_weights = np.eye(len(records.states))[start], np.zeros(len(records))
-        else:
-            start_weights = jumps.weights * start / jumps.weights[start].sum()
-            mix = np.bincount(records.origin, jumps.weights * start, len(records.states))
-            mix = mix / mix.sum()
-        steps = Steps.of(jumps)
-        prob = steps.curve(mix)
-        cov = _VARIANCES[variance](jumps, steps, prob, start_weights) if variance else None
-        return cls(start_time, jumps.times, steps, prob, cov, _one_person_from(jumps, steps, prob))
-
-    def at(self, times: Floats) -> Floats:
-        """The probabilities and their standard errors: 2 by times by states."""
-        variances = np.zeros_like(self.prob) if self.cov is None else self.cov.variances()
-        # What is left at a certainty is the rounding of sums that cancel.
-        variances[(self.prob == 0) | ((self.prob > 0).sum(axis=1, keepdims=True) == 1)] = 0.0
-        variances[self.one_person_from :] = np.nan
-        place = count_through(self.times, times)
-        return np.stack([self.prob[place], np.sqrt(variances[place])])
-
-    def area(self, until: float, discount: float, values: Floats) -> Floats:
-        """Valued times in state, their errors, and the least and most that they could be.
-
-        They come as 4 by the columns of ``values``.
-        """
-        edges = np.concatenate([[self.start_time], self.times, [np.inf]]).clip(max=until)
-        edges = (edges - self.start_time).clip(0)
-        lengths = discounted_length(edges[:-1], edges[1:], discount)
-        ahead, gains = self.steps.values_ahead(lengths, values)
-        estimate = self.prob[0] @ ahead
-        se = np.zeros_like(estimate)
-        if lengths[self.one_person_from :].any():
-            se += np.nan
-        elif self.cov is not None:
-            se = np.sqrt(self.cov.variance_of(ahead, gains))
-        least, most = lengths.sum() * np.array([values.min(axis=0), values.max(axis=0)])
-        return np.stack([estimate, se, np.minimum(least, estimate), np.maximum(most, estimate)])
-
-
-def _one_person_from(jumps: Increments, steps: Steps, prob: Floats) -> int:
-    """The first of the curve's values that one person decides alone, which leaves no error."""
-    records = jumps.records
-    if records.person.min() == records.person.max():
-        return 0
-    for i in np.flatnonzero((steps.chance == 1) & (prob[steps.step, steps.origin] == 1)):
-        if np.count_nonzero(steps.of_event == i) == 1:
-            return int(steps.step[i]) + 1
-    return len(prob)
+    return Occupancy(Estimated(rows, at, records.states, curves, ci, interval, timescale))
 
 
 def _warn_of_restarts(lex: Lexis, records: Records, timescale: str | None) -> None:
@@ -218,47 +140,10 @@ def _warn_of_restarts(lex: Lexis, records: Records, timescale: str | None) -> No
         )
 
 
-def _report(
-    rows: Groups,
-    states: list[Hashable],
-    curves: list[_Curve | None],
-    ci: float | None,
-    interval: str,
-    timescale: str | None,
-    at: Floats,
-    steps: bool = False,
-) -> Occupancy:
-    """The curves at some times; for a figure, also at their steps between those times."""
-    if steps:
-        at = np.unique(np.concatenate([at, *(_steps(curve, at) for curve in curves if curve)]))
-    missing = np.full((2, len(at), len(states)), np.nan)
-    prob, se = np.stack([curve.at(at) if curve else missing for curve in curves], axis=1)
-    lower, upper = probability_limits(prob, se, ci, interval) if ci else (None, None)
-    return Occupancy(
-        rows,
-        at,
-        states,
-        prob,
-        method="aalen-johansen",
-        integral=partial(_integral, curves, at[-1], ci),
-        se=se if ci else None,
-        lower=lower,
-        upper=upper,
-        ci=ci,
-        timescale=timescale,
-        with_steps=partial(_report, rows, states, curves, ci, interval, timescale, at, True),
-    )
-
-
-def _steps(curve: _Curve, at: Floats) -> Floats:
-    inside = curve.times[(curve.times > at[0]) & (curve.times < at[-1])]
-    return inside[:: 1 + len(inside) // _MOST_STEPS]
-
-
 def _check_options(
     start_time: float | None, landmark: bool, weighted: bool, variance: str, scale: str
 ) -> None:
-    position("variance", variance, list(_VARIANCES))
+    position("variance", variance, list(VARIANCES))
     position("interval", scale, SCALES)
     if start_time is None and landmark:
         raise MsmodelsError("landmark=True needs start_time, the time of the landmark.")
@@ -320,7 +205,7 @@ def _estimate(
     landmark: bool,
     variance: str | None,
     until: float,
-) -> tuple[_Curve | None, list[str]]:
+) -> tuple[Curve | None, list[str]]:
     """One group's curve from one start, and its empty or tiny risk sets."""
     time = float(records.start.min() if start_time is None else start_time)
     present = records.entering() & (records.start <= time + tolerance(time))
@@ -334,7 +219,7 @@ def _estimate(
     jumps = Increments.of(records, weight[records.row])
     if not present.any() or (start_time is None and not present[records.firsts()].all()):
         present = _first_at_risk(jumps)
-    curve = _Curve.of(jumps, time, present if state is None else state, variance)
+    curve = Curve.of(jumps, time, present if state is None else state, variance)
     return curve, list(jumps.sparse_risk_sets((time, max(time, until)), curve.prob))
 
 
@@ -343,15 +228,3 @@ def _first_at_risk(jumps: Increments) -> Bools:
     if not len(jumps.times):
         return jumps.records.entering()
     return (jumps.sets.first == 0) & (jumps.sets.stop > 0)
-
-
-def _integral(
-    curves: list[_Curve | None], until: float, ci: float | None, discount: float, values: Floats
-) -> dict[str, Floats]:
-    missing = np.full((4, values.shape[1]), np.nan)
-    areas = [curve.area(until, discount, values) if curve else missing for curve in curves]
-    estimate, se, least, most = np.stack(areas, axis=1)
-    if ci is None:
-        return {"estimate": estimate}
-    lower, upper = np.clip(limits(estimate, se, ci), least, most)
-    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}

@@ -1,5 +1,6 @@
 """Greenwood's and the jackknife variance of an Aalen-Johansen curve, and of the area under it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -11,9 +12,11 @@ from msmodels.empirical._steps import Steps
 from msmodels.empirical._variance import Jackknife, diagonals
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._product_integral import generator, propagate_moments
+from msmodels.numerics.inference._bands import PATHS
 
 #: With many states, persons are followed one by one only in a block of steps that changes them.
 _BLOCK = 512
+_NUMBERS_AT_ONCE, _MOST_NOISE = 4_000_000, 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,28 @@ class CurveVariance:
         """The probability that a unit of weight at risk stands for: steps by states."""
         return self.prob[:-1] * self.jumps.inverse_at_risk
 
+    def wild_bootstrap(self, place: Ints, generator: np.random.Generator) -> Iterator[Floats]:
+        """Runs (paths, places, states) of the persons' influences times standard normal numbers."""
+        records, steps, sets = self.jumps.records, self.steps, self.jumps.sets
+        person, unit = np.unique(records.person, return_inverse=True)[1], np.eye(steps.size)
+        start = self.start_weights[:, None] * (unit[records.origin] - self.prob[0])
+        shares, event = self._shares()[steps.step, steps.origin], np.flatnonzero(records.event)
+        size = int(
+            np.clip(_NUMBERS_AT_ONCE // max(len(records), len(self.prob) * steps.size), 1, PATHS)
+        )
+        # A large cohort makes do with fewer paths.
+        for _ in range(-(-int(np.clip(_MOST_NOISE // len(records), PATHS // 5, PATHS)) // size)):
+            noise = generator.standard_normal((person.max() + 1, size))[person]
+            # For each transition: its events, less its share of those at risk.
+            moved = _sums(steps.of_event, self.jumps.weights[event], len(shares)) @ noise[event]
+            for origin in np.unique(steps.origin):
+                own, weights = (
+                    steps.origin == origin,
+                    self.jumps.weights * (records.origin == origin),
+                )
+                moved[own] -= steps.chance[own, None] * sets.sums(noise, weights)[steps.step[own]]
+            yield steps.carry(noise.T @ start, moved * shares[:, None])[place].swapaxes(0, 1)
+
 
 class Greenwood(CurveVariance):
     """Each step adds the covariance of multinomial transitions out of each risk set."""
@@ -39,18 +64,21 @@ class Greenwood(CurveVariance):
         mix, persons = self.prob[0], np.count_nonzero(self.start_weights)
         return (np.diag(mix) - np.outer(mix, mix)) / (persons or np.inf)
 
-    def variances(self) -> Floats:
-        """Before any step and after each."""
+    def variances(self, sums: Floats) -> Floats:
+        """Of the probabilities times ``sums`` (states, sums), before any step and after each."""
         cov, scale = self._start(), self.prob[:-1] * self._shares()
         if self.steps.few_states:
             steps = self.steps.matrices()
-            return diagonals(propagate_moments(cov, steps, _multinomial(scale, steps)))
-        result, identity = np.tile(np.diag(cov), (len(self.prob), 1)), np.eye(len(cov))
+            return diagonals(propagate_moments(cov, steps, _multinomial(scale, steps)), sums)
+        result, identity = (
+            np.tile(diagonals(cov[None], sums), (len(self.prob), 1)),
+            np.eye(len(cov)),
+        )
         for k, origins, rows in self.steps.in_turn():
             cov += cov[:, origins] @ rows
             cov += rows.T @ cov[origins]
             cov += _multinomial(scale[k, origins], identity[origins] + rows)
-            result[k + 1] = cov.diagonal()
+            result[k + 1] = np.sum(sums * (cov @ sums), axis=0)
         return result.clip(0)
 
     def variance_of(self, ahead: Floats, gains: Floats) -> Floats:
@@ -83,10 +111,10 @@ class CurveJackknife(CurveVariance):
         steps, event = self.steps, self.jumps.records.event
         return self.jumps.weights[event] * self._shares()[steps.step, steps.origin][steps.of_event]
 
-    def variances(self) -> Floats:
-        """Before any step and after each."""
+    def variances(self, sums: Floats) -> Floats:
+        """Of the probabilities times ``sums`` (states, sums), before any step and after each."""
         if not self.steps.few_states:
-            return self._in_turn()
+            return self._in_turn(sums)
         jumps, records, steps = self.jumps, self.jumps.records, self.steps.matrices()
         unit, event = np.eye(self.steps.size), records.event
         occupied, risk_set = np.unique(records.origin, return_inverse=True)
@@ -103,9 +131,9 @@ class CurveJackknife(CurveVariance):
             stop=jumps.sets.stop,
             initial=self.start_weights[:, None] * (unit[records.origin] - self.prob[0]),
             at_event=at_event,
-        ).variances()
+        ).variances(sums)
 
-    def _in_turn(self) -> Floats:
+    def _in_turn(self, sums: Floats) -> Floats:
         """A person is a column: the influence on each state, over the weight at risk in each.
 
         Those whom a block does not change all take its product, which the identity collects, and
@@ -118,7 +146,7 @@ class CurveJackknife(CurveVariance):
         np.add.at(persons, (records.origin, person), self.start_weights)
         persons[:size] -= np.outer(self.prob[0], persons.sum(axis=0))
         persons[row[: first[1]], who[: first[1]]] += change[: first[1]]
-        result = np.tile(np.sum(persons[:size] ** 2, axis=1), (len(self.prob), 1))
+        result = np.tile(np.sum((sums.T @ persons[:size]) ** 2, axis=1), (len(self.prob), 1))
         steps, column = self.steps.in_turn(), np.zeros(persons.shape[1], dtype=np.intp)
         while block := list(islice(steps, _BLOCK)):
             changed = np.unique(who[first[block[0][0] + 1] : first[block[-1][0] + 2]])
@@ -132,7 +160,10 @@ class CurveJackknife(CurveVariance):
                 work[touched] += rows[:, touched].T @ flows
                 work[row[now], column[who[now]]] += change[now]
                 result[k + 1] = result[k]
-                result[k + 1, touched] = np.square(work[touched, : -2 * size]).sum(axis=1)
+                moved = np.flatnonzero(sums[touched].any(axis=0))
+                read = np.flatnonzero(sums[:, moved].any(axis=1))
+                influence = sums[np.ix_(read, moved)].T @ work[read, : -2 * size]
+                result[k + 1, moved] = np.square(influence).sum(axis=1)
             persons[:size] = work[:size, -2 * size :] @ persons
             persons[:, changed] = work[:, : len(changed)]
         return result

@@ -1,6 +1,6 @@
 """``ms.occupancy``: head counts of the persons in each state at given times."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
@@ -19,6 +19,7 @@ from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
 from msmodels.reporting._groups import By, Groups, members
 from msmodels.reporting._occupancy import RESERVED, Occupancy
+from msmodels.reporting._shares import Band, Columns, Shares, Source, first_reaching
 
 _Result = TypeVar("_Result")
 
@@ -97,6 +98,20 @@ class _Flows:
             )
         return result
 
+    def curves(self, until: float) -> Iterator[tuple[Floats, Floats]]:
+        """For each group: the times at which its counts change, and the counts (times, states)."""
+        time, cell, change = self._changes()
+        # Whoever is censored at a time still counts then.
+        censored = slice(len(self.entry), len(self.entry) + len(self.censored))
+        time[censored] += 3 * tolerance(time[censored])
+        group, state = np.divmod(cell, self.shape[1])
+        for rows in members(group, self.shape[0]):
+            rows = rows[time[rows] <= until + tolerance(until)]
+            times, place = merge_ties(time[rows])
+            steps = np.zeros((len(times), self.shape[1]))
+            np.add.at(steps, (place, state[rows]), change[rows])
+            yield times, steps.cumsum(axis=0)
+
     def _changes(self) -> tuple[Floats, Ints, Floats]:
         cells = [self.entry_cell, self.censored_cell, self.to_cell, self.from_cell]
         return (
@@ -162,27 +177,17 @@ def occupancy(
     flows = reader.flows(checked(lex, by_partition=True)._prototypes)
     at = as_times(times, known=flows.entry)
     if lex._partitions is None:
-        found, integral = _Counts.of(at, flows), partial(_integral, flows, at[-1])
+        found = _Counts.of(at, flows)
     else:
         found = _Counts.added(reader.by_partition(lex, partial(_Counts.of, at)))
-        integral = partial(_integral_by_partition, lex, reader, found, at[-1])
     if found.early:
         warn(
             f"Follow-up has {counted(found.early, 'censoring')} before the last time asked for "
             f"({at[-1]:g}), the first at {found.first_censoring:g}. Later shares overstate the "
             "absorbing states: use ms.aalen_johansen, which allows for censoring."
         )
-    present = found.counts.sum(axis=2, keepdims=True)
-    return Occupancy(
-        found.groups,
-        at,
-        flows.states,
-        found.counts / np.where(present > 0, present, np.nan),
-        method="count",
-        integral=integral,
-        counts=found.counts,
-        timescale=timescale,
-    )
+    followed = flows if lex._partitions is None else lex
+    return Occupancy(_Counted(found.groups, at, flows.states, found, reader, followed, timescale))
 
 
 @dataclass(frozen=True)
@@ -206,10 +211,6 @@ class _Reader:
         if self.timescale is not None and lex.data[self.timescale].isna().all():
             return None
         return summarise(self.flows(lex))
-
-
-def _integral(flows: _Flows, until: float, discount: float, values: Floats) -> dict[str, Floats]:
-    return {"estimate": flows.share_time(until, discount) @ values}
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,18 +252,55 @@ def _by_group(parts: list[tuple[Groups, np.ndarray]]) -> tuple[Groups, np.ndarra
     return groups, total
 
 
-def _integral_by_partition(
-    lex: Lexis, reader: _Reader, found: _Counts, until: float, discount: float, values: Floats
-) -> dict[str, Floats]:
-    """Areas under shares add up only if the same persons are followed throughout."""
-    first, last = found.entries
-    if found.early or last - first > tolerance(last):
-        raise MsmodelsError(
-            "By partition, time in state needs everyone to enter together and to be followed to "
-            "the last time. Use ms.occupancy(lex.collect(), ...)."
-        )
-    total = _by_group(reader.by_partition(lex, partial(_areas, until, discount)))[1]
-    return {"estimate": total[:, :-1] / total[:, -1:] @ values}
+@dataclass(eq=False)
+class _Counted(Source):
+    groups: Groups
+    times: Floats
+    states: list[Hashable]
+    found: _Counts
+    reader: _Reader
+    #: The flows, or records that are read by partition.
+    followed: _Flows | Lexis
+    timescale: str | None = None
+    method = "count"
+
+    def prob(self, shares: Shares, band: Band | None) -> Columns:
+        counts = self.found.counts @ shares.pool.astype(np.intp)
+        return {"estimate": _shares_of(counts), "count": counts}  # type: ignore[dict-item]
+
+    def time(self, horizons: Floats, discount: float, values: Floats) -> Columns:
+        return {"estimate": np.stack([self._areas(t, discount) for t in horizons], axis=1) @ values}
+
+    def _areas(self, until: float, discount: float) -> Floats:
+        if isinstance(self.followed, _Flows):
+            return self.followed.share_time(until, discount)
+        # Areas under shares add up only if the same persons are followed throughout.
+        first, last = self.found.entries
+        if self.found.early or last - first > tolerance(last):
+            raise MsmodelsError(
+                "By partition, time in state needs everyone to enter together and to be followed "
+                "to the last time. Use ms.occupancy(lex.collect(), ...)."
+            )
+        parts = self.reader.by_partition(self.followed, partial(_areas, until, discount))
+        total = _by_group(parts)[1]
+        return total[:, :-1] / total[:, -1:]
+
+    def quantile(self, shares: Shares, q: float) -> Columns:
+        if not isinstance(self.followed, _Flows):
+            raise MsmodelsError(
+                "A quantile needs all the times in one place. Use ms.occupancy(lex.collect(), ...)."
+            )
+        found = np.full(len(self.groups), np.nan)
+        for number, (times, counts) in enumerate(self.followed.curves(self.times[-1])):
+            prob = _shares_of(counts @ shares.pool)[:, 0]
+            place = first_reaching(prob, q, prob[np.isfinite(prob)][:1].sum()) if len(prob) else 0
+            found[number] = np.append(times, np.nan)[place]
+        return {"estimate": found}
+
+
+def _shares_of(counts: Floats | Ints) -> Floats:
+    present = counts.sum(axis=-1, keepdims=True)
+    return counts / np.where(present > 0, present, np.nan)
 
 
 def _areas(until: float, discount: float, flows: _Flows) -> tuple[Groups, Floats]:

@@ -13,6 +13,7 @@ import numpy as np
 
 from msmodels.empirical._increments import Increments
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._collocation import sum_by
 from msmodels.numerics._product_integral import jump_matrix, propagate
 
 #: Up to this many states, full matrices are much the faster, and take little memory.
@@ -80,6 +81,18 @@ class Steps:
         for k, origins, rows in self.in_turn():
             prob[k + 1] = prob[k] + prob[k, origins] @ rows
         return prob.clip(0, 1)
+
+    def carry(self, start: Floats, moved: Floats) -> Floats:
+        """Rows (steps + 1, rows, states) that take the steps, and ``moved`` (transitions, rows)."""
+        cells = (self.step + 1) * self.size + np.array([self.target, self.origin])
+        into, out = (sum_by(cell, moved, (self.count + 1) * self.size) for cell in cells)
+        added = (into - out).reshape(self.count + 1, self.size, -1).swapaxes(1, 2)
+        if self.few_states:
+            return propagate(start, self.matrices(), added[1:])
+        added[0] = start
+        for k, origins, rows in self.in_turn():
+            added[k + 1] += added[k] + added[k][:, origins] @ rows
+        return added
 
     def values_ahead(self, lengths: Floats, values: Floats) -> tuple[Floats, Floats]:
         """The valued time ahead from each state at the start, and what each transition adds to it.

@@ -35,8 +35,8 @@ class Jackknife:
     initial: Floats
     at_event: Floats
 
-    def variances(self) -> Floats:
-        """Before any step and after each.
+    def variances(self, sums: Floats | None = None) -> Floats:
+        """Before any step and after each: of the estimate, or of it times ``sums``.
 
         A person's influence and weight in each risk set form one row. Between the person's
         entries and exits it takes steps that all persons share, so the sum of the rows' squares
@@ -51,7 +51,7 @@ class Jackknife:
         for i, j in zip(*np.triu_indices(size + sets), strict=True):
             change = after[i] * after[j] - before[i] * before[j]
             added[:, i, j] = added[:, j, i] = np.bincount(place, change, count + 1)
-        return diagonals(propagate_moments(added[0], steps, added[1:]))[:, :size]
+        return diagonals(propagate_moments(added[0], steps, added[1:])[:, :size, :size], sums)
 
     def _rows(self, steps: Floats) -> tuple[Ints, Floats, Floats]:
         """Where a person's row is changed, and its values before and after, one in each column."""
@@ -81,5 +81,7 @@ class Jackknife:
         return person, place, change[real]
 
 
-def diagonals(moments: Floats) -> Floats:
+def diagonals(moments: Floats, sums: Floats | None = None) -> Floats:
+    if sums is not None:
+        return np.einsum("kij,ij->kj", moments @ sums, sums).clip(0)
     return np.einsum("kii->ki", moments).clip(0)

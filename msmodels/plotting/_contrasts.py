@@ -13,7 +13,7 @@ from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
 
 if TYPE_CHECKING:
-    from msmodels.prediction._scenarios import Comparison
+    from msmodels.prediction._comparison import Comparison
 
 _QUANTITIES = {"occupancy": "probability", "time_in_state": "time in state"}
 
@@ -95,7 +95,7 @@ def _table(
     discount: float,
     values: Mapping[Hashable, float] | None,
 ) -> pd.DataFrame:
-    from msmodels.prediction._scenarios import Comparison
+    from msmodels.prediction._comparison import Comparison
 
     if not isinstance(comparison, Comparison):
         raise MsmodelsError(

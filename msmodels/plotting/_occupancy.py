@@ -165,7 +165,7 @@ def _by_group(
     for number, (key, result) in enumerate(results.items()):
         steps = result.method == "aalen-johansen"
         # Steps drawn only at the times asked for would lag behind the curve.
-        result = result._with_steps() if steps and result._with_steps else result
+        result = result._with_steps() if steps else result
         finite = np.isfinite(result._times)
         style.require_curve(finite.sum())
         tables = [result.prob]

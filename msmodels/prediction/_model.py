@@ -186,6 +186,7 @@ class MultiStateModel:
         n: ArrayLike | str | None = None,
         process: str | None = None,
         variance: str = "draws",
+        timescale: str | None = None,
     ) -> "Prediction":
         """The probability of each state over time, averaged over the start rows.
 
@@ -214,6 +215,9 @@ class MultiStateModel:
         variance : {"draws", "delta"}
             "delta" gives delta-method errors, with no random numbers and at less cost. It needs
             a model that can be solved.
+        timescale : str, optional
+            A clock whose values ``times`` are, such as ages. Each row reaches them after its own
+            wait, and none may start later than the first of them.
 
         Returns
         -------
@@ -233,7 +237,9 @@ class MultiStateModel:
         # Imported late: the solver loads parts of SciPy that a simulation does not need.
         from msmodels.prediction._predict import predict
 
-        request = Request(times, by, weights, ci, draws, method, rng, n, process, variance)
+        request = Request(
+            times, by, weights, ci, draws, method, rng, n, process, variance, timescale
+        )
         return predict(self._graph, start, request, executor)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,6 +1,7 @@
 """The four steps of a prediction, and the second of them: checking and planning the study."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -11,24 +12,29 @@ from msmodels._messages import unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_times
 from msmodels.numerics._arrays import Floats
+from msmodels.numerics._ties import tolerance
 from msmodels.numerics.inference._intervals import level
 from msmodels.numerics.parallel._chunks import Executor, root_seed
 from msmodels.numerics.parallel._memory import refuse_if_too_large, refuse_if_too_many
+from msmodels.prediction._questions import Predicted
 from msmodels.prediction._results import Prediction
-from msmodels.prediction._runs import PROBABILITY, Runs
+from msmodels.prediction._runs import Runs
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._read import read_population
+from msmodels.prediction.setup._start import AXIS
 from msmodels.prediction.setup._study import Population, Request, Study
 from msmodels.prediction.setup._totals import REPLICATES, View
 from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.prediction.solver._plan import Plan, Unsolvable, plans_for
 from msmodels.prediction.solver._tasks import draws_at_once
+from msmodels.reporting._shares import Shares
 from msmodels.timescales._dependence import Dependence
+from msmodels.transitions._parts import SINCE_START
 
 _METHODS = ("auto", "solve", "simulate")
 _VARIANCES = ("draws", "delta")
 _MANY_BLOCKS = 6
-_NUMBERS_AT_ONCE = 8_000_000
+_NUMBERS_AT_ONCE = 16_000_000
 
 
 def predict(graph: Graph, start: Any, request: Request, executor: Executor | None) -> Prediction:
@@ -37,18 +43,16 @@ def predict(graph: Graph, start: Any, request: Request, executor: Executor | Non
     # 2. Settle the times, the method and the draws.
     [study] = plan([population], request)
     # 3. Solve or simulate, a batch of groups at a time.
-    runs = Runs(study)
-    batches = runs.totals(executor=executor)
+    source = Predicted(Runs(study))
+    shares = Shares.of(source.states)
+    batches = source.prob_totals(shares, executor)
     # 4. Find the estimates and their limits, and label them.
-    probs = (totals.map(study.view.prob) for totals in batches)
-    return Prediction(runs, runs.summarise(probs, PROBABILITY))
+    return Prediction(source, columns=source.runs.summarise(batches))
 
 
 def plan(populations: Sequence[Population], request: Request) -> list[Study]:
     """Studies that share their method, their draws and their batches of groups."""
-    times = as_times(request.times, infinite=True)
-    if times[0] < 0:
-        raise MsmodelsError(f"times count from the start and cannot be negative; got {times[0]:g}.")
+    populations, given, times = _on_one_axis(populations, request)
     views = [_view(one.graph, times, request.process) for one in populations]
     ci = None if request.ci is None else level(request.ci)
     check_draws(request.draws)
@@ -64,6 +68,8 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
     uncertainty = Uncertainty(one.graph for one in populations)
     parts = (part for one in populations for exit in one.graph.exits for part in exit.parts)
     columns = Dependence.combine(part.dependence for part in parts).columns
+    if columns is not None and request.timescale is not None:
+        columns |= {AXIS}
     draws = int(request.draws) if variance == "draws" and estimates else 0
     method, seed = (
         _choose_method(populations, request.method, variance, draws),
@@ -72,7 +78,7 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
     copies = 1 + 2 * draws + (REPLICATES if method == "simulate" else 0)
     if method == "solve" and variance is not None:
         copies += uncertainty.size
-    width = (len(times) + 1) * max(len(x.graph.exits) + len(x.graph.states) for x in populations)
+    width = 2 * len(times) * max(len(x.graph.exits) + len(x.graph.states) for x in populations)
     refuse_if_too_large(
         8 * copies * width,
         f"The errors of one group at {len(times):,} times",
@@ -83,6 +89,8 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
             **vars(one),
             view=view,
             times=times,
+            timescale=request.timescale,
+            labels=given,
             method=method,
             ci=ci,
             variance=variance,
@@ -96,6 +104,40 @@ def plan(populations: Sequence[Population], request: Request) -> list[Study]:
         )
         for one, view in zip(populations, views, strict=True)
     ]
+
+
+def _on_one_axis(
+    populations: Sequence[Population], request: Request
+) -> tuple[Sequence[Population], Floats, Floats]:
+    """The rows with their `Start.lag`, and the times: as given, and from the earliest start."""
+    name = request.timescale
+    if name is None:
+        times = as_times(request.times, infinite=True)
+        if times[0] < 0:
+            raise MsmodelsError(
+                f"times count from the start and cannot be negative; got {times[0]:g}."
+            )
+        return populations, times, times
+    for one in populations:
+        if name not in one.start.clocks or name == SINCE_START:
+            raise MsmodelsError(
+                f"timescale={name!r} is no clock of this model. If it should advance, name it in "
+                "the model's timescales=, and give it in the start rows."
+            )
+        if one.graph.clocks.get(name):
+            raise MsmodelsError(f"{name!r} restarts, so lives do not reach its values at one time.")
+    clocks = [one.start.clocks[name] for one in populations]
+    given = as_times(request.times, infinite=True, known=np.concatenate(clocks))
+    for one, at in zip(populations, clocks, strict=True):
+        if (late := ~(at <= given[0] + tolerance(given[0]))).any():
+            raise MsmodelsError(
+                f"Start rows {one.start.labels(late)} are at {name} = {at[late][0]:g}, so they "
+                f"never reach the time {given[0]:g}. Leave them out, or ask for later times."
+            )
+    origin = min(given[0], *(at.min() for at in clocks))
+    lags = (np.minimum(at, given[0]) - origin for at in clocks)
+    starts = (replace(x.start, clocks={**x.start.clocks, AXIS: next(lags)}) for x in populations)
+    return [replace(one, start=next(starts)) for one in populations], given, given - origin
 
 
 def check_draws(draws: int) -> None:

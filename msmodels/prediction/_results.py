@@ -1,29 +1,24 @@
 """`Prediction`: a study's summaries with their labels, and the further questions to it."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from dataclasses import replace
-from functools import partial
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from msmodels.inputs._states import state_code
-from msmodels.numerics._arrays import Floats
-from msmodels.numerics._product_integral import discounted_length
-from msmodels.prediction._runs import PROBABILITY, Columns, Runs
-from msmodels.prediction.setup._totals import Totals, with_infinity
+from msmodels.prediction._derived import Function, derived
+from msmodels.prediction._questions import Predicted
+from msmodels.prediction._worths import Worth
+from msmodels.prediction.setup._totals import with_infinity
 from msmodels.reporting._groups import labels
-from msmodels.reporting._occupancy import Occupancy
-
-
-def as_frame(columns: Mapping[str, Floats], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame({name: np.ravel(column) for name, column in columns.items()}, index)
+from msmodels.reporting._occupancy import Occupancy, as_frame, read_discount
+from msmodels.reporting._shares import Band, Columns, Shares
 
 
 class Prediction(Occupancy):
     """An `Occupancy` predicted by a model. It is returned by `MultiStateModel.predict`.
 
-    `time_in_state` with a new ``discount`` solves or simulates again, with the same seed.
+    Most questions to it are answered from what it keeps. `quantile`, a worth that is a function,
+    a new ``discount`` and a new horizon solve or simulate again, with the same seed.
 
     Attributes
     ----------
@@ -46,23 +41,18 @@ class Prediction(Occupancy):
     10.0  0.3679 0.6321
     """
 
-    def __init__(self, runs: Runs, prob: Columns) -> None:
-        self._runs, self._view, study = runs, runs.study.view, runs.study
-        super().__init__(
-            study.groups,
-            study.times,
-            study.view.states,
-            prob["estimate"],
-            method=study.method,
-            integral=self._valued_time,
-            se=prob.get("se"),
-            lower=prob.get("lower"),
-            upper=prob.get("upper"),
-            ci=study.ci,
-        )
-        solved = study.method == "solve"
-        self.simulation_se = None if solved else self._table(prob["simulation_se"])
-        self.numerical_error = runs.error if solved else None
+    _source: Predicted
+
+    def __init__(
+        self,
+        source: Predicted,
+        shares: Shares | None = None,
+        band: Band | None = None,
+        columns: Columns | None = None,
+    ) -> None:
+        super().__init__(source, shares, band, columns)
+        self.simulation_se = self._tables.get("simulation_se")
+        self.numerical_error = source.error(self._shares) if self.method == "solve" else None
 
     def expected_transitions(self) -> pd.DataFrame:
         """The expected number of each transition in one life, up to each time.
@@ -83,15 +73,11 @@ class Prediction(Occupancy):
         10.0 Well       Ill         7.5625
              Ill        Well        7.3125
         """
-        pairs = self._view.pairs
-        index = self._groups.index(pd.Index(self._times, name="time"), pd.RangeIndex(len(pairs)))
-        *outer, pair = (index.get_level_values(i) for i in range(index.nlevels))
-        origins, targets = zip(*pairs, strict=True)
-        ends = [labels(origins, "from_state").take(pair), labels(targets, "to_state").take(pair)]
-        batches = (totals.map(self._view.moves) for totals in self._runs.totals())
-        # A move that no life can make twice has a probability.
-        columns = self._runs.summarise(batches, (0.0, np.where(self._view.repeats, np.inf, 1.0)))
-        return as_frame(columns, pd.MultiIndex.from_arrays([*outer, *ends]))
+        columns = self._source.runs.summarise(self._source.moves(self._shares))
+        times, pairs = pd.Index(self._times, name="time"), self._source.view(self._shares).pairs
+        return as_frame(
+            columns, with_pairs(self._groups.index(times, pd.RangeIndex(len(pairs))), pairs)
+        )
 
     def ever_entered(self, state: Hashable) -> pd.DataFrame:
         """The probability of having been in a state by each time. Those who start in it count.
@@ -115,37 +101,72 @@ class Prediction(Occupancy):
         1.0     0.2473
         inf     0.7500
         """
-        view, graph = self._view, self._view.graph
-        state_code(state, self._states)
-        inside = [joint for joint in graph.states if view.reported[joint] == state]
-        within, leads = np.array([joint in inside for joint in graph.states]), graph.reach()
-        # Where lives can return, they are stopped, so that only the first entry counts.
-        returns = leads[leads[within].any(axis=0) & ~within][:, within].any()
-        stop_in = tuple(inside) if returns else ()
-        entered = partial(replace(view, graph=graph.stopped_in(stop_in)).entered, inside=inside)
-        batches = (totals.map(entered) for totals in self._runs.totals(stop_in=stop_in))
-        return as_frame(self._runs.summarise(batches, PROBABILITY), self._index)
+        batches = self._source.entered(self._shares, state)
+        return as_frame(self._source.runs.summarise(batches), self._index)
 
-    def _time_parts(
-        self, discount: float, values: Floats
-    ) -> Iterator[Totals[tuple[Floats, Floats]]]:
-        """For each batch of groups, valued time: its finite part and its multiple of infinity."""
-        time = partial(self._view.time, discount=discount, values=values)
-        return (totals.map(time) for totals in self._runs.totals(discount))
+    def expected_value(
+        self,
+        states: Mapping[Hashable, Worth] | None = None,
+        transitions: Mapping[tuple[Hashable, Hashable], Worth] | None = None,
+        discount: float = 0,
+    ) -> pd.DataFrame:
+        """The expected total of costs or utilities, up to the last time.
 
-    def _valued_time(self, discount: float, values: Floats) -> Columns:
-        batches = self._time_parts(discount, values)
-        within = self._time_range(discount, values)
-        return self._runs.summarise((parts.map(with_infinity) for parts in batches), within)
+        A worth is a number, or a function of the frame of current clocks and covariates.
 
-    def _time_range(self, discount: float, values: Floats) -> tuple[Floats, Floats]:
-        """The least and the most that each sum of valued time can be."""
-        span = discounted_length(0.0, self._times[-1], discount)
-        low, high = values.min(axis=0), values.max(axis=0)
-        return np.where(low == 0, 0, span) * low, np.where(high == 0, 0, span) * high
+        Parameters
+        ----------
+        states : dict, optional
+            The worth of a unit of time in each state.
+        transitions : dict, optional
+            For (from_state, to_state), the worth of making that move once. A function sees the
+            clocks as they are just before the move.
+        discount : float
+            A continuous rate, as in `time_in_state`.
 
-    def _columns(self) -> dict[str, pd.DataFrame | None]:
-        return super()._columns() | {"simulation_se": self.simulation_se}
+        Returns
+        -------
+        DataFrame
+            A row for each group, with the columns of `time_in_state`.
+
+        Examples
+        --------
+        >>> import numpy as np, msmodels as ms
+        >>> model = ms.MultiStateModel({"Well": {"Ill": 0.1}, "Ill": {"Dead": 0.5}})
+        >>> risk = model.predict("Well", np.inf)
+        >>> risk.expected_value({"Ill": 1000}, {("Well", "Ill"): 5000}).round()
+           estimate
+        0    7000.0
+        """
+        parts = self._source.value(self._shares, states, transitions, read_discount(discount))
+        columns = self._source.runs.summarise(one.map(with_infinity) for one in parts)
+        return as_frame(columns, self._groups.index())
+
+    def derive(self, function: Function) -> pd.DataFrame:
+        """Any function of the probabilities, with its interval.
+
+        Parameters
+        ----------
+        function : callable
+            From a table shaped as ``prob`` to a number or a Series. It is called for each draw.
+            For the delta method it must be smooth, and the limits are symmetric.
+
+        Returns
+        -------
+        DataFrame
+            One row, or a row for each label of the Series, with the columns of `time_in_state`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> risk = ms.MultiStateModel({"Alive": {"Dead": 0.1}}).predict("Alive", [5, 10])
+        >>> risk.derive(lambda prob: prob.loc[10, "Alive"] / prob.loc[5, "Alive"]).round(4)
+           estimate
+        0    0.6065
+        """
+        [totals], index = derived(function, [self._source.prob_totals(self._shares)], self.prob)
+        columns = self._source.runs.summarise([totals])
+        return as_frame(columns, pd.RangeIndex(1) if index is None else index)
 
     def _heading(self) -> str:
         if self.simulation_se is None:
@@ -153,3 +174,12 @@ class Prediction(Occupancy):
         return (
             f"{super()._heading()}; simulation error up to {self.simulation_se.max(axis=None):.1g}"
         )
+
+
+def with_pairs(index: pd.Index, pairs: list[tuple[Hashable, Hashable]]) -> pd.MultiIndex:
+    """The index with its last level, of places among the pairs, as their two states."""
+    *outer, pair = (index.get_level_values(i) for i in range(index.nlevels))
+    ends = (
+        labels((x[i] for x in pairs), name) for i, name in enumerate(["from_state", "to_state"])
+    )
+    return pd.MultiIndex.from_arrays([*outer, *(end.take(np.asarray(pair)) for end in ends)])

@@ -37,6 +37,7 @@ from msmodels.transitions._transition import (
 from msmodels.transitions.forms._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
 from msmodels.transitions.forms._nelson_aalen import NelsonAalenTransition
 from msmodels.transitions.forms._rate_table import RateTable
+from msmodels.transitions.forms._ratio import Ratio
 
 _MOST_PIECES = 100_000
 
@@ -195,6 +196,18 @@ def _table_fields(table: RateTable) -> Fields:
     return {"columns": columns, **names, "per": table.per}
 
 
+def _ratio_fields(ratio: Ratio) -> Fields:
+    limits = {name: getattr(ratio, name) for name in ("estimate", "lower", "upper", "level")}
+    return {**limits, "key": ratio._key}
+
+
+def _ratio(key: str, **limits: float) -> Ratio:
+    """With its key, it shares its draws with the original and with its other copies."""
+    ratio = Ratio(**limits)
+    vars(ratio)["_key"] = key
+    return ratio
+
+
 def _function_fields(transition: Function) -> Fields:
     return {
         "function": Named.of(transition.function),
@@ -219,6 +232,7 @@ _KINDS = [
         _table_fields,
         lambda columns, **names: RateTable(pd.DataFrame(columns), **names),
     ),
+    Kind("ratio", Ratio, _ratio_fields, _ratio),
     Kind("function", Function, _function_fields),
     Kind("sum", Sum, "left right", _pair(Sum)),
     Kind("product", Product, "left right", _pair(Product)),

@@ -12,10 +12,10 @@ from msmodels.numerics._arrays import Floats
 SCALES = ("log-log", "log", "plain")
 
 
-def level(ci: float) -> float:
+def level(ci: float, name: str = "ci") -> float:
     """A checked confidence level."""
     if not isinstance(ci, Real) or not 0 < float(ci) < 1:
-        raise MsmodelsError(f"ci must be a level between 0 and 1, such as 0.95, not {ci!r}.")
+        raise MsmodelsError(f"{name} must be a level between 0 and 1, such as 0.95, not {ci!r}.")
     return float(ci)
 
 
@@ -39,6 +39,28 @@ def limits(estimate: Floats, se: Floats, ci: float, scale: str = "plain") -> tup
         inside = (estimate > 0) & (estimate < 1)
         power = np.where(inside, np.exp(-reach / (estimate * np.log(estimate))), 1.0)
         return estimate**power, estimate ** (1 / power)
+
+
+def limits_within(
+    estimate: Floats, se: Floats, ci: float, low: Floats | float, high: Floats | float
+) -> tuple[Floats, Floats]:
+    """Normal limits on the logit scale of a range, or the log scale if it has only one end."""
+    with np.errstate(all="ignore"):
+        below, above = estimate - low, high - estimate
+        # The reciprocal of the room to an end that does not exist is 0.
+        down, up = 1 / below, 1 / above
+        plain = [np.where(np.isinf(estimate), estimate, x) for x in limits(estimate, se, ci)]
+        room = np.minimum(below, above)
+        # So near an end, the estimate and its error are both the solver's noise.
+        usable = (room > 0) & (down + up > 0) & ((room > se) | (room > 1e-6 * (below + above)))
+        usable |= (room > 1e-9) & np.isinf(below + above) & (down + up > 0)
+        reach = (plain[1] - estimate) * (down + up)
+        shrunk, grown = -np.expm1(-reach), np.exp(-reach)
+        curved = estimate - shrunk / (down + up * grown), estimate + shrunk / (up + down * grown)
+    lower, upper = (
+        np.where(usable, a, b).clip(low, high) for a, b in zip(curved, plain, strict=True)
+    )
+    return lower, upper
 
 
 def probability_limits(

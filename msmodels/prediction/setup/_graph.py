@@ -20,6 +20,17 @@ from msmodels.transitions._transition import Place, Transition, UserRate
 
 
 @dataclass(frozen=True, eq=False)
+class Reward:
+    """A worth for each unit of time in a state, or for each move by the exit numbered ``move``.
+
+    It is carried by an exit back to the same state, whose expected count is the total worth.
+    """
+
+    worth: Multiplier
+    move: int | None
+
+
+@dataclass(frozen=True, eq=False)
 class Exit:
     """One way out of a state."""
 
@@ -39,6 +50,8 @@ class Exit:
     unsure: bool = False
     #: Clocks that it reads and nothing restarts, though they may be meant to on entry to its state.
     may_restart: frozenset[str] = frozenset()
+    #: If it is no move, but adds up a worth.
+    reward: Reward | None = None
 
     def __str__(self) -> str:
         return f"{self.origin} -> {self.target}"

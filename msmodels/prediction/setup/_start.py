@@ -16,6 +16,8 @@ from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.transitions._parts import SINCE_START, Frame, Multiplier, Part, Steps
 from msmodels.transitions._transition import Transition, UserRate
 
+#: If times are reported on a named clock: that clock, less its earliest value in any start row.
+AXIS = "lex_axis"
 _ROWS_AT_ONCE = 200_000
 _TRIAL_ROWS = 16
 # Of the span of follow-up: a start this little before the first entry misses next to nothing.
@@ -44,6 +46,16 @@ class Start:
 
     def __len__(self) -> int:
         return len(self.state)
+
+    @property
+    def axis(self) -> str:
+        """The clock of the reporting times."""
+        return AXIS if AXIS in self.clocks else SINCE_START
+
+    @property
+    def lag(self) -> Floats:
+        """Where each row starts on that clock."""
+        return self.clocks[self.axis]
 
     def take(self, rows: Ints | slice) -> "Start":
         return Start(

@@ -1,18 +1,21 @@
 """What a prediction is asked for: the arguments, the population, and the study made of both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._collocation import sum_by
 from msmodels.numerics.inference._draws import Draws, Estimate
 from msmodels.numerics.parallel._chunks import Rng
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import Start
-from msmodels.prediction.setup._totals import View
+from msmodels.prediction.setup._totals import View, missed_time
 from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.reporting._groups import By, Groups
+
+_ROWS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,7 @@ class Request:
     n: ArrayLike | str | None
     process: str | None
     variance: str
+    timescale: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +57,11 @@ class Study(Population):
     """A population, and all that is settled before it is solved or simulated."""
 
     view: View
+    #: From each row's start or, on the clock ``timescale``, from the earliest start.
     times: Floats
+    timescale: str | None
+    #: The same times, as they were given.
+    labels: Floats
     method: str
     ci: float | None
     #: "draws" or "delta"; None if no intervals are wanted.
@@ -71,6 +79,30 @@ class Study(Population):
     groups_at_once: int
     #: For each row, a number for the other scenarios that have it too.
     shared: Ints | None = None
+
+    @property
+    def origin(self) -> float:
+        """The value of the clock from which the times count."""
+        return (
+            0.0
+            if self.timescale is None
+            else self.start.clocks[self.timescale][0] - self.start.lag[0]
+        )
+
+    def at(self, times: Floats) -> "Study":
+        view = replace(self.view, times=times)
+        return replace(self, times=times, labels=times + self.origin, view=view)
+
+    def missed(self, groups: range, discount: float) -> Floats:
+        """`Curves.missed` for some groups."""
+        rows, states = self.rows(groups), len(self.graph.states)
+        total = np.zeros((len(groups) * states, len(self.times)))
+        cell = (self.group[rows] - groups.start) * states + self.start.state[rows]
+        for first in range(0, len(rows) if self.timescale else 0, _ROWS_AT_ONCE):
+            some = slice(first, first + _ROWS_AT_ONCE)
+            each = missed_time(self.times, self.start.lag[rows[some]], discount)
+            total += sum_by(cell[some], each, len(total), self.weight[rows[some]])
+        return total.reshape(len(groups), states, -1).swapaxes(1, 2)
 
     def changes(self, block: int) -> Floats:
         """`Uncertainty.changes` for one of the solver's blocks of draws."""

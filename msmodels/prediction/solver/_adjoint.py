@@ -17,9 +17,10 @@ from msmodels.numerics._product_integral import discounted_length, propagate
 from msmodels.numerics._ties import count_before
 from msmodels.prediction.solver._cohorts import Cohorts
 from msmodels.prediction.solver._flows import Cells
+from msmodels.prediction.solver._network import Problem
 
 #: From a block, rows, times (nodes, cells) of entry to it, and the middles of their cells or None
-#: for an entry by a jump: all the totals (nodes, cells, times + 1, exits) that follow.
+#: for an entry by a jump: all the totals (nodes, cells, 2 * times, exits) that follow.
 Outcome = Callable[[int, Ints, Floats, Floats | None], Floats]
 
 
@@ -27,9 +28,9 @@ Outcome = Callable[[int, Ints, Floats, Floats | None], Floats]
 class _Moves:
     """What a move is worth to the totals, at some instants (nodes, cells)."""
 
-    #: To the totals of its own exit: (nodes, cells, times + 1).
+    #: To the totals of its own exit: (nodes, cells, 2 * times).
     own: Floats
-    #: By exit into another block: (nodes, cells, times + 1, outputs).
+    #: By exit into another block: (nodes, cells, 2 * times, outputs).
     onward: Mapping[int, Floats]
 
 
@@ -40,27 +41,35 @@ class Adjoint:
         self,
         cohorts: Cohorts,
         cells: Cells,
-        times: Floats,
-        discount: float,
+        problem: Problem,
         outputs: Ints,
         outcome: Outcome | None,
     ) -> None:
         self._block = block = cohorts.block
         self._column = np.searchsorted(outputs, block.numbers)
-        self._shape = len(times) + 1, len(outputs)
+        self._shape = problem.shape[0], len(outputs)
         size, states = len(cells.cohort), block.states
         left, row = cohorts.entry[cells.cohort] + cells.left, cohorts.row[cells.cohort]
 
         def moves(at: Floats, middle: Floats | None) -> _Moves:
-            first = count_before(times, at[0]) if middle is None else np.searchsorted(times, middle)
-            own = np.empty((*at.shape, len(times) + 1))
-            own[...] = np.arange(len(times) + 1) >= first[:, None]
-            own[..., -1] = discounted_length(0.0, at, discount)
+            times, lag = problem.times, cohorts.lag[cells.cohort]
+            first = (
+                count_before(times, at[0] + lag)
+                if middle is None
+                else times.searchsorted(middle + lag)
+            )
+            counted = np.arange(len(times)) >= first[:, None]
+            timed = discounted_length(0.0, at, problem.discount)[..., None] + problem.missed[row]
+            own = np.concatenate([np.broadcast_to(counted, timed.shape), timed * counted], axis=-1)
             later = {
                 place: outcome(to, row, at, middle)[..., outputs]
                 for place, to in block.onward
                 if outcome is not None
             }
+            for totals in later.values() if lag.any() else ():
+                totals[:, :, len(times) :] += (
+                    problem.missed[row, :, None] * totals[:, :, : len(times)]
+                )
             return _Moves(own, later)
 
         # Across each cell: where lives go, and what they add to the totals on the way.

@@ -90,7 +90,11 @@ class Cohorts:
 
     @cached_property
     def length(self) -> Floats:
-        return self.horizon - self.entry
+        return self.horizon - self.lag - self.entry
+
+    @cached_property
+    def lag(self) -> Floats:
+        return self.start.lag[self.row]
 
     def at_entry(self) -> dict[str, Column]:
         """The clocks and the numbers among the covariates, which may set where a rate steps."""
@@ -202,7 +206,7 @@ class Cohorts:
     def check_range(self, cohort: Ints, left: Floats, width: Floats, present: Floats) -> None:
         """Refuse lives before a baseline begins, and warn of lives past the end of its data."""
         for place, part in self.block.parts():
-            if (baseline := part.baseline) is None:
+            if (baseline := part.baseline) is None or self.block.rewards[place]:
                 continue
             exit, clock = self.block.exits[place], self.clocks[baseline.timescale]
             low, high = baseline.first - TIE, baseline.last + TIE

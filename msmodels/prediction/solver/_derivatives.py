@@ -20,7 +20,7 @@ from msmodels.prediction.solver._cohorts import Cohorts
 from msmodels.prediction.solver._flows import Cells
 from msmodels.prediction.solver._jumps import Jumps
 from msmodels.prediction.solver._network import Network, Problem
-from msmodels.prediction.solver._renewal import refined, time_batches
+from msmodels.prediction.solver._renewal import refined
 from msmodels.transitions._parts import Part, Steps
 
 _NUMBERS_AT_ONCE = 1_000_000
@@ -28,20 +28,17 @@ _TIMES_AT_ONCE = 24
 
 
 def jacobian(problem: Problem, weights: sparse.csc_array, uncertainty: Uncertainty) -> Floats:
-    """For sums of rows with ``weights`` (sums, rows): (uncertain, sums, times + 1, exits)."""
-    plan, count = problem.plan, len(problem.times)
-    result = np.zeros((uncertainty.size, weights.shape[0], count + 1, plan.exits))
-    if not plan.blocks[0].exits or problem.times[-1] == 0:
-        return result
+    """For sums of rows with ``weights`` (sums, rows): (uncertain, sums, 2 * times, exits)."""
+    plan = problem.plan
+    result = np.zeros((uncertainty.size, weights.shape[0], *problem.shape[:2]))
     # Each cell holds what is to come from each state, for each time and exit.
     cells = max(b.states * (20 + sum(len(s.times) for _, _, s in b.steps)) for b in plan.blocks)
-    size = int(np.clip(8 * _NUMBERS_AT_ONCE // (cells * plan.exits), 1, _TIMES_AT_ONCE))
-    for some in time_batches(problem.times, size):
-        part = replace(problem, times=problem.times[some])
-        total = _ChainRule(part, weights, uncertainty)
+    size = int(np.clip(4 * _NUMBERS_AT_ONCE // (cells * plan.exits), 1, _TIMES_AT_ONCE))
+    for rows, slots, part in problem.in_batches(size):
+        total = _ChainRule(part, weights[:, rows], uncertainty)
         for number, cohorts, mass, network in _entered(part):
             total.add(number, cohorts, mass, network)
-        result[:, :, np.append(some, count)] = total.result
+        result[:, :, slots] = total.result
     return result
 
 
@@ -70,16 +67,14 @@ class _ChainRule:
         problem, block = self.problem, cohorts.block
         self._outputs = problem.plan.ahead[number]
         grid, outcome = (None, None) if network is None else (network.grid, network.outcome)
-        numbers = block.states * (len(problem.times) + 1) * len(self._outputs)
+        numbers = block.states * problem.shape[0] * len(self._outputs)
         for flows in problem.follow(number, cohorts, grid, problem.times):
             every = replace(flows.cells(), cohort=flows.cohort)
             nodes = 1 if every.rates is None else len(every.rates)
             for cells in every.split(_NUMBERS_AT_ONCE // (nodes * numbers)):
                 which, local = np.unique(cells.cohort, return_inverse=True)
                 some, cells = cohorts.take(which), replace(cells, cohort=local)
-                adjoint = Adjoint(
-                    some, cells, problem.times, problem.discount, self._outputs, outcome
-                )
+                adjoint = Adjoint(some, cells, problem, self._outputs, outcome)
                 self._add_rates(some, cells, mass[which], adjoint)
                 self._add_jumps(some, cells, mass[which], adjoint)
 

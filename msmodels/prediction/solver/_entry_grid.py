@@ -31,14 +31,17 @@ class EntryGrid:
     rule: Rule
 
     @classmethod
-    def first(cls, rows: Ints, times: Floats, jumps: bool, rule: Rule) -> "EntryGrid":
-        """Edges at the times, and more where these are far apart."""
+    def first(cls, lag: Floats, times: Floats, jumps: bool, rule: Rule) -> "EntryGrid":
+        """For rows that start at ``lag``: edges at the times, and between those far apart."""
         edges = np.union1d(0.0, times)
         gaps = np.diff(edges)
         pieces = np.ceil(6 * gaps / times[-1]).astype(np.intp).clip(1)
         gap, rank = expand(pieces)
         edges = np.append(edges[gap] + rank * (gaps / pieces)[gap], times[-1])
-        return cls((rows[:, None] + 1j * edges).ravel(), jumps, rule)
+        own = edges - lag[:, None]
+        kept = own > tolerance(edges)
+        own[:, 0], kept[:, 0] = 0.0, True
+        return cls((np.arange(len(lag))[:, None] + 1j * own)[kept], jumps, rule)
 
     @cached_property
     def row(self) -> Ints:

@@ -11,7 +11,6 @@ from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._collocation import (
     Rule,
-    apply,
     rule,
     sum_by,
 )
@@ -51,39 +50,47 @@ class Flows:
     #: The cells with their hazards, on demand.
     cells: Callable[[], "Cells"]
 
-    def totals(self, times: Floats, discount: float) -> tuple[Ints, Floats]:
-        """The cohorts, and their totals (cohorts, times + 1, exits, draws).
+    def totals(self, times: Floats, discount: float, lag: Floats) -> tuple[Ints, Floats]:
+        """The cohorts, and their totals (cohorts, 2 * times, exits, draws).
 
-        These are the flows up to each time, and last the sums of the discounted times of leaving.
+        These are the flows up to each time, and then the sums of their discounted times.
         """
         new = np.diff(self.cohort, prepend=-1) > 0
-        cohorts, slots = self.cohort[new], len(times) + 1
-        base, right = (np.cumsum(new) - 1) * slots, self.left + self.width
-        places, amounts, timed, inside = [], [], [], None
+        cohorts, count = self.cohort[new], len(times)
+        base, left = (np.cumsum(new) - 1) * (count + 1), self.left + lag[self.cohort]
+        places, amounts, inside = [], [], None
         if self.jumps is not None:
-            places.append(base + count_before(times, right))
-            amounts.append(self.jumps)
-            timed.append(self.jumps * discounted_length(0.0, right, discount)[:, None, None])
+            places.append(base + count_before(times, left + self.width))
+            at = discounted_length(0.0, self.left + self.width, discount)
+            amounts.append(np.stack([self.jumps, self.jumps * at[:, None, None]], axis=1))
         if self.smooth is not None:
             quad = rule(len(self.smooth))
-            first, stop = (np.searchsorted(times, at, side="right") for at in (self.left, right))
-            places.append(base + stop)
-            amounts.append(apply(quad.weights, self.smooth))
+            first, stop = (
+                np.searchsorted(times, x, side="right") for x in (left, left + self.width)
+            )
             at = discounted_length(0.0, self.left + quad.nodes[:, None] * self.width, discount)
-            timed.append(np.einsum("kc,kced->ced", quad.weights[:, None] * at, self.smooth))
+            places.append(base + stop)
+            amounts.append(_with_times(quad.weights[:, None], at, self.smooth))
             cell, rank = expand(stop - first)
             time = first[cell] + rank
-            weights = quad.partial(
-                np.minimum((times[time] - self.left[cell]) / self.width[cell], 1)
-            )
-            inside = np.einsum("kc,kced->ced", weights, self.smooth.take(cell, axis=1))
-        totals = sum_by(np.concatenate(places), np.concatenate(amounts), len(cohorts) * slots)
-        shaped = totals.reshape(len(cohorts), slots, *totals.shape[1:])
+            shares = np.minimum((times[time] - left[cell]) / self.width[cell], 1)
+            inside = _with_times(quad.partial(shares), at[:, cell], self.smooth.take(cell, axis=1))
+        size = len(cohorts) * (count + 1)
+        totals = sum_by(np.concatenate(places), np.concatenate(amounts), size)
+        shaped = totals.reshape(len(cohorts), count + 1, *totals.shape[1:])
         np.cumsum(shaped, axis=1, out=shaped)
         if inside is not None:
-            totals += sum_by(base[cell] + time, inside, len(totals))
-        shaped[:, -1] = np.add.reduceat(sum(timed[1:], timed[0]), np.flatnonzero(new))
-        return cohorts, shaped
+            totals += sum_by(base[cell] + time, inside, size)
+        return cohorts, shaped[:, :-1].swapaxes(1, 2).reshape(len(cohorts), -1, *totals.shape[2:])
+
+
+def _with_times(weights: Floats, times: Floats, density: Floats) -> Floats:
+    """The integrals (cells, 2, exits, draws) of densities, and of them times the time."""
+    both = np.stack(np.broadcast_arrays(weights, weights * times))
+    if density[0, :1].size > 8:
+        flat = density.reshape(*density.shape[:2], -1).swapaxes(0, 1)
+        return (both.transpose(2, 0, 1) @ flat).reshape(len(flat), 2, *density.shape[2:])
+    return np.stack([np.einsum("kc,kced->ced", one, density) for one in both], axis=1)
 
 
 @dataclass(frozen=True)
@@ -120,7 +127,7 @@ def follow(
     """The flows of all the cohorts, a few at a time, with an error near ``aim`` in each cell.
 
     ``edges`` are cohorts, in order, and durations at which their cells must end, and ``times``
-    are times since the start at which all must.
+    are reporting times at which all must.
     """
     block = cohorts.block
     found = [] if edges is None else [edges]
@@ -134,7 +141,7 @@ def follow(
         pieces = cut_life_lines(cohorts.at_entry(), cohorts.clocks, cohorts.length, mixed)
         found.append((pieces.line, pieces.right))
     if times is not None:
-        breaks.append((SINCE_START, times))
+        breaks.append((cohorts.start.axis, times))
     if discount:
         breaks.append((SINCE_START, np.arange(2, 21, 2) / discount))
     if cohorts.undeclared():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msmodels.errors import MsmodelsError
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._collocation import sum_by
 from msmodels.prediction.solver._plan import MarkovBlock
 
@@ -25,7 +25,7 @@ class Jumps:
         """The expected moves by each exit, of one who is in its origin: (cells, exits, draws)."""
         sizes = self._sizes()
         if True in sizes:
-            total = self.block.from_same_state(sizes[True])[:, :, 0]
+            total = _total(self.block, sizes[True], self.block.rewards)[:, :, 0]
             if total.max() > 1 + 1e-9:
                 state = self.block.exits[int(total.max(axis=0).argmax())].origin
                 raise MsmodelsError(
@@ -55,14 +55,17 @@ class Jumps:
 
 def _chances(block: MarkovBlock, sizes: dict[bool, Floats]) -> Floats:
     if False not in sizes:
-        return sizes[True] / np.maximum(block.from_same_state(sizes[True]), 1)
-    hazards = sizes[False]
+        return sizes[True] / np.maximum(_total(block, sizes[True], block.rewards), 1)
     # Recurrent events take nobody out of the state, so they do not compete.
-    competing = hazards * ~block.recurrent[:, None] if block.recurrent.any() else hazards
+    hazards, total = sizes[False], _total(block, sizes[False], block.recurrent)
     if True in sizes:
         # Chances that sum to d act as hazards that sum to -log(1 - d).
-        total = block.from_same_state(sizes[True]).clip(1e-300)
-        added = sizes[True] * (-np.log1p(-np.minimum(total, 1 - 1e-16)) / total)
-        hazards, competing = hazards + added, competing + added
-    total = np.minimum(-block.from_same_state(competing), -1e-300)
+        chance = _total(block, sizes[True], block.rewards).clip(1e-300)
+        added = -np.log1p(-np.minimum(chance, 1 - 1e-16))
+        hazards, total = hazards + sizes[True] * (added / chance), total + added
+    total = np.minimum(-total, -1e-300)
     return hazards * (np.expm1(total) / total)
+
+
+def _total(block: MarkovBlock, sizes: Floats, apart: Bools) -> Floats:
+    return block.from_same_state(sizes * ~apart[:, None] if apart.any() else sizes)

@@ -10,6 +10,7 @@ from msmodels.numerics._collocation import sum_by
 from msmodels.numerics.parallel._chunks import stream
 from msmodels.prediction.solver._cohorts import Cohorts
 from msmodels.prediction.solver._network import Problem
+from msmodels.timescales._dependence import Breakpoint, LinearCombination
 from msmodels.timescales._integrate import cut_life_lines
 from msmodels.transitions._parts import Part
 
@@ -39,7 +40,9 @@ def coordinates(problem: Problem, exact: bool = False) -> Floats:
             mixing = stream(0).standard_normal((logs.shape[1], _MOST_COORDINATES))
             logs = logs @ mixing / np.sqrt(_MOST_COORDINATES)
         points.append(logs)
-    return np.concatenate(points)
+    if not np.ptp(lag := problem.start.lag):
+        return np.concatenate(points)
+    return np.column_stack([np.concatenate(points), lag / (_SCALE * problem.times[-1])])
 
 
 def cumulative_hazards(problem: Problem, exact: bool = False) -> Iterator[Floats]:
@@ -63,15 +66,15 @@ def cumulative_hazards(problem: Problem, exact: bool = False) -> Iterator[Floats
 def _integrals(cohorts: Cohorts, place: int, part: Part, edges: Floats, exact: bool) -> Floats:
     """By the midpoint rule for the multipliers: (cohorts, periods)."""
     size, periods = len(cohorts), len(edges) - 1
-    line, left, right = np.arange(size), edges[:-1, None], edges[1:, None]
+    # A row that starts late has shorter periods or, if exact, loses the first ones.
+    own = edges[:, None] * (cohorts.length / cohorts.horizon if cohorts.lag.any() else 1)
+    line, left, right = np.arange(size), own[:-1], own[1:]
     if exact:
         steps = [point for one in part.multipliers for point in one.dependence.breakpoints]
-        length, parts = (
-            np.full(size, edges[-1]),
-            1 if part.dependence.smooth(cohorts.clocks) else 24,
-        )
+        steps.append(Breakpoint(LinearCombination.of(cohorts.start.axis), edges))
+        parts = 1 if part.dependence.smooth(cohorts.clocks) else 24
         pieces = cut_life_lines(
-            cohorts.at_entry(), cohorts.clocks, length, steps, parts=parts, also_at=edges
+            cohorts.at_entry(), cohorts.clocks, cohorts.length, steps, parts=parts
         )
         line, left, right = pieces.line, pieces.left, pieces.right
     middle = np.broadcast_to((left + right) / 2, np.broadcast_shapes(left.shape, line.shape))
@@ -84,7 +87,7 @@ def _integrals(cohorts: Cohorts, place: int, part: Part, edges: Floats, exact: b
     values = cohorts.multiplied(base, place, part, line, middle)[..., 0]
     if not exact:
         return values.T
-    period = np.searchsorted(edges, middle) - 1
+    period = np.searchsorted(edges[1:-1], middle + cohorts.lag[line])
     return sum_by(line * periods + period, values, size * periods).reshape(size, periods)
 
 

@@ -1,7 +1,7 @@
 """Join the blocks of a life: solve for how many enter each cohort, and sum what they all do."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from msmodels.numerics._collocation import apply, rule, sum_by
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import tolerance
 from msmodels.prediction.setup._start import Start
+from msmodels.prediction.setup._totals import missed_time
 from msmodels.prediction.solver._cohorts import AnchoredDraws, Cohorts, joined_marks
 from msmodels.prediction.solver._entry_grid import EntryGrid, Points, distinct_points
 from msmodels.prediction.solver._flows import Flows, follow
@@ -46,7 +47,24 @@ class Problem:
     @property
     def shape(self) -> tuple[int, int, int]:
         """Of one row's totals; see `Flows.totals`."""
-        return len(self.times) + 1, self.plan.exits, 1 if self.draws is None else self.draws.size
+        return 2 * len(self.times), self.plan.exits, 1 if self.draws is None else self.draws.size
+
+    @cached_property
+    def missed(self) -> Floats:
+        """`missed_time` for each row and time."""
+        times = np.append(self.times[:-1], np.inf) if self.infinite else self.times
+        return missed_time(times, self.start.lag, self.discount)
+
+    def in_batches(self, size: int) -> Iterator[tuple[Ints, Ints, "Problem"]]:
+        """A few times at a time: the rows with time left, the slots of the totals, the problem."""
+        count = len(self.times)
+        for some in np.array_split(np.arange(count), -(-count // size)):
+            times = self.times[some]
+            rows = np.flatnonzero(times[-1] - self.start.lag > tolerance(times[-1]))
+            infinite = self.infinite and some[-1] == count - 1
+            if len(rows) and self.plan.blocks[0].exits:
+                part = replace(self, start=self.start.take(rows), times=times, infinite=infinite)
+                yield rows, np.append(some, count + some), part
 
     @cached_property
     def windows(self) -> list[Windows]:
@@ -155,7 +173,7 @@ class Network:
         cohorts = problem.cohorts(number, row, entry)
         block = cohorts.block
         for flows in problem.follow(number, cohorts, self.grid):
-            cohort, values = flows.totals(problem.times, problem.discount)
+            cohort, values = flows.totals(problem.times, problem.discount, cohorts.lag)
             self._direct.append((keys[cohort], block.numbers, values))
             self._cells += np.bincount(row[flows.cohort], minlength=len(self._cells))
             for place, to in block.onward:
@@ -310,15 +328,23 @@ class Network:
         key, place = np.unique(key, return_inverse=True)
         inflow = sum_by(place, shares[:, :, 0] * self.mass[self._number[source]], len(key))
         cell, block = np.divmod(key, self.blocks)
-        outcome = self._outcomes[self._number[grid.nodes(cell).T * self.blocks + block]]
+        outcome = self._checked(self._outcomes)[
+            self._number[grid.nodes(cell).T * self.blocks + block]
+        ]
         highest = apply(grid.rule.to_legendre[-2:], outcome)
         # The errors of a polynomial mostly cancel under an even inflow, and not under a lump.
         weight = 0.15 * np.abs(inflow).sum(axis=1) + grid.rule.lumpiness(inflow)
         return cell, outcome, weight[:, None] ** 2 * (highest**2).sum(axis=0)
 
+    def _checked(self, totals: Floats) -> Floats:
+        """Of flat totals: the flows up to each time, and the sums of times up to the last."""
+        size, exits = totals.shape[1], self.problem.plan.exits
+        return totals[:, np.r_[: size // 2, size - exits : size]]
+
     def _aims(self) -> Floats:
         """The error allowed in each of a row's totals: less, if few are in the exit's origin."""
-        problem, totals = self.problem, self.totals()[..., 0]
+        problem = self.problem
+        totals = self.totals()[:, : len(problem.times) + 1, :, 0]
         in_origin = problem.plan.initial + totals @ problem.plan.change
         allowed = np.clip(0.02 * in_origin, problem.aim / 100, problem.aim)
         span = discounted_length(0.0, problem.times[-1], problem.discount)
@@ -336,9 +362,9 @@ class Network:
             for name, at in marks:
                 if name in cohorts.clocks and len(at) <= 200:
                     cohort, time, _ = cohorts.passing(name, at)
-                    times = (
-                        problem.times - time[:, None] if name in block.restarted else time[:, None]
-                    )
+                    times = time[:, None]
+                    if name in block.restarted:
+                        times = problem.times - cohorts.lag[cohort, None] - times
                     found.append((rows[cohort, None] + 1j * times)[times > 0])
         atoms, marked = (distinct_points(np.concatenate(x)) for x in (self._atoms, found))
         return [(atoms, 200 if problem.plan.depth == 1 and problem.aim < 1e-5 else 8), (marked, 4)]

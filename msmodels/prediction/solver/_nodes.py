@@ -7,7 +7,6 @@
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -79,8 +78,7 @@ class Stratum:
         return Slopes(self.solver.study, self.plan, self.start, self.weight)
 
     def _cubature(self, exact: bool) -> Cubature:
-        problem = self.solver.work.problem(self.plan, self.start.take(slice(FEW)))
-        problem = replace(problem, start=self.start)
+        problem = self.solver.work.problem(self.plan, self.start, slice(FEW))
         points, rare = coordinates(problem, exact), rarity(problem)
         if exact:
             # Whatever sets the rows of a rare level apart, it must not upset their neighbours.
@@ -171,7 +169,8 @@ class Stratum:
     def _checked(self, totals: Floats) -> Floats:
         """Rows' quantities (rows, columns), on the scale of probabilities."""
         values, usual = self._quantities(totals), np.abs(totals).mean(axis=0).max(axis=1)
-        scale = np.append(usual[:-1].clip(1), max(2 * usual[-1], 1e-300))
+        counts, times = np.split(usual, 2)
+        scale = np.append(counts.clip(1), np.full(len(times), max(2 * times[-1], 1e-300)))
         return (values / scale[:, None]).reshape(len(totals), -1)
 
     def _norm(self, changes: Floats) -> Floats:

@@ -63,6 +63,10 @@ class MarkovBlock:
         ends = (Dependence.on([x.timescale], {x.timescale: [x.first, x.last]}) for x in bases)
         return Dependence.combine([*(part.dependence for _, part in self.smooth), *ends])
 
+    @cached_property
+    def rewards(self) -> Bools:
+        return np.array([exit.reward is not None for exit in self.exits], bool)
+
     @property
     def is_sparse(self) -> bool:
         return self.states > MOST_DENSE

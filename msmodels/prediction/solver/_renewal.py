@@ -24,29 +24,27 @@ _LEFT_AT_THE_END, _LONGEST_HORIZON = 1e-8, 1e13
 
 
 def solve(problem: Problem) -> tuple[Floats, Floats]:
-    """Each row's totals (rows, times + 1, exits, draws), and a bound on their error."""
-    rows = np.arange(len(problem.start))
-    totals, error = np.zeros((len(rows), *problem.shape)), np.zeros(len(rows))
-    block = problem.plan.blocks[0]
-    if not block.exits or problem.times[-1] == 0:
-        return totals, error
-    if not block.onward:
-        for flows in problem.follow(0, problem.at_start(0), None):
-            done, values = flows.totals(problem.times, problem.discount)
-            totals[done[:, None], :, block.numbers] = values.swapaxes(1, 2)
-        return totals, error + problem.aim / 30
-    # Each time needs cells of its own, so many times at once would cost their square.
-    count, size = len(problem.times), _TIMES_AT_ONCE * (2 if problem.plan.depth == 1 else 1)
-    for some in time_batches(problem.times, size):
-        for done, values, bound in _adapt(replace(problem, times=problem.times[some])):
-            totals[np.ix_(done, np.append(some, count))] = values
-            error[done] = np.maximum(error[done], bound)
-    # Following the cohorts adds a little to the error from sharing entries among them.
-    return totals, np.maximum(error, problem.aim / 3)
+    """Each row's totals (rows, 2 * times, exits, draws), and a bound on their error."""
+    plan, size, count = problem.plan, len(problem.start), len(problem.times)
+    totals, error = np.zeros((size, *problem.shape)), np.zeros(size)
+    # Each time needs entry times of its own, so many times at once would cost their square.
+    batch = count if plan.depth == 0 else _TIMES_AT_ONCE * (2 if plan.depth == 1 else 1)
+    for rows, slots, part in problem.in_batches(batch):
+        for done, values, bound in _one_block(part) if plan.depth == 0 else _adapt(part):
+            totals[np.ix_(rows[done], slots)] = values
+            error[rows[done]] = np.maximum(error[rows[done]], bound)
+    if problem.start.lag.any():
+        totals[:, count:] += problem.missed[:, :, None, None] * totals[:, :count]
+    return totals, error
 
 
-def time_batches(times: Floats, size: int) -> list[Ints]:
-    return np.array_split(np.arange(len(times)), -(-len(times) // size))
+def _one_block(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
+    cohorts = problem.at_start(0)
+    for flows in problem.follow(0, cohorts, None):
+        done, values = flows.totals(problem.times, problem.discount, cohorts.lag)
+        totals = np.zeros((len(done), *problem.shape))
+        totals[:, :, cohorts.block.numbers] = values
+        yield done, totals, np.full(len(done), problem.aim / 30)
 
 
 def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
@@ -54,7 +52,8 @@ def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
     for network, done, error in refined(problem):
         grid = network.grid
         if problem.draws is None:
-            yield grid.rows[done], network.totals()[done], error[done]
+            # Following the cohorts adds a little to the error from sharing entries among them.
+            yield grid.rows[done], network.totals()[done], np.maximum(error[done], problem.aim / 3)
         else:
             for some in _in_batches(problem, grid.of_rows(grid.rows[done])):
                 yield some.rows, Network(problem, some, {}).totals(), np.zeros(1)
@@ -62,9 +61,9 @@ def _adapt(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
 
 def refined(problem: Problem) -> Iterator[tuple[Network, Bools, Floats]]:
     """Refine each row's grid. Yield networks, which of their rows are done, and their errors."""
-    estimate_only, rows = replace(problem, draws=None), np.arange(len(problem.start))
+    estimate_only = replace(problem, draws=None)
     nodes = rule(7 if problem.aim < 1e-4 else 4)
-    grid = EntryGrid.first(rows, problem.times, problem.plan.jumps, nodes)
+    grid = EntryGrid.first(problem.start.lag, problem.times, problem.plan.jumps, nodes)
     grid = grid.with_edges(_entry_steps(estimate_only))
     waiting = [(some, 0, Known()) for some in _in_batches(estimate_only, grid)]
     while waiting:
@@ -123,12 +122,12 @@ def _in_batches(problem: Problem, grid: EntryGrid) -> Iterator[EntryGrid]:
 def _remaining(problem: Problem, totals: Floats) -> Floats:
     """The share (rows, draws) that is not absorbed at the last time."""
     plan = problem.plan
-    return bool(plan.blocks[0].exits) - totals[:, -2, plan.final].sum(axis=1)
+    return bool(plan.blocks[0].exits) - totals[:, len(problem.times) - 1, plan.final].sum(axis=1)
 
 
-def horizon(problem: Problem) -> float:
+def horizon(problem: Problem, latest_start: float) -> float:
     """A time, later than the finite ones, by which next to nobody is left."""
-    end = max(1.0, 1.25 * problem.times[:-1].max(initial=0.0))
+    end = max(1.0, 1.25 * problem.times[:-1].max(initial=latest_start))
     while end < _LONGEST_HORIZON:
         trial = replace(problem, times=np.array([end]), discount=0.0, rounds=0, warnings={})
         left = np.abs(_remaining(trial, solve(trial)[0])).max()

@@ -49,8 +49,11 @@ def solved(
         drawn += np.concatenate([apply(study.changes(block).T, jacobian) for block in blocks])
     deviations = jacobian[:0] if study.draws else study.uncertainty.deviations(jacobian)
 
+    missed = study.missed(groups, discount)
+
     def curves(changes: Floats) -> Curves:
-        return Curves(np.broadcast_to(initial, (len(changes), *initial.shape)), estimate + changes)
+        each = np.broadcast_to(initial, (len(changes), *initial.shape))
+        return Curves(each, estimate + changes, missed)
 
     return Totals(
         estimate=curves(np.zeros((1, 1, 1, 1))),
@@ -136,8 +139,8 @@ def _row_keys(study: Study) -> np.ndarray:
     plans = plans_for(study.graph, start)
     for state, rows in enumerate(members(start.state, len(study.graph.states))):
         if len(rows):
-            problem = solver.work.problem(plans[state], start.take(rows[:FEW]))
-            hazards = cumulative_hazards(replace(problem, start=start.take(rows)))
+            problem = solver.work.problem(plans[state], start.take(rows), slice(FEW))
+            hazards = cumulative_hazards(problem)
             sums = np.concatenate([some.sum(axis=1) for some in hazards])
             keys[rows] += row_hashes(np.sort(sums, axis=1).T, len(rows))
     return keys

@@ -111,14 +111,16 @@ class _Work:
         problem = self.problem(rows.plan, rows.start)
         return sums, block, job(problem, rows, block), list(problem.warnings)
 
-    def problem(self, plan: Plan, start: Start) -> Problem:
+    def problem(self, plan: Plan, start: Start, trial: slice = slice(None)) -> Problem:
+        """An infinite horizon is replaced by one that suits the rows ``trial``."""
         # Where all entries to the last block are at jumps, a few rows can afford to follow each.
         exact = plan.depth == 1 and not plan.blocks[0].smooth and len(start) <= _FEW_ROWS
         aim = _ROUGH_AIM if plan.rough and not exact else _AIM
         infinite = bool(np.isinf(self.times[-1]))
         problem = Problem(plan, start, self.times, self.discount, aim, infinite=infinite)
         if infinite:
-            return replace(problem, times=np.append(self.times[:-1], horizon(problem)))
+            end = horizon(replace(problem, start=start.take(trial)), start.lag.max())
+            return replace(problem, times=np.append(self.times[:-1], end))
         return problem
 
 
@@ -133,7 +135,7 @@ def _jacobian(uncertainty: Uncertainty, problem: Problem, rows: Rows, _: int) ->
 
 @dataclass(eq=False)
 class Solver:
-    """Weighted sums of rows' totals (sums, times + 1, exits), and their errors."""
+    """Weighted sums of rows' totals (sums, 2 * times, exits), and their errors."""
 
     study: Study
     discount: float
@@ -142,7 +144,7 @@ class Solver:
 
     def __post_init__(self) -> None:
         study = self.study
-        self.shape = len(study.times) + 1, len(study.graph.exits)
+        self.shape = 2 * len(study.times), len(study.graph.exits)
         self.work = _Work(
             study.times,
             self.discount,

@@ -26,7 +26,7 @@ class Windows:
         """From one cohort for each row, which enters at the start."""
         share = (np.arange(POINTS) + 0.5) / POINTS
         # Most of a life lies early in a horizon that stands in for infinity.
-        grid = rows.horizon * (share**3 if rows.infinite else share)
+        grid = share**3 if rows.infinite else share
         times, durations, entries = [], [], []
         for place, multiplier in rows.undeclared():
             times.append(_search(rows, place, multiplier, grid, entering=False))
@@ -51,9 +51,10 @@ class Windows:
 def _search(
     rows: Cohorts, place: int, multiplier: Multiplier, grid: Floats, entering: bool
 ) -> Marks:
-    """Along each row's life line or, if ``entering``, over its times of entry."""
+    """Along each row's life line or, if ``entering``, over its times of entry, in shares of it."""
 
-    def values(line: Ints, time: Floats) -> Floats:
+    def values(line: Ints, share: Floats) -> Floats:
+        time = share * rows.length[line]
         if entering:
             cohorts = replace(rows, row=line, entry=time)
             line, time = np.arange(len(line)), np.full(len(line), INSTANT)
@@ -61,4 +62,5 @@ def _search(
         found = trial_values(multiplier, frame)
         return np.full(len(line), np.nan) if found is None else found[:, 0]
 
-    return search_lines(values, len(rows), grid)
+    line, share = search_lines(values, len(rows), grid)
+    return line, share * rows.length[line]
