@@ -2,19 +2,23 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.typing import ColorType, LineStyleType
+from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import position
 from msmodels.numerics._arrays import Floats
+from msmodels.plotting import _at_risk
 from msmodels.plotting import _layout as layout
 from msmodels.plotting import _style as style
+from msmodels.reporting._at_risk import AtRisk
 from msmodels.reporting._occupancy import Occupancy
 
 _KINDS = ("stacked", "lines", "outlines")
@@ -51,6 +55,7 @@ def occupancy(
     labels: style.Labels = None,
     intervals: bool = True,
     line_above: Hashable | None = None,
+    at_risk: bool | ArrayLike = False,
     ax: layout.GivenAxes = None,
 ) -> layout.Panels:
     """Draw the probability of each state over time, with a panel for each group.
@@ -78,6 +83,9 @@ def occupancy(
     line_above : state, optional
         Draw a heavy line along the top of this state in the stack. With the living states at
         the bottom, it is the survival curve.
+    at_risk : bool or array_like
+        Under the axis, write the numbers at risk in each state behind Aalen-Johansen estimates:
+        at its ticks, or at these times.
     ax : Axes, or one for each group, optional
 
     Returns
@@ -105,6 +113,7 @@ def occupancy(
     else:
         palette = style.state_colors(known, colors, states)
     groups = _by_group(results, states, intervals)
+    counted = _counted(results) if _at_risk.wanted(at_risk) else None
     axes = layout.panels(ax, len(groups))
     for panel, (title, curves) in zip(axes, groups.items(), strict=True):
         if kind == "outlines":
@@ -124,7 +133,50 @@ def occupancy(
         layout.annotate(panel, " / ".join(timescales), label, title)
     keys = _keys(kind, list(results), {state: names[state] for state in states}, palette)
     layout.legend(axes, keys, ax is None, inside="lower left" if kind == "outlines" else None)
-    return layout.finish(axes, resize=ax is None)
+    if counted is not None:
+        by_panel = [counted.get(title, {}) for title in groups]
+        rows = partial(_rows_at_risk, by_panel, names, palette, kind == "outlines")
+        _at_risk.draw(axes, at_risk, rows, ax is None)
+    return layout.finish(axes, resize=ax is None and counted is None)
+
+
+def _counted(results: dict[Hashable, Occupancy]) -> dict[str, dict[Hashable, AtRisk]]:
+    """By panel title and result, the records behind the curves."""
+    found: dict[str, dict[Hashable, AtRisk]] = {}
+    by = next(iter(results.values()))._groups.names
+    for key, result in results.items():
+        titles = style.group_names(result._groups.keys[by])
+        for title, records in zip(titles, result._at_risk or (), strict=False):
+            if records is not None and result.method == "aalen-johansen":
+                found.setdefault(title, {})[key] = records.pooled(
+                    result._states, result._shares.pool
+                )
+    if not found:
+        raise MsmodelsError(
+            "Only the result of ms.aalen_johansen has numbers at risk. To show them under a "
+            "prediction, draw both: {'Observed': estimate, 'Predicted': prediction}."
+        )
+    return found
+
+
+def _rows_at_risk(
+    by_panel: list[dict[Hashable, AtRisk]],
+    names: dict[Hashable, str],
+    palette: style.Palette,
+    colored_by_result: bool,
+    panel: int,
+    times: Floats,
+) -> list[_at_risk.Row]:
+    rows = []
+    for key, records in by_panel[panel].items():
+        by_state = records.counts(times)
+        for state, counts in by_state.items():
+            words = [style.name(key)] if len(by_panel[panel]) > 1 else []
+            if len(by_state) > 1 or not words:
+                words.append(names.get(state, style.name(state)))
+            color = palette.get(key if colored_by_result else state, style.INK)
+            rows.append(_at_risk.Row(", ".join(words), color, counts))
+    return rows
 
 
 def _named(result: Occupancy | Mapping[Hashable, Occupancy]) -> dict[Hashable, Occupancy]:

@@ -20,6 +20,11 @@ class AtRisk:
     #: Whether a record begins an unbroken stretch of follow-up.
     entering: Bools
 
+    def pooled(self, states: Sequence[Hashable], pool: Floats) -> "AtRisk":
+        """With other states, where ``pool`` marks the one, if any, that each of ours belongs to."""
+        kept, new = pool.sum(axis=1)[self.origin] > 0, pool.argmax(axis=1)[self.origin]
+        return AtRisk(states, new[kept], self.start[kept], self.end[kept], self.entering[kept])
+
     def counts(self, times: Floats) -> dict[Hashable, Ints]:
         """By state with follow-up: those in it just before each time, and those who enter then."""
         counts = np.zeros((len(self.states), len(times)), dtype=np.intp)

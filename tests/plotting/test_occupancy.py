@@ -103,3 +103,31 @@ def test_a_stack_shows_the_limits_of_its_layers(kind):
     well, ill, dead = np.array([curve.lower.iloc[0], curve.upper.iloc[0]]).T
     np.testing.assert_allclose(bars(), [well, 0.4 + ill, 1 - dead])
     assert bars(intervals=False) == []
+
+
+def numbers_at_risk(ax):
+    return " ".join(text.get_text() for text in ax.texts).removeprefix("Number at risk ")
+
+
+def test_numbers_at_risk_stand_under_the_axis_for_each_state(four):
+    # Person 1 falls ill at 2 and dies at 5, person 2 dies at 4, and person 4 is ill throughout.
+    observed = ms.aalen_johansen(four.split(Age=1), [0, 5])
+    ax = observed.plot(order=["Dead"], at_risk=[0, 2, 3, 5], labels={"Well": "Fit"})
+    assert numbers_at_risk(ax) == "Fit 3 3 2 1 Ill 1 1 2 2"
+    assert ax.get_xticks().tolist() == [0, 2, 3, 5]
+    pooled = observed.relabel({"Well": "Alive", "Ill": "Alive"})
+    assert numbers_at_risk(pooled.plot(at_risk=[0, 5])) == "Alive 4 3"
+    predicted = ms.MultiStateModel({"Well": {"Dead": 0.1}}).predict("Well", [0, 5])
+    ax = ms.plot.occupancy({"Model": predicted, "Seen": observed}, at_risk=[0])
+    assert numbers_at_risk(ax) == "Well 3 Ill 1"
+    with pytest.raises(ms.MsmodelsError, match="has numbers at risk"):
+        predicted.plot(at_risk=True)
+
+
+def test_numbers_at_risk_are_by_group_and_leave_out_twins(cohort):
+    model = ms.MultiStateModel({"Well": {"Ill": 0.1, "Dead": 0.1}, "Ill": {"Dead": 0.1}})
+    axes = ms.check_occupancy(model, cohort, [0, 5], by="sex", twins=True, n=1, rng=1).plot(
+        at_risk=[0]
+    )
+    persons = cohort.data.groupby("sex", observed=True).lex_id.nunique()
+    assert [numbers_at_risk(ax) for ax in axes] == [f"Well {n} Ill 0" for n in persons]

@@ -6,6 +6,7 @@ from itertools import combinations
 import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
@@ -24,7 +25,33 @@ def comparison(lex):
     return ms.compare_scenarios({f"{ODD}{i}": (m, ODD) for i, m in enumerate(models)}, [0, 1])
 
 
+def constant(lex):
+    return [ms.poisson("1", lex, *move).fit() for move in MOVES]
+
+
+def net_survival(lex):
+    population = pd.DataFrame({"Age": [0], "rate": [0.01]})
+    return ms.net_survival(lex.assign(group=[ODD] * len(lex)), population, [0, 3], by="group")
+
+
+def life_table():
+    rows = [(*move, age, 0.02) for move in MOVES for age in (0, 50)]
+    rates = pd.DataFrame(rows, columns=["from_state", "to_state", "age", "rate"])
+    return ms.life_table(rates, "age", start="Well")
+
+
+MOVES = [("Well", ODD), ("Well", "Dead"), (ODD, "Dead")]
 FIGURES = {
+    "calibration": lambda lex, ax: ms.check_calibration(constant(lex), lex, 3, ODD, 1).plot(ax=ax),
+    "cumulative_hazard": lambda lex, ax: ms.plot.cumulative_hazard(
+        ms.nelson_aalen(lex).transitions[ODD]["Dead"], at_risk=True, ax=ax
+    ),
+    "forest": lambda lex, ax: ms.plot.forest(ms.poisson("lex_state", lex).fit(), ax=ax),
+    "life_table": lambda lex, ax: ms.plot.life_table(life_table(), ax=ax),
+    "scores": lambda lex, ax: ms.plot.scores(
+        ms.evaluate({ODD: constant(lex)}, lex, 3), "brier", states=ODD, ax=ax
+    ),
+    "survival": lambda lex, ax: ms.plot.survival(net_survival(lex), ax=ax),
     "boxes": lambda lex, ax: ms.plot.boxes(lex, ax=ax),
     "contrasts": lambda lex, ax: ms.plot.contrasts(comparison(lex), ax=ax),
     "lexis_diagram": lambda lex, ax: ms.plot.lexis_diagram(lex, ax=ax),
