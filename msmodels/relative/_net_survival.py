@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from msmodels._messages import name_ids
+from msmodels._messages import name_ids, warn
 from msmodels.empirical._increments import Increments, warn_if_sparse
 from msmodels.empirical._standard import Standard, StandardSpec
 from msmodels.errors import MsmodelsError
@@ -100,7 +100,7 @@ def net_survival(
     records = Records.of(follow_up, timescale).at_risk_of(to_state)
     at = as_times(times, known=[records.start.min(), records.end.max()])
     if timescale is None:
-        _refuse_entry_at_a_window(follow_up, records)
+        _warn_of_entry_at_a_window(follow_up, records)
     weights = None if standard is None else Standard.read(standard)
     within = [] if weights is None else [weights.column]
     names = [n for n in by_columns(by, follow_up.data.columns, _COLUMNS) if n not in within]
@@ -148,16 +148,15 @@ def _shortened(follow_up: FollowUp, records: Records) -> FollowUp:
     return follow_up.with_data(follow_up.data.assign(lex_dur=duration), person=follow_up.persons())
 
 
-def _refuse_entry_at_a_window(follow_up: FollowUp, records: Records) -> None:
+def _warn_of_entry_at_a_window(follow_up: FollowUp, records: Records) -> None:
     """Time since entry would silently restart for those whom a window lets in late."""
     rows = records.row[records.firsts()]
     for clock in sorted(follow_up.layout.durations):
         start = follow_up.data[clock].to_numpy()[rows]
         if not follow_up.layout.timescales[clock] and np.ptp(start) > tolerance(start).max():
-            raise MsmodelsError(
-                f"Some persons enter late on {clock!r}, at up to {start.max():g}, so time since "
-                f"entry is not that clock. For a period analysis, pass timescale={clock!r}. To "
-                "count from each person's entry, build the Lexis with a clock that is 0 there."
+            warn(
+                f"Some persons enter late on {clock!r}, at up to {start.max():g}, but time is "
+                f"counted from each one's entry. For a period analysis, pass timescale={clock!r}."
             )
 
 

@@ -50,7 +50,7 @@ def test_a_period_analysis_weights_from_diagnosis(method):
     expected = by_definition(table, TIMES, method, np.maximum(2002 - table.year, 0))
     found = ms.net_survival(lex, population(), TIMES, "fot", method)
     assert_allclose(found[expected.columns], expected, rtol=1e-10)
-    with pytest.raises(ms.MsmodelsError, match="period analysis, pass timescale='fot'"):
+    with pytest.warns(ms.MsmodelsWarning, match="period analysis, pass timescale='fot'"):
         ms.net_survival(lex, population(), TIMES)
 
 
