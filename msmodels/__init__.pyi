@@ -47,6 +47,7 @@ from .regression.parametric._model import parametric as parametric
 from .regression.parametric._results import ParametricResults as ParametricResults
 from .regression.poisson._model import PoissonModel as PoissonModel
 from .regression.poisson._model import poisson as poisson
+from .regression.poisson._population_results import PopulationResults as PopulationResults
 from .regression.poisson._results import PoissonResults as PoissonResults
 from .relative._net_survival import net_survival as net_survival
 from .reporting._occupancy import Occupancy as Occupancy

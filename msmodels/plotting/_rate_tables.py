@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 Rows: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
 
 _TRANSITION = ["from_state", "to_state"]
+#: What is drawn of a fit, without a reference and with one. A rate has no name here.
+_USUAL = ("", "Rate ratio")
 _LIMITS = ["estimate", "lower", "upper"]
 
 
@@ -77,8 +79,11 @@ def rate_series(
             fits: list[HazardResults] = (
                 list(source) if isinstance(source, list | tuple) else [source]
             )
+            # A fit's excess and smr stand for results of their own, and name them.
+            labels = getattr(fits[0], "_labels", _USUAL) if fits else _USUAL
+            fits = [vars(fit)["_results"] if hasattr(fit, "_labels") else fit for fit in fits]
             table = _predict(fits, new, reference, per, ci)
-            ratio = "" if reference is None else "Rate ratio"
+            ratio = labels[reference is not None]
             tables[name] = _Table(table, [c for c in _TRANSITION if c in table], ratio)
     named = by_columns(by, list(dict.fromkeys(c for one in tables.values() for c in one.rows)))
     x = x or _x_column(list(tables.values()), named)

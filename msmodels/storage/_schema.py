@@ -20,6 +20,7 @@ from msmodels.prediction._combine import CombinedModel, combine
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import build_graph
 from msmodels.regression.base._transition import FittedTransition
+from msmodels.regression.poisson._population_results import FittedTerms
 from msmodels.storage import _schema_fits, _schema_parts
 from msmodels.storage._codec import Fields, Kind, Writer
 from msmodels.storage._functions import Named
@@ -242,7 +243,15 @@ _KINDS = [
         lambda hazard: {"fit": hazard.fitted},
         lambda fit: FittedTransition(fit),
     ),
+    Kind("fitted terms", FittedTerms, "whole"),
     Kind("placed hazard", Placed, _placed_fields, _placed),
 ]
 SCHEMA = [*_schema_fits.KINDS, *_schema_parts.KINDS, *_KINDS]
-TOP_KINDS = ("model", "combined model", "poisson results", "cox results", "parametric results")
+TOP_KINDS = (
+    "model",
+    "combined model",
+    "poisson results",
+    "population results",
+    "cox results",
+    "parametric results",
+)

@@ -16,9 +16,12 @@ from msmodels.regression.cox._results import CoxResults
 from msmodels.regression.parametric._fitted import ParametricFit
 from msmodels.regression.parametric._results import ParametricResults
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
+from msmodels.regression.poisson._population import Population, PopulationFit
+from msmodels.regression.poisson._population_results import PopulationResults
 from msmodels.regression.poisson._results import PoissonResults
 from msmodels.storage._codec import Kind
 from msmodels.transitions.forms._cox import CoxBaseline
+from msmodels.transitions.forms._rate_table import RateTable
 
 _SHARED = """
     formula design params cov aliased layout transitions stacked statistics key offset exact
@@ -79,6 +82,18 @@ def _fit(*, model: str, refusal: str | None, caution: str | None, **stored: Any)
     return fit
 
 
+def _population_fields(fit: PopulationFit) -> dict[str, object]:
+    table, additive = fit.population.table, fit.population.additive
+    refuse_ids(table.by, fit.layout.id_column)
+    return {"terms": fit.terms_alone(), "table": table, "additive": additive}
+
+
+def _population_fit(*, terms: PoissonFit, table: RateTable, additive: bool) -> PopulationFit:
+    if not isinstance(table, RateTable) or not isinstance(additive, bool):
+        raise ValueError("a fit against a population needs its table")
+    return PopulationFit(**vars(terms), population=Population(table, additive))
+
+
 def _layout_fields(layout: Layout) -> dict[str, object]:
     """Only what describes the timescales. The rest is about records."""
     return {
@@ -106,6 +121,8 @@ KINDS = [
         Kind("fit", cls, partial(_fit_fields, model), _fit, {"undetermined": "not_estimable"})
         for model, (cls, _) in _FAMILIES.items()
     ),
+    _results("population results", PopulationResults),
+    Kind("population fit", PopulationFit, _population_fields, _population_fit),
     Kind("offset", Offset, "design constant"),
     Kind("clocks", Layout, _layout_fields, _layout),
     Kind(

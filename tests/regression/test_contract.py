@@ -18,6 +18,7 @@ LEX = illness(160).assign(
 )
 SPLIT = LEX.split(t=np.arange(0, 10, 2.0))
 KNOTS = "Ns(age, knots=[60, 70, 80])"
+RATES = {"age": [0, 65, 75], "rate": [0.002, 0.005, 0.01]}
 MODELS = {
     "exact poisson": lambda: ms.poisson(f"{KNOTS} + g + x", LEX),
     "split poisson": lambda: ms.poisson("t + g + x", SPLIT, offset="0.01 * age0"),
@@ -25,6 +26,9 @@ MODELS = {
     "sparse poisson": lambda: ms.poisson("C(many) + x", illness(600).assign(many="lex_id % 40")),
     "additive poisson": lambda: ms.poisson("g + lex_state", LEX, link="identity"),
     "penalised poisson": lambda: ms.poisson("Ps(age, n_knots=5) + x", LEX),
+    "smr": lambda: ms.poisson("t + g + x", LEX, offset=RATES, weights="w"),
+    "split smr": lambda: ms.poisson("t + g + x", SPLIT, offset=RATES),
+    "excess": lambda: ms.poisson("t + g + x", LEX, background=RATES, weights="w"),
     "cox": lambda: ms.cox("g + x", LEX, "t", strata="age0 > 65", offset="0.01 * age0"),
     "weighted cox": lambda: ms.cox("g + x", LEX, "t", weights="w"),
     "sparse cox": lambda: ms.cox("C(many) + x", illness(600).assign(many="lex_id % 40"), "t"),
@@ -124,7 +128,7 @@ def test_residuals_add_up(fit, name):
     assert scores.columns.equals(fit.params.index) and scores.index.equals(events.index)
     weights = 1 + events.index % 3 if fit.cov_type == "cluster" else np.ones(len(events))
     assert_allclose(weights @ scores, fit.model.score(fit.params), atol=1e-7)
-    if name != "lognormal":  # the others can scale the rate
+    if name not in ("lognormal", "excess"):  # the others can scale the rate
         assert weights @ martingale == pytest.approx(0, abs=1e-5)
 
 
@@ -182,7 +186,7 @@ def test_every_inherited_member_works_or_is_absent(fit, tmp_path):
         assert hasattr(fit, member) == (member in dir(fit)) == (member in checks), member
         checks.get(member, tuple)()
     for needs_records in (copy.residuals, copy.concordance):
-        with pytest.raises(ms.MsmodelsError, match="no longer holds"):
+        with pytest.raises(ms.MsmodelsError, match=r"no longer holds|With a table of rates"):
             needs_records()
 
 

@@ -147,6 +147,22 @@ def combined():
     return ms.combine({"health": health, "programme": programme}, stop={"health": "D"})
 
 
+def _against(role):
+    """1 event in 5 years in group a, and 2 in 4 in group b."""
+    lex = ms.Lexis(GROUPS, {"time": 0}, {"time": "t"}, None, "H", np.where(GROUPS.d, "D", "H"))
+    return ms.poisson("g", lex, **{role: {"g": ["a", "b"], "rate": [0.1, 0.2]}}).fit()
+
+
+def smr():
+    return _against("offset")
+
+
+def excess():
+    return ms.MultiStateModel({"H": {"Disease": _against("background").excess}})
+
+
+#: The first format that could hold them, if not 1.
+SINCE = {smr: 2, excess: 2}
 MAKERS = [
     poisson,
     cox,
@@ -157,6 +173,8 @@ MAKERS = [
     from_statsmodels,
     from_lifelines,
     combined,
+    smr,
+    excess,
 ]
 
 

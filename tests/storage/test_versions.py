@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import msmodels as ms
+from msmodels.regression.poisson._fitted import PoissonFit
 from msmodels.storage._archive import VERSION, unpack
 from msmodels.storage._migrate import migrate
 from msmodels.storage._schema import SCHEMA
 
-from .make_files import FUNCTIONS, MAKERS, make
+from .make_files import FUNCTIONS, MAKERS, SINCE, make
 
 FOLDERS = {n: Path(__file__).parent / f"version_{n}" for n in range(1, VERSION + 1)}
 FOLDER = FOLDERS[VERSION]
@@ -147,6 +148,13 @@ def test_a_combined_model(load):
     assert (lives.stay.notna() == (lives.n == 1)).all()
 
 
+def test_fits_against_a_population():
+    ratio, model = (ms.load(FOLDERS[2] / f"{name}.msm") for name in ("smr", "excess"))
+    assert_allclose(ratio.predict_rate({"g": ["a", "b"]}).estimate, [0.2, 0.5])
+    assert_allclose(ratio.smr.predict_rate({"g": ["a", "b"]}).estimate, [2, 2.5])
+    assert_allclose(model.predict({"lex_state": "H", **ROW}, 1).prob["H"], np.exp(-0.3))
+
+
 def records():
     return [r for path in FOLDER.iterdir() for r in unpack(path.read_bytes())[0]["records"]]
 
@@ -165,7 +173,7 @@ def test_new_files_have_the_kinds_and_fields_of_migrated_ones(maker, tmp_path):
     if maker.__name__ in ("parametric", "from_lifelines"):
         pytest.importorskip("lifelines")
     make(maker).save(tmp_path / "new.msm")
-    for folder in FOLDERS.values():
+    for folder in list(FOLDERS.values())[SINCE.get(maker, 1) - 1 :]:
         stored = fields_by_kind(folder / f"{maker.__name__}.msm")
         assert fields_by_kind(tmp_path / "new.msm") == stored
 
@@ -175,6 +183,7 @@ def test_no_field_of_a_stored_class_is_forgotten():
     otherwise = {
         "fit": {"transition_check", "model_cov"},
         "clocks": {"absorbing", "processes", "id_column", "dayfirst"},
+        "population fit": {"population", *(f.name for f in dataclasses.fields(PoissonFit))},
         "log spline": {"first"},
         "term": {"name", "slice", "products"},
     }

@@ -10,10 +10,11 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array, vstack
+from scipy.special import expit
 
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._newton import Evaluation
@@ -22,6 +23,7 @@ from msmodels.regression.base._sample import WeightedRecords, spread
 from msmodels.regression.poisson._block import Block, placing
 from msmodels.regression.poisson._cells import Cells
 from msmodels.regression.poisson._fitted import Link
+from msmodels.regression.poisson._population import PopulationRecords
 from msmodels.regression.poisson._predictor import BLOCK, Predictor
 from msmodels.regression.poisson._quadrature import Accuracy, Mesh, audit, build_mesh
 
@@ -47,6 +49,20 @@ class Plan:
     cells: Cells | None = None
 
 
+class _Events(NamedTuple):
+    block: Block
+    #: At each event, the population's rate that the model's own is added to.
+    background: Floats | None = None
+    #: What a population's rates add to the chunk's log-likelihood, whatever the coefficients.
+    known_llf: float = 0.0
+
+    def shares(self, coef: Floats) -> Floats | float:
+        """The chance that each is due to the model's own rate."""
+        if self.background is None:
+            return 1.0
+        return expit(self.block.predictor(coef) - np.log(self.background))
+
+
 class _Allowance:
     def __init__(self) -> None:
         self._left, self._lock = _KEPT_BYTES, threading.Lock()
@@ -65,7 +81,7 @@ class _Task:
     chunk: Chunk
     mesh: Mesh | None = None
     allowance: _Allowance | None = None
-    _events: Block | None = None
+    _events: _Events | None = None
     _at_risk: list[Block] | None = None
 
     def __reduce__(self) -> tuple[type["_Task"], tuple[Chunk, Mesh | None]]:
@@ -77,13 +93,13 @@ class _Task:
             self.mesh = build_mesh(plan.predictor, records, plan.accuracy)
         return records, self.mesh
 
-    def blocks(self, plan: Plan) -> tuple[Block, Iterator[Block]]:
+    def blocks(self, plan: Plan) -> tuple[_Events, Iterator[Block]]:
         """The events, and the moments at risk."""
         if self._events is not None and self._at_risk is not None:
             return self._events, iter(self._at_risk)
         (records, mesh), predictor = self.load(plan), plan.predictor
         events = self._events or _events(predictor, records)
-        if self._events is None and self._may_keep(plan, len(events.weights)):
+        if self._events is None and self._may_keep(plan, len(events.block.weights)):
             self._events = events
         if plan.cells is not None:
             return events, plan.cells.blocks(records)
@@ -108,9 +124,13 @@ Share = TypeVar("Share")
 Work = Callable[[_Task, Plan, Argument], Share]
 
 
-def _events(predictor: Predictor, records: WeightedRecords) -> Block:
+def _events(predictor: Predictor, records: WeightedRecords) -> _Events:
     ended = records.take(np.flatnonzero(records.event))
-    return predictor.at(ended, np.arange(len(ended)), ended.duration, ended.weights)
+    block = predictor.at(ended, np.arange(len(ended)), ended.duration, ended.weights)
+    if not isinstance(records, PopulationRecords):
+        return _Events(block)
+    background = None if records.background is None else records.background[records.event]
+    return _Events(block, background, float(records.weights @ records.known_llf))
 
 
 def _at_risk(predictor: Predictor, records: WeightedRecords, mesh: Mesh | None) -> Iterator[Block]:
@@ -140,9 +160,25 @@ class PoissonLikelihood:
 
         ``barrier`` adds so many imaginary events at each node, to keep an additive rate positive.
         """
-        work = _log_linear if self.plan.link.multiplicative else partial(_additive, barrier=barrier)
+        if self.plan.link.multiplicative:
+            llf, score, complete, missing = self.in_parts(params)
+            return llf, score, complete - missing
+        work = partial(_additive, barrier=barrier)
         llf, score, information = self._sum(work, np.append(params, 1.0))
         return llf, score[:-1], information[:-1, :-1]
+
+    def in_parts(self, params: Floats) -> tuple[float, Floats, Floats, Floats]:
+        """For the log link, with the information as a difference.
+
+        The second part is what is missing because events may be due to a background.
+        """
+        llf, score, complete, missing = self._sum(_log_linear, np.append(params, 1.0))
+        return (
+            llf,
+            score[:-1],
+            complete[:-1, :-1],
+            missing[:-1, :-1] if np.ndim(missing) else missing,
+        )
 
     def expected_information(self, params: Floats) -> tuple[Floats, float, int]:
         """For the identity link. Also the log-likelihood, and how many rates are about 0."""
@@ -161,7 +197,7 @@ class PoissonLikelihood:
         if self.plan.predictor.timescales:
             return None
         events, at_events, exposure, offsets = self._sum(_null, None)
-        if not self.plan.link.multiplicative and offsets:
+        if np.isnan(at_events) or (offsets and not self.plan.link.multiplicative):
             return None
         return float(events * (np.log(events / exposure) - 1) + at_events)
 
@@ -200,20 +236,26 @@ def _run(
         return work(task, plan, argument), None if had_mesh else task.mesh
 
 
-def _log_linear(task: _Task, plan: Plan, coef: Floats) -> Evaluation:
-    events, at_risk = task.blocks(plan)
-    score = events.total(events.weights)
-    llf, information = score @ coef, np.zeros((len(coef), len(coef)))
+def _log_linear(task: _Task, plan: Plan, coef: Floats) -> tuple[float, Floats, Floats, Floats]:
+    (events, at_risk), information = task.blocks(plan), np.zeros((len(coef), len(coef)))
+    ended, shares, missing = events.block, events.shares(coef), np.zeros(())
+    score = ended.total(ended.weights * shares)
+    if events.background is None:
+        llf = score @ coef
+    else:
+        llf = ended.weights @ np.logaddexp(ended.predictor(coef), np.log(events.background))
+        missing = np.zeros_like(information)
+        ended.add_products(ended.weights * shares * (1 - shares), missing)
     for block in at_risk:
         expected = np.exp(block.predictor(coef)) * block.weights
         llf -= expected.sum()
         score -= block.total(expected)
         block.add_products(expected, information)
-    return float(llf), score, information
+    return float(llf + events.known_llf), score, information, missing
 
 
 def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluation:
-    events, at_risk = task.blocks(plan)
+    (events, *_), at_risk = task.blocks(plan)
     rate, information = events.predictor(coef), np.zeros((len(coef), len(coef)))
     llf, score = events.weights @ np.log(rate), events.total(events.weights / rate)
     events.add_products(events.weights / rate**2, information)
@@ -229,7 +271,7 @@ def _additive(task: _Task, plan: Plan, coef: Floats, barrier: float) -> Evaluati
 
 
 def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int]:
-    events, at_risk = task.blocks(plan)
+    (events, *_), at_risk = task.blocks(plan)
     llf = events.weights @ np.log(events.predictor(coef))
     information, zeros = np.zeros((len(coef), len(coef))), 0
     for block in at_risk:
@@ -242,7 +284,8 @@ def _expected(task: _Task, plan: Plan, coef: Floats) -> tuple[Floats, float, int
 
 def _person_scores(task: _Task, plan: Plan, coef: Floats) -> Floats | csr_array:
     (events, at_risk), link = task.blocks(plan), plan.link
-    sums = [events.by_person(events.weights * link.log_slope(events.predictor(coef)))]
+    ended, shares = events.block, events.shares(coef)
+    sums = [ended.by_person(ended.weights * shares * link.log_slope(ended.predictor(coef)))]
     sums += [b.by_person(-b.weights * link.slope(b.predictor(coef))) for b in at_risk]
     parts, owners = zip(*sums, strict=True)
     rows = vstack(parts, "csr") if isinstance(parts[0], csr_array) else np.vstack(parts)
@@ -252,8 +295,11 @@ def _person_scores(task: _Task, plan: Plan, coef: Floats) -> Floats | csr_array:
 
 
 def _person_expected(task: _Task, plan: Plan, coef: Floats) -> Floats:
-    persons = task.load(plan)[0].person
+    records = task.load(plan)[0]
+    persons = records.person
     total = np.zeros(persons[-1] - persons[0] + 1)
+    if isinstance(records, PopulationRecords) and records.background is not None:
+        np.subtract.at(total, persons - persons[0], records.weights * records.known_llf)
     for block in task.blocks(plan)[1]:
         expected = plan.link.rate(block.predictor(coef)) * block.weights
         owners = np.resize(block.persons, len(expected)) - persons[0]
@@ -266,7 +312,10 @@ def _null(task: _Task, plan: Plan, _: None) -> tuple[float, float, float, int]:
     offset, weights = plan.predictor.offset_at_starts(records), records.weights
     events = weights * records.event
     exposure = (weights * records.duration) @ np.exp(offset)
-    return events.sum(), float(events @ offset), float(exposure), int(np.count_nonzero(offset))
+    at_events = events @ offset
+    if isinstance(records, PopulationRecords):  # With a background there is no closed form.
+        at_events += weights @ records.known_llf if records.background is None else np.nan
+    return events.sum(), float(at_events), float(exposure), int(np.count_nonzero(offset))
 
 
 def _audit(task: _Task, plan: Plan, accuracy: Accuracy, panels: int) -> tuple[float, float]:

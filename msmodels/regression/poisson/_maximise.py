@@ -18,9 +18,11 @@ from msmodels.regression.base._options import MAXITER, Newton
 from msmodels.regression.base._sample import GOLDEN, WeightedRecords, spread
 from msmodels.regression.poisson._anchored import Anchored, Evaluate
 from msmodels.regression.poisson._cells import Cells
+from msmodels.regression.poisson._excess import NO_EXCESS, climbing_information
 from msmodels.regression.poisson._fitted import Link
 from msmodels.regression.poisson._likelihood import Chunk, Plan, PoissonLikelihood
 from msmodels.regression.poisson._penalty import Penalty, balanced, penalties, reml, square_root
+from msmodels.regression.poisson._population import PopulationRecords
 from msmodels.regression.poisson._predictor import Predictor, better_conditioned
 from msmodels.regression.poisson._quadrature import Accuracy
 
@@ -74,6 +76,8 @@ def search_for(
 ) -> "Search":
     """``pilot`` is a weighted sample of so many ``records``; ``unit``, an event's mean weight."""
     method = Search if link.multiplicative else _AdditiveSearch
+    if isinstance(pilot, PopulationRecords) and pilot.background is not None:
+        method = _ExcessSearch
     with one_blas_thread():
         return method(predictor, link, pilot, unit, records >= MANY)
 
@@ -156,9 +160,7 @@ class Search:
         log_weights, sparse = np.zeros(len(self.penalties)), self.predictor.design.is_sparse
         if sparse.any() and self.pilot.event.sum() < _EVENTS_EACH * len(sparse):
             root = np.sqrt(self.unit) * square_root(self.penalties, log_weights, len(sparse))
-            rest = partial(
-                _among, partial(_penalised, likelihood.evaluate, root), ~sparse, self.start
-            )
+            rest = partial(_among, self._objective(likelihood, root), ~sparse, self.start)
             solution, params = (
                 maximise(rest, self.start[~sparse], unit=self.unit),
                 self.start.copy(),
@@ -263,10 +265,14 @@ class Search:
 
         solution = anchored.maximise(penalised, start, self.unit) if anchored else None
         solution = solution or self._from(start).maximise(
-            penalised(likelihood.evaluate), start, self.unit
+            self._objective(likelihood, root), start, self.unit
         )
         llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
         return _Estimate(replace(solution, llf=llf), root.T @ root, log_weights)
+
+    def _objective(self, likelihood: PoissonLikelihood, root: Floats) -> Evaluate:
+        """What Newton's method climbs."""
+        return partial(_penalised, likelihood.evaluate, root)
 
     def _from(self, start: Floats) -> Newton:
         """The user's start serves only until there is an estimate to go on from."""
@@ -304,6 +310,39 @@ class Search:
         return Maximum(
             converted, clustered, edf, error, best.at_zero, likelihood.null(), likelihood.plan
         )
+
+
+class _ExcessSearch(Search):
+    """The search for a log-linear excess over a background, whose likelihood is not concave."""
+
+    #: Whether the latest information was the observed one.
+    _observed = True
+
+    def _objective(self, likelihood: PoissonLikelihood, root: Floats) -> Evaluate:
+        rows = self.predictor.basis.T @ self.rows[:-1]
+        sizes = rows**2 @ self._information_weights()
+
+        def evaluate(params: Floats) -> Evaluation:
+            llf, score, complete, missing = likelihood.in_parts(params)
+            llf, score, complete = _penalised(lambda _: (llf, score, complete), root, params)
+            matters = params @ rows + self.rows[-1] > np.log(NO_EXCESS * self.rate)
+            information, self._observed = climbing_information(
+                complete, missing, score, rows[:, matters], sizes
+            )
+            return llf, score, information
+
+        return evaluate
+
+    def _maximise(
+        self,
+        likelihood: PoissonLikelihood,
+        start: Floats,
+        log_weights: Floats,
+        anchored: Anchored | None = None,
+    ) -> _Estimate:
+        found = super()._maximise(likelihood, start, log_weights)
+        converged = found.solution.converged and self._observed
+        return replace(found, solution=replace(found.solution, converged=converged))
 
 
 class _AdditiveSearch(Search):

@@ -36,10 +36,13 @@ from msmodels.regression.base._model import (
 from msmodels.regression.base._offset import offset_formulas, read_offset
 from msmodels.regression.base._options import MAXITER, Groups, require_clusters
 from msmodels.regression.base._sample import Sample, WeightedRecords, select
+from msmodels.regression.poisson._excess import excess_events, warn_of_no_excess
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
 from msmodels.regression.poisson._likelihood import Chunk, Plan, PoissonLikelihood
 from msmodels.regression.poisson._maximise import Search, search_for
 from msmodels.regression.poisson._penalty import penalties
+from msmodels.regression.poisson._population import Population, PopulationFit
+from msmodels.regression.poisson._population_results import PopulationResults
 from msmodels.regression.poisson._predictor import Predictor
 from msmodels.regression.poisson._results import PoissonResults
 from msmodels.regression.poisson._split_check import SplitCheck
@@ -62,6 +65,8 @@ def poisson(
     offset: Any = None,
     exact: bool | None = None,
     missing: str = "raise",
+    *,
+    background: Any = None,
 ) -> "PoissonModel":
     """A model for transition rates that depend on any timescales and covariates.
 
@@ -80,14 +85,18 @@ def poisson(
         Whether the terms multiply the rate or add to it.
     weights : str or array_like, optional
         Sampling weights. They bring errors clustered by person.
-    offset : str, float or array_like, optional
+    offset : str, float, array_like, RateTable or DataFrame, optional
         A known part of the log rate (with the identity link, of the rate): a column, an
-        expression or values. Time at risk is accounted for already.
+        expression or values. Time at risk is accounted for already. Or a population's rates, as
+        in `smr`: the rate is then theirs times ``exp(terms)``, which is the SMR.
     exact : bool, optional
         Whether terms follow the timescales along each record, or keep their values at its
         start. By default they keep them only if ``lex`` has been split.
     missing : {"raise", "drop"}
         What to do about records with a missing value in a column that the model uses.
+    background : RateTable or DataFrame, optional
+        A population's rates, as in `smr`. The rate is then theirs plus ``exp(terms)``, which is
+        the excess. A table follows the timescales within split records too.
 
     Returns
     -------
@@ -111,6 +120,9 @@ def poisson(
     if not isinstance(exact, bool | np.bool_ | None):
         raise MsmodelsError(f"exact must be True, False or None, not {exact!r}.")
     exact = not lex.breaks if exact is None else bool(exact)
+    population = Population.read(lex, offset, background, link)
+    table, offset = (offset, None) if population and background is None else (background, offset)
+    columns += population.columns if population else []
     formulas = [formula, *offset_formulas(offset, lex)]
     columns += [
         name for one in formulas[1:] for name in formula_columns(one, lex._prototypes.data.columns)
@@ -124,11 +136,14 @@ def poisson(
             from_state,
             to_state,
             columns=columns,
-            optional=optional_columns(lex, *formulas),
+            optional=optional_columns(lex, *formulas)
+            - set(population.columns if population else ()),
             weights=weights,
             offset=None if isinstance(offset, str) else offset,
             missing=missing,
         )
+    if population:
+        population.check(sample, table)
     design = build_design(formula, sample, env, exact=exact)
     if not design.names:
         raise MsmodelsError(f"The formula {formula!r} has nothing to estimate. Use '1'.")
@@ -136,7 +151,7 @@ def poisson(
     sample, known, label = read_offset(offset, sample, env, exact, "ms.poisson")
     for message in about_columns:
         warn(message)
-    return PoissonModel(formula, sample, design, LINKS[link], exact, known, label)
+    return PoissonModel(formula, sample, design, LINKS[link], exact, known, label, population)
 
 
 class PoissonModel(HazardModel):
@@ -160,10 +175,12 @@ class PoissonModel(HazardModel):
         exact: bool,
         offset: Offset | None,
         offset_label: str,
+        population: Population | None = None,
     ) -> None:
         super().__init__(formula, sample, design)
         self._link, self._exact = link, exact
         self._offset, self._offset_label = offset, offset_label
+        self._population = population
         #: That of the latest fit, so that `loglike` integrates as the fit did.
         self._plan: Plan | None = None
 
@@ -244,8 +261,13 @@ class PoissonModel(HazardModel):
             if found.null_llf is not None:
                 gain = found.solution.llf - found.null_llf
                 extra["null_deviance"] = extra["deviance"] + 2 * gain
+        population = self._population
+        if population and population.additive and solution.unbounded.any():
+            warn_of_no_excess(solution, self._sample, self._design, self._exact)
+            solution = replace(solution, unbounded=np.zeros_like(solution.unbounded))  # said once
+        kind: Callable[..., PoissonFit] = PoissonFit
         fitted = self._conclude(
-            PoissonFit,
+            partial(PopulationFit, population=population) if population else kind,
             solution,
             options,
             partial(self._check, records, solution.params),
@@ -257,7 +279,7 @@ class PoissonModel(HazardModel):
             link=self._link,
             offset=self._offset,
         )
-        return PoissonResults(fitted, self)
+        return (PopulationResults if population else PoissonResults)(fitted, self)
 
     def _objective(self) -> Callable[[Floats], Evaluation]:
         records = self._records()
@@ -288,7 +310,7 @@ class PoissonModel(HazardModel):
         """The likelihood with runs for persons, and what turns ``params`` into its coefficients."""
         plan = self._search(self._records()).plan_at(params, self._plan)
         chunks = replace(self._reader()(sample), person=runs).chunks(_LARGEST_CHUNK)
-        return PoissonLikelihood(plan, chunks), plan.predictor.inverse
+        return PoissonLikelihood(plan, self._with_population(chunks)), plan.predictor.inverse
 
     def _group_scores(self, params: Floats, groups: Groups) -> Floats | csr_array:
         """A row for each cluster. One may span partitions."""
@@ -314,15 +336,31 @@ class PoissonModel(HazardModel):
         varies, sample = bool(predictor.varying), self._sample
         size = max(_PILOT[varies], len(records) // 100, min(len(records) // 30, _LARGE_PILOT))
         pilot = records.thinned(size, size if varies else 2 * size)
-        return search_for(predictor, self._link, pilot, sample.unit, sample.totals().records)
+        count = sample.totals().records
+        if self._population:
+            whole = len(pilot)
+            pilot = self._population.attach(pilot, tuple(sample.layout.timescales), varies)
+            count = count * len(pilot) // whole
+        return search_for(predictor, self._link, pilot, sample.unit, count)
 
     def _chunks(self, records: WeightedRecords) -> tuple[Sequence[Chunk], Executor | None]:
         """All the records, and where they are worked on by default."""
         if isinstance(self._sample, Subsample):
             partitions = self._sample.partitions.then(self._reader())
-            return partitions.parts, partitions.executor
+            return self._with_population(partitions.parts), partitions.executor
         least = _CHUNK[bool(self._predictor(exact=self._exact).varying)]
-        return records.chunks(min(max(least, len(records) // _CHUNKS + 1), _LARGEST_CHUNK)), None
+        chunks = records.chunks(min(max(least, len(records) // _CHUNKS + 1), _LARGEST_CHUNK))
+        return self._with_population(chunks), None
+
+    def _with_population(self, chunks: Sequence[Chunk]) -> Sequence[Chunk]:
+        """The chunks with the part of any table of rates. Those that it cuts are cut when read."""
+        if (population := self._population) is None:
+            return chunks
+        moving = bool(self._predictor(exact=self._exact).varying)
+        timescales = tuple(self._sample.layout.timescales)
+        loads = (partial(population.attach, chunk, timescales, moving) for chunk in chunks)
+        later = population.cuts(moving) or not self._sample.in_memory
+        return [load if later else load() for load in loads]
 
     def _records(self) -> WeightedRecords:
         records = self._reader()(self._sample)
@@ -333,6 +371,7 @@ class PoissonModel(HazardModel):
     def _reader(self) -> partial[WeightedRecords]:
         offset = self._offset or Offset()
         columns = self._design.columns | offset.columns
+        columns |= set(self._population.columns if self._population else ())
         return partial(Sample.arrays, columns=columns, with_offset=not offset.design)
 
     def _predictor(self, exact: bool) -> Predictor:
@@ -346,6 +385,10 @@ class PoissonModel(HazardModel):
         predictor = self._predictor(exact=True)
         if self._exact or not predictor.varying:
             return TransitionCheck()
+        if population := self._population:
+            records = population.attach(records, predictor.timescales, moving=False)
+            if population.additive:
+                records = excess_events(records, self._predictor(exact=False), params)
         both = SplitCheck(self._predictor(exact=False), predictor, self._link, params)
         warning = both.warning(records, self.endog_names)
         return TransitionCheck(warning=warning)
