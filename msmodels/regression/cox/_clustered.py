@@ -22,6 +22,7 @@ from msmodels.transitions.forms._cox import CoxBaseline
 #: The number of blocks lies between these, and keeps jumps times blocks near `_CELLS`.
 _FEWEST_BLOCKS, _MOST_BLOCKS, _CELLS = 16, 64, 4_000_000
 _RIDGE = 1e-10
+_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -125,10 +126,17 @@ def clustered(
     whitener = _whitener(robust)
     # The columns of scores @ to_basis are orthonormal, and span the coefficients' influences.
     to_basis = cov @ whitener
-    explained = influence.cross(scores) @ to_basis
-    rest = influence.cumulative_variance(spans)
+    moves, rest = influence.cross(scores), influence.cumulative_variance(spans)
     for span in spans:
-        rest[span] -= np.square(np.cumsum(explained[span], axis=0)).sum(axis=1)
+        passed = np.zeros(whitener.shape[1])
+        # In place and by parts, for with many columns each copy is large.
+        for begin in range(span.start, span.stop, _ROWS):
+            part = slice(begin, min(begin + _ROWS, span.stop))
+            explained = moves[part] @ to_basis
+            moves[part] = explained @ whitener.T
+            explained[0] += passed
+            passed = np.cumsum(explained, axis=0, out=explained)[-1]
+            rest[part] -= np.einsum("ij,ij->i", explained, explained)
     rest = rest.clip(0)
 
     blocks = _blocks(spans)
@@ -153,8 +161,9 @@ def clustered(
     for curve, span, own, alone in zip(baselines, spans, blocks, lone, strict=True):
         if own:
             loadings[span] = _stretched(loadings[span], rest[span] - np.cumsum(variance[span]))
-        moves = np.hstack([explained[span] @ whitener.T, loadings[span]]) / curve.jumps[:, None]
-        slopes = np.pad(curve.slopes, ((0, 0), (0, len(every)))) - moves
+        slopes = np.hstack([moves[span], loadings[span]])
+        slopes /= -curve.jumps[:, None]
+        slopes[:, : len(cov)] += curve.slopes
         # The jackknife of one cluster is 0, which is no estimate.
         independent = curve.variance if alone else variance[span]
         curves.append(replace(curve, variance=independent, slopes=slopes))

@@ -78,7 +78,6 @@ class PartialLikelihood:
         self._tied_weights = self._tied_mean(self._event_weights)
         self._at_events = self.matrix[self.events]
         self._latest: dict[bytes, Sums] = {}
-        self._latest_scores: dict[bytes, Floats] = {}
 
     def evaluate(self, params: Floats) -> Evaluation:
         sums = self._sums(params)
@@ -86,13 +85,6 @@ class PartialLikelihood:
             sums.total
         )
         return float(llf), *self._derivatives(sums, np.ones(len(self.events)))
-
-    def cluster_scores(self, params: Floats) -> Floats:
-        if (key := params.tobytes()) not in self._latest_scores:
-            scores = self.scores(params)
-            summed = scores if self.clusters is None else sum_by_cluster(scores, self.clusters)
-            self._latest_scores = {key: summed}
-        return self._latest_scores[key]
 
     def expected(self, params: Floats) -> Floats:
         """Each record's weight times its expected events."""
@@ -161,7 +153,7 @@ class PartialLikelihood:
             self.events,
             self._event_weights * self._tied_mean(1 / sums.total) + spared,
         )
-        scores = self.cluster_scores(params)
+        scores = sum_by_cluster(self.scores(params), clusters)
         robust = sandwich(cov, scores.T @ scores)
         return clustered(self.baselines(params, labels), influence, scores, cov, robust), robust
 

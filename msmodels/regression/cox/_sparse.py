@@ -11,6 +11,8 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 
 from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._risk_sets import RiskSets
+from msmodels.regression.cox._clustered import JumpInfluence
 from msmodels.regression.cox._likelihood import PartialLikelihood, Sums
 
 # Event times by columns that stay in the processor's cache together.
@@ -44,13 +46,40 @@ class SparsePartialLikelihood(PartialLikelihood):
         return self._merged(super().schoenfeld(params), rows)
 
     def scores(self, params: Floats, emphasis: Floats | None = None) -> Floats:
-        sums = self._sums(params)
-        scores = self._merged(super().scores(params, emphasis), np.zeros(self._sparse.shape))
-        places, columns = np.flatnonzero(self._is_sparse), self._sparse.tocsc()
-        for chunk, mean in self._means(sums):
-            rows = columns[:, chunk].toarray(order="C")
-            scores[:, places[chunk]] = self._scores(sums, rows, mean, emphasis)
-        return scores
+        sums, dense = self._sums(params), super().scores(params, emphasis)
+        scores = np.empty((len(self.centre), len(dense)))
+        scores[~self._is_sparse] = dense.T
+        factor = 1.0 if emphasis is None else emphasis[self.place]
+        step, weights = factor * sums.step, factor * self._event_weights
+        residual = -sums.risk * self._while_at_risk(step)
+        residual[self.events] += weights
+        own = _scaled(self._sparse, residual).tocsc()
+        # An event's mean is the risk set's total, less a share of the tied events', over its size.
+        plain, once, twice = self._by_share(step / sums.total)
+        mean, tied_mean = (
+            part[self.place] for part in self._by_share(1 / sums.total)[:2] / self._counts
+        )
+        risk, tied = sums.risk[self.events], self._tied(sums)
+        at, shape = (self.events, self.place), (len(dense), self.sets.size)
+        of_totals = csr_array((-risk * once[self.place] - weights * mean, at), shape)
+        of_tied = csr_array((risk * twice[self.place] + weights * tied_mean, at), shape)
+        own, spared = (own + of_tied @ tied).tocsc(), _scaled(tied, once).tocsc()
+        edges, places = _edges(self.sets, sums.risk).T.tocsr(), np.flatnonzero(self._is_sparse)
+        for chunk, totals in self._risk_set_totals(self._changes(sums)):
+            passed = np.cumsum(
+                totals * plain[:, None] - spared[:, chunk].toarray(order="C"), axis=0
+            )
+            part = edges @ passed
+            part += of_totals @ totals
+            scores[places[chunk]] = own[:, chunk].T.toarray() + part.T
+        return scores.T
+
+    def _influence(self, params: Floats, *fields: Any) -> JumpInfluence:
+        return _WideInfluence(*fields)
+
+    def _by_share(self, per_event: Floats) -> Floats:
+        """Its sums at each time, times the powers 0, 1 and 2 of Efron's shares."""
+        return np.array([self._by_time(per_event * self._efron_shares**k) for k in range(3)])
 
     def _means(self, sums: Sums) -> Iterator[tuple[slice, Floats]]:
         """Each event's mean of the sparse columns over its risk set, a few columns at a time."""
@@ -76,9 +105,7 @@ class SparsePartialLikelihood(PartialLikelihood):
 
     def _mean_squares(self, sums: Sums, step: Floats) -> Floats:
         """The cross-product of the risk sets' mean rows, weighted by ``step * total``."""
-        plain, once, twice = (
-            self._by_time(step / sums.total * self._efron_shares**power) for power in range(3)
-        )
+        plain, once, twice = self._by_share(step / sums.total)
         changes, tied = self._changes(sums), self._tied(sums)
         product = (tied.T @ _scaled(tied, twice)).toarray()
         spared = _scaled(tied, 2 * once)
@@ -104,11 +131,7 @@ class SparsePartialLikelihood(PartialLikelihood):
 
     def _changes(self, sums: Sums) -> csc_array:
         """By how much each risk set's total of risk times row exceeds that of the next."""
-        first, stop = self.sets.first, self.sets.stop
-        leave, enter = (np.flatnonzero((stop > first) & (edge > 0)) for edge in (stop, first))
-        at = np.r_[stop[leave], first[enter]] - 1, np.r_[leave, enter]
-        risk = np.r_[sums.risk[leave], -sums.risk[enter]]
-        return (csr_array((risk, at), (self.sets.size, len(first))) @ self._sparse).tocsc()
+        return (_edges(self.sets, sums.risk) @ self._sparse).tocsc()
 
     def _tied(self, sums: Sums) -> csr_array:
         """At each event time, the total of risk times row among its events."""
@@ -129,6 +152,30 @@ class SparsePartialLikelihood(PartialLikelihood):
         merged = np.empty((*dense.shape[:-1], len(self._is_sparse)))
         merged[..., ~self._is_sparse], merged[..., self._is_sparse] = dense, sparse
         return merged
+
+
+class _WideInfluence(JumpInfluence):
+    """For many columns of values, with running sums in place of `RiskSets.sums`."""
+
+    def cross(self, values: Floats) -> Floats:
+        records, size = np.arange(len(self.clusters)), self.sets.size
+        member = csr_array((np.ones(len(records)), (records, self.clusters)))
+        at = self.sets.stop[self.events] - 1, self.events
+        own = csr_array((self.own, at), (size, len(records))) @ member
+        edges, total = _edges(self.sets, self.risk) @ member, np.empty((size, values.shape[1]))
+        for begin in range(0, values.shape[1], width := max(8, _CELLS // size)):
+            part = np.ascontiguousarray(values[:, begin : begin + width])
+            sums = np.cumsum((edges @ part)[::-1], axis=0)[::-1]
+            total[:, begin : begin + width] = own @ part - self.share[:, None] * sums
+        return total
+
+
+def _edges(sets: RiskSets, risk: Floats) -> csr_array:
+    """Times by records: ``risk`` at the last time at risk, and minus that before the first."""
+    first, stop = sets.first, sets.stop
+    leave, enter = (np.flatnonzero((stop > first) & (edge > 0)) for edge in (stop, first))
+    at = np.r_[stop[leave], first[enter]] - 1, np.r_[leave, enter]
+    return csr_array((np.r_[risk[leave], -risk[enter]], at), (sets.size, len(first)))
 
 
 def _scaled(rows: csr_array, factors: Floats) -> csr_array:

@@ -34,6 +34,8 @@ def test_it_equals_the_fit_of_indicator_columns(ties, options):
     assert_allclose(sparse.cov_params(), dense.cov_params(), atol=1e-10)
     curves = [fit.cumulative_hazard(data[:5], [3, 10]) for fit in (sparse, dense)]
     assert_allclose(*curves, rtol=1e-7)
+    for kind in ("dfbeta", "schoenfeld"):
+        assert_allclose(sparse.residuals(kind), dense.residuals(kind), atol=1e-9)
     tests = [ms.proportionality_test(fit).loc[["x", "GLOBAL"]] for fit in (sparse, dense)]
     assert_allclose(*tests, rtol=1e-6)
 
