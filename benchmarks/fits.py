@@ -6,10 +6,12 @@ their records ready made. They are slow, so they run once, and on one copy of th
 
 import importlib.util
 import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,7 @@ from benchmarks._common import (
     main,
     r_seconds,
     register,
+    rscript,
     three_fits,
     timed,
 )
@@ -128,6 +131,46 @@ def beside_peers(copies: int) -> Iterator[Row]:
         yield cox("lifelines CoxTimeVaryingFitter", seconds)
 
 
+#: Our terms, coxph's, and the body of its ``tt`` function.
+MOVING = {
+    "age x log time": ("age + age:np.log(t)", "age + tt(age)", "x * log(t)"),
+    "spline in current age": (
+        "Ns(Age, knots=[40, 65, 90])",
+        "tt(age)",
+        "Epi::Ns(x + t, knots = c(40, 65, 90))",
+    ),
+}
+WITH_TT = """
+library(survival); invisible(Epi::Ns); d <- read.csv("{file}")
+took <- system.time(f <- coxph(Surv(years, dead) ~ sex + {terms}, d, tt = function(x, t, ...) {tt}))
+cat(jsonlite::toJSON(list(seconds = took[["elapsed"]], coef = unname(coef(f))), digits = NA))
+"""
+
+
+def beside_tt(persons: int = 3000) -> Iterator[Row]:
+    """Cox terms at each event time, having checked that R finds the same coefficients."""
+    table = register()[:persons].eval("age = dodm - dobth\nyears = dox - dodm")
+    table = table.assign(dead=1 * table.dodth.notna()).query("years > 0")
+    ends = np.where(table.dead, "Dead", "DM")
+    lex = ms.Lexis(table, {"t": 0, "Age": "age"}, {"t": "years"}, entry_state="DM", exit_state=ends)
+
+    def fit(ours: str) -> Any:
+        return ms.cox(f"sex + {ours}", lex, "t", exact=True).fit()
+
+    for name, (ours, terms, tt) in MOVING.items():
+        with tempfile.TemporaryDirectory() as folder:
+            table.to_csv(file := Path(folder, "register.csv"))
+            Path(folder, "tt.R").write_text(
+                WITH_TT.format(file=file.as_posix(), terms=terms, tt=tt)
+            )
+            r = rscript(str(Path(folder, "tt.R")))
+        if r:
+            np.testing.assert_allclose(fit(ours).params, r["coef"], rtol=1e-5)
+        task = f"Cox fit, {name} at each event time, {persons:,} persons"
+        [r_time] = r.get("seconds", [None])
+        yield Row(task, timed(partial(fit, ours)), "survival coxph with tt()", r_time, aim=5)
+
+
 def exact_at_scale(copies: int) -> tuple[int, float]:
     lex = follow_up(register(copies))
     three_fits(follow_up(register()))  # so that imports are not timed
@@ -135,7 +178,7 @@ def exact_at_scale(copies: int) -> tuple[int, float]:
 
 
 def run() -> list[Row]:
-    rows = [*beside_peers(1), *beside_peers(10)]
+    rows = [*beside_peers(1), *beside_peers(10), *beside_tt()]
     for copies in (10, 100):
         (persons, seconds), peak = in_new_process(exact_at_scale, copies)
         task = f"Three exact Poisson fits, {persons:,} persons, in a process of their own"

@@ -11,7 +11,7 @@ from msmodels.transitions._parts import Part
 from msmodels.transitions._transition import Place
 from msmodels.transitions.forms._cox import CentredOffset, CoxBaseline, cox_parts
 from msmodels.transitions.forms._linear import term_multipliers
-from msmodels.transitions.forms._strata import Stratifier, columns_read
+from msmodels.transitions.forms._strata import Stratifier, columns_read, stratum_name
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -50,7 +50,20 @@ class CoxFit(Fitted):
         ratios = term_multipliers(terms, estimate, centre, timescales, relative=True)
         if self.offset is not None:
             ratios += (CentredOffset(self.offset, self.mean_offset),)
-        return cox_parts(ratios, self.baselines, self.strata, self.timescale, estimate, place)
+        baselines = self.baselines
+        if self.moving_strata:  # Where one stratum's follow-up ends, a life goes on in the next.
+            earliest, last = min(b.earliest for b in baselines), max(b.last for b in baselines)
+            baselines = tuple(replace(b, earliest=earliest, last=last) for b in baselines)
+        return cox_parts(ratios, baselines, self.strata, self.timescale, estimate, place)
+
+    @property
+    def moving_strata(self) -> list[str]:
+        """The expressions among the strata that change as the clocks run."""
+        return [
+            stratum_name(by)
+            for by in self.strata
+            if not isinstance(by, str) and by.terms[0].dependence.varies(self.layout.timescales)
+        ]
 
     @property
     def mean_offset(self) -> float:

@@ -59,12 +59,11 @@ class CoxResults(CumulativeHazardResults):
             warn(caveat)
         course = Course(fitted, fitted.timescale, frame)
         rows = course.fixed - fitted.centre
-        for by in fitted.strata:
-            if not isinstance(by, str) and by.terms[0].dependence.varies(fitted.layout.timescales):
-                raise MsmodelsError(
-                    f"A person moves between the strata of {stratum_name(by)!r} with time, so has "
-                    "no one baseline. Use the fit in ms.MultiStateModel(...).predict."
-                )
+        if fitted.moving_strata:
+            raise MsmodelsError(
+                f"A person moves between the strata of {fitted.moving_strata[0]!r} with time, so "
+                "has no one baseline. Use the fit in ms.MultiStateModel(...).predict."
+            )
         require_columns(frame, columns_read(fitted.strata))
         if not course.running:
             known = np.broadcast_to(np.exp(self._offset(frame) - fitted.mean_offset), len(frame))
