@@ -8,6 +8,7 @@ from msmodels.plotting._lexis_diagram import lexis_diagram
 from msmodels.plotting._life_table import life_table
 from msmodels.plotting._occupancy import occupancy
 from msmodels.plotting._rates import rates
+from msmodels.plotting._residuals import residuals
 from msmodels.plotting._scores import calibration, scores
 from msmodels.plotting._sequences import sequences
 from msmodels.plotting._survival import survival
@@ -23,6 +24,7 @@ __all__ = [
     "life_table",
     "occupancy",
     "rates",
+    "residuals",
     "scores",
     "sequences",
     "survival",
