@@ -62,3 +62,8 @@ from .transitions._transition import Transition as Transition
 from .transitions._transition import as_transition as as_transition
 
 __version__: str
+from .diagnostics._prevalence import PrevalenceCheck as PrevalenceCheck
+from .diagnostics._prevalence import check_prevalence as check_prevalence
+from .regression.panel._model import PanelModel as PanelModel
+from .regression.panel._model import panel as panel
+from .regression.panel._results import PanelResults as PanelResults

@@ -34,7 +34,7 @@ ORDER = """
     transitions
     transitions.forms
     regression regression.base
-    regression.poisson regression.cox regression.parametric
+    regression.poisson regression.cox regression.parametric regression.panel
     regression.comparison
     adapters
     prediction.setup

@@ -15,7 +15,7 @@ from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.numerics._arrays import Bools, Ints
 from msmodels.numerics._ties import tolerance
 from msmodels.prediction._model import MultiStateModel
-from msmodels.prediction.setup._graph import Exit, one_label
+from msmodels.prediction.setup._graph import Exit, context_columns
 from msmodels.regression.base._fitted import Fitted
 from msmodels.timescales._declarations import read_timescales
 from msmodels.transitions._expected_events import time_constant_product
@@ -85,7 +85,7 @@ def _of_fit(transition: Transition, fitted: Fitted, lex: Lexis) -> list[Hazard]:
     states = dict.fromkeys([*lex.states, *(state for pair in fitted.transitions for state in pair)])
     found: dict[State, Hazard] = {}
     for origin, target in fitted.transitions:
-        context = {"lex_state": one_label(origin, states), "lex_target": one_label(target, states)}
+        context = context_columns(Place(origin, target), states)
         key = (origin, target) if fitted.stacked else origin
         first = found.get(key, Hazard([Exit(origin, target, parts, context)], []))
         found[key] = replace(first, targets=[*first.targets, target])

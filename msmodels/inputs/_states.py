@@ -63,3 +63,34 @@ def state_codes(values: pd.Series, states: Collection[State], kind: str = "state
         if label not in number:
             raise unknown(kind, label, states)
     return np.array([number[label] for label in labels], dtype=np.intp)[codes]
+
+
+def transition_label(origin: State, target: State) -> str:
+    """A level of ``lex_transition``."""
+    return f"{origin}->{target}"
+
+
+def as_pairs(given: Any, what: str = "transitions") -> tuple[tuple[State, State], ...]:
+    """Transitions in the order given: (from, to) pairs, or a mapping from states to their exits."""
+    given = to_pandas(given)
+    if isinstance(given, Mapping):
+        exits = {a: list(b) if isinstance(b, Mapping) else listed(b) for a, b in given.items()}
+        given = [(origin, target) for origin, targets in exits.items() for target in targets]
+    elif isinstance(given, pd.DataFrame):
+        named = {"from_state", "to_state"} <= set(given.columns)
+        table = given[["from_state", "to_state"]] if named else given
+        given = table.itertuples(index=False, name=None)
+    items = listed(given)
+    ordered = (list, tuple, np.ndarray)
+    if not items or not all(isinstance(item, ordered) and len(item) == 2 for item in items):
+        raise MsmodelsError(
+            f"{what} must be a list of (from, to) pairs, such as [('Well', 'Ill'), ('Ill', "
+            f"'Dead')], not [{some(items)}]."
+        )
+    pairs = tuple((as_state(item[0]), as_state(item[1])) for item in items)  # type: ignore[index]
+    labels = pd.Index([transition_label(*pair) for pair in pairs])
+    if labels.has_duplicates:
+        raise MsmodelsError(
+            f"{what} has {some(labels[labels.duplicated()])} more than once. Name each once."
+        )
+    return pairs

@@ -154,9 +154,8 @@ def _predict(
     for fit, cover in zip(fits, covers, strict=True):
         part = _evaluate(fit, rows, cover, reference, per, ci)
         if np.sum(covers, axis=0).max() > 1:
-            origins, targets = (
-                list(dict.fromkeys(s)) for s in zip(*fit._fitted.transitions, strict=True)
-            )
+            pairs = fit._fitted.transitions or (("", fit._fitted.outcome),)
+            origins, targets = (list(dict.fromkeys(s)) for s in zip(*pairs, strict=True))
             part["from_state"] = part["lex_state"] if "lex_state" in part else _one(origins)
             part["to_state"] = _one(targets)
         parts.append(part)
@@ -169,7 +168,7 @@ def _one(states: list[Hashable]) -> Hashable:
 
 def _covered(fit: HazardResults, rows: pd.DataFrame) -> Bools:
     origins = [origin for origin, _ in fit._fitted.transitions]
-    if "lex_state" not in rows:
+    if "lex_state" not in rows or not origins:
         return np.ones(len(rows), dtype=bool)
     return rows["lex_state"].isin(origins).to_numpy()
 

@@ -175,12 +175,17 @@ class Candidate:
         return Risks(by_state, lives if risk.method == "simulate" else np.inf)
 
 
+def _knows_its_place(fit: Any) -> bool:
+    fitted = getattr(fit, "_fitted", None)
+    return isinstance(fitted, Fitted) and bool(fitted.transitions)
+
+
 def _nested(given: Any, moves: list[Move]) -> Mapping[State, Mapping[State, Any]] | list[Any]:
     """Our fits as a list, since one that pools destinations has a likelihood but no model."""
     if isinstance(getattr(given, "transitions", given), Mapping):
         return getattr(given, "transitions", given)
     fits = list(given) if isinstance(given, list | tuple) else [given]
-    others = [fit for fit in fits if not isinstance(getattr(fit, "_fitted", None), Fitted)]
+    others = [fit for fit in fits if not _knows_its_place(fit)]
     if not fits:
         raise MsmodelsError("The list of fits is empty.")
     if others:

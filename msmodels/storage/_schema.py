@@ -254,4 +254,5 @@ TOP_KINDS = (
     "population results",
     "cox results",
     "parametric results",
+    "panel results",
 )

@@ -1,4 +1,4 @@
-"""How Poisson, Cox and parametric fits are written to a model file, and read back."""
+"""How Poisson, Cox, parametric and panel fits are written to a model file, and read back."""
 
 from collections.abc import Collection, Hashable
 from functools import partial
@@ -13,6 +13,8 @@ from msmodels.lexis.records._layout import Layout
 from msmodels.regression.base._fitted import Fitted, Lazy, Statistics, TransitionCheck
 from msmodels.regression.cox._fitted import CoxFit
 from msmodels.regression.cox._results import CoxResults
+from msmodels.regression.panel._fitted import PanelFit
+from msmodels.regression.panel._results import PanelResults
 from msmodels.regression.parametric._fitted import ParametricFit
 from msmodels.regression.parametric._results import ParametricResults
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
@@ -27,7 +29,8 @@ _SHARED = """
     formula design params cov aliased layout transitions stacked statistics key offset exact
     centre ranges zero_at_entry entered
 """
-#: One record, "fit", holds every family. Each has some of these fields, and the rest are as here.
+#: One record, "fit", holds the first three families, and "panel fit" adds a field to it. Each
+#: has some of these fields, and the rest are as here.
 _UNUSED = {
     "link": "log",
     "timescale": None,
@@ -41,6 +44,7 @@ _FAMILIES: dict[str, tuple[type[Fitted], tuple[str, ...]]] = {
     "poisson": (PoissonFit, ("link",)),
     "cox": (CoxFit, ("timescale", "strata", "baselines", "auxiliary")),
     "parametric": (ParametricFit, ("timescale", "family", "ancillary")),
+    "panel": (PanelFit, ("spans",)),
 }
 
 
@@ -109,6 +113,10 @@ def _layout(*, durations: list[str], **fields: Any) -> Layout:
     return Layout(durations=frozenset(durations), **fields)
 
 
+def _record(model: str) -> str:
+    return "panel fit" if model == "panel" else "fit"
+
+
 def _results(name: str, cls: type) -> Kind:
     return Kind(name, cls, lambda results: {"fit": results._fitted}, lambda fit: cls(fit))
 
@@ -117,8 +125,15 @@ KINDS = [
     _results("poisson results", PoissonResults),
     _results("cox results", CoxResults),
     _results("parametric results", ParametricResults),
+    _results("panel results", PanelResults),
     *(
-        Kind("fit", cls, partial(_fit_fields, model), _fit, {"undetermined": "not_estimable"})
+        Kind(
+            _record(model),
+            cls,
+            partial(_fit_fields, model),
+            _fit,
+            {"undetermined": "not_estimable"},
+        )
         for model, (cls, _) in _FAMILIES.items()
     ),
     _results("population results", PopulationResults),

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._states import State
+from msmodels.inputs._states import State, transition_label
 from msmodels.inputs._table import as_table
 from msmodels.inputs._times import with_dates_as_years
 from msmodels.numerics._arrays import Floats
@@ -37,6 +37,14 @@ class Place:
     target: State = None
     #: All the model's timescales, apart from time since the start.
     clocks: Timescales = field(default_factory=dict)
+
+    @property
+    def context(self) -> dict[str, State]:
+        """The columns that the move itself fixes."""
+        if self.origin is None:
+            return {}
+        label = transition_label(self.origin, self.target)
+        return {"lex_state": self.origin, "lex_target": self.target, "lex_transition": label}
 
 
 class Transition(ABC):
@@ -93,8 +101,8 @@ class Transition(ABC):
         Parameters
         ----------
         frame : DataFrame
-            In a model it has ``lex_state``, ``lex_target`` and ``lex_time`` (the time since the
-            start) too. A row's rate must depend on that row alone.
+            In a model it has ``lex_state``, ``lex_target``, ``lex_transition`` and ``lex_time``
+            (the time since the start) too. A row's rate must depend on that row alone.
 
         Returns
         -------

@@ -147,6 +147,26 @@ def combined():
     return ms.combine({"health": health, "programme": programme}, stop={"health": "D"})
 
 
+def panel():
+    visits = {"id": np.repeat(range(4), 2), "t": [0, 2, 0, 3, 0, 1, 0, 3], "s": list("HDHHHDHE")}
+    return ms.panel("1", visits, "id", "t", "s", [("H", "D"), ("H", "E")], exact=["D", "E"]).fit()
+
+
+def later_fits():
+    cells = {"time": [0.5, 1.5], "d": [10, 40], "t": [100, 200]}
+    exits = {
+        "grouped": ms.poisson("time", cells, events="d", exposure="t", timescales="time").fit(),
+        "joint": ms.poisson(
+            "lex_transition",
+            records(GROUPS, np.array(["joint", "", "other", "joint"])),
+            transitions=[("H", "other"), ("H", "joint")],
+        ).fit(),
+        "E": panel().transitions["H"]["E"],
+        "ratio": ms.hazards.Constant(0.1) * ms.hazards.Ratio(2, 1, 4),
+    }
+    return ms.MultiStateModel({"H": exits})
+
+
 def _against(role):
     """1 event in 5 years in group a, and 2 in 4 in group b."""
     lex = ms.Lexis(GROUPS, {"time": 0}, {"time": "t"}, None, "H", np.where(GROUPS.d, "D", "H"))
@@ -162,7 +182,7 @@ def excess():
 
 
 #: The first format that could hold them, if not 1.
-SINCE = {smr: 2, excess: 2}
+SINCE = {smr: 2, excess: 2, panel: 2, later_fits: 2}
 MAKERS = [
     poisson,
     cox,
@@ -175,6 +195,8 @@ MAKERS = [
     combined,
     smr,
     excess,
+    panel,
+    later_fits,
 ]
 
 

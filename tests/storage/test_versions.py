@@ -155,6 +155,22 @@ def test_fits_against_a_population():
     assert_allclose(model.predict({"lex_state": "H", **ROW}, 1).prob["H"], np.exp(-0.3))
 
 
+def test_a_panel_fit():
+    fit = ms.load(FOLDERS[2] / "panel.msm")  # 2 and 1 events at known times, in 9 years
+    assert_allclose(fit.rates()[["estimate", "se"]], [[2 / 9, 2**0.5 / 9], [1 / 9, 1 / 9]])
+    assert "H->E:Intercept" in str(fit.summary())
+
+
+def test_grouped_joint_and_panel_fits_in_a_model():
+    exits = ms.load(FOLDERS[2] / "later_fits.msm").transitions["H"]
+    # The grouped rate is 0.1 at the time 0.5, and doubles each year.
+    expected = {"grouped": 0.1 / 2**0.5 / np.log(2), "joint": 2 / 9, "E": 1 / 9, "ratio": 0.2}
+    for target, hazard in expected.items():
+        alone = ms.MultiStateModel({"H": {target: exits[target]}}, ["time"])
+        survival = alone.predict({"lex_state": "H", "time": 0}, [1]).prob["H"].item()
+        assert survival == pytest.approx(np.exp(-hazard), abs=1e-6), target
+
+
 def records():
     return [r for path in FOLDER.iterdir() for r in unpack(path.read_bytes())[0]["records"]]
 
@@ -182,6 +198,7 @@ def test_no_field_of_a_stored_class_is_forgotten():
     stored = {record["kind"]: set(record) for record in records()}
     otherwise = {
         "fit": {"transition_check", "model_cov"},
+        "panel fit": {"transition_check", "model_cov"},
         "clocks": {"absorbing", "processes", "id_column", "dayfirst"},
         "population fit": {"population", *(f.name for f in dataclasses.fields(PoissonFit))},
         "log spline": {"first"},

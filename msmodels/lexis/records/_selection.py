@@ -4,17 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from msmodels._messages import some
+from msmodels._messages import some, warn
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._states import State, listed, state_code
+from msmodels.inputs._states import State, as_pairs, listed, state_code
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.numerics._arrays import Bools, Ints
 
 
 def choose_transitions(
-    records: FollowUp, from_state: Any, to_state: Any
+    records: FollowUp, from_state: Any, to_state: Any, pairs: Any = None
 ) -> tuple[tuple[State, State], ...]:
-    """The transitions meant: those that occur, and any named for an origin that has none."""
+    """The transitions meant: those that occur, and any named for an origin that has none.
+
+    ``pairs`` names them one by one instead.
+    """
+    if pairs is not None:
+        if from_state is not None or to_state is not None:
+            raise MsmodelsError("Give either transitions=, or from_state and to_state.")
+        return _named(records, pairs)
     origins, destinations = _states(records, from_state), _states(records, to_state)
     stacked = records.stacked
     seen = _pairs(records, "lex_next", records.data["lex_event"].to_numpy(dtype=bool))
@@ -43,6 +50,23 @@ def choose_transitions(
             others = [state for state in destinations if state != origin]
             chosen += [(origin, state) for state in others or destinations]
     return tuple(chosen)
+
+
+def _named(records: FollowUp, given: Any) -> tuple[tuple[State, State], ...]:
+    states = records.states
+    pairs = tuple(
+        (states[state_code(a, states)], states[state_code(b, states)]) for a, b in as_pairs(given)
+    )
+    seen = tuple(_pairs(records, "lex_next", records.data["lex_event"].to_numpy(dtype=bool)))
+    held = f"The records hold: {describe(seen) or 'no transitions'}."
+    followed = _pairs(records, "lex_target" if records.stacked else "lex_state", slice(None))
+    if idle := tuple((a, b) for a, b in pairs if (a, b if records.stacked else a) not in followed):
+        raise MsmodelsError(f"Nobody is at risk of {describe(idle)}. {held}")
+    if (absent := tuple(pair for pair in pairs if pair not in seen)) == pairs:
+        raise MsmodelsError(f"There are no events of {describe(pairs)} to fit. {held}")
+    if absent:
+        warn(f"There are no events of {describe(absent)}, but its time at risk counts. {held}")
+    return pairs
 
 
 def _states(records: FollowUp, given: Any) -> list[State] | None:
@@ -86,6 +110,20 @@ def at_risk_of(
     else:
         at_risk = (modelled.sum(axis=1) > 0)[origin]
     return at_risk, event
+
+
+def stacked_at_risk(
+    records: FollowUp, transitions: tuple[tuple[State, State], ...]
+) -> tuple[Ints, Ints, Bools]:
+    """Each record once for each transition that it is at risk of: its row, that one, the event."""
+    states = records.states
+    origins, targets = np.array([[states.index(state) for state in pair] for pair in transitions]).T
+    at_risk = _codes(records, "lex_state")[:, None] == origins
+    if records.stacked:
+        at_risk &= _codes(records, "lex_target")[:, None] == targets
+    rows, number = np.nonzero(at_risk)
+    event = records.data["lex_event"].to_numpy(dtype=bool)[rows]
+    return rows, number, event & (_codes(records, "lex_next")[rows] == targets[number])
 
 
 def describe(transitions: tuple[tuple[State, State], ...]) -> str:

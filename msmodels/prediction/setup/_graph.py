@@ -208,6 +208,13 @@ def one_label(state: State, states: Collection[State]) -> pd.Categorical:
     return pd.Categorical.from_codes([labels.index(state)], categories=index)
 
 
+def context_columns(place: Place, states: Collection[State]) -> dict[str, pd.Categorical]:
+    return {
+        name: one_label(value, [value] if name == "lex_transition" else states)
+        for name, value in place.context.items()
+    }
+
+
 def build_graph(
     transitions: Mapping[State, Mapping[State, Transition]],
     clocks: Timescales,
@@ -221,15 +228,15 @@ def build_graph(
     exits = []
     for origin in transient:
         for target, transition in transitions[origin].items():
-            parts = tuple(transition._parts(Place(origin, target, clocks)))
-            context = {"lex_state": origin, "lex_target": target}
+            place = Place(origin, target, clocks)
+            parts = tuple(transition._parts(place))
             unsure = any(one.timescales is None for one in transition._operands())
             exits.append(
                 Exit(
                     origin,
                     target,
                     parts,
-                    {name: one_label(state, states) for name, state in context.items()},
+                    context_columns(place, states),
                     frozenset(name for name, at in clocks.items() if target in (at or ())),
                     frozenset(name for name, at in counts.items() if target in at),
                     transition._time_fixed,

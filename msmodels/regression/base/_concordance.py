@@ -22,6 +22,11 @@ _CELLS = 2**18
 
 def concordance(model: HazardModel, fitted: Fitted, timescale: str | None, ci: float) -> pd.Series:
     sample, z = model._sample, normal_quantile(ci)
+    if not sample.has_entries:
+        raise MsmodelsError(
+            "The concordance needs each person's times of events, which grouped counts and panel "
+            "data do not have."
+        )
     if not sample.in_memory:
         raise MsmodelsError(
             "The concordance compares all persons with each other, so it needs the records in "
@@ -29,7 +34,8 @@ def concordance(model: HazardModel, fitted: Fitted, timescale: str | None, ci: f
         )
     strata = model._baseline_codes()
     if strata is None and sample.stacked:
-        strata = pd.factorize(sample.data["lex_target"])[0]
+        by = "lex_transition" if "lex_transition" in sample.data else "lex_target"
+        strata = pd.factorize(sample.data[by])[0]
     weights = np.ones(sample.size) if sample.weights is None else sample.weights / sample.unit
     counts = weights * _pairs(sample, fitted, _clock(sample, fitted, timescale), strata, weights)
     # Each pair is counted at both its ends.

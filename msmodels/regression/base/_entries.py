@@ -9,7 +9,8 @@ from msmodels.regression.base._sample import Sample
 
 def zero_at_entry(sample: Sample) -> dict[tuple[str, State], float]:
     """By timescale and state, the share of stays that are first seen with it at 0."""
-    if sample.totals().records != sample.size:  # A subsample lacks many first records.
+    # A subsample lacks many first records.
+    if not sample.has_entries or sample.totals().records != sample.size:
         return {}
     state, shares = sample.data["lex_state"].array, {}
     for origin in dict.fromkeys(origin for origin, _ in sample.transitions):

@@ -1,6 +1,7 @@
 """Warnings about a fit: aliased or infinite estimates, and covariates that are not fixed."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -8,13 +9,11 @@ import pandas as pd
 
 from msmodels._messages import some, warn
 from msmodels.formula._design import Design
-from msmodels.formula._starts import RecordStarts
 from msmodels.formula._term import Term
-from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats, distinct
 from msmodels.numerics._ties import TIE
 from msmodels.numerics.inference._newton import Solution
-from msmodels.regression.base._sample import Sample
+from msmodels.regression.base._sample import JOINT, Sample
 
 _MOST_LEVELS = 1000
 _RECORDS_TRIED = 200_000
@@ -26,7 +25,7 @@ def warn_about_fit(
     def named(chosen: Bools) -> str:
         return some(compress(names, chosen), 8)
 
-    where = f"In the fit of {describe(sample.transitions)}"
+    where = f"In the fit of {sample.outcome}"
     if solution.aliased.any():
         warn(
             f"{where}, {named(solution.aliased)} is aliased: other terms (or the baseline) "
@@ -92,7 +91,7 @@ def _empty_levels(unbounded: Bools, sample: Sample, design: Design, exact: bool)
 def _bands_without_events(term: Term, sample: Sample, exact: bool) -> Iterator[str]:
     rows = np.flatnonzero(sample.event)
     just_before = 1 - 2 * TIE / np.maximum(sample.duration[rows], 4 * TIE)
-    held = RecordStarts(sample.at(rows, 0.0), tuple(sample.layout.timescales))
+    held = replace(sample.starts, data=sample.at(rows, 0.0))
     events = sample.at(rows, just_before) if exact else held
     for factor in term.factors:
         seen = set(np.unique(factor.codes(events, len(rows)))) if factor.levels else set()
@@ -118,6 +117,8 @@ def time_fixed_warning(
     sample: Sample, columns: Collection[str], in_offset: Collection[str] = ()
 ) -> str | None:
     """A warning of a covariate that varies with time, though a prediction would keep it fixed."""
+    if not (np.diff(sample.persons) == 0).any():
+        return None
     return _follows_transitions(sample, columns) or _follows_timescale(sample, columns, in_offset)
 
 
@@ -126,10 +127,10 @@ def _follows_timescale(
 ) -> str | None:
     data, layout = sample.data.iloc[:_RECORDS_TRIED], sample.layout
     same = np.diff(sample.persons[:_RECORDS_TRIED]) == 0
-    updated = {"lex_state", "lex_target", *layout.timescales, *layout.counts, *layout.processes}
-    where = f"In the fit of {describe(sample.transitions)}"
+    updated = {"lex_state", *JOINT, *layout.timescales, *layout.counts, *layout.processes}
+    where = f"In the fit of {sample.outcome}"
     for name in sorted(set(columns) - updated):
-        if sample.stacked:  # The copies of a record may differ, and are not its future.
+        if "lex_target" in data:  # The copies of a record may differ, and are not its future.
             same = same & (_changes(data["lex_target"]) == 0)
         if not _changes(data[name])[same].any():
             continue
@@ -185,7 +186,7 @@ def _follows_transitions(sample: Sample, columns: Collection[str]) -> str | None
     moved = same & (sample.event[:-1] | (np.diff(state) != 0))
     if not moved.any():
         return None
-    updated = {"lex_state", "lex_target", *layout.timescales, *layout.counts, *layout.processes}
+    updated = {"lex_state", *JOINT, *layout.timescales, *layout.counts, *layout.processes}
     changing = []
     for name in sorted(set(columns) - updated):
         changed = same & (np.diff(pd.factorize(sample.data[name])[0]) != 0)
@@ -194,7 +195,7 @@ def _follows_transitions(sample: Sample, columns: Collection[str]) -> str | None
     if not changing:
         return None
     return (
-        f"In the fit of {describe(sample.transitions)}, {some(changing)} changes when a person "
+        f"In the fit of {sample.outcome}, {some(changing)} changes when a person "
         "makes a transition, but a prediction holds it at its value in the start row. For the "
         "current state use lex_state, and for a number of events a count made by lex.add_counts."
     )

@@ -15,6 +15,7 @@ import numpy as np
 from msmodels.formula._design import Design, Offset
 from msmodels.inputs._states import State
 from msmodels.lexis.records._layout import Layout
+from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.transitions._parts import Part
@@ -66,6 +67,8 @@ class LikelihoodKind(Enum):
     CONTINUOUS = "a continuous-time likelihood (exact Poisson or parametric)"
     SPLIT = "the likelihood of a split Poisson fit"
     PARTIAL = "a Cox partial likelihood"
+    GROUPED = "the likelihood of grouped counts"
+    PANEL = "the likelihood of panel data"
 
 
 class Extra(TypedDict, total=False):
@@ -79,6 +82,11 @@ class Extra(TypedDict, total=False):
     offset: str
     mean_offset: float
     groups: str
+    #: Of grouped counts: the column of events.
+    events: str
+    #: Of a panel fit: the exact states, and the number of persons with no interval.
+    exact: str
+    unused: int
 
 
 @dataclass(frozen=True)
@@ -154,6 +162,11 @@ class Fitted(ABC):
     def estimate(self) -> Estimate:
         """The parameters, as intervals of predictions use them."""
         return Estimate(self.key, self.params, self.cov, self.ranges)
+
+    @property
+    def outcome(self) -> str:
+        """What is modelled. Grouped counts need not belong to a named transition."""
+        return describe(self.transitions) or self.statistics.extra["events"]
 
     @property
     def form(self) -> str:

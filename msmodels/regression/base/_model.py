@@ -1,7 +1,7 @@
 """The steps that every family takes: check the formula, build the design, conclude the fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from types import SimpleNamespace
@@ -18,7 +18,6 @@ from msmodels.formula._design import Design
 from msmodels.formula._parse import formula_columns, required_columns
 from msmodels.formula._term import Term
 from msmodels.lexis._lexis import Lexis, check_lexis
-from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import DECREMENT, Evaluation, Solution
 from msmodels.numerics.inference._sandwich import sum_by_cluster
@@ -35,7 +34,7 @@ from msmodels.regression.base._options import (
     read_cov_type,
     require_clusters,
 )
-from msmodels.regression.base._sample import Sample
+from msmodels.regression.base._sample import JOINT, Sample
 
 Fit = TypeVar("Fit", bound=Fitted)
 Results = TypeVar("Results")
@@ -68,13 +67,13 @@ class HazardModel(Labels, ABC):
     def __init__(
         self, formula: str, sample: Sample, design: Design, ancillary: Sequence[str] = ()
     ) -> None:
-        super().__init__(formula, [*design.names, *ancillary], describe(sample.transitions))
+        super().__init__(formula, [*design.names, *ancillary], sample.outcome)
         self._sample, self._design = sample, design
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} of {self.endog_names} ~ {self.formula}: "
-            f"{self._sample.event.sum():,} events; call .fit()>"
+            f"{self._sample.counts.sum():,.0f} events; call .fit()>"
         )
 
     def __getstate__(self) -> dict[str, object]:
@@ -162,13 +161,9 @@ class HazardModel(Labels, ABC):
     def _scores(self, sample: Sample, params: Floats, runs: Ints) -> Floats | csr_array:
         """The part of the score of each of the `Sample.runs`, in one of the `Sample.parts`."""
 
-    @abstractmethod
     def _expected(self, sample: Sample, params: Floats, runs: Ints) -> Floats:
-        """Likewise, the expected number of events."""
-
-    def _events(self, sample: Sample) -> Floats:
-        """Each record's number of events."""
-        return sample.event.astype(float)
+        """Likewise, the expected number of events, for the families whose residuals need it."""
+        raise NotImplementedError
 
     def _options(
         self, cov_type: Any, start: Any, maxiter: Any, tol: Any, groups: Any, cov_kwds: Any
@@ -219,7 +214,7 @@ class HazardModel(Labels, ABC):
         ``check`` and ``fields`` are those that belong to the family of ``cls``.
         """
         sample = self._sample
-        warn_about_fit(solution, sample, self._design, self.exog_names, exact)
+        self._warn(solution, exact)
         cov = solution.cov if robust is None else robust
         grouped: Extra = {"groups": options.groups.name} if options.groups else {}
         if (vanished := np.diag(cov) < 1e-10 * sample.unit * np.diag(solution.cov)).any():
@@ -235,7 +230,7 @@ class HazardModel(Labels, ABC):
             df=int((~solution.aliased).sum()) if df is None else df,
             records=records,
             persons=persons,
-            events=int(sample.event.sum()),
+            events=round(sample.counts.sum()),
             exposure=exposure,
             dropped=sample.dropped,
             cov_type=options.cov_type,
@@ -264,6 +259,9 @@ class HazardModel(Labels, ABC):
         )
         both = partial(_with_time_fixed_warning, check, sample, fitted)
         return replace(fitted, transition_check=Lazy(both))
+
+    def _warn(self, solution: Solution, exact: bool) -> None:
+        warn_about_fit(solution, self._sample, self._design, self.exog_names, exact)
 
     def _baseline_codes(self) -> Ints | None:
         """Each record's baseline hazard, if the likelihood leaves baselines unspecified."""
@@ -299,8 +297,8 @@ class HazardModel(Labels, ABC):
         return np.nan_to_num(matrix, posinf=0, neginf=0).mean(axis=0)
 
 
-class BaselineModel(HazardModel, Generic[Results]):
-    """A model whose baseline hazard runs on one timescale. It is fitted in memory."""
+class InMemoryModel(HazardModel, Generic[Results]):
+    """A model that is fitted in memory."""
 
     def fit(
         self,
@@ -336,7 +334,7 @@ class BaselineModel(HazardModel, Generic[Results]):
 
         Returns
         -------
-        CoxResults or ParametricResults
+        CoxResults, ParametricResults or PanelResults
 
         Examples
         --------
@@ -366,13 +364,18 @@ def meat_of(chunks: Iterable[Floats | csr_array], size: int) -> Floats:
     return sum((scores.T @ scores for scores in chunks), np.zeros((size, size)))
 
 
+def known_columns(lex: Lexis) -> list[str]:
+    """The columns that a formula may name."""
+    return list(dict.fromkeys([*lex._prototypes.data.columns, *JOINT]))
+
+
 def used_columns(formula: str, lex: Lexis, timescales: Sequence[str] = ()) -> list[str]:
     """Check a model's first arguments, and give the columns that they name."""
     check_lexis(lex)
     for timescale in timescales:
         if not (isinstance(timescale, str) and timescale in lex.timescales):
             raise unknown("timescale", timescale, lex.timescales)
-    columns = formula_columns(formula, lex._prototypes.data.columns)
+    columns = formula_columns(formula, known_columns(lex))
     refuse_outcomes(columns)
     return [*columns, *timescales]
 
@@ -382,14 +385,13 @@ def refuse_outcomes(columns: list[str]) -> None:
         raise MsmodelsError(
             f"A rate cannot depend on {some(used)}, which is known only when the record ends. "
             "Time at risk is accounted for already. To let terms move along a record, split it "
-            "or use exact=True; to tell destinations apart, use lex.stack() and "
-            "lex_target."
+            "or use exact=True; to tell destinations apart, use transitions= and "
+            "lex_transition."
         )
 
 
-def optional_columns(lex: Lexis, *formulas: str) -> set[str]:
+def optional_columns(available: Collection[str], *formulas: str) -> set[str]:
     """The columns whose missing values the formulas provide for, as ``np.nan_to_num(x)`` does."""
-    available = lex._prototypes.data.columns
     used = {name for formula in formulas for name in formula_columns(formula, available)}
     return used.difference(*(required_columns(formula, available) for formula in formulas))
 

@@ -1,6 +1,6 @@
 """Read a model's ``offset=``: a column, an expression, a number or an array."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -9,15 +9,14 @@ import numpy as np
 
 from msmodels.errors import MsmodelsError
 from msmodels.formula._design import BARE_FUNCTIONS, Offset, offset_formula
-from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats
 from msmodels.regression.base._model import build_design
 from msmodels.regression.base._sample import Sample
 
 
-def offset_formulas(offset: Any, lex: Lexis) -> list[str]:
+def offset_formulas(offset: Any, available: Collection[str]) -> list[str]:
     """Its formula, if it is a column or an expression. Other values go to `select`."""
-    return [offset_formula(offset, lex._prototypes.data.columns)] if isinstance(offset, str) else []
+    return [offset_formula(offset, available)] if isinstance(offset, str) else []
 
 
 def read_offset(

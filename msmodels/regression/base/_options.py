@@ -56,13 +56,7 @@ class Newton:
             tol=self.tol,
         )
         if self.start is not None:
-            with np.errstate(all="ignore"):
-                first = evaluate(self.start)
-            if not all(np.isfinite(part).all() for part in first):
-                raise MsmodelsError(
-                    "The likelihood is not finite at start_params. Choose values that give "
-                    "positive rates of a plausible size, or leave them out."
-                )
+            first = at_start(evaluate, self.start)
             typical = evaluate(usual)[2] if yardstick is None else yardstick
             found = search(self.start, first=first, yardstick=typical)
             # Far from the maximum the information vanishes too, as at an infinite estimate.
@@ -94,6 +88,17 @@ class FitOptions:
     @property
     def clusters(self) -> Ints | None:
         return None if self.groups is None else self.groups.codes
+
+
+def at_start(evaluate: Callable[[Floats], Evaluation], start: Floats) -> Evaluation:
+    with np.errstate(all="ignore"):
+        first = evaluate(start)
+    if not all(np.isfinite(part).all() for part in first):
+        raise MsmodelsError(
+            "The likelihood is not finite at start_params. Choose values that give positive rates "
+            "of a plausible size, or leave them out."
+        )
+    return first
 
 
 def as_params(values: Any, names: Sequence[str], what: str = "params") -> Floats:

@@ -36,7 +36,7 @@ def _of_sample(
         values = scores @ fitted.model_cov if kind == "dfbeta" else scores
         return pd.DataFrame(values, ids, fitted.names)
     expected = sum_by_cluster(model._expected(sample, fitted.params, runs) / weights, persons)
-    events = sum_by_cluster(model._events(sample), sample.persons)
+    events = sum_by_cluster(sample.counts, sample.persons)
     return pd.Series(_of_events(events, expected, kind), ids, name=kind)
 
 

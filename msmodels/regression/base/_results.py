@@ -23,7 +23,6 @@ from statsmodels.stats.contrast import (
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
-from msmodels.lexis.records._selection import describe
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._intervals import normal_quantile
 from msmodels.regression.base._concordance import concordance
@@ -71,6 +70,7 @@ class HazardResults(LikelihoodModelResults):
     """
 
     _title = "Hazard regression"
+    _rows = "records"
     _residual_kinds: tuple[str, ...] = (*OF_EVENTS, *OF_SCORES)
 
     def __init__(
@@ -78,7 +78,7 @@ class HazardResults(LikelihoodModelResults):
     ) -> None:
         """A fit read from a file has no model behind it. ``clusters`` are those of ``groups=``."""
         names, facts = fitted.names, fitted.statistics
-        labels = Labels(fitted.formula, names, describe(fitted.transitions))
+        labels = Labels(fitted.formula, names, fitted.outcome)
         self.model: Any = model or labels
         self._fitted, self._clusters = fitted, clusters
         self.normalized_cov_params, self.scale = read_only(fitted.cov), 1.0
@@ -87,7 +87,7 @@ class HazardResults(LikelihoodModelResults):
         self._plain = LikelihoodModelResults(labels, fitted.params, inflated)
         self.nobs, self.n_events = facts.records, facts.events
         self.converged, self.cov_type = facts.converged, facts.cov_type
-        self.df_model = facts.df - ("Intercept" in names)
+        self.df_model = facts.df - sum(not term.factors for term in fitted.design.terms)
         self.df_resid = self._plain.df_resid = facts.records - facts.df
 
     @property
@@ -369,7 +369,7 @@ class HazardResults(LikelihoodModelResults):
         True
         """
         facts = self._fitted.statistics
-        clusters = facts.extra.get("groups", "person")
+        clusters = facts.extra.get("groups", "row" if "events" in facts.extra else "person")
         left = [
             ("Transitions:", self.model.endog_names),
             *self._details(),
@@ -381,9 +381,7 @@ class HazardResults(LikelihoodModelResults):
             ("Converged:", "yes" if facts.converged else "NO"),
         ]
         right = [
-            ("Persons:", f"{facts.persons:,}"),
-            ("Records:", f"{facts.records:,}"),
-            ("Events:", f"{facts.events:,}"),
+            *((f"{name}:", f"{count:,}") for name, count in self._sizes().items()),
             ("Time at risk:", f"{facts.exposure:,.1f}"),
             ("Parameters:", f"{facts.df:.4g}"),
             ("Log-likelihood:", f"{self.llf:.3f}"),
@@ -406,13 +404,17 @@ class HazardResults(LikelihoodModelResults):
             )
         notes = [f"Formula: {self.model.formula}"]
         if facts.dropped:
-            notes.append(f"{facts.dropped:,} records with missing values were left out.")
+            notes.append(f"{facts.dropped:,} {self._rows} with missing values were left out.")
         if self.bse.isna().any():
             notes.append(
                 "A coefficient with no standard error is aliased or has no finite estimate."
             )
         summary.add_extra_txt(notes)
         return summary
+
+    def _sizes(self) -> dict[str, int]:
+        facts = self._fitted.statistics
+        return {"Persons": facts.persons, "Records": facts.records, "Events": facts.events}
 
     def _details(self) -> list[tuple[str, str]]:
         """The lines of the summary that belong to one family of models."""

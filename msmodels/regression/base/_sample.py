@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NotRequired, Self, TypedDict, Unpack
+from typing import Any, ClassVar, NamedTuple, NotRequired, Self, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
@@ -12,16 +12,24 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._starts import RecordStarts
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import get_column, text_to_categorical
-from msmodels.inputs._states import State
+from msmodels.inputs._states import State, transition_label
+from msmodels.inputs._table import Table
 from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.lexis.records._layout import Layout
-from msmodels.lexis.records._selection import at_risk_of, choose_transitions, describe
+from msmodels.lexis.records._selection import (
+    at_risk_of,
+    choose_transitions,
+    describe,
+    stacked_at_risk,
+)
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression.base._exit_times import warn_of_exit_times
 
 GOLDEN = (5**0.5 - 1) / 2
 _ALWAYS = ("lex_id", "lex_dur", "lex_state", "lex_next")
+#: The columns that a joint fit adds to its records.
+JOINT = ("lex_target", "lex_transition")
 
 
 class Options(TypedDict):
@@ -32,6 +40,8 @@ class Options(TypedDict):
     optional: Collection[str]
     weights: Any
     offset: NotRequired[Any]
+    #: The transitions of a joint fit, as the user gave them.
+    pairs: NotRequired[Any]
     missing: str
 
 
@@ -63,7 +73,7 @@ class Totals(NamedTuple):
 class Source(NamedTuple):
     """Where a sample's records came from, for columns that are named only when it is fitted."""
 
-    lex: Lexis
+    table: Callable[[], Table]
     rows: Ints
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
@@ -74,6 +84,9 @@ class Source(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Sample:
     """A copy of the records at risk, with the timescales, the states and the columns in use."""
+
+    #: Whether its records show when each stay began.
+    has_entries: ClassVar[bool] = True
 
     data: pd.DataFrame
     event: Bools
@@ -102,6 +115,21 @@ class Sample:
     @property
     def duration(self) -> Floats:
         return self.data["lex_dur"].to_numpy(dtype=float)
+
+    @property
+    def elapsed(self) -> Floats:
+        """How far the timescales advance in each record."""
+        return self.duration
+
+    @property
+    def counts(self) -> Floats:
+        """Each record's number of events."""
+        return self.event.astype(float)
+
+    @property
+    def outcome(self) -> str:
+        """What is modelled, as messages name it."""
+        return describe(self.transitions)
 
     @property
     def starts(self) -> RecordStarts:
@@ -137,6 +165,12 @@ class Sample:
         """All the records of the fit, as samples of whole persons that fit in memory."""
         yield self
 
+    def _for_each_record(self, spec: Any) -> bool:
+        """Whether these are values for the records at risk, and not for all of the source's."""
+        if isinstance(spec, str | pd.Series) or np.shape(spec) != (self.size,):
+            return False
+        return self.source is None or len(self.source.table().data) != self.size
+
     def runs(self, values: Floats | Ints | None = None) -> tuple[Ints, Ints]:
         """Number the runs of one person's records with equal values; also give their first rows."""
         opens = np.diff(self.persons, prepend=-1) != 0
@@ -154,7 +188,7 @@ class Sample:
             and set(map(str, spec)) <= {*self.available}
         ):
             raise MsmodelsError(f"groups must name one column, as text, not the list {spec!r}.")
-        elif not isinstance(spec, str | pd.Series) and np.shape(spec) == (self.size,):
+        elif self._for_each_record(spec):
             labels = pd.Series(spec)
         elif self.source is None:
             raise MsmodelsError(
@@ -162,7 +196,7 @@ class Sample:
                 "groups. Build it again from the Lexis."
             )
         else:
-            labels = self.source.lex._records.table().values(spec, "groups").take(self.source.rows)
+            labels = self.source.table().values(spec, "groups").take(self.source.rows)
         if (gaps := labels.isna().to_numpy()).any():
             name = f"The cluster column {spec!r}" if isinstance(spec, str) else "groups"
             raise MsmodelsError(
@@ -180,18 +214,21 @@ class Sample:
         """The span of each numeric column, rounded outwards so that it shows nobody's value."""
         spans = {}
         for name in sorted(name for name in columns if self.data[name].dtype.kind in "fiu"):
-            values = self.data[name].to_numpy(dtype=float, na_value=np.nan)
-            ends = values + self.duration if name in self.layout.timescales else values
-            low, high = np.fmin.reduce(values), np.fmax.reduce(ends)
+            low, high = self._span(name)
             if np.isfinite([low, high]).all() and low < high:
                 step = 10.0 ** np.floor(np.log10((high - low) / 10))
                 spans[name] = float(np.floor(low / step) * step), float(np.ceil(high / step) * step)
         return spans
 
+    def _span(self, name: str) -> tuple[float, float]:
+        values = self.data[name].to_numpy(dtype=float, na_value=np.nan)
+        ends = values + self.elapsed if name in self.layout.timescales else values
+        return np.fmin.reduce(values), np.fmax.reduce(ends)
+
     def at(self, rows: Ints, share: Floats | float) -> pd.DataFrame:
         """Some records, with their timescales moved on by a share of their length."""
         frame = self.data.take(rows).reset_index(drop=True)
-        elapsed = self.duration[rows] * share
+        elapsed = self.elapsed[rows] * share
         for timescale in self.layout.timescales:
             frame[timescale] = frame[timescale].to_numpy(dtype=float) + elapsed
         return frame
@@ -207,10 +244,10 @@ class Sample:
 
 def select(lex: Lexis, from_state: Any, to_state: Any, **options: Unpack[Options]) -> Sample:
     """The records at risk of the transitions that the user named. They must have events."""
-    transitions = choose_transitions(lex._records, from_state, to_state)
+    transitions = choose_transitions(lex._records, from_state, to_state, options.get("pairs"))
     sample = with_events(at_risk(lex, transitions, **options))
     events = np.flatnonzero(np.logical_and(*at_risk_of(lex._records, transitions)))
-    columns = dict.fromkeys(options["columns"])
+    columns = dict.fromkeys(name for name in options["columns"] if name in lex.data)
     warn_of_exit_times(lex.data, lex._records.persons(), events, columns, lex.timescales)
     return sample
 
@@ -222,12 +259,24 @@ def at_risk(
     weights, missing = options["weights"], options["missing"]
     if missing not in ("raise", "drop"):
         raise unknown("value of missing", missing, ("raise", "drop"))
-    chosen, event = at_risk_of(lex._records, transitions)
-    rows = np.flatnonzero(chosen)
     used = list(dict.fromkeys(options["columns"]))
-    stacked = lex._prototypes._records.stacked
+    joint = options.get("pairs") is not None
+    stacked = joint or lex._prototypes._records.stacked
+    if joint:
+        rows, number, event = stacked_at_risk(lex._records, transitions)
+        added = _joint_columns(lex, transitions, number)
+    else:
+        chosen, event = at_risk_of(lex._records, transitions)
+        rows, event, added = np.flatnonzero(chosen), event[chosen], {}
+    for name in used:
+        if name in JOINT and name not in (*added, *lex.data.columns):
+            raise MsmodelsError(
+                f"{name} tells apart the transitions of a joint fit. Name them, as in "
+                "transitions=[('Well', 'Ill'), ('Well', 'Dead')]."
+            )
     names = dict.fromkeys([*_ALWAYS, *["lex_target"] * stacked, *lex.timescales, *used])
-    data = pd.DataFrame({name: lex.data[name].array.take(rows) for name in names}, copy=False)
+    taken = {name: lex.data[name].array.take(rows) for name in names if name not in added}
+    data = pd.DataFrame(taken | added, copy=False)
     text = text_to_categorical(data, [name for name in used if name != "lex_id"])
     asked = {"weights": weights, "offset": options.get("offset")}
     numbers = {k: _numbers(lex, k, spec)[rows] for k, spec in asked.items() if spec is not None}
@@ -235,18 +284,14 @@ def at_risk(
     complete = _complete({**needed, **numbers}, data, missing, lex.timescales)
     keep = complete
     if weights is not None:
-        if (bad := (numbers["weights"] < 0) | np.isinf(numbers["weights"])).any():
-            raise MsmodelsError(
-                f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
-                f"{some(data['lex_id'][bad].unique())})."
-            )
+        check_weights(numbers["weights"], data["lex_id"])
         keep = complete & (numbers["weights"] > 0)
     if not keep.all():
-        rows, data = rows[keep], data[keep].reset_index(drop=True)
+        rows, event, data = rows[keep], event[keep], data[keep].reset_index(drop=True)
         numbers = {name: column[keep] for name, column in numbers.items()}
     return Sample(
         data=data,
-        event=event[rows],
+        event=event,
         weights=numbers.get("weights"),
         persons=lex._records.persons()[rows],
         offset=numbers.get("offset"),
@@ -254,11 +299,31 @@ def at_risk(
         stacked=stacked,
         layout=lex._layout,
         dropped=int((~complete).sum()),
-        available=tuple(lex.data.columns),
+        available=tuple(dict.fromkeys([*lex.data.columns, *added])),
         text=text,
         entered=tuple(lex.data["lex_next"].array[lex.data["lex_event"].to_numpy()].unique()),
-        source=Source(lex, rows),
+        source=Source(lex._records.table, rows),
     )
+
+
+def _joint_columns(
+    lex: Lexis, transitions: tuple[tuple[State, State], ...], number: Ints
+) -> dict[str, pd.Categorical]:
+    states = lex.data["lex_state"].dtype
+    targets = np.array([states.categories.get_loc(target) for _, target in transitions])
+    labels = [transition_label(*pair) for pair in transitions]
+    return {
+        "lex_target": pd.Categorical.from_codes(targets[number], dtype=states),
+        "lex_transition": pd.Categorical.from_codes(number, labels),
+    }
+
+
+def check_weights(weights: Floats, ids: pd.Series) -> None:
+    if (bad := (weights < 0) | np.isinf(weights)).any():
+        raise MsmodelsError(
+            f"weights must be finite and not negative, but {bad.sum():,} records' are not (ids "
+            f"{some(ids[bad].unique())})."
+        )
 
 
 def with_events(sample: Sample) -> Sample:

@@ -24,7 +24,7 @@ class FittedTransition(BuiltInTransition):
         self._estimate: Estimate = fitted.estimate
 
     def __repr__(self) -> str:
-        return f"{self.fitted.label} fit of {describe(self.fitted.transitions)}"
+        return f"{self.fitted.label} fit of {self.fitted.outcome}"
 
     def _parts(self, place: Place) -> list[Part]:
         if place.origin is not None:
@@ -36,7 +36,7 @@ class FittedTransition(BuiltInTransition):
 
     def _check_placing(self, place: Place) -> None:
         fitted, here = self.fitted, describe(((place.origin, place.target),))
-        if (place.origin, place.target) not in fitted.transitions:
+        if fitted.transitions and (place.origin, place.target) not in fitted.transitions:
             raise MsmodelsError(
                 f"The {self!r} is placed on {here}, which it was not fitted to. Fit that "
                 f"transition, with from_state={place.origin!r} and to_state={place.target!r}."
@@ -45,8 +45,8 @@ class FittedTransition(BuiltInTransition):
         if len(pooled) > 1 and not fitted.stacked:
             raise MsmodelsError(
                 f"The fit placed on {here} pools {describe(pooled)}: its rate is that of all "
-                "these together. Fit each with its own to_state, or fit lex.stack() with "
-                "lex_target as a term."
+                "these together. Fit each with its own to_state, or jointly: transitions=[...], "
+                "with lex_transition as a term."
             )
         error = fitted.layout.derived_column_error(fitted.columns)
         if error := error or fitted.transition_check.get().error:
@@ -63,7 +63,7 @@ def _from_fit(fit: Fitted | HazardResults, timescale: str | None = None) -> Fitt
     fitted = fit._fitted if isinstance(fit, HazardResults) else fit
     if timescale not in (None, *fitted.timescales):
         raise MsmodelsError(
-            f"The fit of {describe(fitted.transitions)} knows its clocks, and does not run on "
+            f"The fit of {fitted.outcome} knows its clocks, and does not run on "
             f"{timescale!r}. Leave timescale out, or fit it again on that clock."
         )
     return FittedTransition(fitted)

@@ -1,7 +1,9 @@
 """Whether models made of one or several fits have likelihoods that can be compared."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,11 @@ from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.regression.base._model import HazardModel
 from msmodels.regression.base._results import HazardResults
 from msmodels.regression.base._sample import Sample
+from msmodels.regression.panel._visits import Visits
+from msmodels.regression.poisson._grouped import Counts
 from msmodels.regression.poisson._subsample import Subsample
 
-#: An origin, and the destinations that count as its event.
+#: An origin, and the destinations that count as its event. With no origin, what is modelled.
 Outcome = tuple[State, frozenset[State]]
 
 
@@ -37,8 +41,24 @@ class Piece:
         sample, rows = self.sample, self.rows
         weights = 1.0 if sample.weights is None else sample.weights[rows]
         time = np.bincount(sample.persons[rows], sample.duration[rows] * weights)
-        events = np.bincount(sample.persons[rows], sample.event[rows] * weights)
+        events = np.bincount(sample.persons[rows], sample.counts[rows] * weights)
         return np.array([events.sum(), time.sum(), time @ time, time @ events])
+
+    def visits(self) -> dict[object, float]:
+        """The time between visits, by what is known of the states at both ends."""
+        sample = self.sample
+        assert isinstance(sample, Visits)
+        space, count = sample.space, len(sample.space.labels)
+        known = [
+            (frozenset(compress(space.states, meant)), bool(entries.any()))
+            for meant, entries in zip(space.meanings, space.entries, strict=True)
+        ]
+        before, after = sample.codes
+        time = np.bincount(before.astype(np.intp) * count + after, sample.duration)
+        found: dict[object, float] = defaultdict(float)
+        for cell in np.flatnonzero(time):
+            found[known[cell // count], known[cell % count]] += time[cell]
+        return found
 
     def splitting(self) -> Floats:
         """A split fit's likelihood holds the log length of each record with an event."""
@@ -70,6 +90,11 @@ class Candidate:
                 )
             covered.update(sample.transitions)
             for outcome, rows in _outcomes(sample).items():
+                if outcome in pieces:
+                    raise MsmodelsError(
+                        f"The model {name!r} has more than one fit of {describe_outcome(outcome)}. "
+                        "A list is one model, with each outcome in it once."
+                    )
                 pieces[outcome] = Piece(fit._fitted, fit.model, rows)
         return cls(name, fits, pieces)
 
@@ -95,7 +120,7 @@ def model_of(fit: Any, subject: str) -> HazardModel:
     if not isinstance(fit, HazardResults):
         unfitted = " Call .fit() on it first." if isinstance(fit, HazardModel) else ""
         raise MsmodelsError(
-            f"{subject} must be a result of ms.poisson, ms.cox or ms.parametric, not a "
+            f"{subject} must be a result of ms.poisson, ms.cox, ms.parametric or ms.panel, not a "
             f"{type(fit).__name__}.{unfitted}"
         )
     if not isinstance(getattr(fit.model, "_sample", None), Sample):
@@ -115,6 +140,11 @@ def _outcomes(sample: Sample) -> dict[Outcome, Ints]:
     def rows(column: str, state: State) -> Bools:
         return sample.data[column].isin([state]).to_numpy()
 
+    if isinstance(sample, Visits):  # Models with different transitions explain the same visits.
+        return {(None, frozenset(["the visits"])): np.arange(sample.size)}
+    if isinstance(sample, Counts):
+        origin, target = sample.transitions[0] if sample.transitions else (None, sample.name)
+        return {(origin, frozenset([target])): np.arange(sample.size)}
     if sample.stacked:
         return {
             (a, frozenset([b])): np.flatnonzero(rows("lex_state", a) & rows("lex_target", b))
@@ -129,7 +159,8 @@ def _outcomes(sample: Sample) -> dict[Outcome, Ints]:
 
 
 def describe_outcome(outcome: Outcome) -> str:
-    return f"{outcome[0]} -> {' or '.join(sorted(map(str, outcome[1])))}"
+    origin, targets = outcome[0], " or ".join(sorted(map(str, outcome[1])))
+    return targets if origin is None else f"{origin} -> {targets}"
 
 
 def require_comparable(models: Sequence[Candidate]) -> None:
@@ -142,6 +173,9 @@ def require_comparable(models: Sequence[Candidate]) -> None:
 
 
 def _difference(first: Candidate, second: Candidate) -> str | None:
+    kinds = [{fit._fitted.likelihood_kind for fit in m.fits} for m in (first, second)]
+    for kind in (kinds[0] ^ kinds[1]) & {LikelihoodKind.GROUPED, LikelihoodKind.PANEL}:
+        return f"only one has {kind.value}, so they are of different data."
     if first.pieces.keys() != second.pieces.keys():
         one, other = (", ".join(map(describe_outcome, m.pieces)) for m in (first, second))
         return (
@@ -169,13 +203,18 @@ def _piece_difference(one: Piece, other: Piece) -> str | None:
             else "Fit the Poisson model with exact=True."
         )
         return f"one has {kind.value}, and the other {other_kind.value}. {remedy}"
+    source = {LikelihoodKind.GROUPED: "table", LikelihoodKind.PANEL: "table"}.get(kind, "Lexis")
     a, b = one.follow_up(), other.follow_up()
     if not np.allclose(a, b, rtol=1e-9, atol=0):
         return (
             f"they were fitted to different records or weights ({a[0]:,.6g} events in "
             f"{a[1]:,.6g} time at risk; against {b[0]:,.6g} in {b[1]:,.6g}). Fit both to one "
-            "Lexis, with any records that have missing values taken out first."
+            f"{source}, with any records that have missing values taken out first."
         )
+    if kind is LikelihoodKind.PANEL:
+        ours, theirs = one.visits(), other.visits()
+        if ours.keys() != theirs.keys() or not all(np.isclose(ours[k], theirs[k]) for k in ours):
+            return "they see different states. Give both the same state, exact and censored."
     split = kind is LikelihoodKind.SPLIT
     if split and not np.allclose(one.splitting(), other.splitting(), 1e-9, 0):
         return (

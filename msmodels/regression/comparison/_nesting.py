@@ -4,6 +4,8 @@ Both designs are evaluated at the same moments of the same persons' follow-up. T
 if the large design spans every column of the small one there.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,16 @@ from scipy import linalg
 
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
-from msmodels.formula._starts import RecordStarts
+from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.regression.base._fitted import Fitted
-from msmodels.regression.base._sample import GOLDEN
+from msmodels.regression.base._sample import GOLDEN, Sample
 from msmodels.regression.comparison._comparable import Candidate, Piece, describe_outcome
+from msmodels.regression.panel._fitted import PanelFit
+from msmodels.regression.panel._visits import Visits
+from msmodels.regression.poisson._grouped import Counts
+
+Pair = tuple[State, State]
 
 _FEWEST_MOMENTS, _MOST_MOMENTS = 2_000, 20_000
 _TOLERANCE = 1e-7
@@ -34,11 +41,10 @@ def why_not_nested(small: Candidate, large: Candidate) -> str | None:
     if reason := _forms_differ(small, large):
         return reason
     inner, outer, baselines = [], [], []
-    for outcome, piece in small.pieces.items():
-        other = large.pieces[outcome]
+    for piece, other, transition in _rates(small, large):
         here, there = _common_moments(piece, other)
-        narrow, narrow_offset = _predictors(small, piece, here)
-        wide, wide_offset = _predictors(large, other, there)
+        narrow, narrow_offset = _predictors(small, piece, here, transition)
+        wide, wide_offset = _predictors(large, other, there, transition)
         inner.append(np.column_stack([narrow, narrow_offset - wide_offset]))
         outer.append(wide)
         baselines.append(_baseline_numbers(large, other, there))
@@ -51,6 +57,13 @@ def why_not_nested(small: Candidate, large: Candidate) -> str | None:
     splines = any("Ns(" in term or "Ps(" in term for term in terms)
     advice = " (splines with different knots do not nest: pass the same knots=)" * splines
     return f"no combination of the large model's terms gives {some(terms)}{advice}"
+
+
+def _rates(small: Candidate, large: Candidate) -> Iterator[tuple[Piece, Piece, Pair | None]]:
+    """The pieces of both models for each rate. A panel fit's piece has one for each transition."""
+    for outcome, piece in small.pieces.items():
+        for pair in piece.fitted.transitions if isinstance(piece.fitted, PanelFit) else [None]:
+            yield piece, large.pieces[outcome], pair
 
 
 def _forms_differ(small: Candidate, large: Candidate) -> str | None:
@@ -92,6 +105,8 @@ def _spread(piece: Piece) -> _Moments:
 def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:
     """The same moments among another fit's records, which may be split or ordered otherwise."""
     here, there = source.sample, target.sample
+    if isinstance(here, Counts | Visits):
+        return _Moments(_same_rows(here, there)[moments.rows], moments.shares)
     timescales = [
         name
         for name, restart in here.layout.timescales.items()
@@ -120,17 +135,33 @@ def _find(moments: _Moments, source: Piece, target: Piece) -> _Moments:
     return _Moments(rows, shares)
 
 
-def _predictors(model: Candidate, piece: Piece, moments: _Moments) -> tuple[Floats, Floats]:
+def _same_rows(here: Sample, there: Sample) -> Ints:
+    """Cells and intervals are never split, so each is found by its label and its number there."""
+    ids = [one.data["lex_id"] for one in (here, there)]
+    ours, theirs = (
+        pd.MultiIndex.from_arrays([x, x.groupby(x, observed=True).cumcount()]) for x in ids
+    )
+    rows = theirs.get_indexer(ours)
+    if (rows < 0).any() or not np.allclose(here.duration, there.duration[rows], 1e-9, 0):
+        raise MsmodelsError(
+            "The two models' rows cannot be matched, so their nesting cannot be checked. Fit both "
+            "to the same table."
+        )
+    return rows
+
+
+def _predictors(
+    model: Candidate, piece: Piece, moments: _Moments, transition: Pair | None
+) -> tuple[Floats, Floats]:
     """The whole model's design and offset at these moments; other fits' columns are 0."""
     fitted, size = piece.fitted, len(moments.rows)
     rows = piece.sample.at(moments.rows, moments.shares if fitted.exact else 0.0)
-    frame = rows if fitted.exact else RecordStarts(rows, tuple(piece.sample.layout.timescales))
-    blocks = [
-        fitted.design.matrix(frame, size)
-        if fit._fitted is fitted
-        else np.zeros((size, len(fit._fitted.design.names)))
-        for fit in model.fits
-    ]
+    frame = rows if fitted.exact else replace(piece.sample.starts, data=rows)
+    own = fitted.only(*transition) if transition and isinstance(fitted, PanelFit) else fitted
+    blocks = [np.zeros((size, len(fit._fitted.design.names))) for fit in model.fits]
+    block = blocks[[fit._fitted for fit in model.fits].index(fitted)]
+    for term in own.design.terms:
+        term.fill(frame, size, block[:, term.slice])
     if fitted.offset is None:
         return np.hstack(blocks), np.zeros(size)
     if fitted.offset.known:

@@ -19,8 +19,9 @@ from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.regression.base._fitted import Extra, TransitionCheck
 from msmodels.regression.base._held_terms import warn_of_held_terms
 from msmodels.regression.base._model import (
-    BaselineModel,
+    InMemoryModel,
     build_design,
+    known_columns,
     optional_columns,
     refuse_outcomes,
     refuse_penalties,
@@ -52,6 +53,7 @@ def cox(
     *,
     offset: Any = None,
     exact: bool = False,
+    transitions: Any = None,
 ) -> "CoxModel":
     """A Cox model for one or several transitions. Call ``.fit()`` on it.
 
@@ -80,6 +82,10 @@ def cox(
         Whether terms and offsets that involve a clock, such as ``x:np.log(t)``, are evaluated at
         each event time, as R's ``tt()`` does. Otherwise they keep their values at each record's
         start. It has nothing to do with ties.
+    transitions : list of (from, to), optional
+        In place of ``from_state`` and ``to_state``: one joint fit of exactly these pairs, each with
+        its own copy of the records at risk. The factor ``lex_transition`` tells them apart, in the
+        formula and in ``strata``.
 
     Returns
     -------
@@ -101,19 +107,23 @@ def cox(
         raise unknown("method for ties", ties, TIES)
     if not isinstance(exact, bool | np.bool_):
         raise MsmodelsError(f"exact must be True or False, not {exact!r}.")
-    read, in_offset = strata_columns(strata, lex), offset_formulas(offset, lex)
+    read, in_offset = strata_columns(strata, lex), offset_formulas(offset, known_columns(lex))
     in_strata = [name for names in read.values() for name in names]
-    columns += in_strata + [n for one in in_offset for n in formula_columns(one, lex.data.columns)]
+    columns += in_strata + [
+        n for one in in_offset for n in formula_columns(one, known_columns(lex))
+    ]
     refuse_outcomes(columns)
     sample = select(
         lex,
         from_state,
         to_state,
         columns=columns,
-        optional=optional_columns(lex, formula, *in_offset) - {timescale, *in_strata},
+        optional=optional_columns(known_columns(lex), formula, *in_offset)
+        - {timescale, *in_strata},
         weights=weights,
         offset=None if in_offset else offset,
         missing=missing,
+        pairs=transitions,
     )
     baseline = timescale if exact else None
     design = build_design(formula, sample, env, intercept=False, exact=exact, baseline=baseline)
@@ -125,7 +135,7 @@ def cox(
     )
 
 
-class CoxModel(BaselineModel[CoxResults]):
+class CoxModel(InMemoryModel[CoxResults]):
     """A Cox model that is ready to fit, as :func:`msmodels.cox` makes it.
 
     Examples

@@ -11,7 +11,7 @@ from msmodels.formula._design import BARE_FUNCTIONS
 from msmodels.formula._parse import formula_columns
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._ties import just_before
-from msmodels.regression.base._model import build_design
+from msmodels.regression.base._model import build_design, known_columns
 from msmodels.regression.base._sample import Sample
 from msmodels.transitions.forms._strata import Stratifier, stratum_formula
 
@@ -31,7 +31,7 @@ def strata_columns(strata: Any, lex: Lexis) -> dict[str, list[str]]:
                 f"The clock {some([name])} cannot be a stratum: it changes all the time. Split on "
                 "it and use its band."
             )
-        columns = lex.data.columns
+        columns = known_columns(lex)
         read[name] = [name] if name in columns else formula_columns(stratum_formula(name), columns)
         if not read[name]:
             raise unknown("strata column", name, columns)

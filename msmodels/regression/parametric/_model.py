@@ -18,8 +18,9 @@ from msmodels.numerics.inference._sandwich import sandwich
 from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._held_terms import warn_of_held_terms
 from msmodels.regression.base._model import (
-    BaselineModel,
+    InMemoryModel,
     build_design,
+    known_columns,
     optional_columns,
     refuse_penalties,
     used_columns,
@@ -44,6 +45,7 @@ def parametric(
     *,
     weights: Any = None,
     missing: str = "raise",
+    transitions: Any = None,
 ) -> "ParametricModel":
     """An accelerated failure time model, log T = x @ params + sigma * z. Call ``.fit()`` on it.
 
@@ -67,6 +69,10 @@ def parametric(
         Sampling weights. They bring errors clustered by person.
     missing : {"raise", "drop"}
         What to do with records that lack a value the fit needs.
+    transitions : list of (from, to), optional
+        In place of ``from_state`` and ``to_state``: one joint fit of exactly these pairs, each with
+        its own copy of the records at risk. The factor ``lex_transition`` tells them apart. They
+        share sigma.
 
     Returns
     -------
@@ -97,9 +103,10 @@ def parametric(
         from_state,
         to_state,
         columns=columns,
-        optional=optional_columns(lex, formula) - {timescale},
+        optional=optional_columns(known_columns(lex), formula) - {timescale},
         weights=weights,
         missing=missing,
+        pairs=transitions,
     )
     early = sample.data[timescale].to_numpy(dtype=float) < -TIE
     if early.any():
@@ -114,7 +121,7 @@ def parametric(
     return ParametricModel(formula, sample, design, timescale, distribution)
 
 
-class ParametricModel(BaselineModel[ParametricResults]):
+class ParametricModel(InMemoryModel[ParametricResults]):
     """A parametric model that is ready to fit, as :func:`msmodels.parametric` makes it.
 
     Examples

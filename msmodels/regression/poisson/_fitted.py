@@ -48,6 +48,8 @@ class PoissonFit(Fitted):
 
     @property
     def likelihood_kind(self) -> LikelihoodKind:
+        if "events" in self.statistics.extra:
+            return LikelihoodKind.GROUPED
         return LikelihoodKind.CONTINUOUS if self.exact else LikelihoodKind.SPLIT
 
     @property

@@ -19,7 +19,6 @@ from msmodels.errors import MsmodelsError
 from msmodels.formula._design import UNKNOWN_OFFSET, Design, Offset
 from msmodels.formula._parse import formula_columns
 from msmodels.inputs._caller import callers_variables
-from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.partitions._partitions import refuse_array
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import DECREMENT, Evaluation
@@ -29,15 +28,21 @@ from msmodels.regression.base._fitted import Extra, TransitionCheck
 from msmodels.regression.base._model import (
     HazardModel,
     build_design,
+    known_columns,
     optional_columns,
     refuse_outcomes,
-    used_columns,
 )
 from msmodels.regression.base._offset import offset_formulas, read_offset
 from msmodels.regression.base._options import MAXITER, Groups, require_clusters
 from msmodels.regression.base._sample import Sample, WeightedRecords, select
 from msmodels.regression.poisson._excess import excess_events, warn_of_no_excess
 from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
+from msmodels.regression.poisson._grouped import (
+    Counts,
+    as_counts_table,
+    read_counts,
+    refuse_plain_table,
+)
 from msmodels.regression.poisson._likelihood import Chunk, Plan, PoissonLikelihood
 from msmodels.regression.poisson._maximise import Search, search_for
 from msmodels.regression.poisson._penalty import penalties
@@ -57,7 +62,7 @@ _LARGE_PILOT = 8000
 
 def poisson(
     formula: str,
-    lex: Lexis,
+    lex: Any,
     from_state: Any = None,
     to_state: Any = None,
     link: str = "log",
@@ -67,6 +72,10 @@ def poisson(
     missing: str = "raise",
     *,
     background: Any = None,
+    transitions: Any = None,
+    events: Any = None,
+    exposure: Any = None,
+    timescales: Any = None,
 ) -> "PoissonModel":
     """A model for transition rates that depend on any timescales and covariates.
 
@@ -75,12 +84,11 @@ def poisson(
     formula : str
         The right-hand side only, such as ``"Ns(Age, n_knots=5) + sex"``. It sees the columns of
         ``lex``, the caller's variables, `Ns`, `Ps`, ``band``, ``np`` and patsy's functions.
-    lex : Lexis
-        The follow-up.
+    lex : Lexis or table
+        The follow-up, or with ``events`` a table of grouped counts.
     from_state, to_state : label or list of labels, optional
         The transitions to model. By default, all into absorbing states. Tell several origins
-        apart with ``lex_state`` in the formula, and several destinations with ``lex_target``
-        after ``lex.stack()``.
+        apart with ``lex_state`` in the formula, and several destinations with ``transitions``.
     link : {"log", "identity"}
         Whether the terms multiply the rate or add to it.
     weights : str or array_like, optional
@@ -97,6 +105,14 @@ def poisson(
     background : RateTable or DataFrame, optional
         A population's rates, as in `smr`. The rate is then theirs plus ``exp(terms)``, which is
         the excess. A table follows the timescales within split records too.
+    transitions : list of (from, to), optional
+        In place of ``from_state`` and ``to_state``: one joint fit of exactly these pairs, each with
+        its own copy of the records at risk. The factor ``lex_transition`` tells them apart.
+    events, exposure : str or array_like, optional
+        For grouped counts, with a plain table in place of ``lex``: each row's number of events and
+        its time at risk. ``from_state`` and ``to_state`` may then name their transition.
+    timescales : str or list of str, optional
+        The columns of that table which are clocks, at the midpoints of the cells or as intervals.
 
     Returns
     -------
@@ -114,21 +130,26 @@ def poisson(
     dtype: float64
     """
     env = callers_variables()
-    columns = used_columns(formula, lex)
     if link not in tuple(LINKS):
         raise unknown("link", link, LINKS)
     if not isinstance(exact, bool | np.bool_ | None):
         raise MsmodelsError(f"exact must be True, False or None, not {exact!r}.")
-    exact = not lex.breaks if exact is None else bool(exact)
+    grouped = any(option is not None for option in (events, exposure, timescales))
+    if grouped:
+        for_records = {"weights": weights, "exact": exact, "transitions": transitions}
+        lex, exact = as_counts_table(lex, events, exposure, **for_records), False
+        available = list(lex.columns)
+        choose: Callable[..., Sample] = partial(read_counts, spec=(events, exposure, timescales))
+    else:
+        refuse_plain_table(lex)
+        available, exact = known_columns(lex), not lex.breaks if exact is None else bool(exact)
+        choose = select if lex._partitions is None else select_by_partition
     population = Population.read(lex, offset, background, link)
     table, offset = (offset, None) if population and background is None else (background, offset)
+    formulas = [formula, *offset_formulas(offset, available)]
+    columns = [name for one in formulas for name in formula_columns(one, available)]
     columns += population.columns if population else []
-    formulas = [formula, *offset_formulas(offset, lex)]
-    columns += [
-        name for one in formulas[1:] for name in formula_columns(one, lex._prototypes.data.columns)
-    ]
     refuse_outcomes(columns)
-    choose = select if lex._partitions is None else select_by_partition
     # An offset of the log time at risk has a clearer message of its own, below.
     with collected_warnings() as about_columns:
         sample = choose(
@@ -136,11 +157,12 @@ def poisson(
             from_state,
             to_state,
             columns=columns,
-            optional=optional_columns(lex, *formulas)
+            optional=optional_columns(available, *formulas)
             - set(population.columns if population else ()),
             weights=weights,
             offset=None if isinstance(offset, str) else offset,
             missing=missing,
+            pairs=transitions,
         )
     if population:
         population.check(sample, table)
@@ -248,6 +270,8 @@ class PoissonModel(HazardModel):
         extra: Extra = {"quadrature_error": found.error} if self._exact else {}
         if found.edf is not None:
             extra["edf"] = found.edf.tolist()
+        if isinstance(self._sample, Counts):
+            extra["events"] = self._sample.name
         if self._offset is not None:
             extra["offset"] = self._offset_label
         robust = None
@@ -257,7 +281,7 @@ class PoissonModel(HazardModel):
             )
         if not self._exact:
             solution = replace(solution, llf=solution.llf + self._constant(records))
-            extra["deviance"] = float(-2 * (solution.llf + records.weights[records.event].sum()))
+            extra["deviance"] = 2 * (self._saturated(records) - solution.llf)
             if found.null_llf is not None:
                 gain = found.solution.llf - found.null_llf
                 extra["null_deviance"] = extra["deviance"] + 2 * gain
@@ -329,7 +353,13 @@ class PoissonModel(HazardModel):
     def _constant(self, records: WeightedRecords) -> float:
         """What R and statsmodels add to a split fit's log-likelihood, as one of Poisson counts."""
         weights, lengths = records.weights[records.event], records.duration[records.event]
-        return 0.0 if self._exact else float(weights @ np.log(lengths))
+        in_cells = self._sample.constant if isinstance(self._sample, Counts) else 0.0
+        return 0.0 if self._exact else float(weights @ np.log(lengths)) + in_cells
+
+    def _saturated(self, records: WeightedRecords) -> float:
+        """The log-likelihood if every count were expected."""
+        in_cells = self._sample.constant if isinstance(self._sample, Counts) else 0.0
+        return in_cells - float(records.weights[records.event].sum())
 
     def _search(self, records: WeightedRecords) -> Search:
         predictor = self._predictor(exact=self._exact).with_steps(records)
@@ -372,16 +402,18 @@ class PoissonModel(HazardModel):
         offset = self._offset or Offset()
         columns = self._design.columns | offset.columns
         columns |= set(self._population.columns if self._population else ())
-        return partial(Sample.arrays, columns=columns, with_offset=not offset.design)
+        return partial(type(self._sample).arrays, columns=columns, with_offset=not offset.design)
 
     def _predictor(self, exact: bool) -> Predictor:
-        timescales, offset = tuple(self._sample.layout.timescales), self._offset or Offset()
+        timescales, offset = tuple(self._sample.starts.timescales), self._offset or Offset()
         running, held = (timescales, ()) if exact else ((), timescales)
         return Predictor(self._design, offset.terms, running, held)
 
     def _check(self, records: WeightedRecords, params: Floats) -> TransitionCheck:
         if self._offset is not None and not self._offset.known:
             return TransitionCheck(error=UNKNOWN_OFFSET)
+        if isinstance(self._sample, Counts):
+            return TransitionCheck(warning=self._sample.clock_warning(self._design.columns))
         predictor = self._predictor(exact=True)
         if self._exact or not predictor.varying:
             return TransitionCheck()

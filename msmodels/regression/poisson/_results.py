@@ -9,6 +9,7 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from msmodels.formula._term import Term
 from msmodels.numerics._arrays import Floats
+from msmodels.regression.base._fitted import LikelihoodKind
 from msmodels.regression.base._predict import RateResults
 from msmodels.regression.poisson._fitted import PoissonFit
 from msmodels.regression.poisson._penalty import curves, leading_components
@@ -102,9 +103,17 @@ class PoissonResults(RateResults):
         top, bottom = (np.where(rate > 0, rate, np.nan) for rate in (top, bottom))
         return np.log(top / bottom), top_rows / top[:, None] - bottom_rows / bottom[:, None]
 
+    @property
+    def _grouped(self) -> bool:
+        return self._fitted.likelihood_kind is LikelihoodKind.GROUPED
+
+    def _sizes(self) -> dict[str, int]:
+        return {"Cells": self.nobs, "Events": self.n_events} if self._grouped else super()._sizes()
+
     def _details(self) -> list[tuple[str, str]]:
         fitted = self._fitted
         method = "exact (continuous time)" if self.exact else "split (terms at record starts)"
+        method = "grouped counts" if self._grouped else method
         lines = [("Likelihood:", method), ("Link:", fitted.link.name)]
         if fitted.offset is not None:
             lines.append(("Offset:", fitted.statistics.extra["offset"]))

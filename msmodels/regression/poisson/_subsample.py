@@ -25,7 +25,15 @@ from msmodels.lexis.records._selection import choose_transitions
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics.parallel._memory import refuse_if_too_large
 from msmodels.regression.base._exit_times import warn_of_exit_times
-from msmodels.regression.base._sample import Options, Sample, Totals, at_risk, spread, with_events
+from msmodels.regression.base._sample import (
+    JOINT,
+    Options,
+    Sample,
+    Totals,
+    at_risk,
+    spread,
+    with_events,
+)
 
 #: About how many records with no event the subsample holds.
 _SAMPLED = 200_000
@@ -68,7 +76,9 @@ def select_by_partition(
     refuse_array(options.get("offset"), "offset")
     if isinstance(weights, str) and weights not in lex._prototypes.data.columns:
         lex, options["weights"] = lex.assign(**{_WEIGHT: weights}), _WEIGHT
-    transitions = choose_transitions(lex._prototypes._records, from_state, to_state)
+    transitions = choose_transitions(
+        lex._prototypes._records, from_state, to_state, options.get("pairs")
+    )
     choose = partial(at_risk, transitions=transitions, **options)
     assert lex._partitions is not None
     partitions = lex._partitions.then(choose)
@@ -83,7 +93,10 @@ def select_by_partition(
     parts = tuple(part for part, one in zip(partitions.parts, samples, strict=True) if one.size)
     counted = Totals(*map(sum, zip(*totals, strict=True)))
     whole = with_events(_joined(samples))
-    events, columns = np.flatnonzero(whole.event), dict.fromkeys(options["columns"])
+    events, columns = (
+        np.flatnonzero(whole.event),
+        dict.fromkeys(name for name in options["columns"] if name not in JOINT),
+    )
     warn_of_exit_times(whole.data, whole.persons, events, columns, lex.timescales)
     return Subsample(
         **{f.name: getattr(whole, f.name) for f in fields(whole)},

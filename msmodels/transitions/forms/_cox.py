@@ -57,9 +57,7 @@ def cox_parts(
     place: Place,
 ) -> list[Part]:
     """One part for each stratum that can occur at this place in a model."""
-    fixed: dict[Stratifier, object] = {}
-    if place.origin is not None:
-        fixed = {"lex_state": place.origin, "lex_target": place.target}
+    fixed: dict[Stratifier, object] = dict(place.context.items())
     numbers = [
         number
         for number, baseline in enumerate(baselines)
