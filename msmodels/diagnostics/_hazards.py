@@ -49,7 +49,7 @@ def hazards_of(model: Any, lex: Lexis, from_state: States, to_state: States) -> 
     """The hazards of a model, a fit or another transition, among the states asked for."""
     if isinstance(model, MultiStateModel):
         found = _of_model(model, lex)
-    elif isinstance(fitted := getattr(model, "_fitted", None), Fitted):
+    elif isinstance(fitted := getattr(model, "_fitted", None), Fitted) and fitted.transitions:
         found = _of_fit(as_transition(model), fitted, lex)
     else:
         return _of_transition(as_transition(model), lex, from_state, to_state)

@@ -13,7 +13,7 @@ from msmodels.formula._term import Term
 from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.numerics._arrays import Bools, Floats, Ints, expand
 from msmodels.numerics._quadrature import gauss
-from msmodels.numerics._ties import TIE
+from msmodels.numerics._ties import just_before
 from msmodels.timescales._dependence import Breakpoint
 from msmodels.timescales._integrate import cut_life_lines
 
@@ -22,6 +22,8 @@ _GAUSS, WEIGHTS = gauss(_ORDER)
 #: Gauss's nodes, and the end of a piece.
 NODES = np.append(_GAUSS, 1.0)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _GAUSS - 1, _ORDER - 1))
+#: The last coefficient is 0 for a symmetric hump, so the one before it counts too.
+_HIGHEST = _TO_LEGENDRE[-2:] * [[0.05], [1]]
 #: From the values at the nodes to the integrals up to them. The value at the end is not used.
 INTEGRATE = np.pad(
     legendre.legvander(2 * NODES - 1, _ORDER) @ legendre.legint(_TO_LEGENDRE, lbnd=-1) / 2,
@@ -51,7 +53,7 @@ class Pieces(NamedTuple):
     def nodes(self) -> Floats:
         """A term that steps at the very end counts with its value before the step."""
         elapsed = self.left + NODES[:, None] * self.width
-        elapsed[-1] -= np.minimum(2 * TIE, self.width / 100)
+        elapsed[-1] = self.left + just_before(self.width)
         return elapsed
 
 
@@ -131,7 +133,7 @@ class Rates:
                 return None
             if not self.vary:
                 return rest.divided(parts.astype(np.intp))
-            rough = np.abs(np.tensordot(_TO_LEGENDRE[-1], hazards, 1)).max(axis=0) > _ROUGHNESS
+            rough = np.abs(np.tensordot(_HIGHEST, hazards, 1)).max(axis=(0, 1)) > _ROUGHNESS
             parts = np.maximum(parts, 1 + rough).astype(np.intp)
             done.append(rest.take(parts == 1))
             rest = rest.take(parts > 1).divided(parts[parts > 1])

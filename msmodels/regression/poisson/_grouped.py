@@ -162,6 +162,10 @@ def as_counts_table(table: Any, events: Any, exposure: Any, **unused: Any) -> pd
     return frame.assign(**{name: frame.index.get_level_values(name) for name in names})
 
 
+def layout_of(timescales: Any) -> Layout:
+    return Layout(dict.fromkeys(map(str, listed(() if timescales is None else timescales))))
+
+
 def read_counts(
     frame: pd.DataFrame,
     from_state: Any,
@@ -177,7 +181,7 @@ def read_counts(
     if isinstance(events, str) and events in columns:
         raise MsmodelsError(f"The formula reads {events!r}, which holds the events. Take it out.")
     table = Table(frame)
-    clocks = list(dict.fromkeys(listed(() if timescales is None else timescales)))
+    layout = layout_of(timescales)
     asked = {"events": events, "exposure": exposure} | (
         {} if offset is None else {"offset": offset}
     )
@@ -200,7 +204,7 @@ def read_counts(
         )
     occupied = time != 0
     values = {name: as_array(table.named(name)) for name in columns}
-    values |= {str(name): _midpoints(table, name, occupied) for name in clocks}
+    values |= {name: _midpoints(table, name, occupied) for name in layout.timescales}
     needed = {name: values[name] for name in columns if name not in optional} | numbers
     gaps = {name: gap for name, one in needed.items() if (gap := pd.isna(one) & occupied).any()}
     incomplete = np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
@@ -222,7 +226,7 @@ def read_counts(
         offset=None if offset is None else numbers["offset"][kept],
         transitions=_transition(from_state, to_state),
         stacked=False,
-        layout=Layout(dict.fromkeys(map(str, clocks))),
+        layout=layout,
         dropped=int(incomplete.sum()),
         available=tuple(frame.columns),
         text=text,
@@ -233,13 +237,9 @@ def read_counts(
     )
 
 
-def _midpoints(table: Table, name: Any, occupied: Bools) -> Floats:
+def _midpoints(table: Table, name: str, occupied: Bools) -> Floats:
     """A timescale's values. Intervals, such as the bands of ``ms.rates``, give their midpoints."""
     column = table.named(name)
-    if not isinstance(name, str):
-        raise MsmodelsError(
-            f"A timescale needs text for its name, not {name!r}. Rename the column."
-        )
     codes, seen = pd.factorize(column)
     if len(seen) and pd.api.types.infer_dtype(list(seen)) == "interval":
         middles = np.asarray(table.years(pd.Series([band.mid for band in seen])), dtype=float)

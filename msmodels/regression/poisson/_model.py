@@ -20,6 +20,7 @@ from msmodels.formula._design import UNKNOWN_OFFSET, Design, Offset
 from msmodels.formula._parse import formula_columns
 from msmodels.inputs._caller import callers_variables
 from msmodels.lexis.partitions._partitions import refuse_array
+from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics.inference._newton import DECREMENT, Evaluation
 from msmodels.numerics.inference._sandwich import sum_by_cluster
@@ -40,6 +41,7 @@ from msmodels.regression.poisson._fitted import LINKS, Link, PoissonFit
 from msmodels.regression.poisson._grouped import (
     Counts,
     as_counts_table,
+    layout_of,
     read_counts,
     refuse_plain_table,
 )
@@ -138,13 +140,14 @@ def poisson(
     if grouped:
         for_records = {"weights": weights, "exact": exact, "transitions": transitions}
         lex, exact = as_counts_table(lex, events, exposure, **for_records), False
-        available = list(lex.columns)
+        available, records = list(lex.columns), FollowUp(lex, layout_of(timescales))
         choose: Callable[..., Sample] = partial(read_counts, spec=(events, exposure, timescales))
     else:
         refuse_plain_table(lex)
         available, exact = known_columns(lex), not lex.breaks if exact is None else bool(exact)
+        records = lex._prototypes._records
         choose = select if lex._partitions is None else select_by_partition
-    population = Population.read(lex, offset, background, link)
+    population = Population.read(records, offset, background, link)
     table, offset = (offset, None) if population and background is None else (background, offset)
     formulas = [formula, *offset_formulas(offset, available)]
     columns = [name for one in formulas for name in formula_columns(one, available)]
@@ -369,7 +372,7 @@ class PoissonModel(HazardModel):
         count = sample.totals().records
         if self._population:
             whole = len(pilot)
-            pilot = self._population.attach(pilot, tuple(sample.layout.timescales), varies)
+            pilot = self._population.attach(pilot, tuple(sample.starts.timescales), varies)
             count = count * len(pilot) // whole
         return search_for(predictor, self._link, pilot, sample.unit, count)
 
@@ -387,7 +390,7 @@ class PoissonModel(HazardModel):
         if (population := self._population) is None:
             return chunks
         moving = bool(self._predictor(exact=self._exact).varying)
-        timescales = tuple(self._sample.layout.timescales)
+        timescales = tuple(self._sample.starts.timescales)
         loads = (partial(population.attach, chunk, timescales, moving) for chunk in chunks)
         later = population.cuts(moving) or not self._sample.in_memory
         return [load if later else load() for load in loads]

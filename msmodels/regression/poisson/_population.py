@@ -14,7 +14,6 @@ import pandas as pd
 from msmodels._messages import counted
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import Data, as_covariate, get_column
-from msmodels.lexis._lexis import Lexis
 from msmodels.lexis.records._follow_up import FollowUp
 from msmodels.lexis.records._frame import lasts
 from msmodels.numerics._arrays import Floats
@@ -54,7 +53,9 @@ class Population:
     additive: bool
 
     @classmethod
-    def read(cls, lex: Lexis, offset: Any, background: Any, link: str) -> "Population | None":
+    def read(
+        cls, records: FollowUp, offset: Any, background: Any, link: str
+    ) -> "Population | None":
         """From the arguments of ``ms.poisson``."""
         if background is None and not is_table(offset):
             return None
@@ -68,7 +69,7 @@ class Population:
                 "give the table as background=."
             )
         given = offset if background is None else background
-        return cls(as_rate_table(given, lex._prototypes._records), background is not None)
+        return cls(as_rate_table(given, records), background is not None)
 
     @property
     def columns(self) -> list[str]:
@@ -83,10 +84,10 @@ class Population:
                 "The background would be added once for each destination of the stacked records. "
                 "Fit the Lexis from before .stack(), or give the table a column 'lex_target'."
             )
-        data = sample.data.assign(lex_event=sample.event)
+        data = sample.data.assign(lex_event=sample.event, lex_dur=sample.elapsed)
         records = FollowUp(data, sample.layout, None, sample.persons)
         check_reference(self.table, given, records, np.arange(sample.size))
-        lines = replace(sample.arrays(self.columns, False), timescales=records.timescales)
+        lines = replace(sample.arrays(self.columns, False), timescales=sample.starts.timescales)
         if not self.additive and (zero := sample.event & (self._at_ends(lines) == 0)).any():
             raise MsmodelsError(
                 f"The population's rate is 0 at {counted(zero.sum(), 'event')} (ids "
@@ -95,7 +96,7 @@ class Population:
             )
         few = lines.thinned(_FOR_UNIT, _FOR_UNIT)
         expected = few.weights @ cumulative_rates(self.table, self._own(few))[0] / sample.unit
-        warn_of_unit(int(sample.event.sum()), float(expected), sample.totals().persons)
+        warn_of_unit(round(sample.counts.sum()), float(expected), sample.totals().persons)
 
     def rates(self, rows: Data, size: int) -> Floats:
         columns = {name: as_covariate(pd.Series(get_column(rows, name))) for name in self.columns}

@@ -82,6 +82,11 @@ def test_stacked_records(both):
     fit_both([lex.stack() for lex in both], "lex_target + sex", from_state="DM", cov_type="cluster")
 
 
+def test_a_joint_fit(both):
+    pairs = [("Ins", "Dead"), ("DM", "Ins"), ("DM", "Dead")]
+    fit_both(both, "lex_transition + sex", transitions=pairs, cov_type="cluster")
+
+
 def test_a_level_of_one_person_with_no_event_is_kept_and_named(split):
     survivor = int(split[1].data.query("status == 'DM'").lex_id.iloc[-5])
     pair = [lex.assign(rare=f"where(lex_id == {survivor}, 'yes', 'no')") for lex in split]
