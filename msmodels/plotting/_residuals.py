@@ -92,6 +92,10 @@ def residuals(
         raise MsmodelsError(f"A person has one {kind} residual for all terms. Use x= for a column.")
     else:
         table = values.to_frame("")
+    if kind == "cox_snell" and x is None and not fit.model._sample.has_entries:
+        raise MsmodelsError(
+            'The Cox-Snell figure needs persons\' own times. For grouped counts, draw "deviance".'
+        )
     axes = layout.panels(ax, table.shape[1], sharey=False)
     if kind == "cox_snell" and x is None:
         _cox_snell(axes[0], values.to_numpy(), (values + fit.residuals()).round().to_numpy(), ci)
@@ -146,7 +150,7 @@ def _at_entry(fit: HazardResults, x: str | None) -> pd.Series:
 def _values(sample: Sample, x: str) -> pd.Series:
     if x in sample.data or sample.source is None:
         return sample.data[style.choose("column", x, list(sample.data))[0]]
-    return sample.source.lex._records.table().values(x, "x").take(sample.source.rows)
+    return sample.source.table().values(x, "x").take(sample.source.rows)
 
 
 def _scatter(ax: Axes, places: pd.Series, y: Floats, ci: float | None) -> None:
