@@ -9,7 +9,7 @@ demo: $(VENV)/.base
 	$(BIN)/python -m msmodels.demo $(FILE)
 
 test: $(VENV)/.test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -17,7 +17,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy msmodels
 
 docs: $(VENV)/.dev
-	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	OMP_NUM_THREADS=1 $(BIN)/sphinx-build -q -E -W --keep-going docs docs/_build
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py $(ARGS)
@@ -32,7 +32,7 @@ dist: $(VENV)/.dev
 	$(BIN)/python -m build
 
 clean:
-	rm -rf .venv build dist docs/_build msmodels-demo *.egg-info
+	rm -rf .venv build dist docs/_build docs/gallery docs/reference msmodels-demo *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
