@@ -1,6 +1,7 @@
 """Bands of a timescale: reading their breaks or width, and labelling values with ``band``."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -40,25 +41,31 @@ def band(x: Any, breaks: Any) -> pd.Categorical:
     >>> list(ms.band([45, 50, 72], [50, 60]))
     ['[-inf, 50)', '[50, 60)', '[60, inf)']
     """
-    values = as_numbers(Table(pd.DataFrame()).years(x), "x")
+    # A fit calls this for every block of nodes, so plain numbers skip the readers.
+    plain = isinstance(x, np.ndarray) and x.dtype == float and x.ndim == 1
+    values = x if plain else as_numbers(Table(pd.DataFrame()).years(x), "x")
     edges = read_breaks(breaks, "breaks", values, values)
     place = np.where(np.isnan(values), -1, count_through(edges, values))
-    return pd.Categorical.from_codes(place, _labels(edges), ordered=True)
+    return pd.Categorical.from_codes(place, dtype=_labels(tuple(edges.tolist())), validate=False)
 
 
-def _labels(breaks: Floats) -> list[str]:
+@lru_cache(maxsize=8)
+def _labels(breaks: tuple[float, ...]) -> pd.CategoricalDtype:
     """One label for each band, the two open-ended ones included."""
     decimals = max(4, 1 - int(np.floor(np.log10(np.diff(breaks).min(initial=1.0)))))
-    edges = [f"{round(edge, decimals) + 0.0:.15g}" for edge in (-np.inf, *breaks.tolist(), np.inf)]
-    return [f"[{low}, {high})" for low, high in pairwise(edges)]
+    edges = [f"{round(edge, decimals) + 0.0:.15g}" for edge in (-np.inf, *breaks, np.inf)]
+    return pd.CategoricalDtype([f"[{low}, {high})" for low, high in pairwise(edges)], ordered=True)
 
 
 def read_breaks(
     spec: Any, what: str, starts: Floats, ends: Floats, table: Table | None = None
 ) -> Floats:
     """Ordered, distinct, finite breaks. A width gives its multiples around the given times."""
-    table = table or Table(pd.DataFrame())
     refuse_long(spec, what, "breaks")
+    numbers = isinstance(spec, list | tuple | range) and all(type(x) in (int, float) for x in spec)
+    if numbers and len(spec) and np.isfinite(breaks := np.array(spec, dtype=float)).all():
+        return merge_ties(breaks)[0]
+    table = table or Table(pd.DataFrame())
     spec = to_pandas(spec)
     single = not pd.api.types.is_list_like(spec)
     if isinstance(spec, Mapping) or getattr(spec, "ndim", 0) > 1:

@@ -12,11 +12,12 @@ from msmodels._messages import some, warn
 from msmodels.formula._design import Design
 from msmodels.formula._starts import RecordStarts
 from msmodels.lexis.records._selection import describe
-from msmodels.numerics._arrays import Bools, Floats
+from msmodels.numerics._arrays import Bools, Column, Floats
 from msmodels.numerics.inference._newton import Solution, independent_columns
 from msmodels.regression.base._sample import GOLDEN, Sample, WeightedRecords, spread
 from msmodels.regression.poisson._population import PopulationRecords
 from msmodels.regression.poisson._predictor import Predictor
+from msmodels.reporting._groups import labels
 
 #: Shares of the missing information to take off, from Newton's method down to the EM gradient.
 _SHARES = (1.0, 0.99, 0.9, 0.7, 0.4, 0.0)
@@ -73,12 +74,24 @@ def warn_of_no_excess(solution: Solution, sample: Sample, design: Design, exact:
     log_excess = sum(t.dot(data, len(rows), solution.params[t.slice, None]) for t in design.terms)
     none = np.ravel(log_excess) < np.log(NO_EXCESS * overall)
     place = " in some records"
-    if none.all():
+    if none.mean() > 0.99 and solution.unbounded.all():
         place = " throughout"
     elif none.any():
-        columns = sorted({name for term in terms for name in term.columns})
+        values: dict[str, Column] = {}
+        for factor in (factor for term in terms for factor in term.factors):
+            if factor.levels:
+                levels = labels(factor.levels)
+                values[factor.name] = pd.Categorical.from_codes(
+                    factor.codes(data, len(rows)), levels
+                )
+            else:
+                values |= {
+                    name: frame[name].array for name in sorted(factor.dependence.columns or ())
+                }
         place = (
-            f" where {places}" if (places := "; ".join(_places(frame[columns], none))) else place
+            f" where {places}"
+            if (places := "; ".join(_places(pd.DataFrame(values), none)))
+            else place
         )
     warn(
         f"In the fit of {describe(sample.transitions)}, the observed rate lies below the "

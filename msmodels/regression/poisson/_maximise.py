@@ -242,7 +242,8 @@ class Search:
             before, edf = edf, _edf(solution, penalty)
             if not self.penalties or not solution.converged or np.abs(edf - before).sum() < 1e-3:
                 return known
-            information, free = solution.information / self.unit, np.diag(solution.cov) > 0
+            information = self._concave(solution.information, penalty) / self.unit
+            free = np.diag(solution.cov) > 0
             target = information @ np.where(free, solution.params, 0)
             # Each of two maxima may look the higher from the other, so the search for more ends.
             plain, search = information - penalty / self.unit, number < _SMOOTHING_ROUNDS // 3
@@ -269,6 +270,10 @@ class Search:
         )
         llf = solution.llf + float(np.square(root @ solution.params).sum()) / 2
         return _Estimate(replace(solution, llf=llf), root.T @ root, log_weights)
+
+    def _concave(self, information: Floats, penalty: Floats) -> Floats:
+        """The penalised information, such that any lighter penalty still leaves a maximum."""
+        return information
 
     def _objective(self, likelihood: PoissonLikelihood, root: Floats) -> Evaluate:
         """What Newton's method climbs."""
@@ -317,6 +322,12 @@ class _ExcessSearch(Search):
 
     #: Whether the latest information was the observed one.
     _observed = True
+
+    def _concave(self, information: Floats, penalty: Floats) -> Floats:
+        scale = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), 1.0))
+        values, vectors = np.linalg.eigh((information - penalty) / np.outer(scale, scale))
+        vectors = vectors * scale[:, None]
+        return information - 2 * (vectors * values.clip(max=0)) @ vectors.T
 
     def _objective(self, likelihood: PoissonLikelihood, root: Floats) -> Evaluate:
         rows = self.predictor.basis.T @ self.rows[:-1]

@@ -223,8 +223,32 @@ def test_an_excess_that_tends_to_zero_is_named(deaths, place):
 def test_a_band_with_no_excess_is_named():
     table = patients(200).assign(years=np.r_[[0.5] * 60, [3.0] * 140])
     lex = follow(table.assign(end=np.where(np.arange(200) < 65, "Dead", "Ill")))
-    with pytest.warns(ms.MsmodelsWarning, match="where fot is from about 1 to 3, so that"):
-        ms.poisson("band(fot, [1])", lex, background=FLAT).fit()
+    for formula, place in [
+        ("band(fot, [1])", r"band\(fot\) = '\[1, inf\)'"),
+        ("I(1.0 * (fot > 1))", "fot is from about 1 to 3"),
+    ]:
+        with pytest.warns(ms.MsmodelsWarning, match=f"where {place}, so that"):
+            ms.poisson(formula, lex, background=FLAT).fit()
+
+
+def test_a_cell_with_no_excess_is_named():
+    table = patients(400).assign(years=1.0, stage=np.repeat(["I", "II"], 200), x=[0, 1] * 200)
+    dead = np.arange(400) % 200 < np.where((table.stage == "II") & (table.x == 1), 6, 40)
+    lex = follow(table.assign(end=np.where(dead, "Dead", "Ill")))
+    with pytest.warns(ms.MsmodelsWarning, match="where stage = 'II' and x = 1, so that"):
+        ms.poisson("stage * x", lex, background=FLAT).fit()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_penalised_splines_recover_an_excess_that_fades(seed):
+    truth = TABLE + ms.hazards.Gompertz(0.2, -0.5, "fot")
+    start = follow(patients(1500, seed)).data[["Age", "Per", "fot", "sex", "lex_state"]]
+    lives = ms.MultiStateModel({"Ill": {"Dead": truth}}).simulate(start, 10, rng=seed)
+    fit = ms.poisson("Ps(fot) + Ps(Age)", lives, background=TABLE).fit()
+    found = np.log(fit.excess.predict_rate({"fot": [0.5, 2, 4], "Age": 60}))
+    error = found.estimate - (np.log(0.2) - 0.5 * np.array([0.5, 2, 4]))
+    assert (error.abs() < 1.5 * (found.upper - found.estimate)).all()
+    assert (found.upper - found.estimate < 0.6).all()
 
 
 def test_a_tiny_excess_is_estimated_without_a_warning():
@@ -313,3 +337,12 @@ def test_the_nickel_refiners_agree_with_r(shared, registers_reference):
     )
     fit = ms.poisson("band(fot, [30, 40]) + exposed", lex, background=table).fit()
     assert_as_r(fit, known["excess_bands"])
+
+
+def test_smoothness_is_chosen_where_only_the_penalty_makes_the_likelihood_concave(sire, popmort):
+    smooth, straight = (
+        ms.poisson(formula, sire, background=popmort).fit()
+        for formula in ("Ps(fot) + Ps(Age)", "fot + Age")
+    )
+    assert smooth.converged
+    assert smooth.aic < straight.aic
