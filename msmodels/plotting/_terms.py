@@ -256,10 +256,12 @@ def _effect(
     curves = {}
     for i, label in enumerate(style.group_names(keys)):
         fixed = typical.assign(**{name: keys[name].array[[i]] for name in partners})
-        at, against = (
-            design_rows(fitted.design, _with(fixed, part), terms)
-            for part in (axis.rows, axis.reference)
-        )
+        with np.errstate(invalid="ignore"):  # as at the logarithm of a clock's 0
+            at, against = (
+                design_rows(fitted.design, _with(fixed, part), terms)
+                for part in (axis.rows, axis.reference)
+            )
+        at[np.isinf(at)] = np.nan
         rows = np.pad(at - against, ((0, 0), (0, len(fitted.params) - at.shape[1])))
         curves[label] = rows @ fitted.params, fitted.standard_errors(rows)
     return axis, curves

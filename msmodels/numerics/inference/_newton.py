@@ -78,7 +78,7 @@ def maximise(
     params -= flat @ params[~free]
     active, converged, slow, previous = free, False, False, np.inf
     step, iterations = np.zeros_like(params), 0
-    while iterations < max_iterations:
+    while True:
         sizes = np.maximum(squares, np.diag(information))
         active = independent_columns(information, sizes, among=free)
         step = _solve(information, active, score)
@@ -86,6 +86,8 @@ def maximise(
         if decrement <= DECREMENT * unit:
             # Newton's method gains digits slowly only where it chases an infinite estimate.
             converged, slow = True, slow or decrement > 0.05 * previous
+            break
+        if iterations >= max_iterations:
             break
         length = 1.0
         # On the way to infinity each step divides the decrement by e.

@@ -48,7 +48,7 @@ class Course:
         self.fixed = design_rows(design, frame, [t for t in design.terms if t not in self.running])
         self._columns = sorted({name for t in (*self.running, *offset.terms) for name in t.columns})
         require_columns(frame, set(self._columns) - {timescale})
-        self._frame = frame
+        self._frame, self._durations = frame, fitted.layout.durations.intersection(advancing)
 
     def distinct(self, chosen: Bools) -> Iterator[tuple[int, Ints]]:
         """One of each kind among the chosen rows, and all those that are like it."""
@@ -60,6 +60,12 @@ class Course:
         for code, place in enumerate(first):
             yield int(rows[place]), rows[codes == code]
 
+    def beginning(self, row: int) -> float:
+        """When the last of the running durations was 0. The person was not at risk before."""
+        given = self._frame.iloc[row]
+        begun = [given[name] for name in self._durations if pd.notna(given[name])]
+        return max((given[self._timescale] - age for age in begun if age >= 0), default=-np.inf)
+
     def rows(self, row: int, times: Floats) -> Floats:
         """One person's design row at each of the times."""
         terms = [term for term in self.running if term in self._design.terms]
@@ -70,13 +76,15 @@ class Course:
         return self._offset.values(self._at(row, times), len(times))
 
     def edges(self, row: int, times: Floats) -> Floats:
-        """From 0, the ends of short stretches that stop at the times and at all known steps."""
+        """From 0 or the `beginning`, the ends of short stretches that stop at the times and at all known steps."""
         origin = {name: column.array for name, column in self._at(row, np.zeros(1)).items()}
         points = [point for term in self.running for point in term.dependence.breakpoints]
         end = times.max(keepdims=True)
         known = cut_life_lines(origin, self._clocks, end, points).left
         # They are shortest near 0, where a rate or a logarithm may be steep.
-        return np.union1d(np.append(times, known), end * np.linspace(0, 1, _STRETCHES + 1) ** 2)
+        begin = max(0.0, self.beginning(row))
+        fine = begin + (end - begin) * np.linspace(0, 1, _STRETCHES + 1) ** 2
+        return np.unique(np.concatenate([times, known, fine]).clip(begin))
 
     def _at(self, row: int, times: Floats) -> pd.DataFrame:
         given = self._frame.iloc[np.full(len(times), row)].reset_index(drop=True)

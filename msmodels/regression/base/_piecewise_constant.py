@@ -25,6 +25,7 @@ MOST_DRIFT = 0.05
 MOST_MISS = 0.05
 #: The share of a record at which to look for drift: a step at the very end is the next record's.
 NEAR_END = 1 - 1e-4
+_EVENTS_TRIED, _FEWEST_DEFINED = 500, 0.8
 
 
 def piecewise_constant_error(
@@ -41,9 +42,20 @@ def piecewise_constant_error(
     if not varying:
         return None
     rows = np.flatnonzero(sample.event)
-    change = np.zeros((len(rows), len(solution.params)))
-    for term in varying:
-        change[:, term.slice] = _change_until_end(term, sample, rows)
+    remedy = "Fit with exact=True, or split" if has_exact else "Split"
+    try:
+        change = _change(varying, sample, rows, len(solution.params))
+    except MsmodelsError as error:
+        # Knots and levels were learnt at the records' starts, and the last events lie past them.
+        rows = rows[:: 1 + len(rows) // _EVENTS_TRIED]
+        change = _change_where_defined(varying, sample, rows, len(solution.params))
+        defined = ~np.isnan(change[:, 0])
+        if defined.mean() < _FEWEST_DEFINED:
+            return (
+                f"its terms were held at each record's start, and have no value at many of the "
+                f"events. {error} {remedy} the records more finely."
+            )
+        rows, change = rows[defined], change[defined]
     weights = None if sample.weights is None else sample.weights[rows]
     drift = scale * mean_drift(change, solution.params, solution.cov * sample.unit, weights)
     if drift <= MOST_DRIFT:
@@ -53,7 +65,6 @@ def piecewise_constant_error(
     others = [name for name in timescales if name != read[0]]
     since = next((name for name in others if name in sample.layout.durations), None)
     fixed = f"I({read[0]} - {since})" if since else f"{read[0]} at entry"
-    remedy = "Fit with exact=True, split" if has_exact else "Split"
     return (
         f"the term {worst.name!r} moves with time, but was held at each "
         f"record's start, and the records are too long for that: the log rate moves by {drift:.2f} "
@@ -62,21 +73,19 @@ def piecewise_constant_error(
     )
 
 
-def _change_until_end(term: Term, sample: Sample, rows: Ints) -> Floats:
-    """A term learnt at the records' starts may be undefined at their ends, past the knots of
-    ``bs()`` or in a new level. It is then followed to the last moment at which it has a value.
-    """
+def _change(terms: list[Term], sample: Sample, rows: Ints, width: int) -> Floats:
     early = RecordStarts(sample.at(rows, 0.0), tuple(sample.layout.timescales))
+    return design_change(terms, early, sample.at(rows, NEAR_END), len(rows), width)
+
+
+def _change_where_defined(terms: list[Term], sample: Sample, rows: Ints, width: int) -> Floats:
+    """NaN where a term has no value at the record's end, as past the knots of ``bs()``."""
     with suppress(MsmodelsError):
-        return term.matrix(sample.at(rows, NEAR_END), len(rows)) - term.matrix(early, len(rows))
-    if len(rows) > 1:
-        return np.vstack(
-            [_change_until_end(term, sample, half) for half in np.array_split(rows, 2)]
-        )
-    for share in (0.75, 0.5, 0.25):
-        with suppress(MsmodelsError):
-            return term.matrix(sample.at(rows, share), 1) - term.matrix(early, 1)
-    return np.zeros((1, term.slice.stop - term.slice.start))
+        return _change(terms, sample, rows, width)
+    if len(rows) == 1:
+        return np.full((1, width), np.nan)
+    halves = np.array_split(rows, 2)
+    return np.vstack([_change_where_defined(terms, sample, half, width) for half in halves])
 
 
 def design_change(

@@ -68,7 +68,8 @@ class CumulativeHazardResults(HazardResults, ABC):
 
         That of a parametric fit is counted from time 0. The fit's timescale runs in the terms that
         read it. Other timescales advance with it from the row's values, unless the fit had one
-        record for each person and, without ``exact``, took their values at entry.
+        record for each person and, without ``exact``, took their values at entry. If one of them is
+        a duration, the hazard is counted from when that was 0.
 
         Parameters
         ----------

@@ -84,25 +84,27 @@ class CoxResults(CumulativeHazardResults):
                 estimate[inside], se[inside] = known[inside, None] * np.array(curves)
                 continue
             for row, alike in course.distinct(inside):
-                times = baseline.times[: count_through(baseline.times, at.max())] - INSTANT
+                ends = count_through(baseline.times, [course.beginning(row), at.max()])
+                passed = slice(*ends)
+                times = baseline.times[passed] - INSTANT
                 estimate[alike], se[alike] = self._running_curve(
-                    baseline, course.rows(row, times), course.offsets(row, times), at
+                    baseline, passed, course.rows(row, times), course.offsets(row, times), at
                 )
         return estimate.ravel(), se.ravel()
 
     def _running_curve(
-        self, baseline: CoxBaseline, rows: Floats, offsets: Floats, at: Floats
+        self, baseline: CoxBaseline, passed: slice, rows: Floats, offsets: Floats, at: Floats
     ) -> tuple[Floats, Floats]:
-        """That of one person, who has these design rows and offsets at the first jumps."""
-        fitted, first = self._fitted, slice(len(rows))
+        """That of one person, who has these design rows and offsets at the jumps ``passed``."""
+        fitted = self._fitted
         rows = rows - fitted.centre
         relative = np.exp(rows @ fitted.params + offsets - fitted.mean_offset)
         own = replace(
             baseline,
-            times=baseline.times[first],
-            jumps=baseline.jumps[first] * relative,
-            variance=baseline.variance[first] * relative**2,
-            slopes=baseline.slopes[first] - np.pad(rows, ((0, 0), (0, fitted.auxiliary))),
+            times=baseline.times[passed],
+            jumps=baseline.jumps[passed] * relative,
+            variance=baseline.variance[passed] * relative**2,
+            slopes=baseline.slopes[passed] - np.pad(rows, ((0, 0), (0, fitted.auxiliary))),
         )
         return self._curves(own, np.zeros((1, len(fitted.params))), at)
 

@@ -182,3 +182,21 @@ def test_an_event_past_the_knots_of_bs_does_not_stop_a_fit_from_being_used(tmp_p
     model = ms.MultiStateModel({"H": {"D": ms.load(tmp_path / "fit.msm")}})
     alive = model.predict({"lex_state": "H", "t": 0, "x": 1}, [2]).prob["H"]
     assert_allclose(alive, np.exp(-fit.cumulative_hazard({"x": 1}, [2]).estimate))
+
+
+def test_terms_with_no_value_at_many_events_are_no_transition():
+    early = illness().query("lex_state == 'H'").split(t=[1])
+    with pytest.warns(ms.MsmodelsWarning, match="held at each record's start"):
+        fit = ms.cox("x:band(t, [1, 2])", early, "t", "H", "D").fit()
+    with pytest.raises(ms.MsmodelsError, match="no value at many of the events.*exact=True"):
+        ms.MultiStateModel({"H": {"D": fit}})
+
+
+def test_a_cumulative_hazard_on_age_begins_where_a_duration_does():
+    fit = ms.cox("g + np.log(t)", illness(), "age", "H", "D", exact=True).fit()
+    hazard = fit.cumulative_hazard({"g": "b", "age": 62, "t": 2}, [55, 60, 66]).estimate
+    alive = ms.MultiStateModel({"H": {"D": fit}}).predict(MAN, [6]).prob["H"].item()
+    assert_allclose(hazard, [0, 0, -np.log(alive)], rtol=1e-6)
+    with pytest.raises(ms.MsmodelsError, match="Add a column 'age'"):
+        fit.cumulative_hazard({"g": "b", "t": 2}, [66])
+    assert len(ms.plot.terms(fit)) == 2
