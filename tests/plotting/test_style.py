@@ -57,6 +57,9 @@ FIGURES = {
     "lexis_diagram": lambda lex, ax: ms.plot.lexis_diagram(lex, ax=ax),
     "occupancy": lambda lex, ax: ms.plot.occupancy(ms.occupancy(lex, [0, 3]), ax=ax),
     "rates": lambda lex, ax: ms.plot.rates(ms.rates(lex, {"Age": 10}), ax=ax),
+    "residuals": lambda lex, ax: ms.plot.residuals(
+        ms.poisson("lex_state", lex).fit(), "dfbeta", terms="lex_state", ax=ax
+    ),
     "sequences": lambda lex, ax: ms.plot.sequences(lex, ax=ax),
     "terms": lambda lex, ax: ms.plot.terms(ms.poisson("lex_state", lex).fit(), ax=ax),
 }
