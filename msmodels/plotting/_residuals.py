@@ -19,7 +19,6 @@ from msmodels.plotting import _style as style
 
 if TYPE_CHECKING:
     from msmodels.regression.base._results import HazardResults
-    from msmodels.regression.base._sample import Sample
 
 _NAMES = {
     "martingale": "Martingale residual",
@@ -138,19 +137,13 @@ def _at_entry(fit: HazardResults, x: str | None) -> pd.Series:
     for sample in fit.model._sample.parts():
         first = sample.runs()[1]
         if x is not None:
-            found.append(_values(sample, x).iloc[first])
+            found.append(sample.values(x, "x").iloc[first])
             continue
         # Just after entry, where the logarithm of a clock is finite.
         rows = sample.at(first, 1e-3 * fit._fitted.exact)
         coef = fit._fitted.params[: len(design.names), None]
         found.append(pd.Series(design.dot(rows, len(first), coef)[:, 0]))
     return pd.concat(found)
-
-
-def _values(sample: Sample, x: str) -> pd.Series:
-    if x in sample.data or sample.source is None:
-        return sample.data[style.choose("column", x, list(sample.data))[0]]
-    return sample.source.table().values(x, "x").take(sample.source.rows)
 
 
 def _scatter(ax: Axes, places: pd.Series, y: Floats, ci: float | None) -> None:

@@ -181,6 +181,10 @@ def test_every_inherited_member_works_or_is_absent(fit, tmp_path):
             or assert_allclose(fit.wald_test_terms().table.pvalue["x"], fit.pvalues["x"])
         ),
     }
+    name = fit.params.index[-1]
+    assert_allclose(fit.cov_params(column=[name]), fit.bse[name] ** 2)
+    renamed = str(fit.summary(title="Table 2", xname=[f"beta{i}" for i in range(size)]))
+    assert "Table 2" in renamed and "beta0" in renamed
     inherited = [member for member in dir(LikelihoodModelResults) if member[0] != "_"]
     for member in inherited:
         assert hasattr(fit, member) == (member in dir(fit)) == (member in checks), member

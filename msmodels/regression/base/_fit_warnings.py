@@ -49,7 +49,7 @@ def warn_about_fit(
         warn(
             f"{where}, the estimates did not converge in {solution.iterations} iterations: "
             f"{named(change >= 0.5 * change.max())} was still moving. Do not rely on them; "
-            "simplify or rescale that term."
+            "raise maxiter, or simplify or rescale that term."
         )
 
 

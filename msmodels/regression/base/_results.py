@@ -161,6 +161,11 @@ class HazardResults(LikelihoodModelResults):
 
     def cov_params(self, *args: Any, **kwargs: Any) -> pd.DataFrame | Floats:
         """The covariance of the parameters, or of combinations of them as in statsmodels."""
+        if (column := np.asarray(kwargs.get("column"))).dtype.kind == "U":
+            names = self._fitted.names
+            for name in set(column.ravel().tolist()).difference(names):
+                raise unknown("parameter", name, names)
+            kwargs["column"] = np.vectorize(names.index)(column)
         if args or kwargs:
             return self._plain.cov_params(*args, **kwargs)
         return pd.DataFrame(self._fitted.cov, self.params.index, self.params.index, copy=True)
@@ -348,13 +353,24 @@ class HazardResults(LikelihoodModelResults):
         require_columns(frame, offset.columns)
         return offset.values(frame, len(frame))
 
-    def summary(self, *, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        *,
+        alpha: float = 0.05,
+        title: str | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> Summary:
         """The fit as statsmodels' tables, which print as text, HTML or LaTeX.
 
         Parameters
         ----------
         alpha : float
             One less the level of the limits, as in statsmodels.
+        title, yname : str, optional
+            In place of the model's kind, and of its transitions.
+        xname : list of str, optional
+            In place of the parameters' names.
 
         Returns
         -------
@@ -368,10 +384,12 @@ class HazardResults(LikelihoodModelResults):
         >>> "Intercept" in ms.poisson("1", lex).fit().summary().as_text()
         True
         """
-        facts = self._fitted.statistics
+        facts, names = self._fitted.statistics, list(self.params.index if xname is None else xname)
+        if len(names) != len(self.params):
+            raise MsmodelsError(f"xname needs a name for each of {some(self.params.index, 12)}.")
         clusters = facts.extra.get("groups", "row" if "events" in facts.extra else "person")
         left = [
-            ("Transitions:", self.model.endog_names),
+            ("Transitions:", yname or self.model.endog_names),
             *self._details(),
             (
                 "Covariance:",
@@ -394,14 +412,12 @@ class HazardResults(LikelihoodModelResults):
         summary.tables.append(
             SimpleTable(
                 [[*one, *other] for one, other in zip(left, right, strict=True)],
-                title=self._title,
+                title=title or self._title,
                 txt_fmt={"data_aligns": "lllr", "colsep": "  "},
             )
         )
         if len(self.params):
-            summary.add_table_params(
-                self, yname="", xname=list(self.params.index), alpha=alpha, use_t=False
-            )
+            summary.add_table_params(self, yname="", xname=names, alpha=alpha, use_t=False)
         notes = [f"Formula: {self.model.formula}"]
         if facts.dropped:
             notes.append(f"{facts.dropped:,} {self._rows} with missing values were left out.")
@@ -557,6 +573,30 @@ class HazardResults(LikelihoodModelResults):
                 "a file or after remove_data(). Fit it again to a Lexis."
             )
         return self.model
+
+    def plot(self, *args: Any, **options: Any) -> Any:
+        """Draw what each variable does to the rate.
+
+        Parameters
+        ----------
+        *args, **options
+            Those of :func:`msmodels.plot.terms`.
+
+        Returns
+        -------
+        Axes, or an array of them
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> data = {"t": [2, 3, 1, 3], "to": list("DHDD"), "group": list("aabb")}
+        >>> lex = ms.Lexis(data, {"time": 0}, {"time": "t"}, entry_state="H", exit_state="to")
+        >>> ms.poisson("group", lex).fit().plot().get_xlabel()
+        'group'
+        """
+        from msmodels import plot
+
+        return plot.terms(self, *args, **options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a model file with no records in it, for :func:`msmodels.load`.

@@ -178,25 +178,22 @@ class Sample:
             opens[1:] |= values[1:] != values[:-1]
         return np.cumsum(opens) - 1, np.flatnonzero(opens)
 
-    def groups(self, spec: Any) -> pd.Series:
-        """Each record's cluster, from a column, an expression, or values for the records."""
+    def values(self, spec: Any, what: str) -> pd.Series:
+        """A column or expression for these records, whether or not the model uses it."""
         if isinstance(spec, str) and spec in self.data:
-            labels = self.data[spec]
-        elif (
-            isinstance(spec, list)
-            and 0 < len(spec) < 3
-            and set(map(str, spec)) <= {*self.available}
-        ):
-            raise MsmodelsError(f"groups must name one column, as text, not the list {spec!r}.")
-        elif self._for_each_record(spec):
-            labels = pd.Series(spec)
-        elif self.source is None:
+            return self.data[spec]
+        if self.source is None:
             raise MsmodelsError(
                 "This copy of the model holds only the columns that it uses, so it cannot look up "
-                "groups. Build it again from the Lexis."
+                f"{what}. Build it again from the Lexis."
             )
-        else:
-            labels = self.source.table().values(spec, "groups").take(self.source.rows)
+        return self.source.table().values(spec, what).take(self.source.rows)
+
+    def groups(self, spec: Any) -> pd.Series:
+        """Each record's cluster, from a column, an expression, or values for the records."""
+        if isinstance(spec, list) and 0 < len(spec) < 3 and {*map(str, spec)} <= {*self.available}:
+            raise MsmodelsError(f"groups must name one column, as text, not the list {spec!r}.")
+        labels = pd.Series(spec) if self._for_each_record(spec) else self.values(spec, "groups")
         if (gaps := labels.isna().to_numpy()).any():
             name = f"The cluster column {spec!r}" if isinstance(spec, str) else "groups"
             raise MsmodelsError(

@@ -16,7 +16,7 @@ from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Bools, Floats, Ints
-from msmodels.regression.base._fitted import Fitted
+from msmodels.regression.base._fitted import Fitted, LikelihoodKind
 from msmodels.regression.base._sample import GOLDEN, Sample
 from msmodels.regression.comparison._comparable import Candidate, Piece, describe_outcome
 from msmodels.regression.panel._fitted import PanelFit
@@ -46,7 +46,7 @@ def why_not_nested(small: Candidate, large: Candidate) -> str | None:
         narrow, narrow_offset = _predictors(small, piece, here, transition)
         wide, wide_offset = _predictors(large, other, there, transition)
         inner.append(np.column_stack([narrow, narrow_offset - wide_offset]))
-        outer.append(wide)
+        outer.append(np.hstack([wide, _absorbed_time(large, other, there, piece.fitted.exact)]))
         baselines.append(_baseline_numbers(large, other, there))
     outside = _outside_span(np.vstack(inner), np.vstack(outer), np.concatenate(baselines))
     if not outside.any():
@@ -168,6 +168,15 @@ def _predictors(
         return np.hstack(blocks), fitted.offset.values(frame, size)
     assert piece.sample.offset is not None
     return np.hstack(blocks), piece.sample.offset[moments.rows]
+
+
+def _absorbed_time(model: Candidate, piece: Piece, moments: _Moments, running: bool) -> Floats:
+    """For each fit, its timescale if a Cox baseline absorbs that: age at entry is then age."""
+    fitted, times = piece.fitted, np.zeros((len(moments.rows), len(model.fits)))
+    if fitted.likelihood_kind is LikelihoodKind.PARTIAL and (running or fitted.exact):
+        number = [fit._fitted for fit in model.fits].index(fitted)
+        times[:, number] = piece.sample.at(*moments)[fitted.timescales[0]]
+    return times
 
 
 def _baseline_numbers(model: Candidate, piece: Piece, moments: _Moments) -> Ints:

@@ -36,8 +36,8 @@ from msmodels.regression.cox._likelihood import TIES, PartialLikelihood
 from msmodels.regression.cox._moving import MovingPartialLikelihood
 from msmodels.regression.cox._results import CoxResults
 from msmodels.regression.cox._sparse import SparsePartialLikelihood
-from msmodels.regression.cox._strata import build_strata, strata_columns
-from msmodels.transitions.forms._strata import Stratifier, stratum_values
+from msmodels.regression.cox._strata import build_strata, strata_names
+from msmodels.transitions.forms._strata import Stratifier, stratum_formula, stratum_values
 
 
 def cox(
@@ -107,19 +107,18 @@ def cox(
         raise unknown("method for ties", ties, TIES)
     if not isinstance(exact, bool | np.bool_):
         raise MsmodelsError(f"exact must be True or False, not {exact!r}.")
-    read, in_offset = strata_columns(strata, lex), offset_formulas(offset, known_columns(lex))
-    in_strata = [name for names in read.values() for name in names]
-    columns += in_strata + [
-        n for one in in_offset for n in formula_columns(one, known_columns(lex))
-    ]
+    read, in_offset = strata_names(strata, lex), offset_formulas(offset, known_columns(lex))
+    known_names = known_columns(lex)
+    others = [*in_offset, *(stratum_formula(name) for name in read if name not in known_names)]
+    columns += [name for name in read if name in known_names]
+    columns += [name for one in others for name in formula_columns(one, known_names)]
     refuse_outcomes(columns)
     sample = select(
         lex,
         from_state,
         to_state,
         columns=columns,
-        optional=optional_columns(known_columns(lex), formula, *in_offset)
-        - {timescale, *in_strata},
+        optional=optional_columns(known_names, formula, *others) - {timescale, *read},
         weights=weights,
         offset=None if in_offset else offset,
         missing=missing,
@@ -129,7 +128,7 @@ def cox(
     design = build_design(formula, sample, env, intercept=False, exact=exact, baseline=baseline)
     refuse_penalties(design, "ms.cox")
     sample, known, label = read_offset(offset, sample, env, exact, "ms.cox")
-    stratifiers = build_strata(list(read), sample, env)
+    stratifiers = build_strata(read, sample, env)
     return CoxModel(
         formula, sample, design, timescale, stratifiers, ties, bool(exact), known, label
     )

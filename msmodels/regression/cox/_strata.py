@@ -16,15 +16,14 @@ from msmodels.regression.base._sample import Sample
 from msmodels.transitions.forms._strata import Stratifier, stratum_formula
 
 
-def strata_columns(strata: Any, lex: Lexis) -> dict[str, list[str]]:
-    """Each column or expression, with the columns that it reads."""
+def strata_names(strata: Any, lex: Lexis) -> list[str]:
+    """The columns and expressions, checked."""
     names = () if strata is None else [strata] if isinstance(strata, str) else strata
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise MsmodelsError(
             "strata must be a column name, an expression or a list of them. Add other values as a "
             "column first, with lex.assign(...)."
         )
-    read = {}
     for name in names:
         if name in lex.timescales:
             raise MsmodelsError(
@@ -32,8 +31,7 @@ def strata_columns(strata: Any, lex: Lexis) -> dict[str, list[str]]:
                 "it and use its band."
             )
         columns = known_columns(lex)
-        read[name] = [name] if name in columns else formula_columns(stratum_formula(name), columns)
-        if not read[name]:
+        if name not in columns and not formula_columns(stratum_formula(name), columns):
             raise unknown("strata column", name, columns)
         parts = [part.strip() for part in name.split("+")]
         if name not in columns and len(parts) > 1 and set(parts) <= set(columns):
@@ -41,7 +39,7 @@ def strata_columns(strata: Any, lex: Lexis) -> dict[str, list[str]]:
                 f"For a stratum for each combination, write strata={parts!r}. For the sum, write "
                 f'"I({name})".'
             )
-    return read
+    return list(dict.fromkeys(names))
 
 
 def build_strata(

@@ -188,7 +188,7 @@ def test_terms_with_no_value_at_many_events_are_no_transition():
     early = illness().query("lex_state == 'H'").split(t=[1])
     with pytest.warns(ms.MsmodelsWarning, match="held at each record's start"):
         fit = ms.cox("x:band(t, [1, 2])", early, "t", "H", "D").fit()
-    with pytest.raises(ms.MsmodelsError, match="no value at many of the events.*exact=True"):
+    with pytest.raises(ms.MsmodelsError, match=r"no value at many of the events.*exact=True"):
         ms.MultiStateModel({"H": {"D": fit}})
 
 
@@ -200,3 +200,17 @@ def test_a_cumulative_hazard_on_age_begins_where_a_duration_does():
     with pytest.raises(ms.MsmodelsError, match="Add a column 'age'"):
         fit.cumulative_hazard({"g": "b", "t": 2}, [66])
     assert len(ms.plot.terms(fit)) == 2
+
+
+def test_age_at_entry_is_nested_in_a_model_of_running_age(lex):
+    small = ms.cox("born + g", lex, "t").fit()
+    large = ms.cox("age + g + g:t", lex, "t", exact=True).fit()
+    assert ms.lr_test(small, large)["statistic"] == pytest.approx(2 * (large.llf - small.llf))
+    with pytest.raises(ms.MsmodelsError, match="not nested"):
+        ms.lr_test(ms.cox("x + g", lex, "t").fit(), large)
+
+
+def test_a_stratum_may_be_whether_a_value_is_missing(lex):
+    gaps = lex.assign(lab=np.where(lex.data.s == 1, np.nan, 5.0))
+    fits = (ms.cox("x", gaps, "t", strata=by).fit() for by in ("lab.isna()", "s == 1"))
+    assert_allclose(*(fit.params for fit in fits))
