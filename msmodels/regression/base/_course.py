@@ -76,7 +76,7 @@ class Course:
         return self._offset.values(self._at(row, times), len(times))
 
     def edges(self, row: int, times: Floats) -> Floats:
-        """From 0 or the `beginning`, the ends of short stretches that stop at the times and at all known steps."""
+        """Ends of short stretches, from 0 or `beginning`, cut at the times and known steps."""
         origin = {name: column.array for name, column in self._at(row, np.zeros(1)).items()}
         points = [point for term in self.running for point in term.dependence.breakpoints]
         end = times.max(keepdims=True)
