@@ -158,7 +158,22 @@ def side_tables(form):
     measured = lex.add_covariates(form(events), "ill")
     epi = aged(table[["id", "age", "years", "end"]]).to_frame()
     epi = form(epi.drop(columns=["Age", "lex.dur", "years"]).assign(**{"lex.dur": table.years}))
+    visits = table[["id", "entered", "dose", "sex", "grade"]].assign(end="Well")
+    visits = pd.concat([visits, visits.assign(entered=table.left, end=table.end.fillna("Well"))])
+    panel = ms.panel(
+        "I(dose > 0.1) + sex + grade + I(entered - 2000)",
+        form(visits.reset_index(drop=True)),
+        "id",
+        "entered",
+        "end",
+        [("Well", "Dead")],
+        timescales="entered",
+    )
+    cells = form(table[["visits", "years", "age", "dose", "sex", "grade"]])
+    counts = {"events": "visits", "exposure": "years", "timescales": "age"}
     return {
+        "panel": [panel.fit().params],
+        "grouped": [ms.poisson("age + I(dose > 0.1) + sex + grade", cells, **counts).fit().params],
         "add_events": times(lex.add_events(form(events), "ill", "Ill")),
         "add_covariates": times(measured.query("dose > 0.1")),
         "merge": [ms.poisson("I(dose > 0.1) + sex + grade", merged).fit().params],

@@ -60,6 +60,16 @@ def as_table(
     return data
 
 
+def with_index_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with the named levels of its index as columns too."""
+    names = [name for name in frame.index.names if isinstance(name, str) and name not in frame]
+    return (
+        frame.assign(**{name: frame.index.get_level_values(name) for name in names})
+        if names
+        else frame
+    )
+
+
 def by_position(values: Any) -> Any:
     """A Polars or Arrow column as an array, since it has no index to be matched by."""
     return values if (column := to_pandas(values)) is values else pd.Series(column).array

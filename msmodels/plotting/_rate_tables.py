@@ -141,6 +141,9 @@ def _predict(
             "Give new=, the rows of clocks and covariates at which to draw the fit."
         )
     rows = as_table(new, "new", one_row=True, unique=False).reset_index(drop=True)
+    if "lex_transition" not in rows:  # a panel fit is drawn as a fit for each transition
+        each = [(fit, one) for fit in fits for one in fit._fitted.by_transition().values()]
+        fits = [fit if one is fit._fitted else type(fit)(one) for fit, one in each]
     if len(fits) == 1 and "lex_state" not in rows:
         return _evaluate(fits[0], rows, np.ones(len(rows), dtype=bool), reference, per, ci)
     covers = [_covered(fit, rows) for fit in fits]

@@ -106,7 +106,11 @@ def terms(
     axes = layout.panels(ax, len(chosen), sharex=False, sharey=False)
     for panel, name in zip(axes, chosen, strict=True):
         keys = _draw(panel, found[name], ci, log=fitted.multiplicative)
-        layout.legend([panel], keys if len(keys) > 1 else [], resize=ax is None)
+        layout.legend(
+            [panel],
+            keys if len(keys) > 1 or "" not in fitted.by_transition() else [],
+            resize=ax is None,
+        )
         layout.annotate(panel, name, fitted.effect_label)
     return layout.finish(axes, resize=ax is None)
 
@@ -167,7 +171,12 @@ def _effects(
             warn(f"The term {some([name])} has no single variable to be drawn against: left out.")
             continue
         terms = [term for term in fitted.design.terms if set(of_variable) & set(term.factors)]
-        found_effects[name] = _effect(fitted, terms, axis, typical, levels, sample.data)
+        curves = {}
+        for transition, one in fitted.by_transition().items():
+            if own := [term for term in terms if term in one.design.terms]:
+                each = _effect(one, own, axis, typical, levels, sample.data)[1]
+                curves |= {", ".join(filter(None, [transition, k])): v for k, v in each.items()}
+        found_effects[name] = axis, curves
     return found_effects
 
 

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum
-from typing import ClassVar, Generic, NamedTuple, TypedDict, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypedDict, TypeVar
 
 import numpy as np
 
@@ -162,6 +162,10 @@ class Fitted(ABC):
     def estimate(self) -> Estimate:
         """The parameters, as intervals of predictions use them."""
         return Estimate(self.key, self.params, self.cov, self.ranges)
+
+    def by_transition(self) -> dict[str, Self]:
+        """Where each transition has terms of its own, their fits by label; else itself, as ""."""
+        return {"": self}
 
     @property
     def outcome(self) -> str:

@@ -269,8 +269,9 @@ def _known(name: Any, names: Mapping[str, str]) -> str:
 
 
 def _name(term: Term) -> str:
-    """``sex`` and ``C(sex, Treatment("M"))`` share their rows."""
-    return ":".join(map(_factor_name, term.factors))
+    """``sex`` and ``C(sex, Treatment("M"))`` share their rows. A panel fit's have a prefix."""
+    transition = term.name.removesuffix(":".join(factor.name for factor in term.factors))
+    return transition + ":".join(map(_factor_name, term.factors))
 
 
 def _factor_name(factor: Factor) -> str:

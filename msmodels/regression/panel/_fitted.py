@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from msmodels.errors import MsmodelsError
-from msmodels.inputs._states import State
+from msmodels.inputs._states import State, transition_label
 from msmodels.lexis.records._selection import describe
 from msmodels.numerics.inference._draws import Estimate
 from msmodels.regression.base._fitted import Fitted, LikelihoodKind
@@ -35,6 +35,9 @@ class PanelFit(Fitted):
         return replace(
             self, design=design, centre=centre, transitions=((origin, target),), spans=(span,)
         )
+
+    def by_transition(self) -> dict[str, Self]:
+        return {transition_label(*pair): self.only(*pair) for pair in self.transitions}
 
     def why_not_special_case(self, small: Fitted) -> str | None:
         if apart := set(small.transitions) ^ set(self.transitions):

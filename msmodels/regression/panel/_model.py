@@ -14,7 +14,7 @@ from msmodels.formula._design import Design
 from msmodels.formula._parse import formula_columns
 from msmodels.inputs._caller import callers_variables
 from msmodels.inputs._states import State, as_pairs, listed, transition_label
-from msmodels.inputs._table import as_table
+from msmodels.inputs._table import as_table, with_index_columns
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation, Solution
 from msmodels.numerics.inference._sandwich import sandwich, sum_by_cluster
@@ -93,7 +93,8 @@ def panel(
     {('W', 'D'): 0.3333}
     """
     env = callers_variables()
-    frame, space = as_table(visits, "visits"), StateSpace.read(transitions, exact, censored)
+    frame = with_index_columns(as_table(visits, "visits"))
+    space = StateSpace.read(transitions, exact, censored)
     formulas = _formulas(formula, space.transitions)
     clocks = list(dict.fromkeys(listed(() if timescales is None else timescales)))
     for name in clocks:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import get_column, level_codes
-from msmodels.inputs._states import State, transition_label
+from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.regression.base._new_data import as_rows, design_rows, exp_interval
 from msmodels.regression.base._predict import RateResults
@@ -78,7 +78,7 @@ class PanelResults(RateResults):
         frame = pd.DataFrame(index=[0]) if new is None else as_rows(new, self._fitted)
         pairs = self._fitted.transitions
         rows = frame.iloc[np.arange(len(frame)).repeat(len(pairs))]
-        rows = rows.assign(lex_transition=np.tile(self._labels, len(frame)))
+        rows = rows.assign(lex_transition=np.tile([*self._fitted.by_transition()], len(frame)))
         log_rate, gradient = self._predictor(rows)
         outer = [] if len(frame) == 1 else range(rows.index.nlevels)
         levels = [rows.index.get_level_values(number) for number in outer]
@@ -89,12 +89,9 @@ class PanelResults(RateResults):
         table.insert(1, "se", table["estimate"] * se)
         return table
 
-    @property
-    def _labels(self) -> list[str]:
-        return [transition_label(*pair) for pair in self._fitted.transitions]
-
     def _predictor(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        fitted, labels = self._fitted, self._labels
+        fitted, each = self._fitted, self._fitted.by_transition()
+        labels = list(each)
         if "lex_transition" in frame:
             codes = level_codes(get_column(frame, "lex_transition"), labels, "lex_transition")
         elif len(labels) == 1:
@@ -106,7 +103,7 @@ class PanelResults(RateResults):
             )
         rows = np.full((len(frame), len(fitted.params)), np.nan)
         for code in np.unique(codes[codes >= 0]):
-            design = fitted.only(*fitted.transitions[code]).design
+            design = each[labels[code]].design
             rows[codes == code] = design_rows(design, frame[codes == code])
         return rows @ fitted.params, rows
 

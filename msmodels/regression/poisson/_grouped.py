@@ -20,7 +20,7 @@ from msmodels.formula._starts import RecordStarts
 from msmodels.formula._training import Training
 from msmodels.inputs._columns import as_array, numeric_column, text_to_categorical
 from msmodels.inputs._states import as_state, listed
-from msmodels.inputs._table import Table, as_table
+from msmodels.inputs._table import Table, as_table, with_index_columns
 from msmodels.lexis._lexis import Lexis, check_lexis
 from msmodels.lexis.records._layout import Layout
 from msmodels.numerics._arrays import Bools, Floats
@@ -157,9 +157,7 @@ def as_counts_table(table: Any, events: Any, exposure: Any, **unused: Any) -> pd
     for name, value in unused.items():
         if value is not None and value is not False:
             raise MsmodelsError(f"{name}= is for records, not for grouped counts. {remedies[name]}")
-    frame = as_table(table, "The table of counts")
-    names = [name for name in frame.index.names if isinstance(name, str) and name not in frame]
-    return frame.assign(**{name: frame.index.get_level_values(name) for name in names})
+    return with_index_columns(as_table(table, "The table of counts"))
 
 
 def layout_of(timescales: Any) -> Layout:

@@ -85,7 +85,6 @@ def test_rates_are_labelled_and_agree_with_the_transitions(fit):
     expected = rates.estimate.xs(("I", "D"), level=[1, 2])
     assert_allclose(fit.transitions["I"]["D"].rate(new), expected)
     assert_allclose(fit.predict(new.assign(lex_transition="I->D")), expected)
-    assert ms.ratio_table(fit).to_frame().shape[0] > 0
     for call, message in [
         (fit.rates, "needs the column 'age', 'g'"),
         (lambda: fit.predict(new), "lex_transition"),
@@ -97,6 +96,18 @@ def test_rates_are_labelled_and_agree_with_the_transitions(fit):
     ]:
         with pytest.raises(ms.MsmodelsError, match=message):
             call()
+
+
+def test_tables_and_figures_keep_the_transitions_apart(fit):
+    ratios = np.exp(fit.params.to_numpy().reshape(4, 3))
+    table = ms.ratio_table(fit, terms=[f"{a}->{b}:g" for a, b in MOVES]).to_frame()
+    assert_allclose(table.estimate.iloc[1::2], ratios[:, 2])
+    ax = ms.plot.terms(fit, "g")
+    assert_allclose([line.get_ydata()[1] for line in ax.lines[:4]], ratios[:, 2])
+    assert [text.get_text() for text in ax.get_legend().texts] == [f"{a}->{b}" for a, b in MOVES]
+    axes = np.ravel(ms.plot.rates(fit, {"age": [70, 75], "g": "a"}))
+    drawn = [line.get_ydata()[0] for ax in axes for line in ax.lines]
+    assert_allclose(sorted(drawn), sorted(ratios[:, 0]))
 
 
 def test_predictions_use_the_joint_covariance_and_survive_a_file(plain, tmp_path):
@@ -128,7 +139,11 @@ def test_order_labels_and_units_change_nothing(plain):
     assert_allclose(days.rates()[::-1] * 365.25, plain.rates(), rtol=1e-6)
     dates = pd.Timestamp(2000, 1, 1) + pd.to_timedelta(visits.t * 365.25, "D")
     mapping = {"H": ["I", "D"], "I": ["H", "D"]}
-    assert_allclose(panel("1", visits.assign(t=dates), mapping).fit().params, plain.params, 1e-3)
+    assert_allclose(
+        panel("1", visits.assign(t=dates).set_index(["id", "t"]), mapping).fit().params,
+        plain.params,
+        1e-3,
+    )
 
 
 def test_visits_that_tell_nothing_change_nothing(plain):
