@@ -171,7 +171,7 @@ def _effects(
             warn(f"The term {some([name])} has no single variable to be drawn against: left out.")
             continue
         terms = [term for term in fitted.design.terms if set(of_variable) & set(term.factors)]
-        curves = {}
+        curves: dict[str, tuple[Floats, Floats]] = {}
         for transition, one in fitted.by_transition().items():
             if own := [term for term in terms if term in one.design.terms]:
                 each = _effect(one, own, axis, typical, levels, sample.data)[1]

@@ -64,13 +64,24 @@ class _TooFast(MsmodelsError):
 
 
 class PanelLikelihood:
-    """Sums over batches of chains. ``designs`` has one for each transition."""
+    """Sums over batches of chains. ``designs`` has one for each transition.
 
-    def __init__(self, designs: Sequence[Design], moves: Moves, intervals: Intervals) -> None:
-        self.designs, self.moves, self.intervals = designs, moves, intervals
+    With a ``shift``, the parameters are those of the designs less that.
+    """
+
+    def __init__(
+        self,
+        designs: Sequence[Design],
+        moves: Moves,
+        intervals: Intervals,
+        shift: Floats | None = None,
+    ) -> None:
+        self.designs, self.moves, self.intervals, self.shift = designs, moves, intervals, shift
         ends = np.cumsum([0, *(len(design.names) for design in designs)]).tolist()
         self.slices = [slice(a, b) for a, b in pairwise(ends)]
-        self._chunks = [(c, Rates(designs, self.slices, c)) for c in intervals.chunks(_CHUNK)]
+        self._chunks = [
+            (c, Rates(designs, self.slices, c, shift)) for c in intervals.chunks(_CHUNK)
+        ]
 
     def evaluate(self, params: Floats) -> Evaluation:
         """The log-likelihood, score and information. NaN where the rates are too high to follow."""

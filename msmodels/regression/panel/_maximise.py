@@ -21,6 +21,8 @@ _PILOT = 20_000
 _FIRST_STEP, _LONGEST_STEP = 1.0, 3.0
 #: A rate is too high to estimate if it gives so many moves even in the shorter intervals.
 _TOO_MANY = 20.0
+#: A column is centred if its mean lies so many standard deviations from 0, and it varies at all.
+_FAR, _ROUNDING = 30.0, 1e-12
 _SHARES = np.array([0.1, 0.5, 0.9])
 
 
@@ -45,6 +47,13 @@ class Search:
                 weighted = x * (chunk.weights * chunk.duration / total / len(x))
                 centre[place] += weighted.sum(axis=(0, 2))
                 gram[place, place] += (weighted @ x.swapaxes(1, 2)).sum(axis=0)
+        # A calendar year and its square would pass for aliased with the intercept.
+        variance = np.diag(gram) - centre**2
+        far = (variance < _FAR**-2 * centre**2) & (variance > _ROUNDING * centre**2)
+        intercepts = _intercepts(likelihood)
+        far &= intercepts.any(axis=0) & ~intercepts.any(axis=1)
+        if far.any() and likelihood.shift is None:
+            return cls.of(PanelLikelihood(likelihood.designs, moves, records, centre * far), unit)
         # As if nobody made two moves between visits.
         origin = (records.before / records.before.sum(axis=1)[:, None])[:, moves.origins]
         after = records.after / records.after.sum(axis=1).clip(1)[:, None]
@@ -57,15 +66,40 @@ class Search:
 
     def run(self, newton: Newton) -> tuple[Solution, Bools]:
         """The solution, and the transitions that were given up as too fast."""
+        if (shift := self.likelihood.shift) is None:
+            return self._run(newton)
+        to_centred = np.eye(len(shift)) + _intercepts(self.likelihood) * shift
+        back = 2 * np.eye(len(shift)) - to_centred
+        if newton.start is not None:
+            newton = replace(newton, start=to_centred @ newton.start)
+        found, too_fast = self._run(newton)
+        lost = back @ found.not_estimable
+        lost[np.abs(lost) < 1e-6 * (np.abs(back) @ np.abs(found.not_estimable))] = 0
+        solution = replace(
+            found,
+            params=back @ found.params,
+            information=to_centred.T @ found.information @ to_centred,
+            cov=back @ found.cov @ back.T,
+            not_estimable=lost,
+            unbounded=np.count_nonzero(lost[:, found.aliased.sum() :], axis=1) > 0,
+            step=back @ found.step,
+        )
+        return solution, too_fast
+
+    @property
+    def typical_row(self) -> Floats:
+        return self.centre if self.likelihood.shift is None else self.centre + self.likelihood.shift
+
+    def _run(self, newton: Newton) -> tuple[Solution, Bools]:
         evaluate = _remembering(self.likelihood.evaluate)
         yardstick = self.gram * self._by_column(self.events)
         start, used = self._start(), 0
         if newton.start is not None:
             at_start(evaluate, start := newton.start)
         elif (stride := len(self.likelihood.intervals) // _PILOT) > 1 and newton.maxiter:
-            records = self.likelihood.intervals
+            whole, records = self.likelihood, self.likelihood.intervals
             sample = records.take(records.person % stride == records.person[0] % stride)
-            pilot = PanelLikelihood(self.likelihood.designs, self.likelihood.moves, sample)
+            pilot = PanelLikelihood(whole.designs, whole.moves, sample, whole.shift)
             start = self._approach(_remembering(pilot.evaluate), start, 0.5, newton.maxiter)[0]
         if newton.maxiter:
             start, used = self._approach(evaluate, start, 1e-3, newton.maxiter)
@@ -82,7 +116,7 @@ class Search:
         solution = replace(solution, iterations=solution.iterations + used)
         unsound = not solution.converged or solution.unbounded.any()
         if newton.start is not None and unsound and solution.iterations < newton.maxiter:
-            return self.run(replace(newton, start=None))  # The user's start may have led astray.
+            return self._run(replace(newton, start=None))  # The user's start may have led astray.
         return solution, too_fast
 
     def _by_column(self, values: Floats) -> Floats:
@@ -135,6 +169,15 @@ class Search:
             },
         )
         return start + basis @ found.x, found.nit
+
+
+def _intercepts(likelihood: PanelLikelihood) -> Bools:
+    """In the row of each intercept, the columns of its transition."""
+    found = np.zeros((likelihood.slices[-1].stop,) * 2, dtype=bool)
+    for design, place in zip(likelihood.designs, likelihood.slices, strict=True):
+        if "Intercept" in design.names:
+            found[place.start + design.names.index("Intercept"), place] = True
+    return found
 
 
 def _remembering(evaluate: Callable[[Floats], Evaluation]) -> Callable[[Floats], Evaluation]:

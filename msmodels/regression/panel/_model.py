@@ -17,7 +17,7 @@ from msmodels.inputs._states import State, as_pairs, listed, transition_label
 from msmodels.inputs._table import as_table, with_index_columns
 from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics.inference._newton import Evaluation, Solution
-from msmodels.numerics.inference._sandwich import sandwich, sum_by_cluster
+from msmodels.numerics.inference._sandwich import sum_by_cluster
 from msmodels.regression.base._fitted import TransitionCheck
 from msmodels.regression.base._model import (
     InMemoryModel,
@@ -187,7 +187,8 @@ class PanelModel(InMemoryModel[PanelResults]):
         robust = None
         if options.cov_type == "cluster":
             scores = self._cluster_scores(sample, solution.params, options.clusters)
-            robust = sandwich(solution.cov, meat_of([scores], len(solution.params)))
+            # In this order, the sandwich keeps its digits for terms far from 0.
+            robust = meat_of([scores @ solution.cov], len(solution.params))
         exact = ", ".join(map(str, compress(sample.space.states, sample.space.exact)))
         fitted = self._conclude(
             PanelFit,
@@ -197,7 +198,7 @@ class PanelModel(InMemoryModel[PanelResults]):
             robust=robust,
             exact=True,
             extra={"exact": exact, "unused": sample.unused},
-            centre=search.centre,
+            centre=search.typical_row,
             spans=tuple((place.start, place.stop) for place in likelihood.slices),
         )
         return PanelResults(fitted, self)

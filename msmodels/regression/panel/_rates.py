@@ -65,6 +65,8 @@ class Rates:
     #: For each transition, its place among the coefficients.
     slices: Sequence[slice]
     intervals: RecordArrays
+    #: What to subtract from each column of the designs.
+    shift: Floats | None = None
 
     @cached_property
     def _varying(self) -> dict[Design, list[Term]]:
@@ -99,6 +101,8 @@ class Rates:
                 for term in varying:
                     block = term.matrix(data, elapsed.size).T
                     rows[:, term.slice] = block.reshape(-1, *elapsed.shape).swapaxes(0, 1)
+            if self.shift is not None:
+                rows -= self.shift[self.slices[self.designs.index(design)], None]
             found[design] = rows
         return [found[design] for design in self.designs]
 

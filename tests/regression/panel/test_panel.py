@@ -244,6 +244,20 @@ def test_an_aliased_term():
     assert fit.llf == pytest.approx(panel({("H", "I"): "x"}, survey()).fit().llf)
 
 
+def test_terms_far_from_zero():
+    visits = survey().eval("year = t + 2000")
+    near = panel("t + I(t**2)", visits, timescales="t").fit("cluster")
+    far = panel("year + I(year**2)", visits, timescales="year").fit("cluster")
+    assert far.llf == pytest.approx(near.llf, abs=1e-6)
+    assert_allclose([far.params[2::3], far.bse[2::3]], [near.params[2::3], near.bse[2::3]], 1e-3)
+    assert_allclose(far.rates({"year": 2003}).estimate, near.rates({"t": 3}).estimate, rtol=1e-6)
+    assert_allclose(far.rates({"year": 2003}).se, near.rates({"t": 3}).se, rtol=1e-2)
+    assert far.model.fit(start_params=far.params).llf == pytest.approx(far.llf)
+    with pytest.warns(ms.MsmodelsWarning, match="'H->I:k' is aliased"):
+        fit = panel({("H", "I"): "k"}, visits.assign(k=0.1)).fit()
+    assert fit.llf == pytest.approx(panel("1", visits).fit().llf)
+
+
 def test_clocks_that_do_not_keep_time():
     visits = survey()
     for wrong in (visits.age - visits.t, visits.age * 12, (visits.age - visits.t) // 1):
