@@ -28,6 +28,8 @@ from .inputs._dates import to_cmc as to_cmc
 from .inputs._dates import to_date as to_date
 from .inputs.files._read_table import read_table as read_table
 from .lexis._lexis import Lexis as Lexis
+from .population._population import Population as Population
+from .population._projection import Projection as Projection
 from .prediction._bootstrap import bootstrap as bootstrap
 from .prediction._combine import CombinedModel as CombinedModel
 from .prediction._combine import combine as combine

@@ -7,6 +7,7 @@ from msmodels.plotting._forest import forest
 from msmodels.plotting._lexis_diagram import lexis_diagram
 from msmodels.plotting._life_table import life_table
 from msmodels.plotting._occupancy import occupancy
+from msmodels.plotting._population import projection, pyramid
 from msmodels.plotting._rates import rates
 from msmodels.plotting._residuals import residuals
 from msmodels.plotting._scores import calibration, scores
@@ -23,6 +24,8 @@ __all__ = [
     "lexis_diagram",
     "life_table",
     "occupancy",
+    "projection",
+    "pyramid",
     "rates",
     "residuals",
     "scores",

@@ -41,7 +41,7 @@ ORDER = """
     prediction.solver prediction.simulator
     prediction
     diagnostics
-    scoring relative
+    scoring relative population
     storage plotting datasets
     hazards plot
     demo

@@ -13,6 +13,8 @@ from msmodels.inputs._arguments import as_number, position
 from msmodels.lexis._lexis import Lexis
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, tolerance
+from msmodels.numerics.parallel._memory import refuse_if_too_large
+from msmodels.reporting._groups import Groups
 from msmodels.timescales._bands import read_breaks
 
 #: By name, the breaks or a width.
@@ -76,6 +78,35 @@ def read_bands(bands: Bands, timescales: list[str], closed: str) -> list[Banding
         Banding.of(name, spec, closed if name in timescales else "left")
         for name, spec in (bands or {}).items()
     ]
+
+
+def banded_groups(
+    groups: Groups, group: Ints, lower: Mapping[Banding, Floats]
+) -> tuple[Groups, Ints, Ints]:
+    """Each group with each band, and last a missing band for the absorbed.
+
+    From each row's group and lower ends, also its place while it lives, and once it is absorbed.
+    """
+    if not lower:
+        return groups, group, group
+    bands = pd.DataFrame({banding.name: banding.labels(ends) for banding, ends in lower.items()})
+    sizes = [len(column.cat.categories) for _, column in bands.items()]
+    size = len(groups) * np.prod(sizes, dtype=float)
+    refuse_if_too_large(200 * size, f"{size:,.0f} groups and bands", "Use wider bands.")
+    every = np.indices(sizes).reshape(len(sizes), -1)
+    keys = {
+        name: pd.Categorical.from_codes(np.r_[-1, own, column.cat.codes], dtype=column.dtype)
+        for own, (name, column) in zip(every, bands.items(), strict=True)
+    }
+    inner, place = Groups.of(pd.DataFrame(keys), list(keys))
+    outer, own = np.divmod(np.arange(len(groups) * len(inner)), len(inner))
+    parts = (x.reset_index(drop=True) for x in (groups.keys.take(outer), inner.keys.take(own)))
+    first = group * len(inner)
+    return (
+        Groups(pd.concat(parts, axis=1)),
+        first + place[len(place) - len(group) :],
+        first + place[0],
+    )
 
 
 def fixed_values(lex: Lexis, name: str) -> Floats:

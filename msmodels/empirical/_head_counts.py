@@ -1,7 +1,7 @@
 """``ms.occupancy``: head counts of the persons in each state at given times."""
 
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
 
@@ -10,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from msmodels._messages import counted, warn
+from msmodels.empirical._banded_counts import banded_counts, tally
+from msmodels.empirical._bands import Banding, Bands, read_bands
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._arguments import as_times
 from msmodels.lexis._lexis import Lexis, checked
 from msmodels.lexis.records._arrays import Records
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._product_integral import discounted_length
 from msmodels.numerics._ties import count_before, count_through, merge_ties, tolerance
 from msmodels.reporting._groups import By, Groups, members
@@ -22,6 +24,10 @@ from msmodels.reporting._occupancy import RESERVED, Occupancy
 from msmodels.reporting._shares import Band, Columns, Shares, Source, first_reaching
 
 _Result = TypeVar("_Result")
+_NOT_BY_BAND = (
+    "Persons pass through the bands, so their shares are no cohort's curves. Leave out bands=; "
+    "for the time spent in each band, use ms.rates."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,7 @@ class _Flows:
 
     groups: Groups
     states: list[Hashable]
+    absorbing: Bools
     #: Times and cells of entries to follow-up, and of censorings.
     entry: Floats
     entry_cell: Ints
@@ -45,15 +52,14 @@ class _Flows:
         """From records and the group of each, which must be the same for a person's records."""
         size = len(records.states)
         origin, target = group * size + records.origin, group * size + records.target
-        stops = ~records.continued()
-        # A state that changes between two records, with no event, is an exit and an entry.
-        stops[:-1] |= origin[1:] != target[:-1]
+        stops = _stops(records)
         enters = np.flatnonzero(np.roll(stops, 1))
         censored = np.flatnonzero(stops & ~records.absorbing[records.target])
         transition = np.flatnonzero(origin != target)
         return cls(
             groups,
             records.states,
+            records.absorbing,
             entry=records.start[enters],
             entry_cell=origin[enters],
             censored=records.end[censored],
@@ -121,6 +127,13 @@ class _Flows:
         )
 
 
+def _stops(records: Records) -> Bools:
+    """A state that changes between two records, with no event, is an exit and an entry."""
+    stops = ~records.continued()
+    stops[:-1] |= records.origin[1:] != records.target[:-1]
+    return stops
+
+
 def person_groups(
     lex: Lexis, records: Records, by: By, reserved: tuple[str, ...] = RESERVED
 ) -> tuple[Groups, Ints]:
@@ -137,6 +150,7 @@ def occupancy(
     by: By = None,
     *,
     process: str | None = None,
+    bands: Bands = None,
 ) -> Occupancy:
     """Count the persons in each state, and their shares, at the given times.
 
@@ -156,6 +170,10 @@ def occupancy(
         Columns that group the persons, by their values at entry.
     process : str, optional
         For lives of a combined model, count the states of this process alone.
+    bands : dict, optional
+        For a clock, its breaks or a width, as in :func:`rates`. The living are counted by its
+        value at each time, in the band that holds its lower end; the absorbed in a missing band.
+        ``prob`` is then the share within each band.
 
     Returns
     -------
@@ -186,7 +204,15 @@ def occupancy(
             f"({at[-1]:g}), the first at {found.first_censoring:g}. Later shares overstate the "
             "absorbing states: use ms.aalen_johansen, which allows for censoring."
         )
-    followed = flows if lex._partitions is None else lex
+    followed: _Flows | Lexis | None = flows if lex._partitions is None else lex
+    if bandings := read_bands(bands, [], "left"):
+        for name in {one.name for one in bandings} & {*found.groups.names, *RESERVED}:
+            raise MsmodelsError(f"Cannot band {name!r}: the result uses that name already.")
+        tallies = (x for x in lex._each(partial(reader.tally, at, bandings)) if x is not None)
+        groups, counts = banded_counts(
+            found.groups, found.counts, flows.absorbing, tallies, bandings
+        )
+        found, followed = replace(found, groups=groups, counts=counts), None
     return Occupancy(_Counted(found.groups, at, flows.states, found, reader, followed, timescale))
 
 
@@ -199,18 +225,29 @@ class _Reader:
     by: By
 
     def flows(self, lex: Lexis) -> _Flows:
-        records = Records.of(checked(lex)._records, self.timescale)
-        records = records.of_process(lex._records, self.process)
+        records = self._records(lex)
         return _Flows.of(records, *person_groups(lex, records, self.by))
+
+    def tally(self, at: Floats, bandings: list[Banding], lex: Lexis) -> pd.DataFrame | None:
+        if not self._started(lex):
+            return None
+        records = self._records(lex)
+        censored = _stops(records) & ~records.absorbing[records.target]
+        return tally(lex, records, censored, person_groups(lex, records, self.by), at, bandings)
+
+    def _records(self, lex: Lexis) -> Records:
+        records = Records.of(checked(lex)._records, self.timescale)
+        return records.of_process(lex._records, self.process)
+
+    def _started(self, lex: Lexis) -> bool:
+        return self.timescale is None or bool(lex.data[self.timescale].notna().any())
 
     def by_partition(self, lex: Lexis, summarise: Callable[[_Flows], _Result]) -> list[_Result]:
         """A summary of each partition in which the timescale has started."""
         return [one for one in lex._each(partial(self._summary, summarise)) if one is not None]
 
     def _summary(self, summarise: Callable[[_Flows], _Result], lex: Lexis) -> _Result | None:
-        if self.timescale is not None and lex.data[self.timescale].isna().all():
-            return None
-        return summarise(self.flows(lex))
+        return summarise(self.flows(lex)) if self._started(lex) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,8 +296,8 @@ class _Counted(Source):
     states: list[Hashable]
     found: _Counts
     reader: _Reader
-    #: The flows, or records that are read by partition.
-    followed: _Flows | Lexis
+    #: The flows, or records that are read by partition. None if the groups are bands.
+    followed: _Flows | Lexis | None
     timescale: str | None = None
     method = "count"
 
@@ -272,6 +309,8 @@ class _Counted(Source):
         return {"estimate": np.stack([self._areas(t, discount) for t in horizons], axis=1) @ values}
 
     def _areas(self, until: float, discount: float) -> Floats:
+        if self.followed is None:
+            raise MsmodelsError(_NOT_BY_BAND)
         if isinstance(self.followed, _Flows):
             return self.followed.share_time(until, discount)
         # Areas under shares add up only if the same persons are followed throughout.
@@ -286,6 +325,8 @@ class _Counted(Source):
         return total[:, :-1] / total[:, -1:]
 
     def quantile(self, shares: Shares, q: float) -> Columns:
+        if self.followed is None:
+            raise MsmodelsError(_NOT_BY_BAND)
         if not isinstance(self.followed, _Flows):
             raise MsmodelsError(
                 "A quantile needs all the times in one place. Use ms.occupancy(lex.collect(), ...)."

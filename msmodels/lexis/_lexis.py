@@ -14,6 +14,7 @@ from msmodels.lexis.construct import _check, _other_forms
 from msmodels.lexis.construct._from_table import Arguments, assemble, conclude
 from msmodels.lexis.operations import (
     _columns,
+    _concat,
     _cut,
     _export,
     _exposure,
@@ -271,6 +272,32 @@ class Lexis:
             return Lexis._of(_sources.from_folder(path, executor))
         _sources.refuse_executor(executor)
         return Lexis._of(_parquet.from_parquet(path))
+
+    @classmethod
+    def concat(cls, cohorts: Iterable["Lexis"], *, new_ids: bool = False) -> "Lexis":
+        """Join the follow-up of different persons, who must have the same clocks.
+
+        States and columns are those of any cohort. A column is missing where a cohort lacks it.
+
+        Parameters
+        ----------
+        cohorts : list of Lexis
+        new_ids : bool
+            Number the persons anew, and keep the old ids in ``lex_id_input``. Simulated lives
+            whose ids repeat get this unasked. Ids from a column must otherwise not repeat.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> model = ms.MultiStateModel({"Alive": {"Dead": 0.1}})
+        >>> cohorts = [model.simulate("Alive", 5, n=2, rng=seed) for seed in (1, 2)]
+        >>> ms.Lexis.concat(cohorts).data.lex_id.tolist()
+        [0, 1, 2, 3]
+        """
+        parts = list(cohorts) if isinstance(cohorts, Iterable) else []
+        if not parts:
+            raise MsmodelsError("cohorts must be a list of one or more Lexis objects.")
+        return cls._of(_concat.concat([checked(part)._records for part in parts], new_ids))
 
     @property
     def data(self) -> pd.DataFrame:

@@ -27,6 +27,7 @@ from msmodels.transitions._transition import (
 )
 
 if TYPE_CHECKING:
+    from msmodels.empirical.life_tables._life_table import LifeTable
     from msmodels.prediction._results import Prediction
 
 
@@ -88,6 +89,47 @@ class MultiStateModel:
             raise MsmodelsError(f"{name!r} cannot be both a clock and a count.")
         declared = None if timescales is None else frozenset(read_timescales(timescales))
         self._graph: Graph = build_graph(self._transitions, clocks, brought | given, declared)
+
+    @classmethod
+    def from_rates(
+        cls,
+        rates: Any,
+        timescales: str | TimescaleSpec,
+        by: str | Sequence[str] | None = None,
+        *,
+        per: float | None = None,
+    ) -> "MultiStateModel":
+        """A model whose rates are constant within the bands of a table.
+
+        The last band of each clock holds for ever. A cell with no rate gets 0, and a warning.
+
+        Parameters
+        ----------
+        rates : DataFrame
+            As `rates` gives it or `life_table` takes it. With ``events`` and ``exposure``, the
+            model has intervals. Probabilities ``q`` are over the bands of the first clock.
+        timescales : str, list or dict
+            The columns of bands, which become the clocks. A dict says what restarts each.
+        by : str or list of str, optional
+            The columns that become covariates. By default all others; counts are summed over
+            those left out.
+        per : float, optional
+            The person-time that given rates refer to, such as 1000.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> rates = {"Age": ["0-49", "50+"], "events": [20, 400], "exposure": 10_000}
+        >>> model = ms.MultiStateModel.from_rates(rates, "Age")
+        >>> model.predict({"lex_state": "Alive", "Age": 45}, times=10).prob.round(4)
+        state   Alive    Dead
+        time
+        10.0   0.8106  0.1894
+        """
+        from msmodels.prediction._from_rates import transitions_from
+
+        clocks = read_timescales(timescales)
+        return MultiStateModel(transitions_from(rates, list(clocks), by, per), clocks)
 
     @property
     def states(self) -> list[State]:
@@ -241,6 +283,58 @@ class MultiStateModel:
             times, by, weights, ci, draws, method, rng, n, process, variance, timescale
         )
         return predict(self._graph, start, request, executor)
+
+    def life_table(
+        self,
+        start: Any,
+        ages: ArrayLike,
+        timescale: str = "Age",
+        by: str | Sequence[str] | None = None,
+        ci: float | None = None,
+        *,
+        weights: ArrayLike | str | None = None,
+        end: float | None = None,
+        radix: float = 100_000,
+    ) -> "LifeTable":
+        """The life table of a cohort under this model.
+
+        All clocks advance with age, the calendar too. The age groups do not affect accuracy.
+
+        Parameters
+        ----------
+        start : state or DataFrame
+            A state, or start rows at the first of ``ages``, which they need not repeat.
+        ages : array
+            The lower ends of the age groups. The last is open-ended.
+        timescale : str
+            The clock that ``ages`` are on.
+        by, weights
+            As in `predict`.
+        ci : float, optional
+            The level of delta-method intervals, such as 0.95.
+        end : float, optional
+            The age at which to close the table.
+        radix : float
+            The size of the cohort.
+
+        Returns
+        -------
+        LifeTable
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> death = ms.hazards.Gompertz(5e-5, 0.09, timescale="Age")
+        >>> model = ms.MultiStateModel({"Alive": {"Dead": death}})
+        >>> model.life_table("Alive", [0, 65]).expectancy(total=True).round(1)
+              estimate
+        Age
+        0.0       76.9
+        65.0      16.9
+        """
+        from msmodels.prediction._life_table import life_table
+
+        return life_table(self._graph, start, ages, timescale, by, ci, weights, end, radix)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to a file that holds no records; `load` reads it.

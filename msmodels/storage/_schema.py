@@ -16,12 +16,13 @@ from msmodels.adapters._external import ExternalTransition, with_labels
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
+from msmodels.population._population import Population
 from msmodels.prediction._combine import CombinedModel, combine
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction.setup._graph import build_graph
 from msmodels.regression.base._transition import FittedTransition
 from msmodels.regression.poisson._population_results import FittedTerms
-from msmodels.storage import _schema_fits, _schema_parts
+from msmodels.storage import _schema_fits, _schema_parts, _schema_populations
 from msmodels.storage._codec import Fields, Kind, Writer
 from msmodels.storage._functions import Named
 from msmodels.timescales._declarations import Timescales, TimescaleSpec
@@ -35,6 +36,7 @@ from msmodels.transitions._transition import (
     Sum,
     Transition,
 )
+from msmodels.transitions.forms._counted import CountedRates
 from msmodels.transitions.forms._given import Constant, Cumulative, Gompertz, Piecewise, Weibull
 from msmodels.transitions.forms._nelson_aalen import NelsonAalenTransition
 from msmodels.transitions.forms._rate_table import RateTable
@@ -109,6 +111,14 @@ def describe_model(model: MultiStateModel, writer: Writer) -> _Model | _Combined
     return _Model(
         transitions, clocks, model._graph.counts, None if declared is None else sorted(declared)
     )
+
+
+def describe_population(population: Population, writer: Writer) -> object:
+    place = Place(clocks=population._description.graph.clocks)
+    stored = {one: _storable(one, place) for one in population._births.values()}
+    births = {state: stored[one] for state, one in population._births.items()}
+    model = describe_model(population.model, writer)
+    return _schema_populations.StoredPopulation.of(population, model, births)
 
 
 def _storable(transition: Transition, place: Place) -> Transition:
@@ -234,6 +244,7 @@ _KINDS = [
         lambda columns, **names: RateTable(pd.DataFrame(columns), **names),
     ),
     Kind("ratio", Ratio, _ratio_fields, _ratio),
+    Kind("counted rates", CountedRates, "table events key"),
     Kind("function", Function, _function_fields),
     Kind("sum", Sum, "left right", _pair(Sum)),
     Kind("product", Product, "left right", _pair(Product)),
@@ -246,10 +257,11 @@ _KINDS = [
     Kind("fitted terms", FittedTerms, "whole"),
     Kind("placed hazard", Placed, _placed_fields, _placed),
 ]
-SCHEMA = [*_schema_fits.KINDS, *_schema_parts.KINDS, *_KINDS]
+SCHEMA = [*_schema_fits.KINDS, *_schema_parts.KINDS, *_schema_populations.KINDS, *_KINDS]
 TOP_KINDS = (
     "model",
     "combined model",
+    "population",
     "poisson results",
     "population results",
     "cox results",

@@ -40,6 +40,12 @@ def life_table():
     return ms.life_table(rates, "age", start="Well")
 
 
+def projection():
+    model = ms.MultiStateModel({"Well": {ODD: 0.1, "Dead": 0.1}, ODD: {"Dead": 0.2}})
+    start = {"lex_state": "Well", "Age": 30, "Per": 2000}
+    return ms.Population(model).project(start, [2000, 2010], bands={"Age": 10})
+
+
 MOVES = [("Well", ODD), ("Well", "Dead"), (ODD, "Dead")]
 FIGURES = {
     "calibration": lambda lex, ax: ms.check_calibration(constant(lex), lex, 3, ODD, 1).plot(ax=ax),
@@ -48,6 +54,8 @@ FIGURES = {
     ),
     "forest": lambda lex, ax: ms.plot.forest(ms.poisson("lex_state", lex).fit(), ax=ax),
     "life_table": lambda lex, ax: ms.plot.life_table(life_table(), ax=ax),
+    "projection": lambda lex, ax: ms.plot.projection(projection(), ax=ax),
+    "pyramid": lambda lex, ax: ms.plot.pyramid(projection(), 2010, ax=ax),
     "scores": lambda lex, ax: ms.plot.scores(
         ms.evaluate({ODD: constant(lex)}, lex, 3), "brier", states=ODD, ax=ax
     ),

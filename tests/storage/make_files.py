@@ -181,8 +181,14 @@ def excess():
     return ms.MultiStateModel({"H": {"Disease": _against("background").excess}})
 
 
+def population():
+    model = ms.MultiStateModel.from_rates({"Age": [0], "events": 4, "exposure": 200}, "Age")
+    immigrants = {"lex_state": "Alive", "Age": 30, "Per": 2005, "g": "b"}
+    return ms.Population(model, 0.05, inherit="g", immigrants=immigrants)
+
+
 #: The first format that could hold them, if not 1.
-SINCE = {smr: 2, excess: 2, panel: 2, later_fits: 2}
+SINCE = {population: 2, smr: 2, excess: 2, panel: 2, later_fits: 2}
 MAKERS = [
     poisson,
     cox,
@@ -197,6 +203,7 @@ MAKERS = [
     excess,
     panel,
     later_fits,
+    population,
 ]
 
 

@@ -171,6 +171,14 @@ def test_grouped_joint_and_panel_fits_in_a_model():
         assert survival == pytest.approx(np.exp(-hazard), abs=1e-6), target
 
 
+def test_a_population_with_rates_from_counts():
+    start = {"lex_state": "Alive", "Age": 30, "Per": 2000, "g": "a"}
+    found = ms.load(FOLDERS[2] / "population.msm").project(start, 2010, by="g", ci=0.95)
+    # Births 0.05, and deaths 0.02 with the error 0.01, over 10 years and over 5.
+    assert_allclose(found.counts.Alive, np.exp([0.3, 0.15]), rtol=1e-6)
+    assert_allclose(found.se.Alive, np.exp([0.3, 0.15]) * [0.1, 0.05], rtol=1e-4)
+
+
 def records():
     return [r for path in FOLDER.iterdir() for r in unpack(path.read_bytes())[0]["records"]]
 

@@ -114,7 +114,7 @@ def read_population(graph: Graph, start: Any, request: Request) -> Population:
 
 def read_start(graph: Graph, start: Any) -> StartTable:
     """Turn any form of ``start`` into rows, and refuse rows that the model cannot follow."""
-    table, clocks = _start_frame(graph, start), dict(graph.clocks)
+    table, clocks = start_frame(graph, start), dict(graph.clocks)
     varying: set[str] = set()
     if isinstance(start, Lexis):
         # What varies in the records must not be taken as fixed: it runs on, or cannot be read.
@@ -122,7 +122,7 @@ def read_start(graph: Graph, start: Any) -> StartTable:
         others = {k: v for k, v in layout.timescales.items() if k not in clocks}
         clocks |= {name: None for name, restart in others.items() if restart is None}
         varying = {*others, *layout.counts, *layout.derived}
-    state = _states(graph, table)
+    state = read_states(graph, table)
     running = _clocks(graph, clocks, table)
     fixed = {"lex_state", *_NOT_CARRIED, *graph.processes, *running, *graph.counts}
     rows = Start(
@@ -140,7 +140,7 @@ def read_start(graph: Graph, start: Any) -> StartTable:
     return StartTable(rows, table, start if isinstance(start, Lexis | pd.DataFrame) else table)
 
 
-def _start_frame(graph: Graph, start: Any) -> pd.DataFrame:
+def start_frame(graph: Graph, start: Any) -> pd.DataFrame:
     if isinstance(start, Lexis):
         first = start.data[firsts(start._records.persons())]
         table = first.set_axis(pd.Index(first["lex_id"].array), axis=0)
@@ -162,7 +162,7 @@ def _start_frame(graph: Graph, start: Any) -> pd.DataFrame:
     return table
 
 
-def _states(graph: Graph, table: pd.DataFrame) -> Ints:
+def read_states(graph: Graph, table: pd.DataFrame) -> Ints:
     if graph.processes and set(graph.processes) <= set(table.columns):
         joint = [list(states.values()) for states in graph.processes.values()]
         for name, labels in zip(graph.processes, joint, strict=True):

@@ -25,7 +25,13 @@ from msmodels.prediction.setup._graph import Graph, one_label
 from msmodels.prediction.setup._read import StartTable, read_start
 from msmodels.prediction.setup._start import Start, warn_of_unused_parameters
 from msmodels.prediction.setup._steps import with_found_steps
-from msmodels.prediction.simulator._histories import LIVES_AT_ONCE, Batch, batches, run_batch
+from msmodels.prediction.simulator._histories import (
+    LIVES_AT_ONCE,
+    Batch,
+    Histories,
+    batches,
+    run_batch,
+)
 from msmodels.transitions._parts import SINCE_START
 
 Columns = dict[str, np.ndarray]
@@ -47,23 +53,31 @@ class Simulation:
         draws = None if draw is None else Draws.over(graph.estimates(), self.seed + 1, draw, 1)
         generator = stream(self.seed, draw or 0, batch.number)
         made = run_batch(graph, batch, generator, draws, self.max_transitions)
-        targets = np.array([graph.number[exit.target] for exit in graph.exits])
-        small = np.min_scalar_type(-len(graph.states))
-        columns: Columns = {"lex_id": made.life + (batch.first_life + (draw or 0) * self.lives)}
-        for name, values in batch.start.clocks.items():
-            if name != SINCE_START:
-                restarted = made.columns.get(name)
-                columns[name] = values[made.row] + made.time if restarted is None else restarted
-        columns |= {
-            "lex_dur": made.dur,
-            "lex_state": made.state.astype(small),
-            "lex_next": np.where(made.exit < 0, made.state, targets[made.exit]).astype(small),
-            "lex_event": made.exit >= 0,
-            "lex_source": (made.row + batch.first_row).astype(np.min_scalar_type(-self.rows)),
-        }
-        if draw is not None:
-            columns["lex_draw"] = np.full(len(made.life), draw)
-        return columns | {name: made.columns[name] for name in graph.counts}, made.warnings
+        columns = as_columns(graph, batch, made, draw)
+        columns["lex_id"] += (draw or 0) * self.lives
+        columns["lex_source"] = columns["lex_source"].astype(np.min_scalar_type(-self.rows))
+        return columns, made.warnings
+
+
+def as_columns(graph: Graph, batch: Batch, made: Histories, draw: int | None = None) -> Columns:
+    """A batch's records, with states and start rows by number."""
+    targets = np.array([graph.number[exit.target] for exit in graph.exits])
+    small = np.min_scalar_type(-len(graph.states))
+    columns: Columns = {"lex_id": made.life + batch.first_life}
+    for name, values in batch.start.clocks.items():
+        if name != SINCE_START:
+            restarted = made.columns.get(name)
+            columns[name] = values[made.row] + made.time if restarted is None else restarted
+    columns |= {
+        "lex_dur": made.dur,
+        "lex_state": made.state.astype(small),
+        "lex_next": np.where(made.exit < 0, made.state, targets[made.exit]).astype(small),
+        "lex_event": made.exit >= 0,
+        "lex_source": made.row + batch.first_row,
+    }
+    if draw is not None:
+        columns["lex_draw"] = np.full(len(made.life), draw)
+    return columns | {name: made.columns[name] for name in graph.counts}
 
 
 def simulate(

@@ -1,0 +1,1 @@
+"""Open populations: births and migrants, projected or simulated."""
