@@ -19,6 +19,19 @@ LEX = illness(160).assign(
 SPLIT = LEX.split(t=np.arange(0, 10, 2.0))
 KNOTS = "Ns(age, knots=[60, 70, 80])"
 RATES = {"age": [0, 65, 75], "rate": [0.002, 0.005, 0.01]}
+JOINT = {"transitions": [("H", "I"), ("H", "D"), ("I", "D")]}
+CELLS = pd.DataFrame(
+    {"D": np.arange(60) * 7 % 5, "Y": 5 + np.arange(60) % 4, "g": list("ab") * 30, "age": 70.5}
+).assign(x=np.cos(np.arange(60)), row=np.arange(60))
+#: Each person's state at the start and the end of follow-up.
+VISITS = pd.concat(
+    [
+        LEX.data.groupby("lex_id").head(1).assign(seen="H"),
+        LEX.data.groupby("lex_id")
+        .tail(1)
+        .assign(t=lambda d: d.t + d.lex_dur, seen=lambda d: d.lex_next),
+    ]
+)[["lex_id", "t", "seen", "x"]]
 MODELS = {
     "exact poisson": lambda: ms.poisson(f"{KNOTS} + g + x", LEX),
     "split poisson": lambda: ms.poisson("t + g + x", SPLIT, offset="0.01 * age0"),
@@ -33,13 +46,19 @@ MODELS = {
     "weighted cox": lambda: ms.cox("g + x", LEX, "t", weights="w"),
     "sparse cox": lambda: ms.cox("C(many) + x", illness(600).assign(many="lex_id % 40"), "t"),
     "exact cox": lambda: ms.cox(f"{KNOTS} + x + g + g:np.log(t)", LEX, "t", exact=True),
+    "joint cox": lambda: ms.cox(
+        "g + x + x:t", LEX, "t", strata="lex_transition", exact=True, **JOINT
+    ),
+    "joint poisson": lambda: ms.poisson("lex_transition + t + g + x", LEX, **JOINT),
+    "grouped": lambda: ms.poisson("g + x", CELLS, events="D", exposure="Y", timescales=["age"]),
+    "panel": lambda: ms.panel("x", VISITS, "lex_id", "t", "seen", **JOINT, exact="D"),
     "weibull": lambda: ms.parametric("weibull", "g + x", LEX, "t"),
     "lognormal": lambda: ms.parametric("lognormal", "g + x", SPLIT, "t", weights="w"),
 }
 NEW = pd.DataFrame(
     {"t": 2.0, "age": [62, 75], "age0": 60, "g": ["a", "b"], "x": [0.5, -1], "many": 3},
     index=["p", "q"],
-).assign(lex_state="H")
+).assign(lex_state="H", lex_transition="H->D")
 
 
 @cache
@@ -105,29 +124,34 @@ def test_the_options_of_the_search(fit, name):
 
 
 def test_groups_sum_the_influence_of_their_persons(fit, name):
+    person = "row" if name == "grouped" else "lex_id"
     centres = fit.residuals("dfbeta").groupby(lambda person: person % 7).sum()
-    clustered = fit.model.fit(groups="lex_id % 7")
+    clustered = fit.model.fit(groups=f"{person} % 7")
     assert clustered.cov_type == "cluster"
-    assert "clustered by 'lex_id % 7'" in str(clustered.summary())
+    assert f"clustered by '{person} % 7'" in str(clustered.summary())
     if "penalised" not in name:  # whose sandwich includes the penalty
         assert_allclose(clustered.cov_params(), centres.T @ centres, rtol=1e-5, atol=1e-10)
     assert_allclose(clustered.residuals("dfbeta"), fit.residuals("dfbeta"), atol=1e-9)
-    spelt = fit.model.fit(cov_type="cluster", cov_kwds={"groups": "lex_id % 7"})
+    spelt = fit.model.fit(cov_type="cluster", cov_kwds={"groups": f"{person} % 7"})
     assert_allclose(spelt.bse, clustered.bse)
-    assert_allclose(fit.model.fit(groups="lex_id").bse, fit.model.fit("cluster").bse, rtol=1e-6)
+    assert_allclose(fit.model.fit(groups=person).bse, fit.model.fit("cluster").bse, rtol=1e-6)
 
 
 def test_residuals_add_up(fit, name):
+    scores = fit.residuals("score")
+    assert scores.columns.equals(fit.params.index) and scores.index.is_unique
+    weights = 1 + scores.index % 3 if fit.cov_type == "cluster" else np.ones(len(scores))
+    assert_allclose(weights @ scores, fit.model.score(fit.params), atol=1e-7)
+    if name == "panel":  # whose events are not seen
+        return
     martingale, expected = fit.residuals(), fit.residuals("cox_snell")
     events = (martingale + expected).round(9)
-    assert events.index.name == "lex_id" and events.index.is_unique
-    assert set(events) == {0, 1} and events.sum() == fit.n_events
-    deviance = -2 * (martingale + events * np.log(expected.where(events > 0, 1)))
+    assert events.index.equals(scores.index) and (
+        name == "grouped" or events.index.name == "lex_id"
+    )
+    assert (events % 1 == 0).all() and events.sum() == fit.n_events
+    deviance = -2 * (martingale + events * np.log((expected / events).where(events > 0, 1)))
     assert_allclose(fit.residuals("deviance"), np.sign(martingale) * deviance**0.5, atol=1e-7)
-    scores = fit.residuals("score")
-    assert scores.columns.equals(fit.params.index) and scores.index.equals(events.index)
-    weights = 1 + events.index % 3 if fit.cov_type == "cluster" else np.ones(len(events))
-    assert_allclose(weights @ scores, fit.model.score(fit.params), atol=1e-7)
     if name not in ("lognormal", "excess"):  # the others can scale the rate
         assert weights @ martingale == pytest.approx(0, abs=1e-5)
 
@@ -189,7 +213,7 @@ def test_every_inherited_member_works_or_is_absent(fit, tmp_path):
     for member in inherited:
         assert hasattr(fit, member) == (member in dir(fit)) == (member in checks), member
         checks.get(member, tuple)()
-    for needs_records in (copy.residuals, copy.concordance):
+    for needs_records in (lambda: copy.residuals("score"), copy.concordance):
         with pytest.raises(ms.MsmodelsError, match=r"no longer holds|With a table of rates"):
             needs_records()
 
@@ -224,3 +248,15 @@ def test_bad_input(family, call, message):
         pytest.importorskip("lifelines")
     with pytest.raises(ms.MsmodelsError, match=message):
         call(fitted(family))
+
+
+@pytest.mark.parametrize("fitted_first", [False, True])
+@pytest.mark.parametrize("slope", [-3, -0.5, 0.1, 2])
+def test_an_exact_loglike_is_the_integral_far_from_the_estimates_too(slope, fitted_first):
+    model, rows = ms.poisson("t", LEX), LEX.data
+    if fitted_first:
+        model.fit()
+    start, end = rows.t, rows.t + rows.lex_dur
+    expected = np.sum(np.exp(-8 + slope * end) - np.exp(-8 + slope * start)) / slope
+    at_events = np.sum(-8 + slope * end[rows.lex_next == "D"])
+    assert model.loglike([-8, slope]) == pytest.approx(at_events - expected, rel=1e-7)

@@ -20,6 +20,8 @@ Evaluation = tuple[float, Floats, Floats]
 DECREMENT = 1e-13
 _ROUNDING = 1e-13
 _HALVINGS = 40
+#: An infinite estimate shows only after about so many steps.
+_CHASE = 15
 #: From so many coefficients on, it pays to leap over the many steps towards an infinite estimate.
 _WIDE = 100
 
@@ -105,7 +107,9 @@ def maximise(
             converged, step = True, 0 * step
             break
     monotone, fixed = np.zeros((len(params), 0)), np.zeros(len(params), dtype=bool)
-    if slow or yardstick is not None or (active != free).any():
+    # Where a search was cut short, the curvature says nothing of the maximum.
+    cut_short = not converged and iterations >= max_iterations and iterations < _CHASE
+    if slow or (not cut_short and (yardstick is not None or (active != free).any())):
         monotone, fixed = _monotone_directions(initial, information, free)
     sizes = np.maximum(squares, np.diag(information))
     cov = _inverse(information, independent_columns(information, sizes, among=free & ~fixed))
