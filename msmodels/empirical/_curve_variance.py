@@ -12,11 +12,12 @@ from msmodels.empirical._steps import Steps
 from msmodels.empirical._variance import Jackknife, diagonals
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._product_integral import generator, propagate_moments
-from msmodels.numerics.inference._bands import PATHS
 
 #: With many states, persons are followed one by one only in a block of steps that changes them.
 _BLOCK = 512
-_NUMBERS_AT_ONCE, _MOST_NOISE = 4_000_000, 20_000_000
+_NUMBERS_AT_ONCE = 1_000_000
+#: Enough to fix a band's level to half a point.
+_PATHS = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +41,8 @@ class CurveVariance:
         person, unit = np.unique(records.person, return_inverse=True)[1], np.eye(steps.size)
         start = self.start_weights[:, None] * (unit[records.origin] - self.prob[0])
         shares, event = self._shares()[steps.step, steps.origin], np.flatnonzero(records.event)
-        size = int(
-            np.clip(_NUMBERS_AT_ONCE // max(len(records), len(self.prob) * steps.size), 1, PATHS)
-        )
-        # A large cohort makes do with fewer paths.
-        for _ in range(-(-int(np.clip(_MOST_NOISE // len(records), PATHS // 5, PATHS)) // size)):
+        size = int(np.clip(_NUMBERS_AT_ONCE // (len(records) + self.prob.size), 20, _PATHS))
+        for _ in range(-(-_PATHS // size)):
             noise = generator.standard_normal((person.max() + 1, size))[person]
             # For each transition: its events, less its share of those at risk.
             moved = _sums(steps.of_event, self.jumps.weights[event], len(shares)) @ noise[event]

@@ -73,5 +73,5 @@ def test_a_band_is_as_wide_as_a_brownian_bridge_needs(states):
     critical = (band.upper["D"].to_numpy() - p) / se
     cov = np.minimum.outer(p, p) - np.outer(p, p)
     bridge, reach = stats.multivariate_normal(cov=cov, seed=1), critical * np.sqrt(np.diag(cov))
-    # Three standard errors of a share among 5,000 paths.
-    assert bridge.cdf(reach, lower_limit=-reach) == pytest.approx(0.95, abs=0.01)
+    # Three standard errors of a share among 2,000 paths.
+    assert bridge.cdf(reach, lower_limit=-reach) == pytest.approx(0.95, abs=0.015)

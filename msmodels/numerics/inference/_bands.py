@@ -8,7 +8,7 @@ from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._intervals import normal_quantile
 
 #: Enough to fix a band's width to about 1%.
-PATHS = 5000
+_PATHS = 5000
 # Of a curve's largest error. What is smaller is rounding.
 _NO_ERROR = 1e-6
 
@@ -31,6 +31,6 @@ def critical_value(deviations: Floats, level: float, generator: np.random.Genera
     if root.shape[1] < 2 or not root.any():
         return normal_quantile(level)
     paths = (
-        (generator.standard_normal((PATHS // 5, len(root))) @ root)[..., None] for _ in range(5)
+        (generator.standard_normal((_PATHS // 5, len(root))) @ root)[..., None] for _ in range(5)
     )
     return float(critical_values(paths, np.linalg.norm(root, axis=0)[:, None], level)[0])
