@@ -7,7 +7,17 @@ import sys
 
 from benchmarks._common import main
 
-TOPICS = ["follow_up", "fits", "simulate", "predict", "aalen_johansen", "registers", "whole"]
+TOPICS = [
+    "follow_up",
+    "fits",
+    "simulate",
+    "predict",
+    "intervals",
+    "scoring",
+    "aalen_johansen",
+    "registers",
+    "whole",
+]
 
 if __name__ == "__main__":
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")

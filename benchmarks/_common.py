@@ -86,13 +86,13 @@ def _with_peak(work: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, fl
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def rscript(*args: str) -> dict[str, Any]:
+def rscript(*args: str, r: str | None = None) -> dict[str, Any]:
     """The JSON that an R script prints; empty, with a note, where R cannot run it."""
-    if shutil.which("Rscript") is None:
+    if shutil.which(r := r or "Rscript") is None:
         print("R is not installed: no ratios to it.", file=sys.stderr)
         return {}
     folder = SHARED if SHARED.is_dir() else None
-    done = subprocess.run(["Rscript", *args], cwd=folder, capture_output=True, text=True)
+    done = subprocess.run([r, *args], cwd=folder, capture_output=True, text=True)
     if done.returncode:
         print(f"R failed, so no ratios to it: {done.stderr or done.stdout}", file=sys.stderr)
         return {}
@@ -124,10 +124,10 @@ def follow_up(table: pd.DataFrame) -> ms.Lexis:
     return lex.cut("doins", "Ins", timescale="Per", new_timescale="tIns", split_states=True)
 
 
-def three_fits(lex: ms.Lexis) -> dict[str, dict[str, Any]]:
+def three_fits(lex: ms.Lexis, terms: str = TERMS) -> dict[str, dict[str, Any]]:
     """A Poisson fit for each transition, in the form that MultiStateModel takes."""
-    on_insulin = TERMS + " + Ns(tIns, n_knots=5)"
+    on_insulin = terms + " + Ns(tIns, n_knots=5)"
     return {
-        "DM": {to: ms.poisson(TERMS, lex, "DM", to).fit() for to in ("Ins", "Dead")},
+        "DM": {to: ms.poisson(terms, lex, "DM", to).fit() for to in ("Ins", "Dead")},
         "Ins": {"Dead(Ins)": ms.poisson(on_insulin, lex, "Ins", "Dead(Ins)").fit()},
     }

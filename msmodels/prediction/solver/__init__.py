@@ -10,5 +10,6 @@ the rows' ``_slopes``), and shares rows and draws out as ``_tasks``. Each task g
 - ``_renewal`` needs no more than that for a single block. For several, it follows a cohort from
   each node of an ``_entry_grid``, links them in a ``_network`` by the renewal equations, and
   refines the grid until the error is small enough.
+- ``_landmarks`` lets rows on one life line share a backward pass.
 - ``_derivatives`` goes back over the same cells with the ``_adjoint``, for the delta method.
 """

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from msmodels.numerics._arrays import Floats, Ints
+from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._collocation import rule, sum_by
 from msmodels.numerics._ties import just_before
 from msmodels.numerics.inference._differences import log_slopes
@@ -33,7 +33,9 @@ def jacobian(problem: Problem, weights: sparse.csc_array, uncertainty: Uncertain
     result = np.zeros((uncertainty.size, weights.shape[0], *problem.shape[:2]))
     # Each cell holds what is to come from each state, for each time and exit.
     cells = max(b.states * (20 + sum(len(s.times) for _, _, s in b.steps)) for b in plan.blocks)
-    size = int(np.clip(4 * _NUMBERS_AT_ONCE // (cells * plan.exits), 1, _TIMES_AT_ONCE))
+    # Without cells of their own, as in a Markov model of jumps, more times can go together.
+    most = _TIMES_AT_ONCE if plan.depth != 0 or plan.blocks[0].smooth else 8 * _TIMES_AT_ONCE
+    size = int(np.clip(4 * _NUMBERS_AT_ONCE // (cells * plan.exits), 1, most))
     for rows, slots, part in problem.in_batches(size):
         total = _ChainRule(part, weights[:, rows], uncertainty)
         for number, cohorts, mass, network in _entered(part):
@@ -116,48 +118,55 @@ class _ChainRule:
 
     def _add_own_jumps(self, steps: Steps, row: Ints, mark: Ints, response: Floats) -> None:
         if first := self.uncertainty.place(steps):
-            pairs, sums = self.weights[:, row].tocoo(), self.weights.shape[0]
+            (sums, point, weight), size = self._pairs(row), self.weights.shape[0]
             low, count = mark.min(), np.ptp(mark) + 1
-            places = (mark[pairs.col] - low) * sums + pairs.row
-            matrix = sparse.coo_array((pairs.data, (places, pairs.col)), (count * sums, len(row)))
-            self._store(first.start + low + np.arange(count), matrix.tocsr() @ response)
+            total = sum_by((mark[point] - low) * size + sums, response[point], count * size, weight)
+            self._store(slice(first.start + low, first.start + low + count), total)
 
     def _add_multipliers(
         self, cohorts: Cohorts, place: int, part: Part, cohort: Ints, at: Floats, response: Floats
     ) -> None:
         """From the response (nodes, points, totals) to the part's log at the durations ``at``."""
-        by_row = None
+        fixed = []
         for multiplier in part.multipliers:
             if not (first := self.uncertainty.place(multiplier.estimate)):
                 continue
-            if multiplier.dependence.varies(cohorts.clocks):
-                where, duration, change = cohort, at, response
+            varies = multiplier.dependence.varies(cohorts.clocks)
+            where = (cohort, at) if varies else (np.arange(len(cohorts)), np.zeros(len(cohorts)))
+            places, slopes = multiplier.log_slopes(cohorts.frame(place, multiplier, *where))
+            if varies:
+                slopes = slopes.reshape(*at.shape, len(places))
+                self._add_params(first.start + places, cohorts.row[cohort], slopes, response)
             else:
-                if by_row is None:
-                    by_row = sum_by(cohort, response.sum(axis=0), len(cohorts))[None]
-                where, duration, change = (
-                    np.arange(len(cohorts)),
-                    np.zeros((1, len(cohorts))),
-                    by_row,
-                )
-            places, slopes = multiplier.log_slopes(
-                cohorts.frame(place, multiplier, where, duration)
-            )
-            shaped = slopes.reshape(*duration.shape, len(places))
-            self._add_params(first.start + places, cohorts.row[where], shaped, change)
+                fixed.append((first.start + places, slopes))
+        if fixed:
+            places, slopes = map(np.hstack, zip(*fixed, strict=True))
+            whole = sum_by(cohort, response.sum(axis=0), len(cohorts))
+            self._add_params(places, cohorts.row, slopes[None], whole[None])
 
     def _add_params(self, places: Ints, row: Ints, slopes: Floats, response: Floats) -> None:
         """Sum slopes (nodes, points, params) times the response (nodes, points, totals)."""
-        pairs, count = self.weights[:, row].tocoo(), len(places)
-        total = np.zeros((count, self.weights.shape[0], response.shape[-1]))
         if self.weights.shape[0] == 1:
             weighted = slopes * self.weights.toarray()[0, row, None]
-            total[:, 0] = np.tensordot(weighted, response, ([0, 1], [0, 1]))
+            total = np.tensordot(weighted, response, ([0, 1], [0, 1]))[None]
         else:
             each = slopes.transpose(1, 2, 0) @ response.swapaxes(0, 1)
-            total = sum_by(pairs.row, each[pairs.col], total.shape[1], pairs.data).swapaxes(0, 1)
-        self._store(places, total)
+            sums, point, weight = self._pairs(row)
+            total = sum_by(sums, each[point], self.weights.shape[0], weight)
+        # Several multipliers may read one parameter.
+        places, which = np.unique(places, return_inverse=True)
+        self._store(places, sum_by(which, total.swapaxes(0, 1), len(places)))
 
-    def _store(self, places: Ints, values: Floats) -> None:
-        shaped = values.reshape(len(places), *self.result.shape[1:3], len(self._outputs))
-        self.result[places[:, None], :, :, self._outputs] += shaped.transpose(0, 3, 1, 2)
+    def _pairs(self, row: Ints) -> tuple[Ints, Ints, Floats]:
+        """For each sum that a point's row is in: the sum, the point, and the weight."""
+        ends = self.weights.indptr
+        point, rank = expand(np.diff(ends)[row])
+        entry = ends[row][point] + rank
+        return self.weights.indices[entry], point, self.weights.data[entry]
+
+    def _store(self, places: Ints | slice, values: Floats) -> None:
+        shaped = values.reshape(-1, *self.result.shape[1:3], len(self._outputs))
+        if len(self._outputs) < self.result.shape[3]:
+            whole = np.zeros((len(shaped), *self.result.shape[1:]))
+            whole[..., self._outputs], shaped = shaped, whole
+        self.result[places] += shaped

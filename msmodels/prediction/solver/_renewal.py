@@ -13,10 +13,11 @@ from msmodels.numerics._arrays import Bools, Floats, Ints
 from msmodels.numerics._collocation import rule
 from msmodels.prediction.setup._totals import NEGLIGIBLE
 from msmodels.prediction.solver._entry_grid import EntryGrid, Points
+from msmodels.prediction.solver._landmarks import backward, shared_lines
 from msmodels.prediction.solver._network import Known, Network, Problem
 from msmodels.timescales._integrate import cut_life_lines
 
-_TIMES_AT_ONCE = 20
+_TIMES_AT_ONCE, _TIMES_BACKWARD = 20, 2
 _NUMBERS_AT_ONCE = 4_000_000
 # The most that one row may take: links bound the memory, and cells the time.
 _MOST_LINKS, _MOST_CELLS = 6_000_000, 20_000_000
@@ -29,6 +30,8 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
     totals, error = np.zeros((size, *problem.shape)), np.zeros(size)
     # Each time needs entry times of its own, so many times at once would cost their square.
     batch = count if plan.depth == 0 else _TIMES_AT_ONCE * (2 if plan.depth == 1 else 1)
+    if shared_lines(plan, problem.start, count):
+        batch = _TIMES_BACKWARD
     for rows, slots, part in problem.in_batches(batch):
         for done, values, bound in _one_block(part) if plan.depth == 0 else _adapt(part):
             totals[np.ix_(rows[done], slots)] = values
@@ -40,8 +43,12 @@ def solve(problem: Problem) -> tuple[Floats, Floats]:
 
 def _one_block(problem: Problem) -> Iterator[tuple[Ints, Floats, Floats]]:
     cohorts = problem.at_start(0)
-    for flows in problem.follow(0, cohorts, None):
-        done, values = flows.totals(problem.times, problem.discount, cohorts.lag)
+    if lines := shared_lines(problem.plan, problem.start, len(problem.times)):
+        found = (one for rows in lines for one in backward(problem, rows))
+    else:
+        flows = problem.follow(0, cohorts, None)
+        found = (one.totals(problem.times, problem.discount, cohorts.lag) for one in flows)
+    for done, values in found:
         totals = np.zeros((len(done), *problem.shape))
         totals[:, :, cohorts.block.numbers] = values
         yield done, totals, np.full(len(done), problem.aim / 30)

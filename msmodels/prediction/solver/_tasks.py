@@ -21,6 +21,7 @@ from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.prediction.solver._cohorts import AnchoredDraws
 from msmodels.prediction.solver._derivatives import jacobian
+from msmodels.prediction.solver._landmarks import shared_lines
 from msmodels.prediction.solver._network import Problem
 from msmodels.prediction.solver._plan import MOST_DENSE, Plan
 from msmodels.prediction.solver._renewal import check_tail, horizon, solve, to_the_end
@@ -159,7 +160,7 @@ class Solver:
         """So many sums, and a bound on the error of each."""
         totals, error = np.zeros((count, *self.shape)), np.zeros(count)
         size = min(_ROWS_AT_ONCE, self._room)
-        for sums, _, answer in self._map(self.work.estimate, rows, size):
+        for sums, _, answer in self._map(self.work.estimate, rows, self._sizes(rows, size, 1)):
             totals[sums] += answer[0]
             error[sums] += answer[1]
         return totals, error
@@ -169,7 +170,7 @@ class Solver:
         uncertainty = self.study.uncertainty
         total = np.zeros((uncertainty.size, count, *self.shape))
         size = min(_ROWS_AT_ONCE // 4, self._room)
-        for sums, _, answer in self._map(partial(_jacobian, uncertainty), rows, size):
+        for sums, _, answer in self._map(partial(_jacobian, uncertainty), rows, [size] * len(rows)):
             total[:, sums] += answer
         return total
 
@@ -179,19 +180,29 @@ class Solver:
         draws = min(blocks.stop * each, self.study.draws) - blocks.start * each
         total = np.zeros((max(draws, 0), count, *self.shape))
         size = min(_FEW_ROWS, 1 + self._room // each)
-        for sums, block, answer in self._map(self.work.changes, rows, size, blocks):
+        for sums, block, answer in self._map(
+            self.work.changes, rows, self._sizes(rows, size, each), blocks
+        ):
             total[(block - blocks.start) * each :][: len(answer), sums] += answer
         return total
+
+    def _sizes(self, rows: Sequence[Rows], usual: int, draws: int) -> list[int]:
+        """How many of each to a task: all that fit, where they share their life lines."""
+        times, most = len(self.study.times), 1 + self._room // draws
+        return [most if shared_lines(x.plan, x.start, times) else usual for x in rows]
 
     def _map(
         self,
         job: Callable[[Problem, Rows, int], T],
         rows: Sequence[Rows],
-        size: int,
+        sizes: Sequence[int],
         blocks: range = range(1),
     ) -> Iterator[tuple[Ints, int, T]]:
-        tasks = ((*few, block) for some in rows for few in some.split(size) for block in blocks)
-        total = len(blocks) * sum(-(-len(some.start) // size) for some in rows)
+        sized = list(zip(rows, sizes, strict=True))
+        tasks = (
+            (*few, block) for some, size in sized for few in some.split(size) for block in blocks
+        )
+        total = len(blocks) * sum(-(-len(some.start) // size) for some, size in sized)
         # With cycles, one task may use much of the memory allowed.
         acyclic = all(some.plan.depth is not None for some in rows)
         threads = total > 4 and acyclic and self.study.graph.thread_safe()
