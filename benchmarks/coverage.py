@@ -1,4 +1,4 @@
-"""How often 95% intervals cover the truth: ``python -m benchmarks.coverage [cohorts] [design ...]``.
+"""How often 95% intervals cover: ``python -m benchmarks.coverage [cohorts] [design ...]``.
 
 Synthetic cohorts are drawn from known models and refitted by Poisson and by Cox regression. The
 truth is in closed form, or found by scipy's quadrature.

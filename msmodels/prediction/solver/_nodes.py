@@ -7,6 +7,7 @@
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -87,14 +88,14 @@ class Stratum:
 
     def _counts(self, count: int) -> Iterator[int]:
         """Ever more nodes, while they save work."""
-        while len(self.start) > max(MANY, 1.5 * count):
+        while len(self.start) > 1.5 * count:
             yield count
             count *= 2
 
     def estimate(self) -> tuple[Floats, float]:
         """The totals, and a bound on their error."""
         before = None
-        for count in self._counts(32):
+        for count in self._counts(32) if len(self.start) > MANY else ():
             totals, errors = self._solve(self.cubature.nodes(count))
             values, aim = self._checked(totals), _AIM if count < MOST_CENTRES else _ENOUGH
             now = self.cubature.interpolate(values)
@@ -116,9 +117,11 @@ class Stratum:
     def jacobian(self) -> Floats:
         """The derivatives of the totals in all that is uncertain."""
         before = sums = None
-        for count in self._counts(16):
+        for count in self._counts(16) if len(self.start) > MANY // 2 else ():
             if sums is None or len(sums.at_nodes) < count:
-                sums = self.cubature.sums(max(count, _TRIAL), self._slopes.of_all())
+                sums = self.cubature.sums(
+                    max(count, min(_TRIAL, len(self.start))), self._slopes.of_all()
+                )
             nodes = self.cubature.nodes(count)
             values = self._checked(self._solve(nodes)[0])
             interpolation = self.cubature.interpolate(values, _LEAST_RIDGE)
@@ -135,6 +138,7 @@ class Stratum:
         blocks = range(-(-study.draws // study.draws_at_once))
         while count < len(self.start):
             typical = self._slopes.tilted(*self.cubature.clusters(count, self._slopes.of_all()))
+            typical = replace(typical, typical=True)
             missed = self.jacobian - self.solver.jacobian([typical], 1)[:, 0]
             first = self.solver.changes([typical], 1, blocks[:1])[:, 0]
             now = _Trial(typical, missed, first, first + apply(study.changes(0).T, missed))

@@ -56,13 +56,15 @@ class Rows:
     start: Start
     #: (sums, rows)
     weights: sparse.csc_array
+    #: Whether they only show what is not linear in the draws, which needs little accuracy.
+    typical: bool = False
 
     def split(self, size: int) -> Iterator[tuple[Ints, "Rows"]]:
         """A few rows at a time, with the sums that they are in."""
         for first in range(0, len(self.start), size):
             some = slice(first, first + size)
             sums = np.unique((weights := self.weights[:, some]).indices)
-            yield sums, Rows(self.plan, self.start.take(some), weights[sums])
+            yield sums, replace(self, start=self.start.take(some), weights=weights[sums])
 
 
 #: The sums that some rows are in, those rows, and the number of a block of draws.
@@ -94,7 +96,7 @@ class _Work:
     def changes(self, problem: Problem, rows: Rows, block: int) -> Floats:
         size = min(self.draws_at_once, self.draws - block * self.draws_at_once)
         draws = AnchoredDraws.over(self.estimates, self.seed, block, 1 + size)
-        problem = replace(_coarse(problem), draws=draws)
+        problem = replace(_coarse(problem, rows), draws=draws)
         if problem.infinite:
             # A draw may take longer to end than the estimate does.
             problem = replace(problem, times=np.append(self.times[:-1], 2 * problem.times[-1]))
@@ -125,13 +127,15 @@ class _Work:
         return problem
 
 
-def _coarse(problem: Problem) -> Problem:
-    return replace(problem, aim=_ROUGH_COARSE_AIM if problem.plan.rough else _COARSE_AIM)
+def _coarse(problem: Problem, rows: Rows) -> Problem:
+    return replace(
+        problem, aim=_ROUGH_COARSE_AIM if problem.plan.rough or rows.typical else _COARSE_AIM
+    )
 
 
 def _jacobian(uncertainty: Uncertainty, problem: Problem, rows: Rows, _: int) -> Floats:
-    few = len(rows.start) <= _FEW_ROWS and not problem.plan.rough
-    return jacobian(problem if few else _coarse(problem), rows.weights, uncertainty)
+    few = len(rows.start) <= _FEW_ROWS and not (problem.plan.rough or rows.typical)
+    return jacobian(problem if few else _coarse(problem, rows), rows.weights, uncertainty)
 
 
 @dataclass(eq=False)
