@@ -5,6 +5,7 @@ Numbers follow from the curves. A function is carried along by a `Reward`, in a 
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,13 +39,18 @@ class _Discounted(Multiplier):
     label: str
     unit: float
     discount: float
+    #: Gains an entry when it meets a worth of the other sign.
+    missed: set[str]
     dependence = Dependence.on(None)
 
     def __repr__(self) -> str:
         return f"The worth of {self.label}"
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
-        worth = np.maximum(user_rates(self.function, frame, self) / self.unit, 0)
+        worth = user_rates(self.function, frame, self) / self.unit
+        if (worth < 0).any():
+            self.missed.add(self.label)
+        worth = np.maximum(worth, 0)
         return (worth * np.exp(-self.discount * np.asarray(frame[SINCE_START])))[:, None]
 
 
@@ -52,18 +58,33 @@ def expected_value(
     runs: Runs, view: View, states: Any, transitions: Any, discount: float
 ) -> Iterator[Totals[tuple[Floats, Floats]]]:
     """For each batch of groups (draws, groups, 1): a finite part, and a multiple of infinity."""
+    worths, negative = _read(view, states, transitions), set[str]()
+    # Few worths are ever negative, so the exits for that are added only once one has been met.
+    totals = list(_totals(runs, view, *worths, discount, (1,), negative))
+    return _totals(runs, view, *worths, discount, (1, -1), set()) if negative else iter(totals)
+
+
+def _totals(
+    runs: Runs,
+    view: View,
+    of_states: Mapping[State, Worth],
+    of_moves: Mapping[tuple[State, State], Worth],
+    discount: float,
+    signs: tuple[int, ...],
+    missed: set[str],
+) -> Iterator[Totals[tuple[Floats, Floats]]]:
     study, graph = runs.study, view.graph
-    of_states, of_moves = _read(view, states, transitions)
+    carriers = partial(_rewards, study, discount=discount, signs=signs, missed=missed)
     per_time = np.array([[0.0 if callable(x := of_states.get(s, 0.0)) else x] for s in view.states])
     per_move, rewards = np.zeros(len(graph.exits)), list[tuple[Exit, float]]()
     for joint in graph.states:
         if callable(worth := of_states.get(view.reported[joint])):
-            rewards += _rewards(study, joint, None, worth, discount)
+            rewards += carriers(joint, None, worth)
     for number, pair in enumerate(view.exits()):
         worth = of_moves.get(pair, 0.0) if pair else 0.0
         # The curves discount a move to the start only where all rows start together.
         if worth and (callable(worth) or (discount and study.timescale)):
-            rewards += _rewards(study, graph.exits[number].origin, number, worth, discount)
+            rewards += carriers(graph.exits[number].origin, number, worth)
         else:
             per_move[number] = worth
     count, last, units = len(graph.exits), np.array([len(study.times) - 1]), [x for _, x in rewards]
@@ -106,9 +127,15 @@ def _read(
 
 
 def _rewards(
-    study: Study, state: State, move: int | None, worth: Worth, discount: float
+    study: Study,
+    state: State,
+    move: int | None,
+    worth: Worth,
+    discount: float,
+    signs: tuple[int, ...],
+    missed: set[str],
 ) -> list[tuple[Exit, float]]:
-    """An exit for the positive part of a worth and one for the negative, each with its unit."""
+    """An exit for the part of a worth of each sign, with its unit."""
     graph, span = study.graph, float(study.times[-1])
     if move is None and state in graph.absorbing and np.isinf(span):
         raise MsmodelsError(
@@ -118,7 +145,7 @@ def _rewards(
     stay = Exit(state, state, (Part(),), {"lex_state": one_label(state, graph.states)})
     source = stay if move is None else graph.exits[move]
     function = worth if callable(worth) else lambda _: worth
-    plain = _Discounted(function, some([state]) if move is None else str(source), 1.0, 0.0)
+    plain = _Discounted(function, some([state]) if move is None else str(source), 1.0, 0.0, set())
     # In units of its usual size, a total is found as exactly as a probability is.
     span = span if 0 < span < np.inf else 10.0
     frame = trial_frame(study.start, source, plain, span)
@@ -126,8 +153,8 @@ def _rewards(
     size = max((np.nan_to_num(x, posinf=0).max() for x in trials if x is not None), default=0)
     size = (size or 1.0) * (span if move is None else 1.0)
     found = []
-    for unit in (size, -size):
-        one = replace(plain, unit=unit, discount=discount)
+    for unit in (size * sign for sign in signs):
+        one = replace(plain, unit=unit, discount=discount, missed=missed)
         parts = tuple(replace(x, multipliers=(*x.multipliers, one)) for x in source.parts)
         found.append((Exit(state, state, parts, source.context, reward=Reward(one, move)), unit))
     return found

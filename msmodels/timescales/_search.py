@@ -9,8 +9,6 @@ import numpy as np
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.timescales._integrate import Integrand
 
-#: A window shorter than one part in so many of a line may be missed.
-POINTS = 2**14
 _LINES_AT_ONCE = 8
 # A fourth difference, relative to the values. Single precision stays below it.
 _ABRUPT = 1e-5

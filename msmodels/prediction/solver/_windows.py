@@ -8,8 +8,11 @@ from msmodels.numerics._arrays import Floats, Ints, expand
 from msmodels.numerics._ties import INSTANT
 from msmodels.prediction.setup._start import trial_values
 from msmodels.prediction.solver._cohorts import Cohorts, Marks, joined_marks
-from msmodels.timescales._search import POINTS, search_lines
+from msmodels.timescales._search import search_lines
 from msmodels.transitions._parts import Multiplier
+
+#: A window shorter than one part in so many of a life line may be missed.
+_POINTS, _FEW_ROWS = 2**14, 16
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class Windows:
     @classmethod
     def of(cls, rows: Cohorts) -> "Windows":
         """From one cohort for each row, which enters at the start."""
-        share = (np.arange(POINTS) + 0.5) / POINTS
+        points = _POINTS if len(rows) <= _FEW_ROWS else _POINTS // 4
+        share = (np.arange(points) + 0.5) / points
         # Most of a life lies early in a horizon that stands in for infinity.
         grid = share**3 if rows.infinite else share
         times, durations, entries = [], [], []
