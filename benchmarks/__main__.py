@@ -16,6 +16,7 @@ TOPICS = [
     "scoring",
     "aalen_johansen",
     "registers",
+    "panel",
     "whole",
 ]
 

@@ -61,7 +61,8 @@ def survey(persons: int) -> pd.DataFrame:
     )
     alive = visits[visits.time < visits.t + visits.lex_dur].assign(state=lambda v: v.lex_state)
     dead = lives[lives.lex_next == 4].assign(time=lambda v: v.t + v.lex_dur, state=4)
-    table = pd.concat([alive, dead])
+    last_wave = visits.groupby("lex_id").time.max()
+    table = pd.concat([alive, dead[dead.time < dead.lex_id.map(last_wave)]])
     table["Age"] += table.time - table.t
     return table[["lex_id", "time", "state", "Age", "sex", "school"]]
 

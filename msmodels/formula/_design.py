@@ -51,7 +51,7 @@ class Design:
         events: Data | None = None,
         durations: Collection[str] = (),
         intercept: bool = True,
-        baseline: str | None = None,
+        baseline: Collection[str] = (),
         lengths: Floats | None = None,
         others: Collection[str] = (),
         text: Collection[str] = (),
@@ -60,7 +60,7 @@ class Design:
         """Learn knots and levels from the records of a fit.
 
         Without ``intercept``, terms are coded as if there were one, and likewise as if all
-        functions of the timescale ``baseline`` were among them. The other options are the fields
+        functions of the columns ``baseline`` were among them. The other options are the fields
         of `Training`, and ``make_training`` makes that.
         """
         training = make_training(data, events, clocks, durations, lengths, others, text)

@@ -45,7 +45,7 @@ def build_terms(
     env: Mapping[str, object],
     training: Training,
     intercept: bool,
-    baseline: str | None = None,
+    baseline: Collection[str] = (),
 ) -> NamedTerms:
     terms = list(read_formula(formula).terms)
     if not intercept and () not in terms:
@@ -62,12 +62,12 @@ def build_terms(
         factors[stand_ins[code]] = factor
     _warn_of_arithmetic(read_formula(formula), {c: factors[stand_ins[c]] for c in codes}, training)
     wanted = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
-    of_time = {
+    of_baseline = {
         stand_in
         for stand_in, factor in factors.items()
-        if {column.name for column in factor.expression.columns.values()} == {baseline}
+        if set() < {column.name for column in factor.expression.columns.values()} <= {*baseline}
     }
-    absorbed = [patsy.Term([f for f in term.factors if f in of_time]) for term in wanted]
+    absorbed = [patsy.Term([f for f in term.factors if f in of_baseline]) for term in wanted]
     coded = list(dict.fromkeys([*wanted, *(term for term in absorbed if term.factors)]))
     try:
         (info,) = patsy.design_matrix_builders([coded], lambda: [sample], patsy.EvalEnvironment([]))

@@ -411,7 +411,7 @@ def build_design(
     *,
     intercept: bool = True,
     exact: bool = False,
-    baseline: str | None = None,
+    baseline: Collection[str] = (),
 ) -> Design:
     return Design.build(
         formula,

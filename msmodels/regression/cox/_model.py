@@ -124,7 +124,7 @@ def cox(
         missing=missing,
         pairs=transitions,
     )
-    baseline = timescale if exact else None
+    baseline = [timescale] * bool(exact) + ["lex_transition"] * ("lex_transition" in read)
     design = build_design(formula, sample, env, intercept=False, exact=exact, baseline=baseline)
     refuse_penalties(design, "ms.cox")
     sample, known, label = read_offset(offset, sample, env, exact, "ms.cox")

@@ -78,6 +78,12 @@ def test_shared_effects_are_those_of_records_stacked_by_hand(family):
     assert_allclose(other.prob, same.prob, atol=1e-6)
 
 
+def test_a_factor_is_coded_within_each_stratum_of_transitions():
+    joint = ms.cox("lex_transition:g", LEX, "t", strata="lex_transition", transitions=PAIRS).fit()
+    assert joint.params.index.tolist() == [f"lex_transition[{label}]:g[T.b]" for label in LABELS]
+    assert_allclose(joint.params, [ms.cox("g", LEX, "t", *p).fit().params.item() for p in PAIRS])
+
+
 def test_rates_and_tests_of_shared_effects():
     crude = ms.poisson("lex_transition", LEX, transitions=PAIRS).fit()
     data = LEX.data
