@@ -31,7 +31,7 @@ from msmodels.transitions._user_rates import RateFunction, user_rates
 Worth = float | Callable[[pd.DataFrame], ArrayLike]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Discounted(Multiplier):
     """The positive part of a worth over ``unit``, discounted to the start."""
 

@@ -169,6 +169,7 @@ def test_worths_by_time_in_state_after_death_and_at_jumps(method):
     risk = model.predict({"lex_state": "H", "Age": 60}, 6, method=method, rng=1)
     asked = [
         ({"I": lambda f: 1000.0 * (f.d < 0.5)}, None, -2500 * np.expm1(-0.2)),
+        ({"I": lambda f: f.d.between(1.3, 1.31)}, None, np.diff(-np.exp([-0.52, -0.524]))[0] / 0.4),
         (None, {("H", "I"): lambda f: f.Age}, 61.5),
         (
             {"D": lambda f: f.Age - 60},

@@ -180,7 +180,7 @@ class Graph:
 
     def thread_safe(self) -> bool:
         """False if a user's own code is called, which may not expect to run twice at once."""
-        return not any(isinstance(one, UserRate) for one in self.multipliers())
+        return not any(isinstance(x, UserRate) or x.columns is None for x in self.multipliers())
 
     def reach(self, without: str | None = None) -> Bools:
         """Which states lead to which, each to itself too, without restarting a given clock."""

@@ -19,10 +19,15 @@ _PARTS, _TOLERANCE = 4, 1e-5
 
 def without_rewards(graph: Graph) -> Graph:
     """The same exits, of which those that carry a `Reward` are never taken."""
-    never = (Part((Scalar(0.0),)),)
-    return replace(
-        graph, exits=tuple(replace(x, parts=never) if x.reward else x for x in graph.exits)
-    )
+    return replace(graph, exits=tuple(map(_never_taken, graph.exits)))
+
+
+def _never_taken(exit: Exit) -> Exit:
+    if exit.reward is None:
+        return exit
+    # The worth as it is in the parts, with any steps that have been found in it.
+    reward = replace(exit.reward, worth=exit.parts[0].multipliers[-1])
+    return replace(exit, parts=(Part((Scalar(0.0),)),), reward=reward)
 
 
 def rewards(graph: Graph, start: Start, made: Histories) -> Iterator[tuple[int, Floats]]:
@@ -49,6 +54,7 @@ def _earned(exit: Exit, reward: Reward, start: Start, made: Histories, which: In
 
     if reward.move is not None:
         return worth(np.arange(len(which)), just_before(made.dur[which]))
-    pieces = cut_life_lines(columns, start.clocks, made.dur[which], (), parts=_PARTS)
+    steps = reward.worth.dependence.breakpoints
+    pieces = cut_life_lines(columns, start.clocks, made.dur[which], steps, parts=_PARTS)
     panels = pieces.integrate(worth, atol=_TOLERANCE / 100, rtol=_TOLERANCE)
     return sum_by(panels.owner, panels.integrals, len(which))

@@ -78,7 +78,7 @@ def simulated(
     graph, rows, draws = study.graph, study.rows(groups), study.draws
     start = study.start.take(rows)
     horizon = (study.times[-1] - start.lag).clip(0)
-    graph = with_found_steps(without_rewards(graph), start, study.times[-1])
+    graph = without_rewards(with_found_steps(graph, start, study.times[-1]))
     group, n = study.group[rows] - groups.start, study.n[rows]
     n_drawn = 2 * -(-n // 20)
 
