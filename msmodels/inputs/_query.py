@@ -24,7 +24,7 @@ from msmodels.inputs._times import (
     LONGEST_SPAN,
     holds_whole_dates,
     on_calendar,
-    whole_dates_as_years,
+    yyyymmdd_as_years,
 )
 
 _T = TypeVar("_T")
@@ -299,7 +299,7 @@ class Expression:
         if not holds_whole_dates(value):
             return value, dated
         self._conversions += 1
-        return pd.Series(whole_dates_as_years(value, repr(self.text)), value.index), True
+        return pd.Series(yyyymmdd_as_years(value, repr(self.text)), value.index), True
 
     def _check_years(self, dated: object, numbers: object, subtracted: bool) -> None:
         """Beside a date, numbers must be spans of years, or calendar years to subtract."""

@@ -19,7 +19,7 @@ from msmodels.inputs._containers import as_floats, is_single_precision, plain, t
 from msmodels.inputs._date_text import looks_like_date
 from msmodels.inputs._dates import date_columns_as_years, holds_dates, holds_spans
 from msmodels.inputs._query import Expression
-from msmodels.inputs._times import are_placeholders, holds_whole_dates, whole_dates_as_years
+from msmodels.inputs._times import are_placeholders, holds_whole_dates, yyyymmdd_as_years
 from msmodels.numerics._arrays import Bools, Column, Floats
 
 
@@ -170,7 +170,7 @@ class Table:
         self.single_precision |= any(map(is_single_precision, stored))
         years = self.years(values)
         if holds_whole_dates(years):
-            years = whole_dates_as_years(values, label)
+            years = yyyymmdd_as_years(values, label)
             self._converted.append(years)
         if years is not values:
             self.dated.add(what)

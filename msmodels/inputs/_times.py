@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from msmodels._messages import some
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._containers import as_floats, to_pandas
-from msmodels.inputs._dates import date_columns_as_years, holds_spans
+from msmodels.inputs._dates import date_columns_as_years, decimal_year, holds_spans
 from msmodels.numerics._arrays import Bools, Floats
 
 #: More years than this beside a date are days or serial numbers, taken for years.
@@ -44,7 +44,7 @@ def dates_as_years(values: Any, what: str, known: ArrayLike | None = None) -> An
             "Divide by pd.Timedelta(days=365.25) for years, or by pd.Timedelta(days=1) for days."
         )
     if known is not None and holds_whole_dates(column) and on_calendar(known):
-        return whole_dates_as_years(column, what)
+        return yyyymmdd_as_years(column, what)
     years = date_columns_as_years({what: column})[what]
     if years is column:
         return values
@@ -91,7 +91,7 @@ def holds_whole_months(times: Floats) -> bool:
     return bool(np.isin(times % 100, range(1, 13)).all())
 
 
-def whole_dates_as_years(column: pd.Series, what: str) -> Floats:
+def yyyymmdd_as_years(column: pd.Series, what: str) -> Floats:
     codes, numbers = pd.factorize(as_floats(column))
     year, month, day = (np.append(x, 1).astype(np.int64) for x in _year_month_day(numbers))
     first = ((year - 1970) * 12 + month - 1).astype("M8[M]")
@@ -102,7 +102,7 @@ def whole_dates_as_years(column: pd.Series, what: str) -> Floats:
             f"{what} holds dates written as 20000131, but also {others}. "
             "Correct those, or make them missing."
         )
-    return np.where(codes < 0, np.nan, 1970 + dates.astype(np.int64)[codes] / 365.25)
+    return np.where(codes < 0, np.nan, np.asarray(decimal_year(dates))[codes])
 
 
 def _year_month_day(numbers: Floats) -> tuple[Floats, Floats, Floats]:

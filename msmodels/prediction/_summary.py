@@ -1,4 +1,4 @@
-"""From the totals of a quantity to its estimate, errors and limits."""
+"""From the totals of a quantity to its errors and limits: by the delta method, or from draws."""
 
 from collections.abc import Callable, Iterable
 

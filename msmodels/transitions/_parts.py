@@ -2,7 +2,7 @@
 
 A part is a baseline on one timescale, known in closed form or as steps, times multipliers. Each
 has a `Dependence`, so that it is evaluated only as often as what it reads differs. Values have
-one row for each input row, and one column, or one for each draw. `Steps.sizes` draws the jumps of
+one row for each input row, and one column, or one for each draw. `Draws.jumps` draws the jumps of
 a Cox baseline or a Nelson-Aalen estimate at random, for intervals.
 """
 

@@ -1,4 +1,4 @@
-"""Estimated parameters, and draws of them that every transition of one fit shares."""
+"""Estimated parameters, and the draws of them and of baselines' jumps that transitions share."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace

@@ -1,6 +1,6 @@
 """A Cox model's baseline hazards, one for each stratum, and the parts that they make.
 
-Each becomes a `Steps`, whose `Steps.sizes` draws its jumps at random for intervals.
+Each becomes a `Steps`, whose jumps `Draws.jumps` draws at random for intervals.
 """
 
 from collections.abc import Sequence
