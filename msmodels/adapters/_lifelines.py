@@ -14,6 +14,7 @@ from lifelines.fitters import BaseFitter, ParametricRegressionFitter, Parametric
 
 from msmodels.adapters._cox import at_risk, warn_of_events_at_zero
 from msmodels.adapters._external import ExternalTransition, estimate_of
+from msmodels.adapters._layout import known_layout
 from msmodels.adapters._lifelines_cox import LifelinesCox
 from msmodels.adapters._lifelines_parametric import from_regression, from_univariate
 from msmodels.errors import MsmodelsError
@@ -34,6 +35,7 @@ _REFUSED = {
 
 
 @register(BaseFitter)
+@known_layout("lifelines")
 def _from_fitter(
     obj: BaseFitter, timescale: str | None = None, *, data: pd.DataFrame | None = None
 ) -> ExternalTransition:
@@ -44,7 +46,10 @@ def _from_fitter(
     # CoxPHFitter is a wrapper around one of three models.
     fit = vars(obj).get("_model", obj)
     if not vars(fit).keys() & {"params_", "_fitted_parameters_", "timeline"}:
-        raise MsmodelsError(f"The {label} has not been fitted. Call .fit() on it first.")
+        raise MsmodelsError(
+            f"The {label} has not been fitted. Call .fit() on it first. If you did, msmodels does "
+            f"not know the layout of lifelines {lifelines.__version__}: upgrade msmodels."
+        )
     if isinstance(fit, ParametricRegressionFitter):
         return from_regression(fit, label, timescale, data)
     if isinstance(obj, lifelines.CoxPHFitter | lifelines.CoxTimeVaryingFitter):

@@ -39,7 +39,7 @@ class LifelinesCox:
         data: pd.DataFrame | None,
     ) -> None:
         self.fit, self.label = fit, label
-        self.start_stop = hasattr(fit, "start_col")
+        self.start_stop = isinstance(fit, CoxTimeVaryingFitter)
         self.terms = terms_by_parameter(fit, label)["beta_"]
         self.names, self.params = list(fit.params_.index), fit.params_.to_numpy(dtype=float)
         self.cov = as_covariance(fit.variance_matrix_)
@@ -80,7 +80,7 @@ class LifelinesCox:
         event = np.ones(len(data)) if fit.event_col is None else _column(data, fit.event_col)
         matrix = matrix_of(self.terms, take(data, self.terms), len(self.params))
         self._check_same(matrix, end, event)
-        clusters = _optional(data, getattr(fit, "cluster_col", None))
+        clusters = _optional(data, None if self.start_stop else fit.cluster_col)
         rows = CoxRefit(
             start,
             end,

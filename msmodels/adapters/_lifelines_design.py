@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from lifelines import CoxTimeVaryingFitter
 from lifelines.fitters import RegressionFitter
 from numpy.typing import ArrayLike
 
@@ -55,7 +56,7 @@ def parameter_slices(terms: Mapping[str, Sequence[DesignTerm]]) -> dict[str, sli
 
 def _probe(term: FormulaicTerm, fit: RegressionFitter, label: str) -> None:
     """Look for dependence on other rows, on made-up rows around a typical one."""
-    centre = getattr(fit, "_central_values", pd.DataFrame())
+    centre = _central_row(fit)
     for name in sorted(term.columns - term.levels.keys()):
         rows = {c: np.repeat(_typical(centre, c, term), 4) for c in term.columns}
         if rows[name].dtype.kind not in "fiu":
@@ -70,6 +71,10 @@ def _probe(term: FormulaicTerm, fit: RegressionFitter, label: str) -> None:
                 check_row_wise(term, Frame(rows, 4), label)
 
 
+def _central_row(fit: RegressionFitter) -> pd.DataFrame:
+    return pd.DataFrame() if isinstance(fit, CoxTimeVaryingFitter) else fit._central_values
+
+
 def _typical(centre: pd.DataFrame, name: str, term: FormulaicTerm) -> np.ndarray:
     if name in term.levels:
         return np.array(term.levels[name][:1], dtype=object)
@@ -78,8 +83,10 @@ def _typical(centre: pd.DataFrame, name: str, term: FormulaicTerm) -> np.ndarray
 
 def typical_rows(fit: RegressionFitter, terms: Sequence[DesignTerm], size: int) -> Frame | None:
     """Copies of the fit's central row, if it has kept one with all that the terms read."""
-    centre = getattr(fit, "_central_values", None)
-    if centre is None or any(name not in centre for term in terms for name in term.columns):
+    centre = _central_row(fit)
+    if isinstance(fit, CoxTimeVaryingFitter) or any(
+        name not in centre for term in terms for name in term.columns
+    ):
         return None
     return take(centre, terms, np.zeros(size, dtype=np.intp))
 
@@ -88,7 +95,7 @@ def typical_records(
     fit: RegressionFitter, terms: Sequence[DesignTerm], start: ArrayLike | None
 ) -> PiecewiseConstant | None:
     """The central row, over the lengths of the fit's records."""
-    if not hasattr(fit, "durations"):
+    if isinstance(fit, CoxTimeVaryingFitter):
         return None
     lengths = np.asarray(fit.durations, float) - (0 if start is None else np.asarray(start, float))
     lengths = lengths[np.asarray(fit.event_observed, dtype=bool)]

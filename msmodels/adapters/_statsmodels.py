@@ -26,6 +26,7 @@ from msmodels.adapters._external import (
     warn_of_no_spread,
     without_infinite,
 )
+from msmodels.adapters._layout import known_layout
 from msmodels.adapters._statsmodels_design import RecoveredDesign, recover
 from msmodels.adapters._terms import (
     PiecewiseConstant,
@@ -53,6 +54,7 @@ _SAMPLE = 4000
 
 @register(Results)
 @register(ResultsWrapper)
+@known_layout("statsmodels")
 def _from_results(
     obj: Results | ResultsWrapper,
     timescale: str | None = None,
@@ -64,7 +66,7 @@ def _from_results(
     context: Mapping[str, object] | None = None,
 ) -> ExternalTransition:
     # statsmodels 0.14's wrapper can lose the coefficients as it labels them.
-    fit = getattr(obj, "_results", obj)
+    fit = obj._results if isinstance(obj, ResultsWrapper) else obj
     model, label = fit.model, f"statsmodels {type(fit.model).__name__}"
     if "PHReg" in _kinds(model):
         if model.endog is None or model.exog is None:
@@ -159,9 +161,11 @@ def _check_estimates(fit: Results, params: Floats, label: str) -> None:
 
 def _covariances(fit: Results, width: int) -> tuple[Floats | None, Floats | None]:
     """The covariance that the fit reports, clustered or not, and the model-based one."""
+    if not hasattr(fit, "cov_params"):  # regularized
+        return None, None
     try:
         reported = np.asarray(fit.cov_params())
-    except (AttributeError, ValueError):  # regularized, or with a singular Hessian
+    except ValueError:  # a singular Hessian
         return None, None
     naive = getattr(fit, "cov_naive", None)
     naive = getattr(fit, "normalized_cov_params", None) if naive is None else naive
@@ -220,8 +224,10 @@ def _had(model: Model, name: str) -> bool:
     """Whether the model was given an offset or exposure, which remove_data() sets to None."""
     if getattr(model, name, None) is not None:
         return True
+    if model.exog is not None:
+        return False
     # Discrete models delete the attribute if there is none.
-    return bool(getattr(model, f"_has_{name}", model.exog is None and name in vars(model)))
+    return name in vars(model) if _kinds(model) & _DISCRETE else getattr(model, f"_has_{name}")
 
 
 def _of_rates(model: Model) -> bool:
