@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks bench coverage dist clean
+.PHONY: demo test test-pandas3 lint docs notebooks validation bench coverage dist clean
 
 demo: $(VENV)/.base
 	$(BIN)/python -m msmodels.demo $(FILE)
 
 test: $(VENV)/.test
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto $(ARGS)
+
+# `make test` gets pandas 2, which the newest lifelines asks for.
+test-pandas3:
+	$(MAKE) test VENV=$(VENV)-pandas3 ALSO='"pandas>=3"'
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -22,6 +26,9 @@ docs: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/python notebooks/run.py $(ARGS)
 
+validation: $(VENV)/.base
+	$(BIN)/python -m benchmarks.validation
+
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -32,7 +39,7 @@ dist: $(VENV)/.dev
 	$(BIN)/python -m build
 
 clean:
-	rm -rf .venv build dist docs/_build docs/gallery docs/reference msmodels-demo *.egg-info
+	rm -rf .venv .venv-pandas3 build dist docs/_build docs/gallery docs/reference msmodels-demo *.egg-info
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -42,5 +49,5 @@ $(VENV)/.base: setup.cfg | $(BIN)/python
 	touch $@
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q -e ".[$*]" $(ALSO)
 	touch $(VENV)/.base $(VENV)/.test $@

@@ -1,88 +1,85 @@
-"""The largest differences from R's stored results: ``python -m benchmarks.validation``."""
+"""The largest differences from R's results: ``python -m benchmarks.validation``.
+
+It runs ``r/validation.R``, which needs R with Epi, survival, etm and jsonlite.
+"""
 
 import json
+import shutil
+import subprocess
+import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import msmodels as ms
-from benchmarks._common import QUARTERS, SHARED, START, follow_up, register
+from benchmarks._common import QUARTERS, START, follow_up
 
-LinearCombination = tuple[str, str, float]
+#: What was compared, with what in R, and the largest absolute difference.
+Difference = tuple[str, str, float]
+MOVES = {"dm_ins": ("DM", "Ins"), "dm_dead": ("DM", "Dead"), "ins_dead": ("Ins", "Dead(Ins)")}
+FEMALE = "I(sex == 'F')"  # men are R's reference level
 
 
 def gap(ours: Any, theirs: Any) -> float:
-    values = pd.DataFrame(theirs) if np.ndim(ours) == 2 else pd.Series(theirs)
-    return float(np.abs(np.asarray(ours) - values.to_numpy()).max())
+    return float(np.abs(np.asarray(ours) - np.asarray(theirs)).max())
 
 
 def fit_gap(fit: Any, theirs: dict[str, Any]) -> float:
     return max(gap(fit.params, theirs["coef"]), gap(fit.bse, theirs["se"]))
 
 
-def poisson_fits(lex: ms.Lexis, k: dict[str, list[float]]) -> dict[str, Any]:
-    def terms(kind: str, more: str = "") -> str:
-        splines = f"Ns(Age, knots={k['age_' + kind]}) + Ns(DMdur, knots={k['dur_' + kind]})"
-        return f"{splines}{more} + I(Per - 2000) + sex"
+def poisson_fits(lex: ms.Lexis, knots: dict[str, dict[str, list[float]]]) -> dict[str, Any]:
+    def terms(move: str) -> str:
+        splines = [f"Ns({clock}, knots={values})" for clock, values in knots[move].items()]
+        return " + ".join([*splines, "I(Per - 2000)", FEMALE])
 
-    on_insulin = terms("dead", f" + Ns(tIns, knots={k['tins_dead']})")
-    return {
-        "dm_ins": ms.poisson(terms("ins"), lex, "DM", "Ins").fit(),
-        "dm_dead": ms.poisson(terms("dead"), lex, "DM", "Dead").fit(),
-        "ins_dead": ms.poisson(on_insulin, lex, "Ins", "Dead(Ins)").fit(),
-    }
+    return {move: ms.poisson(terms(move), lex, *states).fit() for move, states in MOVES.items()}
 
 
-def diabetes(r: dict[str, Any]) -> Iterator[LinearCombination]:
-    lex, k = follow_up(register()), r["knots"]
+def diabetes(r: dict[str, Any]) -> Iterator[Difference]:
+    lex, ages = follow_up(ms.datasets.load("DMlate")), r["knots"]["dm_dead"]["Age"]
     split = lex.split(DMdur=QUARTERS)
-    yield "Diabetes: records after splitting", "`splitLexis`", abs(len(split) - r["records_split"])
-    yield "Knots", "`quantile`", gap(ms.event_knots(lex, "Age", 5, "DM", "Dead"), k["age_dead"])
-    fits, exact = poisson_fits(split, k), poisson_fits(lex, k)
-    worst = max(fit_gap(fit, r["poisson"][name]) for name, fit in fits.items())
-    yield "Split Poisson coefficients and errors", "`glm` with `Ns`", worst
-    worst = max(fit_gap(fit, r["exact"][name]) for name, fit in exact.items())
+    yield "Diabetes: records after splitting", "`splitLexis`", abs(len(split) - r["records"])
+    yield "Knots", "`quantile`", gap(ms.event_knots(lex, "Age", 5, "DM", "Dead"), ages)
+    fits, exact = poisson_fits(split, r["knots"]), poisson_fits(lex, r["knots"])
+    worst = max(fit_gap(fit, r["split"][move]) for move, fit in fits.items())
+    yield "Split Poisson coefficients and errors", "`glm.Lexis` with `Ns`", worst
+    worst = max(fit_gap(fit, r["exact"][move]) for move, fit in exact.items())
     yield "Exact Poisson coefficients and errors", "Quadrature and Newton's method", worst
-    terms = f"Ns(Age - DMdur, knots={k['age_dead']}) + lex_state + I(Per - 2000) + sex"
-    yield (
-        "Cox coefficients and errors",
-        "`coxph`",
-        fit_gap(ms.cox(terms, split, "DMdur").fit(), r["cox"]),
-    )
+    terms = f"Ns(Age - DMdur, knots={ages}) + lex_state + I(Per - 2000) + {FEMALE}"
+    cox = ms.cox(terms, split, "DMdur").fit()
+    yield "Cox coefficients and errors", "`coxph`", fit_gap(cox, r["cox"])
+
     first = {"Ins": fits["dm_ins"], "Dead": fits["dm_dead"]}
     model = ms.MultiStateModel({"DM": first, "Ins": {"Dead(Ins)": fits["ins_dead"]}})
-    men = r["occupancy"]["separate"]["M"]
-    solved = model.predict(START[:1], men["time"])
-    yield "Occupancy, solved", "Midpoint rule, step 0.01", gap(solved.prob, men["prob"])
-    years = solved.time_in_state().estimate
-    yield "Years in state, solved", "The same", gap(years, men["years_in_state"])
-    lives = ms.occupancy(model.simulate(START[:1], 12, 1_000_000, rng=1), men["time"])
-    yield "Occupancy of a million simulated lives", "The same", gap(lives.prob, men["prob"])
+    prob, times = pd.DataFrame(r["man"]["prob"])[model.states], range(13)
+    solved = model.predict(START[:1], times)
+    yield "Occupancy, solved", "Midpoint rule, step 0.005", gap(solved.prob, prob)
+    years = [r["man"]["years"][state] for state in model.states]
+    yield "Years in state, solved", "The same", gap(solved.time_in_state().estimate, years)
+    lives = ms.occupancy(model.simulate(START[:1], 12, 1_000_000, rng=1), times)
+    yield "Occupancy of a million simulated lives", "The same", gap(lives.prob, prob)
 
 
-def histories(r: dict[str, Any]) -> Iterator[LinearCombination]:
-    liver = ms.Lexis.from_long(pd.read_csv(SHARED / "data" / "prothr.csv"), zero_length="drop")
-    curve = ms.aalen_johansen(liver, r["prothr"]["days"])
-    yield "Cirrhosis: Aalen-Johansen curve", "`survfit`", gap(curve.prob, r["prothr"]["prob"])
-    yield (
-        "Its jackknife errors",
-        "`survfit`, reweighted",
-        gap(curve.se, r["prothr"]["jackknife_se"]),
-    )
+def ventilation(r: dict[str, Any]) -> Iterator[Difference]:
+    stays, days = pd.DataFrame(r["stays"]).astype({"from": str, "to": str}), r["days"]
+    named = {"id": "id", "censored": "cens", "states": ["0", "1", "2"]}
+    lex = ms.Lexis(stays, {"t": "start"}, {"t": "time"}, None, "from", "to", **named)
+    curve = ms.aalen_johansen(lex, days)
+    yield "Ventilation: Aalen-Johansen curve", "`survfit`", gap(curve.prob, r["prob"])
+    off = ms.aalen_johansen(lex, days, start_time=0, start_state="0", landmark=True)
+    yield "Jackknife errors", "`survfit`", gap(off.se, r["se_off"])
+    off = ms.aalen_johansen(lex, days, start_time=0, start_state="0", variance="greenwood")
+    worst = max(gap(off.prob, r["etm_prob"]), gap(off.se**2, r["etm_variance"]))
+    yield "Transition probabilities and Greenwood variances", "`etm`", worst
 
-    wide, jobs = pd.read_csv(SHARED / "data" / "GLHS.csv"), r["glhs"]["from_job"]
-    careers = ms.Lexis.from_paths(wide, unit="cmc", within="drop")
-    careers = careers.window(Age=("(Tr1 - born) / 12", None))
-    curve = ms.aalen_johansen(careers, jobs["age"], "Age", 0, "J", variance="greenwood")
-    worst = max(
-        gap(curve.prob["J"], jobs["prob_J"]), gap(curve.se["J"] ** 2, jobs["greenwood_var"])
-    )
-    yield "Job careers: curve and Greenwood variance", "`etm`", worst
 
-    m, mgus = pd.read_csv(SHARED / "data" / "mgus2.csv"), r["mgus2"]
+def mgus(r: dict[str, Any]) -> Iterator[Difference]:
+    m = ms.datasets.load("mgus2")
     end = np.where(m.pstat == 1, "PCM", np.where(m.death == 1, "Dead", "MGUS"))
     lex = ms.Lexis(m, {"t": 0}, {"t": m.ptime.where(m.pstat == 1, m.futime)}, None, "MGUS", end)
     fits = {
@@ -90,15 +87,24 @@ def histories(r: dict[str, Any]) -> Iterator[LinearCombination]:
         for to in ("PCM", "Dead")
     }
     man = {"lex_state": "MGUS", "t": 0, "age": 70, "sex": "M"}
-    solved = ms.MultiStateModel({"MGUS": fits}).predict(man, mgus["months"])
-    worst = gap(solved.prob, mgus["breslow_prob_man_70"])
-    yield "MGUS: competing risks from Cox fits", "`survfit`", worst
+    solved = ms.MultiStateModel({"MGUS": fits}).predict(man, r["months"])
+    yield "MGUS: competing risks from Cox fits", "`survfit`", gap(solved.prob, r["prob"])
+
+
+def results_of_r() -> dict[str, Any]:
+    needs = "The validation needs R with the packages Epi, survival, etm and jsonlite."
+    if shutil.which("Rscript") is None:
+        sys.exit(needs)
+    folder = Path(__file__).with_name("r")
+    done = subprocess.run(["Rscript", "validation.R"], cwd=folder, stdout=subprocess.PIPE)
+    return sys.exit(needs) if done.returncode else json.loads(done.stdout)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ms.MsmodelsWarning)
-    print("| Quantity | R's side | Largest difference |\n|---|---|--:|")
-    for check in (diabetes, histories):
-        stored = json.loads((SHARED / "reference" / f"{check.__name__}.json").read_text())
-        for quantity, peer, difference in check(stored):
+    theirs = results_of_r()
+    print(", ".join(f"{name} {version}" for name, version in theirs["versions"].items()))
+    print("\n| Quantity | R's side | Largest difference |\n|---|---|--:|")
+    for check in (diabetes, ventilation, mgus):
+        for quantity, peer, difference in check(theirs[check.__name__]):
             print(f"| {quantity} | {peer} | {difference:.1g} |")

@@ -18,6 +18,7 @@ VERSIONS = {
     "mstate": "0.3.2",
     "Biograph": "2.0.6",
     "popEpi": "0.4.10",
+    "msm": "1.7",
 }
 
 
@@ -150,6 +151,14 @@ _DATASETS = [
         12_726,
         "sex year agegroup haz",
         "b39b942def3d71d4f5a22253210a6837d003b1bdd1f79e61e5fda2fcb9af6988",
+    ),
+    Dataset(
+        "cav",
+        "msm",
+        2_846,
+        "PTNUM age years dage sex pdiag:text cumrej state firstobs statemax",
+        "21be8e134c9591f6ee9d0c14c8b707bc176120547cfe21de6bdca640a16e493b",
+        topic="msmdata",
     ),
     Dataset(
         "twenty_two",

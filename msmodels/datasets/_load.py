@@ -45,7 +45,7 @@ def load(name: str, *, download: bool = False, mirror: str | None = None) -> pd.
     ----------
     name : str
         "DMlate", "diet", "nickel", "ewrates", "mgus2", "prothr", "ebmt4", "GLHS", "sire",
-        "popmort" or "twenty_two".
+        "popmort", "cav" or "twenty_two".
     download : bool
         If it is not found, take the R package's source archive from CRAN, and keep it in the
         folder named by ``MSMODELS_CACHE`` (default: ``~/.cache/msmodels``).

@@ -165,7 +165,7 @@ def test_every_data_set_is_known_in_the_reference_folder(shared, monkeypatch):
         assert ms.datasets.load(name).shape == pd.read_csv(shared / "data" / f"{name}.csv").shape
 
 
-@pytest.mark.parametrize("name", ["DMlate", "diet", "nickel", "ewrates", "mgus2"])
+@pytest.mark.parametrize("name", ["DMlate", "diet", "nickel", "ewrates", "mgus2", "cav"])
 def test_an_installed_package_and_its_archive_agree(name, publish, tmp_path, monkeypatch):
     dataset = CATALOGUE[name]
     package, topic, file = dataset.package, dataset.topic or name, tmp_path / "data.rda"
