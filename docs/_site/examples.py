@@ -11,8 +11,6 @@ from pathlib import Path
 from sphinx.application import Sphinx
 
 FENCE = re.compile(r"^```python\n(.*?)^```\n", re.MULTILINE | re.DOTALL)
-# What a page prints for those who read it as a file; the site shows the real thing.
-STORED_OUTPUT = re.compile(r"^<!-- output -->\n(```text\n.*?^```|!\[[^\n]*)\n", re.M | re.DOTALL)
 STILL_DRAWING = re.compile(r"\bax=|^(ax|axes|fig|plt)\b")
 HEADER = """---
 file_format: mystnb
@@ -38,7 +36,7 @@ def _directives(fence: re.Match[str]) -> str:
 def as_notebook(page: str) -> str:
     settings = Path(__file__).with_name("kernel.py").read_text()
     hidden = f"```{{code-cell}} ipython3\n:tags: [remove-cell]\n{settings}```\n"
-    return HEADER + hidden + FENCE.sub(_directives, STORED_OUTPUT.sub("", page))
+    return HEADER + hidden + FENCE.sub(_directives, page)
 
 
 def _on_read(app: Sphinx, name: str, source: list[str]) -> None:
