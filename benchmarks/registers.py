@@ -1,7 +1,7 @@
 """Net survival and excess mortality against relsurv and popEpi, and both at a register's size.
 
-The peers get popEpi's simulated cancer cohort. The large cohorts and the purchases are synthetic,
-with no tied times; each is run at two sizes, to show how time and memory grow.
+The peers get popEpi's simulated cancer cohort, and five copies of it. The large cohorts and the
+purchases are synthetic, with no tied times. Each has two sizes, to show how time and memory grow.
 """
 
 import tempfile
@@ -22,6 +22,7 @@ R_SIDE = """
 suppressMessages({ library(survival); library(relsurv); library(popEpi); library(jsonlite) })
 d <- read.csv("data/sire.csv"); pop <- read.csv("data/popmort.csv")
 for (name in c("bi_date", "dg_date", "ex_date")) d[[name]] <- as.Date(d[[name]])
+d <- d[rep(seq_len(nrow(d)), as.numeric(commandArgs(TRUE)[1])), ]
 d <- transform(subset(d, ex_date > dg_date), old = 1 * (dg_age >= 70), dead = 1 * (status > 0))
 yearly <- function(s) with(pop[pop$sex == s, ], tapply(exp(-haz), list(agegroup, year), c))
 table <- transrate(yearly(0), yearly(1), range(pop$year))
@@ -36,8 +37,9 @@ cat(toJSON(list(net = summary(net(), c(1, 5, 10) * 365.25)$surv, old = coef(exce
 """
 
 
-def against_r() -> Iterator[Row]:
+def against_r(copies: int) -> Iterator[Row]:
     sire, popmort = (pd.read_csv(SHARED / "data" / f"{name}.csv") for name in ("sire", "popmort"))
+    sire = pd.concat([sire] * copies, ignore_index=True)
     sire = sire.assign(old=1 * (sire.dg_age >= 70), end=np.where(sire.status > 0, "Dead", "Ill"))
     entry = {"Per": "dg_date", "Age": "dg_date - bi_date", "fot": 0}
     lex = ms.Lexis(sire, entry, {"Per": "ex_date"}, entry_state="Ill", exit_state="end")
@@ -51,11 +53,13 @@ def against_r() -> Iterator[Row]:
 
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "peers.R").write_text(R_SIDE)
-        r = rscript(str(Path(folder, "peers.R")))
+        r = rscript(str(Path(folder, "peers.R")), str(copies))
     if r:  # They take the population's rate by the day, and as constant in each year of follow-up.
         np.testing.assert_allclose(net().estimate[TIMES], r["net"], atol=3e-4)
         np.testing.assert_allclose(excess().params["old"], r["old"], atol=0.01)
-    yield Row("Pohar Perme, 8,227 patients", timed(net), "rs.surv", r.get("net_seconds"), 10)
+    yield Row(
+        f"Pohar Perme, {len(lex):,} patients", timed(net), "rs.surv", r.get("net_seconds"), 10
+    )
     theirs = r.get("excess_seconds")
     yield Row("Excess in yearly bands, the same", timed(excess), "lexpand, relpois", theirs, 10)
 
@@ -100,7 +104,8 @@ def exposure_seconds(n: int) -> float:
 
 def run() -> Iterator[Row]:
     if (SHARED / "data" / "sire.csv").exists():
-        yield from against_r()
+        for copies in (1, 5):
+            yield from against_r(copies)
     for task, size, work, *options in [
         ("Pohar Perme, {:,} patients", 10**6, net_seconds),
         ("Excess with two splines, {:,} patients", 10**6, fit_seconds, "background"),

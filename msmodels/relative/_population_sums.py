@@ -62,7 +62,9 @@ def population_sums(
             level = reached[rows[line]] + (before - before[latest(opens)])
             reached[rows[line[closes]]] = (level + growth)[closes]
             start = times[begin[line] - low] + pieces.left
-            enters = np.searchsorted(times, start, side="right") - 1
+            # In order, the search of a long grid stays in the processor's cache.
+            order, enters = np.argsort(start), np.empty(len(start), dtype=np.intp)
+            enters[order] = np.searchsorted(times, start[order], side="right") - 1
             leaves = np.where(closes, end[line] - low, np.roll(enters, -1))
             level -= rate * start  # H in the middle of the block, had it always this slope
             term = np.exp(level)

@@ -50,6 +50,8 @@ def _is_exit(
     # A product with an indicator is 0 for the others.
     kept = np.isfinite(values) & (values != 0)
     rows, values = rows[kept], values[kept]
+    if len(pd.unique(values)) < _FEWEST_EQUAL:
+        return False
     with np.errstate(all="ignore"):
         return any(_matches(values, *times) for times in _stays(data, persons, rows, timescales))
 

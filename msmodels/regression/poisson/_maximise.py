@@ -124,6 +124,8 @@ class Search:
             return self._run(chunks, executor)
 
     def _error(self, likelihood: PoissonLikelihood, params: Floats, aim: float) -> float:
+        if self.predictor.only_steps:
+            return 0.0
         if likelihood.plan.cells is not None:
             return likelihood.plan.cells.audit(self.pilot, params)
         return likelihood.error(self._accuracy(params, aim))
@@ -154,7 +156,7 @@ class Search:
     def _rough(self, chunks: Sequence[Chunk]) -> _Estimate | None:
         """A start, and the rate for which to build the mesh, if either is worth its cost."""
         is_all = len(chunks) == 1 and not callable(chunks[0]) and len(chunks[0]) == len(self.pilot)
-        if is_all and not self.predictor.varying:
+        if self.predictor.only_steps and (is_all or (self.predictor.varying and not self.many)):
             return None
         likelihood = PoissonLikelihood(self._plan(None, _PILOT_ERROR), [self.pilot])
         log_weights, sparse = np.zeros(len(self.penalties)), self.predictor.design.is_sparse

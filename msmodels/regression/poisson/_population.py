@@ -35,7 +35,7 @@ from msmodels.transitions.forms._rate_table import RateTable
 
 #: Stands for a rate of 0, whose log would be infinite.
 _NO_RATE = 1e-100
-_FOR_UNIT = 1000
+_FOR_UNIT = 200
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -64,6 +64,16 @@ class Predictor:
         searched = Dependence(breakpoints=self.steps)
         return Dependence.combine([searched, *(term.dependence for term in self.varying)])
 
+    @cached_property
+    def only_steps(self) -> bool:
+        """Whether the time-varying terms are constant between declared breakpoints."""
+        factors = (factor for term in self.varying for factor in term.factors)
+        return all(
+            factor.levels is not None and factor.dependence.smooth(self.timescales)
+            for factor in factors
+            if factor.dependence.varies(self.timescales)
+        )
+
     def with_steps(self, records: WeightedRecords) -> Self:
         """With the undeclared steps that a search finds, such as those of a user's function."""
         steps = []

@@ -104,13 +104,20 @@ def _between_breakpoints(predictor: Predictor, records: WeightedRecords) -> Piec
     )
 
 
-def rough_mesh(predictor: Predictor, records: WeightedRecords) -> Mesh:
-    """Two nodes between each breakpoint and the next."""
+def rough_mesh(predictor: Predictor, records: WeightedRecords, nodes: int = 2) -> Mesh:
+    """So many nodes between each breakpoint and the next."""
     pieces = _between_breakpoints(predictor, records)
-    return Mesh(pieces.line, pieces.left, pieces.right - pieces.left, np.full(len(pieces.line), 2))
+    return Mesh(
+        pieces.line,
+        pieces.left,
+        pieces.right - pieces.left,
+        np.full(len(pieces.line), nodes, np.int8),
+    )
 
 
 def build_mesh(predictor: Predictor, records: WeightedRecords, accuracy: Accuracy) -> Mesh:
+    if predictor.only_steps and not accuracy.ends:
+        return rough_mesh(predictor, records, nodes=1)
     parts = []
     for first in range(0, max(len(records), 1), _RECORDS):
         mesh = _refined(predictor, records.take(slice(first, first + _RECORDS)), accuracy)

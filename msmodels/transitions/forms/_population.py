@@ -20,7 +20,6 @@ from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import count_before, count_through, tolerance
 from msmodels.numerics.inference._intervals import poisson_limits
 from msmodels.timescales._integrate import Pieces, cut_life_lines
-from msmodels.transitions._parts import Frame
 from msmodels.transitions.forms._rate_table import RateTable
 
 Reference: TypeAlias = RateTable | pd.DataFrame
@@ -113,8 +112,7 @@ def constant_pieces(table: RateTable, lines: RecordArrays) -> Iterator[tuple[Pie
         pieces = cut_life_lines(
             part.columns, part.timescales, part.duration, lookup.dependence.breakpoints, sliver=0
         )
-        middles = Frame(part.at(pieces.line, (pieces.left + pieces.right) / 2), len(pieces.line))
-        rates = lookup.values(middles)[:, 0]
+        rates = lookup.along(part, pieces.line, (pieces.left + pieces.right) / 2)
         yield Pieces(pieces.line + low, pieces.part + low, pieces.left, pieces.right), rates
 
 

@@ -14,8 +14,9 @@ from msmodels.inputs._band_labels import lower_ends
 from msmodels.inputs._columns import level_codes, numeric_column
 from msmodels.inputs._table import as_table
 from msmodels.inputs._times import on_calendar, with_dates_as_years
+from msmodels.lexis.records._arrays import RecordArrays
 from msmodels.numerics._arrays import Floats, Ints
-from msmodels.numerics._ties import count_through, merge_ties
+from msmodels.numerics._ties import TIE, count_through, merge_ties
 from msmodels.numerics.inference._draws import Draws
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part
@@ -187,6 +188,18 @@ class _Lookup(Multiplier):
             missing |= codes < 0
             cell = cell * size + codes
         return np.where(missing, np.nan, self.rates.take(cell, mode="clip"))[:, None]
+
+    def along(self, lines: RecordArrays, line: Ints, elapsed: Floats) -> Floats:
+        """The rates at times along life lines that the table is known to cover."""
+        cell = np.zeros(len(line), dtype=np.intp)
+        for clock, breaks in self.breaks.items():
+            x = np.asarray(lines.columns[clock], dtype=float).take(line)
+            x += elapsed if clock in lines.timescales else TIE  # Grouped counts stand still.
+            cell = cell * len(breaks) + np.searchsorted(breaks[1:], x, side="right")
+        for name, levels in self.levels.items():
+            codes = level_codes(lines.columns[name], levels, f"Column {name!r}", "the rate table")
+            cell = cell * len(levels) + codes.take(line)
+        return self.rates.take(cell)
 
     def _codes(self, frame: Frame) -> Iterator[tuple[Ints, int]]:
         for clock, breaks in self.breaks.items():
