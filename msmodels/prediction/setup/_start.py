@@ -43,6 +43,8 @@ class Start:
     clocks: Mapping[str, Floats]
     counts: Mapping[str, Ints]
     covariates: Mapping[str, Column]
+    #: For the solver: each row's shares of the states of a Markov block, in place of its state.
+    mix: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.state)
@@ -64,6 +66,7 @@ class Start:
             {name: values[rows] for name, values in self.clocks.items()},
             {name: values[rows] for name, values in self.counts.items()},
             {name: values[rows] for name, values in self.covariates.items()},
+            None if self.mix is None else self.mix[rows],
         )
 
     def columns(self, read: Collection[str] | None, rows: Ints | slice) -> dict[str, Column]:

@@ -78,7 +78,7 @@ def run_batch(
         {name: -start.clocks[name][row] for name in restarting},
         {name: values[row] for name, values in start.counts.items()},
     )
-    walk = _Walk(graph, batch.horizon, Sampler(generator, draws), max_transitions)
+    walk = _Walk(graph, batch.horizon, Sampler(generator, draws, batch.horizon), max_transitions)
     rounds = list(walk.rounds(lives, start.state[row], pilot=True))
     # Every life under way makes one record in each round, so the round is the record's rank.
     records = np.bincount(np.concatenate([sojourns["life"] for sojourns in rounds]))

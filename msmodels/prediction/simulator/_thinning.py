@@ -6,7 +6,7 @@ accepted times are exact, so the tables' coarseness costs speed and no accuracy.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,12 +15,39 @@ from msmodels.numerics._quadrature import lobatto
 from msmodels.numerics._ties import INSTANT, TIE, just_before
 from msmodels.numerics.inference._draws import Draws
 from msmodels.prediction.setup._graph import Exit
-from msmodels.prediction.simulator._lives import Lines
-from msmodels.transitions._parts import Baseline, Multiplier, Steps
+from msmodels.prediction.simulator._lives import Lines, Lives
+from msmodels.timescales._dependence import Dependence
+from msmodels.transitions._parts import Baseline, Frame, Multiplier, Steps
 
-_CELLS = 128
+_CELLS, _ENVELOPE_POINTS = 128, 17
 _MOST_TURNS = 500
 _LEVEL = np.log2(np.arange(1, _CELLS + 1)).astype(np.intp)
+
+
+class Envelope(Multiplier):
+    """The most that a multiplier reaches over a range of one of its timescales.
+
+    A table by age and period has a line for each date of birth, and its envelope only one.
+    """
+
+    def __init__(self, multiplier: Multiplier, timescale: str, low: float, high: float) -> None:
+        whole = multiplier.dependence
+        assert whole.columns is not None
+        breaks = whole.breaks_within({timescale: (low, high)}).get(timescale, np.empty(0))
+        edges = np.r_[low, breaks[(breaks > low) & (breaks < high)], high]
+        points = (edges[:-1] + edges[1:]) / 2
+        if len(points) < _ENVELOPE_POINTS:
+            points = np.r_[points, np.linspace(low, high, _ENVELOPE_POINTS)]
+        self.multiplier, self.timescale, self.points = multiplier, timescale, points
+        others = tuple(x for x in whole.breakpoints if x.combination.column != timescale)
+        self.dependence = replace(Dependence.on(whole.columns - {timescale}), breakpoints=others)
+
+    def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
+        every = frame.take(np.tile(np.arange(frame.size), len(self.points)))
+        every[self.timescale] = np.repeat(self.points, frame.size)
+        with np.errstate(all="ignore"):
+            values = self.multiplier.values(every, draws)
+        return values.reshape(len(self.points), frame.size, 1).max(axis=0)
 
 
 @dataclass(frozen=True)
@@ -31,6 +58,8 @@ class Bound:
     lines: Lines
     #: The largest value in runs of 1, 2, 4, ... cells from each cell of each line.
     runs: Floats
+    #: The lives' own lines, if ``lines`` are those of an `Envelope`.
+    exact: Lines | None = None
 
     @classmethod
     def of(
@@ -39,6 +68,9 @@ class Bound:
         """None if the multiplier jumps where it declared no breakpoint, as beside a pole."""
         pieces = lines.cut(multiplier.dependence.breakpoints, _CELLS)
         along = pieces.left + lobatto(4)[0][:, None] * (pieces.right - pieces.left)
+        # Within a tie of a breakpoint, the value is already that beyond it.
+        inset = np.minimum(INSTANT, (pieces.right - pieces.left) / 4)
+        along = along.clip(pieces.left + inset, pieces.right - inset)
         frame = lines.frame(exit, np.tile(pieces.line, 4), along.ravel())
         values = exit.checked(multiplier.values(frame, draws), frame).reshape(along.shape)
         if (values[0] > 3 * values[1]).any() or (values[3] > 3 * values[2]).any():
@@ -51,6 +83,13 @@ class Bound:
             runs[level, :-half] = np.maximum(runs[level - 1, :-half], runs[level - 1, half:])
         return cls(multiplier, lines, runs)
 
+    def for_lives(self, multiplier: Multiplier, lives: Lives, limit: Floats) -> "Bound":
+        """From the bound on an envelope along the start rows' lines, one for their lives now."""
+        line, offset = self.lines.line[lives.row], self.lines.offset[lives.row] + lives.now
+        each = np.arange(len(lives))
+        exact = Lines.of(lives, multiplier.columns, limit, (each, each))
+        return Bound(multiplier, replace(self.lines, line=line, offset=offset), self.runs, exact)
+
     def over(self, lives: Ints, begin: Floats, end: Floats) -> Floats:
         line, offset = self.lines.line[lives], self.lines.offset[lives]
         per_time = _CELLS / self.lines.span[line]
@@ -62,7 +101,8 @@ class Bound:
         return np.maximum(flat[place + first], flat[place + last + 1 - (1 << level)])
 
     def at(self, exit: Exit, lives: Ints, wait: Floats, draws: Draws | None) -> Floats:
-        frame = self.lines.frame(exit, self.lines.line[lives], self.lines.offset[lives] + wait)
+        lines = self.exact or self.lines
+        frame = lines.frame(exit, lines.line[lives], lines.offset[lives] + wait)
         return exit.checked(self.multiplier.values(frame, draws), frame)[:, 0]
 
 

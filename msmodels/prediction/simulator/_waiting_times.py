@@ -6,6 +6,7 @@ life lines, and otherwise by inverting a table.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +18,7 @@ from msmodels.numerics.inference._draws import Draws
 from msmodels.prediction.setup._graph import Exit
 from msmodels.prediction.simulator._inversion import FEW_LINES, jump_wait, smooth_wait
 from msmodels.prediction.simulator._lives import Lines, Lives
-from msmodels.prediction.simulator._thinning import Bound, thin
+from msmodels.prediction.simulator._thinning import Bound, Envelope, thin
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier, Part, Steps
 
@@ -62,8 +63,11 @@ class Sampler:
 
     generator: np.random.Generator
     draws: Draws | None
+    #: Of each start row.
+    horizon: Floats
     #: Warnings met on the way, for the caller to give once.
     warnings: dict[str, None] = field(default_factory=dict)
+    _envelopes: dict[tuple[Exit, Multiplier], Bound | None] = field(default_factory=dict)
 
     def first_exit(
         self, lives: Lives, exits: Sequence[Exit], limit: Floats
@@ -180,15 +184,38 @@ class Sampler:
         for multiplier in varying:
             if multiplier.columns is None or isinstance(multiplier, ChanceToHazard):
                 return None
-            groups = lives.group(multiplier.columns)
-            if len(groups[1]) > max(FEW_LINES, len(lives) // 20):
-                return None
-            lines = Lines.of(lives, multiplier.columns, limit, groups)
-            bound = Bound.of(multiplier, lines, exit, self.draws)
+            bound = self._envelope(lives, exit, multiplier)
+            if bound is not None:
+                bound = bound.for_lives(multiplier, lives, limit)
+            elif len((groups := lives.group(multiplier.columns))[1]) <= max(
+                FEW_LINES, len(lives) // 20
+            ):
+                lines = Lines.of(lives, multiplier.columns, limit, groups)
+                bound = Bound.of(multiplier, lines, exit, self.draws)
             if bound is None:
                 return None
             bounds.append(bound)
         return bounds
+
+    def _envelope(self, lives: Lives, exit: Exit, multiplier: Multiplier) -> Bound | None:
+        """For a multiplier of two timescales that run from the start: the tighter of its bounds."""
+        if (exit, multiplier) not in self._envelopes:
+            start, read = lives.start, multiplier.columns or frozenset()
+            names, found = [name for name in start.clocks if name in read], []
+            simple = len(names) == 2 and read.isdisjoint([*lives.zero, *lives.counts])
+            simple &= multiplier.dependence.listed(names) and np.isfinite(self.horizon).all()
+            rows = Lives(start, np.arange(len(start)), np.zeros(len(start)), {}, {})
+            for name in names if simple else ():
+                clock = start.clocks[name]
+                envelope = Envelope(multiplier, name, clock.min(), (clock + self.horizon).max())
+                if len((groups := rows.group(envelope.columns))[1]) <= FEW_LINES:
+                    # It may be undefined at values that no life meets.
+                    with suppress(MsmodelsError):
+                        lines = Lines.of(rows, envelope.columns, self.horizon, groups)
+                        found.append(Bound.of(envelope, lines, exit, self.draws))
+            best = min(filter(None, found), key=lambda bound: bound.runs[0].mean(), default=None)
+            self._envelopes[exit, multiplier] = best
+        return self._envelopes[exit, multiplier]
 
     def _invert(
         self,

@@ -94,8 +94,11 @@ class Adjoint:
 
         # All cohorts in one product: a step of zeros parts each from the next.
         last = np.diff(cells.cohort, append=-1) != 0
-        step, first_state = np.where(last[:, None, None], 0.0, step), np.eye(states)[:1]
-        present = propagate(first_state, step, last[:, None, None] * first_state)[:-1]
+        step = np.where(last[:, None, None], 0.0, step)
+        initial = cohorts.initial(cells.cohort)[:, None]
+        present = propagate(initial[0], step, last[:, None, None] * np.roll(initial, -1, axis=0))[
+            :-1
+        ]
         backward = (x[::-1].swapaxes(1, 2) for x in (step, added))
         to_come = propagate(np.zeros(added.shape[:0:-1]), *backward)[-2::-1].swapaxes(1, 2)
         to_come = np.multiply(to_come, ~last[:, None, None], order="C")

@@ -23,11 +23,15 @@ _MOST_ITERATIONS, _SETTLED = 60, 1e-12
 Carried = tuple[Floats, Floats | None, Floats | None, Floats]
 
 
-def carry(block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None) -> Carried:
-    """For cohorts whose cells begin at ``first``."""
+def carry(
+    block: MarkovBlock, first: Ints, initial: Floats, rates: Floats | None, chances: Floats | None
+) -> Carried:
+    """For cohorts whose cells begin at ``first``, with the shares ``initial`` of the states."""
     if max(block.targets) < 0:
         return _carry_one(block, first, rates, chances)
-    return (_carry_sparse if block.is_sparse else _carry_many)(block, first, rates, chances)
+    return (_carry_sparse if block.is_sparse else _carry_many)(
+        block, first, initial, rates, chances
+    )
 
 
 def _carry_one(
@@ -50,7 +54,7 @@ def _carry_one(
 
 
 def _carry_many(
-    block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None
+    block: MarkovBlock, first: Ints, initial: Floats, rates: Floats | None, chances: Floats | None
 ) -> Carried:
     """As `_carry_one`, for states with moves between them: the product integral."""
     identity = np.eye(block.states)
@@ -62,7 +66,7 @@ def _carry_many(
     padded = np.empty((len(first), steps.shape[1], rank.max() + 1, *identity.shape))
     padded[...] = identity
     padded[cohort, :, rank] = steps
-    present = propagate(identity[:1], padded)[cohort, :, rank, 0]
+    present = propagate(initial[:, None, None], padded)[cohort, :, rank, 0]
     if within is None:
         return _flows_out(block, present, None, None, chances)
     at_nodes = np.einsum("cdi,kcdij->kcdj", present, within)
@@ -70,7 +74,7 @@ def _carry_many(
 
 
 def _carry_sparse(
-    block: MarkovBlock, first: Ints, rates: Floats | None, chances: Floats | None
+    block: MarkovBlock, first: Ints, initial: Floats, rates: Floats | None, chances: Floats | None
 ) -> Carried:
     """As `_carry_many`, at a cost that grows with the exits and not with the states cubed.
 
@@ -81,8 +85,7 @@ def _carry_sparse(
     size, _, draws = given.shape
     counts, change = np.diff(first, append=size), block.change.T
     at_nodes = np.empty((block.states, 1 if rates is None else len(rates), size, draws))
-    now = np.zeros((block.states, len(first), draws))
-    now[0] = 1.0
+    now = np.repeat(initial.T[:, :, None], draws, axis=2)
     for rank in range(counts.max()):
         going = np.flatnonzero(counts > rank)
         cell, shares = first[going] + rank, now[:, going]

@@ -96,6 +96,12 @@ class Cohorts:
     def lag(self) -> Floats:
         return self.start.lag[self.row]
 
+    def initial(self, which: Ints) -> Floats:
+        """The shares (which, states) with which some of them enter the block."""
+        if self.start.mix is None:
+            return np.eye(self.block.states)[np.zeros(len(which), np.intp)]
+        return self.start.mix[self.row[which]]
+
     def at_entry(self) -> dict[str, Column]:
         """The clocks and the numbers among the covariates, which may set where a rate steps."""
         fixed = {**self.start.counts, **self.start.covariates}

@@ -202,7 +202,9 @@ def _refine(cohorts: Cohorts, quad: Rule, aim: float, cells: Cells) -> Iterator[
         cells, rounds = waiting.pop()
         cohort, left, width = cells.cohort, cells.left, cells.width
         first = np.flatnonzero(np.diff(cohort, prepend=-1))
-        present, smooth, jumps, error = carry(block, first, cells.rates, cells.chances)
+        present, smooth, jumps, error = carry(
+            block, first, cohorts.initial(cohort[first]), cells.rates, cells.chances
+        )
         time = cohorts.entry[cohort] + left
         rough = ~(error <= aim) & (width > 1e-14 * left)
         if cells.rates is not None and len(brief := np.flatnonzero(rough & (width < 1e-10 * time))):

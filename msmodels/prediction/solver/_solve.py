@@ -15,7 +15,7 @@ from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import STEP, Curves, Totals
 from msmodels.prediction.solver._likeness import cumulative_hazards, row_hashes
 from msmodels.prediction.solver._nodes import FEW, MANY, Stratum
-from msmodels.prediction.solver._plan import plans_for
+from msmodels.prediction.solver._plan import Plan, plans_for
 from msmodels.prediction.solver._tasks import Rows, Solver
 from msmodels.reporting._groups import members
 
@@ -93,13 +93,47 @@ def _divide(
         some, total = start.take(example[own.indices]), own.data.sum()
         one = Stratum(solver, plans[start.state[row]], some, own.data / total)
         strata.append((group[row], total, one))
-    rows = []
+    alike, left, rows = distinct([group, *columns], len(start))[0], ~large[stratum], []
+    for state in sorted(plans, key=lambda state: -plans[state].blocks[0].states):
+        if len(own := _in_other_states(study, plans[state], start, alike, left)):
+            rows.append(
+                _mixed(study, plans[state], start.take(own), alike[own], group[own], weight[own])
+            )
+            left[own] = False
     for state, plan in plans.items():
-        if len(own := np.flatnonzero(~large[stratum] & (start.state == state))):
+        if len(own := np.flatnonzero(left & (start.state == state))):
             kinds, place = np.unique(kind[own], return_inverse=True)
             weights = sparse.csc_array((weight[own], (group[own], place)))
             rows.append(Rows(plan, start.take(example[kinds]), weights))
     return initial.toarray(), rows, strata
+
+
+def _block_places(study: Study, plan: Plan) -> Ints:
+    """Each state's place in the first block, or -1."""
+    block, places = plan.blocks[0], np.full(len(study.graph.states), -1)
+    places[[study.graph.number[exit.origin] for exit in block.exits]] = block.origins
+    return places
+
+
+def _in_other_states(study: Study, plan: Plan, start: Start, alike: Ints, left: Bools) -> Ints:
+    """Rows that differ only in their state: one in a Markov plan's first, and any in its others."""
+    place = np.where(left & (plan.depth == 0), _block_places(study, plan)[start.state], -1)
+    shared = np.intersect1d(alike[place == 0], alike[place > 0])
+    return np.flatnonzero((place >= 0) & np.isin(alike, shared))
+
+
+def _mixed(
+    study: Study, plan: Plan, start: Start, alike: Ints, group: Ints, weight: Floats
+) -> Rows:
+    """Such rows take the same steps, so they are carried as one."""
+    _, first, kind = np.unique(alike, return_index=True, return_inverse=True)
+    shape = len(first), plan.blocks[0].states
+    mix = sparse.coo_array(
+        (weight, (kind, _block_places(study, plan)[start.state])), shape
+    ).toarray()
+    total = mix.sum(axis=1)
+    weights = sparse.csc_array((total, (group[first], np.arange(len(first)))))
+    return Rows(plan, replace(start.take(first), mix=mix / total[:, None]), weights)
 
 
 def _as_read(study: Study, rows: Ints) -> Start:
