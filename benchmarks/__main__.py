@@ -17,6 +17,7 @@ TOPICS = [
     "aalen_johansen",
     "registers",
     "panel",
+    "populations",
     "whole",
 ]
 

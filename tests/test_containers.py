@@ -199,7 +199,21 @@ def new_rows(form):
     rates = {"entered": pd.to_datetime(["1999-01-01", "2002-01-01"] * 2), "sex": list("FFMM")}
     rates = form(pd.DataFrame(rates | {"dose": [0.1, 0.2, 0.3, 0.7]}))
     population = ms.hazards.RateTable(rates, "entered", "sex", rate="dose")
+    living = table.assign(lex_state="Well", Age=50.5)
+    newborn = form(table.head(2).drop(columns=["entered", "grade"]).assign(share=0.5))
+    founders = form(living.assign(entered=table.entered.min()))
+    open_ = ms.Population(model, 0.05, newborn, "grade", form(living), calendar="entered")
+    printed = pd.DataFrame(
+        {"Age": ["0", "1-4"] * 2, "sex": list("FFMM"), "q": [0.1, 0.2, 0.3, 0.7]}
+    )
+    survey = form(printed[["Age", "sex"]].assign(cases=3, n=10))
+    banded = ms.MultiStateModel.from_rates(form(printed), "Age")
+    at_birth = form(table[["sex", "dose"]].assign(lex_state="Alive"))
     return {
+        "project": [open_.project(founders, 2010, "dose", by="sex").counts],
+        "population": times(open_.simulate(founders, 2010, rng=1)),
+        "sullivan": [ms.life_table(form(printed), "Age").sullivan(survey)],
+        "life_table": [banded.life_table(at_birth, [0, 3], weights="dose").expectancy()],
         "predict_rate": [poisson.predict_rate(new)],
         "contrast": [poisson.contrast(new, form(table.head(1))), cox.contrast(new, {"sex": "F"})],
         "cumulative_hazard": [cox.cumulative_hazard(new, [2003, 2005])],

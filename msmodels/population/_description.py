@@ -11,6 +11,7 @@ import pandas as pd
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
 from msmodels.inputs._columns import as_covariate, numeric_column
+from msmodels.inputs._containers import plain
 from msmodels.inputs._states import State
 from msmodels.lexis.operations._concat import MOTHER, stack_frames
 from msmodels.numerics._arrays import Floats, Ints, distinct
@@ -217,7 +218,7 @@ def _passed_on(description: Description, tables: Mapping[str, StartTable]) -> pd
         for name in set(names) - set(table.rows.covariates):
             raise unknown(f"column of {whose} to inherit:", name, table.rows.covariates)
     size = sum(len(table.rows) for table in tables.values())
-    return stack_frames([one.frame[names] for one in tables.values()]).reindex(range(size))
+    return _stacked([one.frame[names] for one in tables.values()]).reindex(range(size))
 
 
 def _children(
@@ -248,6 +249,13 @@ def _in_states(graph: Graph, rows: pd.DataFrame, states: tuple[State, ...]) -> n
     return np.array([state in states for state in graph.states])[read_states(graph, rows)]
 
 
+def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """In plain types, so that equal values stay equal whatever held them."""
+    return stack_frames(
+        [pd.DataFrame({k: plain(x) for k, x in one.items()}, one.index) for one in frames]
+    )
+
+
 def _joined(graph: Graph, tables: list[StartTable]) -> StartTable:
     state = np.concatenate([one.rows.state for one in tables])
     clocks = {
@@ -257,7 +265,7 @@ def _joined(graph: Graph, tables: list[StartTable]) -> StartTable:
         for name in dict.fromkeys(name for one in tables for name in one.rows.clocks)
     }
     counts = {k: np.concatenate([one.rows.counts[k] for one in tables]) for k in graph.counts}
-    frame = stack_frames([x.frame.drop(columns=[*clocks, MOTHER], errors="ignore") for x in tables])
+    frame = _stacked([x.frame.drop(columns=[*clocks, MOTHER], errors="ignore") for x in tables])
     names = dict.fromkeys(name for x in tables for name in x.rows.covariates if name != MOTHER)
     covariates = {name: as_covariate(frame[name]) for name in names}
     labels = pd.DataFrame({"label": tables[0].rows.index.to_flat_index()})

@@ -208,8 +208,9 @@ class _FromModel:
         start, graph = self.rows.start.take(rows[row]), self.rows.graph
         clocks = {name: values + later[age] for name, values in start.clocks.items()}
         for name, at in graph.clocks.items():
-            entered = np.array([one in (at or ()) for one in graph.states])[state]
-            clocks[name] = np.where(entered, 0.0, clocks[name])
+            if at:
+                entered = np.array([one in at for one in graph.states])[state]
+                clocks[name] = np.where(entered, 0.0, clocks[name])
         if any(exit_reads(start, exit, SINCE_START) for exit in graph.exits):
             clocks[AXIS] = start.clocks[SINCE_START]
         else:

@@ -38,8 +38,10 @@ def test_a_model_of_a_table_has_that_tables_life_table_and_errors(end):
         assert_allclose(ours, theirs, rtol=1e-3, atol=1e-6)
 
 
-def test_the_worked_example_with_no_clock():
-    model = ms.MultiStateModel({"H": {"I": 0.12, "D": 0.03}, "I": {"H": 0.06, "D": 0.06}})
+def test_the_worked_example_whose_rates_read_no_clock():
+    model = ms.MultiStateModel(
+        {"H": {"I": 0.12, "D": 0.03}, "I": {"H": 0.06, "D": 0.06}}, ["unread", "Age"]
+    )
     table = model.life_table("H", [0, 10])
     assert_allclose(table.person_years.estimate[0.0] / 1e5, [5.63080353, 2.70546829], rtol=1e-7)
     status = table.expectancy(status_based=True).estimate[10.0]

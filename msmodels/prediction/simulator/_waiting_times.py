@@ -203,7 +203,7 @@ class Sampler:
             start, read = lives.start, multiplier.columns or frozenset()
             names, found = [name for name in start.clocks if name in read], []
             simple = len(names) == 2 and read.isdisjoint([*lives.zero, *lives.counts])
-            simple &= multiplier.dependence.listed(names) and np.isfinite(self.horizon).all()
+            simple &= multiplier.dependence.listed(names) and self.horizon.max() < np.inf
             rows = Lives(start, np.arange(len(start)), np.zeros(len(start)), {}, {})
             for name in names if simple else ():
                 clock = start.clocks[name]
