@@ -378,3 +378,19 @@ def test_covariates_and_censored_states_as_in_msm(cav):
 
     expected = r["states_2_and_3_coded_99_where_3_divides_PTNUM"]
     as_msm(fit("1", hide, censored={99: [2, 3]}), expected, rates=None)
+
+
+def test_conventions_for_censored_states_are_msms(shared):
+    """-2 log-likelihood from msm with ``fixedpars=TRUE``, at these rates and with these codes."""
+    cav, params = pd.read_csv(shared / "data" / "cav.csv"), np.log([10, 5, 20, 30, 4, 13, 30])
+    moves = {1: [2, 4], 2: [1, 3, 4], 3: [2, 4]}
+
+    def deviance(hidden, meant, exact=4):
+        state = cav.state.mask((cav.PTNUM % 3 == 0) & hidden, 99)
+        model = ms.panel("1", cav, "PTNUM", "years", state, moves, exact, {99: meant})
+        return -2 * model.loglike(params - np.log(100))
+
+    with pytest.warns(ms.MsmodelsWarning, match="censored at the first visit"):
+        assert deviance(cav.firstobs == 1, [1, 2]) == pytest.approx(3787.9789917, abs=1e-6)
+    assert deviance(cav.state == 3, [3, 4]) == pytest.approx(3950.68676684, abs=1e-6)
+    assert deviance(False, [1], ()) == pytest.approx(4001.89111968, abs=1e-6)
