@@ -20,7 +20,7 @@ import pandas as pd
 
 import msmodels as ms
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+R_SCRIPTS = Path(__file__).with_name("r")
 QUARTERS = np.arange(0, 20.01, 0.25)
 TERMS = "Ns(Age, n_knots=5) + Ns(DMdur, n_knots=5) + I(Per - 2000) + sex"
 START = pd.DataFrame({"lex_state": "DM", "Per": 1995, "Age": 60, "DMdur": 5, "sex": ["M", "F"]})
@@ -91,8 +91,7 @@ def rscript(*args: str, r: str | None = None) -> dict[str, Any]:
     if shutil.which(r := r or "Rscript") is None:
         print("R is not installed: no ratios to it.", file=sys.stderr)
         return {}
-    folder = SHARED if SHARED.is_dir() else None
-    done = subprocess.run([r, *args], cwd=folder, capture_output=True, text=True)
+    done = subprocess.run([r, *args], cwd=R_SCRIPTS, capture_output=True, text=True)
     if done.returncode:
         print(f"R failed, so no ratios to it: {done.stderr or done.stdout}", file=sys.stderr)
         return {}
@@ -102,13 +101,23 @@ def rscript(*args: str, r: str | None = None) -> dict[str, Any]:
 @cache
 def r_seconds(copies: int = 1) -> dict[str, float]:
     """R's seconds for each step of the diabetes analysis; it simulates 10,000 lives."""
-    return rscript("reference/peer_timings.R", "5000", str(copies)).get("seconds", {})
+    return rscript("timings.R", str(copies)).get("seconds", {})
+
+
+@cache
+def public(name: str) -> pd.DataFrame | None:
+    """A data set from its R package; None, with a note, where that is not installed."""
+    try:
+        return ms.datasets.load(name)
+    except ms.MsmodelsError as error:
+        print(error, file=sys.stderr)
+        return None
 
 
 def register(copies: int = 1) -> pd.DataFrame:
     """The diabetes register, repeated; a synthetic one where it is absent."""
-    file = SHARED / "data" / "DMlate.csv"
-    table = pd.read_csv(file) if file.exists() else ms.datasets.synthetic_register(10_000, rng=1)
+    if (table := public("DMlate")) is None:
+        table = ms.datasets.synthetic_register(10_000, rng=1)
     return pd.concat([table] * copies, ignore_index=True)
 
 

@@ -86,7 +86,7 @@ def large_models() -> Iterator[Row]:
 
 def transplants(folder: str) -> Iterator[Row]:
     """The data of mstate's tutorial. Our side builds and fits whatever R's side is timed for."""
-    peer = rscript(str(Path(__file__).with_name("peers.R")), folder, r=os.environ.get("R_PEERS"))
+    peer = rscript("transplants.R", folder, r=os.environ.get("R_PEERS"))
     if not peer:
         return
     table = pd.read_csv(Path(folder, "ebmt3.csv"))

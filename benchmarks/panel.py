@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import msmodels as ms
-from benchmarks._common import SHARED, Row, in_new_process, main, rscript, timed
+from benchmarks._common import Row, in_new_process, main, public, rscript, timed
 
 MOVES = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
 # msm with its default tolerance, from its own crude start. It needs fnscale to converge.
@@ -75,8 +75,8 @@ def fit_survey(visits: pd.DataFrame, timescales: list[str]) -> float:
 
 
 def run() -> Iterator[Row]:
-    if (file := SHARED / "data" / "cav.csv").exists():
-        cav, peer = pd.read_csv(file), rscript("-e", MSM)
+    if (cav := public("cav")) is not None:
+        peer = rscript("-e", MSM)
         model = partial(
             ms.panel,
             visits=cav,

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import msmodels as ms
-from benchmarks._common import SHARED, Row, in_new_process, main, rscript, timed
+from benchmarks._common import Row, in_new_process, main, public, rscript, timed
 
 TIMES = [1, 5, 10]
 BANDS = "band(fot, [1, 2, 3, 4]) + old"
@@ -20,7 +20,7 @@ SPLINES = "Ns(fot, knots=[0, 0.5, 2, 5, 10]) + Ns(Age, n_knots=4) + I(Per - 2000
 
 R_SIDE = """
 suppressMessages({ library(survival); library(relsurv); library(popEpi); library(jsonlite) })
-d <- read.csv("data/sire.csv"); pop <- read.csv("data/popmort.csv")
+d <- as.data.frame(popEpi::sire); pop <- as.data.frame(popEpi::popmort)
 for (name in c("bi_date", "dg_date", "ex_date")) d[[name]] <- as.Date(d[[name]])
 d <- d[rep(seq_len(nrow(d)), as.numeric(commandArgs(TRUE)[1])), ]
 d <- transform(subset(d, ex_date > dg_date), old = 1 * (dg_age >= 70), dead = 1 * (status > 0))
@@ -38,7 +38,7 @@ cat(toJSON(list(net = summary(net(), c(1, 5, 10) * 365.25)$surv, old = coef(exce
 
 
 def against_r(copies: int) -> Iterator[Row]:
-    sire, popmort = (pd.read_csv(SHARED / "data" / f"{name}.csv") for name in ("sire", "popmort"))
+    sire, popmort = public("sire"), public("popmort")
     sire = pd.concat([sire] * copies, ignore_index=True)
     sire = sire.assign(old=1 * (sire.dg_age >= 70), end=np.where(sire.status > 0, "Dead", "Ill"))
     entry = {"Per": "dg_date", "Age": "dg_date - bi_date", "fot": 0}
@@ -103,7 +103,7 @@ def exposure_seconds(n: int) -> float:
 
 
 def run() -> Iterator[Row]:
-    if (SHARED / "data" / "sire.csv").exists():
+    if public("sire") is not None:
         for copies in (1, 5):
             yield from against_r(copies)
     for task, size, work, *options in [

@@ -1,5 +1,5 @@
 # Seconds that mstate and rstpm2 take for intervals, as JSON. The data come from mstate, and are
-# left in the given folder for the other side: Rscript peers.R folder
+# left in the given folder for the other side: Rscript transplants.R folder
 suppressMessages({ library(mstate); library(rstpm2); library(jsonlite) })
 folder <- commandArgs(TRUE)[1]
 seconds <- function(work) median(replicate(3, system.time(work())[["elapsed"]]))
