@@ -1,6 +1,6 @@
 """``Occupancy``: the probability of each state over time, as estimators and models report it."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -272,6 +272,39 @@ class Occupancy(Displayed):
             worth[state_code(state, self._states)] = as_number(value, f"The value of {state!r}")
         sums = worth[:, None] if total else np.diag(worth)
         return read_discount(discount), self._shares.pool @ sums
+
+    def expected_value(
+        self, states: Any = None, transitions: Any = None, discount: float = 0
+    ) -> pd.DataFrame:
+        """For predictions only: see `Prediction.expected_value`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> risk = ms.MultiStateModel({"Alive": {"Dead": 0.1}}).predict("Alive", float("inf"))
+        >>> risk.expected_value({"Alive": 2}).round().estimate.tolist()
+        [20.0]
+        """
+        raise MsmodelsError(
+            "expected_value follows the lives of a model, and this result has none. For a worth "
+            "in each state use time_in_state(values=..., total=True), or predict from "
+            "ms.MultiStateModel(ms.nelson_aalen(lex))."
+        )
+
+    def derive(self, function: Callable[[pd.DataFrame], float | pd.Series]) -> pd.DataFrame:
+        """For predictions only: see `Prediction.derive`.
+
+        Examples
+        --------
+        >>> import msmodels as ms
+        >>> risk = ms.MultiStateModel({"Alive": {"Dead": 0.1}}).predict("Alive", 10)
+        >>> risk.derive(lambda prob: 100 * prob["Dead"]).round().estimate.tolist()
+        [63.0]
+        """
+        raise MsmodelsError(
+            "derive needs the draws or derivatives of a prediction, and this result keeps none. "
+            "For an interval of any function of it, use ms.bootstrap."
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """A tidy frame, with a row for each group, time and state.

@@ -75,3 +75,11 @@ def test_a_band_is_as_wide_as_a_brownian_bridge_needs(states):
     bridge, reach = stats.multivariate_normal(cov=cov, seed=1), critical * np.sqrt(np.diag(cov))
     # Three standard errors of a share among 2,000 paths.
     assert bridge.cdf(reach, lower_limit=-reach) == pytest.approx(0.95, abs=0.015)
+
+
+def test_questions_for_predictions_alone_say_what_to_do():
+    risk = ms.aalen_johansen(cohort(3), TIMES)
+    with pytest.raises(ms.MsmodelsError, match="time_in_state"):
+        risk.expected_value({0: 1})
+    with pytest.raises(ms.MsmodelsError, match="bootstrap"):
+        risk.derive(sum)
