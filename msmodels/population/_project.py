@@ -141,6 +141,11 @@ class _Projector:
         # Children who have children within their own period bend the births themselves.
         bears = own.children[0].reshape(len(by_node), count, NODES, -1, count, NODES)
         at_once = np.einsum("kpmpn->kp", bears[:, :, 0]).max(axis=0)
+        if (fastest := (at_once / self.periods.widths).max()) * self.cells.times[-1] > MOST_PERIODS:
+            raise MsmodelsError(
+                f"A child has {fastest:.3g} children per unit of time, which makes too many "
+                "generations to project. Birth rates are per person: divide those per 1,000."
+            )
         curvature = np.maximum(curvature, at_once**2 / 12)
         return float(np.average(curvature**3, weights=self.periods.widths))
 

@@ -1,7 +1,7 @@
 """Simulate an open population, a generation at a time."""
 
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import tolerance
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
 from msmodels.numerics.parallel._memory import refuse_if_too_large
-from msmodels.population._description import Persons
+from msmodels.population._description import Birth, Persons
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._steps import with_found_steps
 from msmodels.prediction.simulator._histories import (
@@ -28,9 +28,12 @@ from msmodels.prediction.simulator._histories import (
     run_batch,
 )
 from msmodels.prediction.simulator._simulate import Columns, as_columns, as_lexis
+from msmodels.transitions._parts import Scalar
 
 #: The lives of each generation that a trial run follows, and the size at which it gives up.
 _TRIAL_LIVES, _BEYOND_ALL = 2000, 1e13
+#: The births that one of its lives may have, judged by the rates at so many ages.
+_TRIAL_BIRTHS, _TRIAL_AGES = 5, 64
 
 
 class _Generation(NamedTuple):
@@ -85,6 +88,16 @@ def _without_births(made: Histories, birth: np.ndarray) -> tuple[Histories, Ints
     return joined, np.cumsum(opens) - 1
 
 
+def _births_scaled(graph: Graph, factor: float) -> Graph:
+    def scaled(birth: Birth) -> Birth:
+        parts = (replace(x, multipliers=(*x.multipliers, Scalar(factor))) for x in birth.parts)
+        return replace(birth, parts=tuple(parts))
+
+    return replace(
+        graph, exits=tuple(scaled(x) if isinstance(x, Birth) else x for x in graph.exits)
+    )
+
+
 def simulate(persons: Persons, until: float, rng: Rng, executor: Executor | None) -> Lexis:
     if (persons.weight % 1).any():
         raise MsmodelsError(
@@ -129,16 +142,37 @@ class _Descent:
             0.0,
             0,
         )
-        scale = size.sum() / _TRIAL_LIVES
+        scale, fewer = size.sum() / _TRIAL_LIVES, self._fewer_births()
+        thinned = replace(self, graph=_births_scaled(self.graph, 1 / fewer))
         while len(generation.row) and lives < _BEYOND_ALL:
-            [lived] = self._lives(generation, number)
+            [lived] = thinned._lives(generation, number)
             lives += scale * generation.n.sum()
             records += scale * len(lived.columns["lex_id"])
             children = self._children([lived], generation, number)[0]
             kept = generator.permutation(len(children.row))[:_TRIAL_LIVES]
-            scale *= len(children.row) / max(len(kept), 1)
-            generation, number = _Generation._make(x[kept] for x in children), number + 1
+            each = min(fewer, _TRIAL_LIVES // max(len(kept), 1))
+            scale *= fewer * len(children.row) / max(each * len(kept), 1)
+            generation = _Generation(
+                children.row[kept], children.date[kept], np.full(len(kept), each)
+            )
+            number += 1
         self._refuse_if_too_large(lives, records, "over" if len(generation.row) else "about")
+
+    def _fewer_births(self) -> int:
+        """What to divide the birth rates by, so that a trial is short even in a wrong unit."""
+        rows, span, highest = self.persons.table.rows, self.until - self.persons.date, 0.0
+        young = rows.take(self.persons.children.ravel()[:_TRIAL_LIVES])
+        row, later = np.indices((len(young), _TRIAL_AGES)).reshape(2, -1)
+        columns = young.columns(None, row)
+        for name in young.clocks:
+            columns[name] = np.nan_to_num(columns[name]) + span * (later + 0.5) / _TRIAL_AGES
+        for birth in (self.graph.exits[number] for number in self.persons.description.births):
+            frame = birth.frame(columns, len(row), None)
+            # No life need ever be where it is tried.
+            with suppress(Exception), np.errstate(all="ignore"):
+                rates = sum(part.rate(frame) for part in birth.parts)
+                highest = max(highest, np.reshape(rates, (len(young), -1)).mean(axis=1).max())
+        return int(np.clip(highest * span / _TRIAL_BIRTHS, 1, 1e9))
 
     def gather(self, generation: _Generation) -> tuple[Columns, Ints]:
         """The records of all generations, and the mother of each life, or -1."""

@@ -35,7 +35,13 @@ def transitions_from(
     for name in clocks:
         if name not in table:
             raise unknown("column of rates", name, table)
-    (age, *others), table = clocks, with_dates_as_years(table, dict.fromkeys(clocks))
+    table = with_dates_as_years(table, dict.fromkeys(clocks))
+    age, *others = sorted(clocks, key=lambda name: table[name].hasnans)
+    if table[age].hasnans:
+        raise MsmodelsError(
+            f"{age!r} is missing in some rows, and one clock must have a band in all. Drop those "
+            "rows or, if it has not started there, add one that has, as in bands={'Age': [0], ...}."
+        )
     default = other_columns(table, ["q"] * holds_probabilities(table))
     groups = [
         name for name in by_columns(default if by is None else by, table) if name not in clocks

@@ -237,6 +237,11 @@ def test_a_child_that_lacks_a_covariate_is_refused():
         ms.Population(ALIVE, women).project(COUPLES, 2010)
 
 
+def test_birth_rates_per_thousand_are_refused():
+    with pytest.raises(ms.MsmodelsError, match="divide those per 1,000"):
+        constant(50).project(COUPLES, 2050)
+
+
 def test_too_many_lineages_are_refused_before_any_work():
     start = ONE | {"family": np.arange(20_000)}
     with pytest.raises(ms.MsmodelsError, match="Inherit fewer distinct values"):

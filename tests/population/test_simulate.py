@@ -87,7 +87,7 @@ def test_a_population_that_would_outgrow_memory_is_refused_with_its_size(monkeyp
     told = float(str(error.value).split("about ")[1].split()[0].replace(",", ""))
     assert 0.85 < told / 1000 / (1800 + closed_form(50, 0.15)[2]) < 1.15
     with pytest.raises(ms.MsmodelsError, match="of over"):
-        constant(2).simulate(COUPLES.assign(n=1e11), 2010, "n", rng=1)
+        constant(50).simulate(COUPLES, 2050, "n", rng=1)
 
 
 def test_lives_are_joined_and_saved_with_their_mothers(tmp_path):

@@ -134,9 +134,14 @@ def test_rates_from_records_on_two_clocks():
 
 def test_a_clock_that_has_not_started_in_one_state():
     rows = {"from_state": list("HII"), "to_state": list("IDD"), "Age": 0, "t": [None, 0, 1]}
-    model = ms.MultiStateModel.from_rates(rows | {"rate": [0.1, 1, 0.5]}, {"Age": None, "t": "I"})
+    model = ms.MultiStateModel.from_rates(rows | {"rate": [0.1, 1, 0.5]}, {"t": "I", "Age": None})
     years = model.life_table("H", [0]).expectancy().estimate
     assert_allclose(years, [10, 1 + np.exp(-1)], rtol=1e-5)
+
+
+def test_one_clock_must_have_started_everywhere():
+    with pytest.raises(ms.MsmodelsError, match="one clock must have a band in all"):
+        ms.MultiStateModel.from_rates({"t": [None, 0], "rate": 0.1}, "t")
 
 
 def test_probabilities_become_the_rates_that_give_them():
