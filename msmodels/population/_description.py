@@ -16,6 +16,7 @@ from msmodels.inputs._states import State
 from msmodels.lexis.operations._concat import MOTHER, stack_frames
 from msmodels.numerics._arrays import Floats, Ints, distinct
 from msmodels.numerics._ties import tolerance
+from msmodels.population._functions import with_columns
 from msmodels.prediction.setup._graph import Exit, Graph, one_label
 from msmodels.prediction.setup._read import StartTable, read_start, read_states
 from msmodels.prediction.setup._start import Start, warn_of_unused_parameters
@@ -157,6 +158,7 @@ class Persons:
             tables["newborn"], children = _read(description, kinds, "newborn"), places + len(weight)
         columns = {name: one.frame.columns for name, one in tables.items()}
         table = _joined(graph, list(tables.values()))
+        description = replace(description, graph=with_columns(graph, table.rows))
         return cls(description, table, weight, lineage, children, dates[0], len(dates), columns)
 
     def require(self, name: str, use: str) -> None:

@@ -17,7 +17,9 @@ from msmodels.numerics._ties import count_before, tolerance
 from msmodels.numerics.parallel._memory import refuse_if_too_large
 from msmodels.population._birth_dates import FROM_MOMENTS, GAUSS, MOST_PERIODS, NODES, Periods
 from msmodels.population._cells import Cells, Entries
+from msmodels.population._functions import with_all_steps
 from msmodels.prediction._follow import follow, require_solvable
+from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import AXIS, Start
 from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.reporting._groups import Groups
@@ -50,10 +52,11 @@ def expected(cells: Cells, errors: bool, warnings: dict[str, None]) -> Expected:
     persons = cells.persons
     remedy = "Use Population.simulate, and count with ms.occupancy."
     require_solvable(persons.description.graph, persons.table.rows, "A projection", remedy)
+    graph = with_all_steps(persons.description.graph, persons.table.rows, cells.times[-1])
     if not persons.children.size or not cells.times[-1]:
-        return _Projector(cells, None, warnings).run(errors)
+        return _Projector(cells, graph, None, warnings).run(errors)
     periods = Periods.suited_to(persons, cells.times, cells.dates_of_birth(cells.times))
-    while (projector := _Projector(cells, periods, warnings)).roughness() > _AIM:
+    while (projector := _Projector(cells, graph, periods, warnings)).roughness() > _AIM:
         periods = periods.no_longer_than(periods.widths.max() / 2)
         if len(periods) > max(MOST_PERIODS, 2 * len(cells.times)):
             warnings[
@@ -67,6 +70,7 @@ def expected(cells: Cells, errors: bool, warnings: dict[str, None]) -> Expected:
 @dataclass(frozen=True, eq=False)
 class _Projector:
     cells: Cells
+    graph: Graph
     #: None if nobody is born.
     periods: Periods | None
     warnings: dict[str, None] = field(repr=False)
@@ -186,7 +190,7 @@ class _Projector:
         self, start: Start, cohort: Ints, weight: Floats, errors: bool
     ) -> Iterator[tuple[slice, _Outcomes]]:
         description, times = self.cells.persons.description, self.cells.times
-        graph, edges, exits = description.graph, times, len(description.graph.exits)
+        graph, edges, exits = self.graph, times, len(description.graph.exits)
         if self.periods is not None:
             graph, edges = self.periods.with_moments(graph, description.births), self.periods.edges
         reported, change = count_before(edges, times), description.graph.change()

@@ -15,8 +15,10 @@ from msmodels.lexis.operations._concat import MOTHER
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._ties import tolerance
 from msmodels.numerics.parallel._chunks import Executor, Rng, map_chunks, root_seed, stream
-from msmodels.numerics.parallel._memory import refuse_if_too_large
+from msmodels.numerics.parallel._memory import memory_limit, refuse_if_too_large
+from msmodels.population._cells import Cells
 from msmodels.population._description import Birth, Persons
+from msmodels.population._project import expected
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._steps import with_found_steps
 from msmodels.prediction.simulator._histories import (
@@ -34,6 +36,8 @@ from msmodels.transitions._parts import Scalar
 _TRIAL_LIVES, _BEYOND_ALL = 2000, 1e13
 #: The births that one of its lives may have, judged by the rates at so many ages.
 _TRIAL_BIRTHS, _TRIAL_AGES = 5, 64
+#: Beyond so many descendants for each person, the projection gives the size.
+_EXPLOSIVE = 100
 
 
 class _Generation(NamedTuple):
@@ -156,7 +160,20 @@ class _Descent:
                 children.row[kept], children.date[kept], np.full(len(kept), each)
             )
             number += 1
-        self._refuse_if_too_large(lives, records, "over" if len(generation.row) else "about")
+        if len(generation.row):
+            self._refuse_if_too_large(lives, records, "over")
+        elif self._bytes(records) > memory_limit() / 100 and lives > _EXPLOSIVE * size.sum():
+            # A few early births then decide the total, and a sample may miss them.
+            with suppress(MsmodelsError):
+                weight = (
+                    np.bincount(row, sample, len(self.persons.weight)) * size.sum() / _TRIAL_LIVES
+                )
+                few, span = replace(self.persons, weight=weight), self.until - self.persons.date
+                total = expected(
+                    Cells.read(few, np.array([span]), None, None), False, {}
+                ).counts.sum()
+                lives, records = total, records * total / lives
+        self._refuse_if_too_large(lives, records, "about")
 
     def _fewer_births(self) -> int:
         """What to divide the birth rates by, so that a trial is short even in a wrong unit."""
@@ -231,11 +248,13 @@ class _Descent:
         row = persons.children[lineage, kind, description.mother[exit]]
         return _Generation(row, np.minimum(date, self.until), np.ones(len(row), np.intp)), mother
 
-    def _refuse_if_too_large(self, lives: float, records: float, about: str) -> None:
+    def _bytes(self, records: float) -> float:
         rows = self.persons.table.rows
-        width = 8 * (7 + len(rows.clocks) + len(rows.counts) + len(rows.covariates))
+        return 8 * records * (7 + len(rows.clocks) + len(rows.counts) + len(rows.covariates))
+
+    def _refuse_if_too_large(self, lives: float, records: float, about: str) -> None:
         refuse_if_too_large(
-            records * width,
+            self._bytes(records),
             f"The lives up to {self.until:g}, of {about} {float(f'{lives:.2g}'):,.0f} persons,",
             "Population.project gives the expected numbers at any size. To simulate, divide the "
             "weights, or stop earlier; and check that birth rates are per person and unit of time.",

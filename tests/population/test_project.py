@@ -261,3 +261,26 @@ def test_a_population_is_saved_with_its_model(tmp_path):
     expected = population.project(start, 2012, "n", by="region").counts
     pd.testing.assert_frame_equal(loaded.project(start, 2012, "n", by="region").counts, expected)
     assert repr(loaded) == repr(population)
+
+
+def in_window(frame):
+    return 30.0 * frame.Age.between(35.2, 35.22)
+
+
+@pytest.mark.parametrize(
+    ("rate", "total"),
+    [
+        (in_window, 0.6),
+        (lambda f: 30.0 * (f["Age"] - 35.21).abs().lt(0.01) * (f["Per"] > 2001), 0.6),
+        (lambda f: np.exp(-(((f["Age"] - 35.21) / 0.2) ** 2)), 0.2 * np.sqrt(np.pi)),
+        (lambda f: in_window(f) * f.get("k", 0), 1.2),
+        (lambda f: in_window(f) * (f.k if "k" in f else 0), 1.2),
+        (lambda f: in_window(f.assign(Age=f.Age + 1)) * f[["k"]].sum(axis=1), 1.2),
+    ],
+)
+def test_functions_keep_their_columns_and_their_short_windows(rate, total):
+    model = ms.MultiStateModel({"Alive": {"Dead": 0}})
+    population, start = ms.Population(model, rate, inherit="k"), ONE | {"k": 2}
+    assert_allclose(population.project(start, 2030).births.estimate, total, rtol=1e-6)
+    born = population.simulate(start, 2030, 2000, rng=1).data.lex_mother.count()
+    assert abs(born - 2000 * total) < 4 * np.sqrt(2000 * total)

@@ -86,6 +86,9 @@ def test_a_population_that_would_outgrow_memory_is_refused_with_its_size(monkeyp
         constant(0.15).simulate(COUPLES.assign(n=COUPLES.n * 1000), 2050, "n", rng=1)
     told = float(str(error.value).split("about ")[1].split()[0].replace(",", ""))
     assert 0.85 < told / 1000 / (1800 + closed_form(50, 0.15)[2]) < 1.15
+    # The closed form gives 2.69e13 births.
+    with pytest.raises(ms.MsmodelsError, match=r"of about 2[678],000,000,000,000 "):
+        constant(1).simulate(COUPLES, 2050, "n", rng=1)
     with pytest.raises(ms.MsmodelsError, match="of over"):
         constant(50).simulate(COUPLES, 2050, "n", rng=1)
 

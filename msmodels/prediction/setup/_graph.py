@@ -1,6 +1,6 @@
 """A model's states and exits, in the one form that the simulator and the solver read."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -153,6 +153,13 @@ class Graph:
     def stopped_in(self, states: Collection[State]) -> "Graph":
         """The same graph with these states made absorbing."""
         return replace(self, exits=tuple(exit for exit in self.exits if exit.origin not in states))
+
+    def with_multipliers(self, change: Callable[[Exit, Multiplier], Multiplier]) -> "Graph":
+        def changed(exit: Exit, part: Part) -> Part:
+            return replace(part, multipliers=tuple(change(exit, one) for one in part.multipliers))
+
+        exits = (replace(x, parts=tuple(changed(x, part) for part in x.parts)) for x in self.exits)
+        return replace(self, exits=tuple(exits))
 
     def multipliers(self) -> Iterator[Multiplier]:
         return (one for exit in self.exits for one in exit.multipliers())

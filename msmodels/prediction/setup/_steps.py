@@ -9,7 +9,7 @@ from msmodels.numerics._arrays import Floats, distinct
 from msmodels.prediction.setup._graph import Exit, Graph
 from msmodels.prediction.setup._start import Start, reads, trial_frame, trial_values
 from msmodels.timescales._dependence import Breakpoint, LinearCombination, find_steps
-from msmodels.transitions._parts import Frame, Multiplier, Part
+from msmodels.transitions._parts import Frame, Multiplier
 
 #: For an infinite horizon: a lifetime in years, and in days.
 _LIFETIMES = (150.0, 55_000.0)
@@ -26,7 +26,9 @@ def with_found_steps(graph: Graph, start: Start, horizon: float) -> Graph:
     searched: dict[tuple[Multiplier, object], Multiplier] = {}
 
     def with_steps(exit: Exit, multiplier: Multiplier) -> Multiplier:
-        dependence, key = multiplier.dependence, (multiplier, exit.context["lex_state"][0])
+        dependence, read = multiplier.dependence, multiplier.columns
+        anywhere = read is not None and read.isdisjoint(exit.context)
+        key = multiplier, None if anywhere else exit.context["lex_state"][0]
         if dependence.smooth(start.clocks):
             return multiplier
         if key not in searched:
@@ -37,13 +39,7 @@ def with_found_steps(graph: Graph, start: Start, horizon: float) -> Graph:
                 searched[key].dependence = replace(dependence, breakpoints=points)
         return searched[key]
 
-    def parts(exit: Exit) -> tuple[Part, ...]:
-        return tuple(
-            replace(part, multipliers=tuple(with_steps(exit, one) for one in part.multipliers))
-            for part in exit.parts
-        )
-
-    return replace(graph, exits=tuple(replace(exit, parts=parts(exit)) for exit in graph.exits))
+    return graph.with_multipliers(with_steps)
 
 
 def _breakpoints(
