@@ -100,15 +100,41 @@ class Draws:
         if slopes is None or estimate.cov is None:
             return sizes
         change = self.of(estimate) - estimate.params[:, None]
-        split = len(change) - estimate.auxiliary
-        log_ratio = -slopes[:, :split] @ change[:split]
         if estimate.auxiliary:
-            # A single jump may be very uncertain, so its mean and variance are matched exactly.
-            wanted = np.square(slopes[:, split:]).sum(axis=1).clip(1e-300)
-            spread = np.log1p(wanted / (1 if variance is None else 1 + variance / jumps**2))
-            normal = slopes[:, split:] @ change[split:]
-            log_ratio -= np.sqrt(spread / wanted)[:, None] * normal + spread[:, None] / 2
-        return sizes * np.exp(log_ratio)
+            return _clustered(jumps, variance, slopes, sizes, change, estimate.auxiliary)
+        return sizes * np.exp(-slopes @ change)
+
+
+def _clustered(
+    jumps: Floats,
+    variance: Floats | None,
+    slopes: Floats,
+    sizes: Floats,
+    change: Floats,
+    auxiliary: int,
+) -> Floats:
+    """A clustered baseline's ``sizes``, moved along with the parameters.
+
+    With few clusters the slopes of single jumps are large, and cancel in sums. Their exponentials
+    would not. So runs of 1, 3, 5, ... jumps move on the log scale, and the jumps within a run
+    linearly.
+    """
+    run = np.sqrt(np.arange(len(jumps))).astype(np.intp)
+    starts = np.flatnonzero(np.diff(run, prepend=-1))
+    totals = np.add.reduceat(jumps, starts).clip(1e-150)
+    mean = np.add.reduceat(jumps[:, None] * slopes, starts) / totals[:, None]
+    split = len(change) - auxiliary
+    # A short run may be very uncertain, so its mean and variance are matched exactly.
+    wanted = np.square(mean[:, split:]).sum(axis=1).clip(1e-300)
+    own = 0 if variance is None else np.add.reduceat(variance, starts) / totals**2
+    spread = np.log1p(wanted / (1 + own))
+    normal = np.sqrt(spread / wanted)[:, None] * (mean[:, split:] @ change[split:])
+    ratio = np.exp(-mean[:, :split] @ change[:split] - normal - spread[:, None] / 2)
+    moved = (sizes - jumps[:, None] * ((slopes - mean[run]) @ change)) * ratio[run]
+    # Some jumps are now negative: take the rising curve that lies closest to their sum.
+    total = np.cumsum(moved, axis=0).clip(0)
+    above, below = np.maximum.accumulate(total), np.minimum.accumulate(total[::-1])[::-1]
+    return np.diff((above + below) / 2, axis=0, prepend=0)
 
 
 def _root(cov: Floats) -> Floats:

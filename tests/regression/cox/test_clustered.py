@@ -113,3 +113,20 @@ def test_a_stratum_of_one_person_does_not_get_an_error_of_0():
     rows = prone(100, 4)
     fit = fit_of("1", rows.assign(alone=rows.id == 0), strata="alone")
     assert_allclose(fit.cumulative_hazard({"alone": True}, [10]).iloc[0, :2], [4, 2])
+
+
+@pytest.mark.parametrize("entry", [0, 1])
+def test_draws_have_the_sandwich_error_with_few_clusters_and_many_events(entry):
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame(rng.normal(size=(2000, 5)), columns=list("abcde"))
+    rows = rows.assign(end=rng.exponential(size=2000), centre=np.arange(2000) % 20, to="D")
+    lex = ms.Lexis(rows, {"t": 0}, {"t": "end"}, entry_state="H", exit_state="to")
+    fit = ms.cox("a + b + c + d + e", lex, "t").fit(groups="centre")
+    start = {"lex_state": "H", "t": entry} | dict.fromkeys("abcde", 0)
+    model = ms.MultiStateModel({"H": {"D": fit}})
+    drawn = model.predict(start, [0.2, 1], ci=0.95, draws=1000, rng=1)
+    delta = model.predict(start, [0.2, 1], ci=0.95, variance="delta")
+    # 1,000 draws give an error to 2.2%, and a limit to 0.085 errors.
+    assert_allclose(drawn.se, delta.se, rtol=0.09)
+    assert (abs(drawn.lower - delta.lower) < 0.4 * delta.se).all(axis=None)
+    assert (abs(drawn.upper - delta.upper) < 0.4 * delta.se).all(axis=None)
