@@ -142,7 +142,11 @@ def _rewards(
             f"Time in {some([state])} never ends, so its worth must be a number. Or give a finite "
             "last time."
         )
-    stay = Exit(state, state, (Part(),), {"lex_state": one_label(state, graph.states)})
+    seen = {
+        name: one_label(own[state], dict.fromkeys(own.values()))
+        for name, own in graph.processes.items()
+    }
+    stay = Exit(state, state, (Part(),), {**seen, "lex_state": one_label(state, graph.states)})
     source = stay if move is None else graph.exits[move]
     function = worth if callable(worth) else lambda _: worth
     plain = _Discounted(function, some([state]) if move is None else str(source), 1.0, 0.0, set())

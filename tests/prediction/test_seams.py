@@ -184,3 +184,21 @@ def test_a_life_table_does_not_take_rates_per_thousand_for_rates(yearly):
         ms.life_table(table, "t")
     halved = ms.life_table(table.assign(rate=table.estimate / 2000), "t").expectancy()
     assert_allclose(halved.estimate, 2 * yearly.data.lex_dur.sum() / yearly.data.lex_event.sum())
+
+
+def test_the_delta_method_takes_a_constant_fit_within_a_sum():
+    fit = ms.poisson("1", deaths([1, 2, 3, 4], [1, 1, 1, 1])).fit()
+    risk = Model({"H": {"D": ms.as_transition(fit) + 0.1}}).predict(
+        {"lex_state": "H", "t": 0}, 2, ci=0.95, variance="delta"
+    )
+    # The rate is 0.4 + 0.1, with the error 0.4 / sqrt(4).
+    assert risk.se.H.item() == pytest.approx(np.exp(-1) * 2 * 0.2, rel=1e-5)
+
+
+@pytest.mark.parametrize(("method", "error"), [("solve", 1e-5), ("simulate", 0.02)])
+def test_a_worth_sees_the_states_of_all_processes(method, error):
+    both = ms.combine({"health": Model({"H": {"D": 0.1}}), "drug": Model({"off": {"on": 0.3}})})
+    risk = both.predict("H & off", 10, process="drug", method=method, rng=1)
+    cost = risk.expected_value({"on": lambda f: 1.0 * (f.health == "H")})
+    alive_and_on = (1 - np.exp(-1)) / 0.1 - (1 - np.exp(-4)) / 0.4
+    assert cost.estimate.item() == pytest.approx(alive_and_on, rel=error)

@@ -89,7 +89,8 @@ class _ChainRule:
             base = partial(cohorts.base, part, cells.cohort, duration, cells.width)
             rate = cells.rates[:, :, place]
             if len(cohorts.block.exits[place].parts) > 1:
-                rate = cohorts.multiplied(base(None), place, part, cells.cohort, inside)
+                own = cohorts.multiplied(base(None), place, part, cells.cohort, inside)
+                rate = np.broadcast_to(own, rate.shape)
             response = adjoint.to_rate(place, rate[1:, :, 0] * mass[cells.cohort])
             self._add_multipliers(cohorts, place, part, cells.cohort, inside[1:], response)
             fit = part.baseline and part.baseline.estimate
