@@ -81,6 +81,8 @@ def _of_model(model: MultiStateModel, lex: Lexis) -> list[Hazard]:
 def _of_fit(transition: Transition, fitted: Fitted, lex: Lexis) -> list[Hazard]:
     """Not placed in a model, which would refuse or warn of the very fits that need a check."""
     _require_timescales(fitted.layout.timescales, lex)
+    if error := fitted.transition_check.get().error:
+        warn(f"The {transition!r} is run here in continuous time, not as it was fitted: {error}")
     parts = tuple(transition._parts(Place(clocks=fitted.layout.timescales)))
     states = dict.fromkeys([*lex.states, *(state for pair in fitted.transitions for state in pair)])
     found: dict[State, Hazard] = {}

@@ -218,3 +218,14 @@ def test_bad_input_is_refused_by_name():
     ]:
         with pytest.raises(ms.MsmodelsError, match=text):
             call()
+
+
+def test_a_cox_term_that_was_held_does_not_run_without_a_word():
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"onset": rng.uniform(40, 80, 300), "to": "D"})
+    rows["end"] = rng.exponential(5 * np.exp(-0.08 * (rows.onset - 60)))
+    lex = ms.Lexis(rows, {"t": 0, "Age": "onset"}, {"t": "end"}, entry_state="H", exit_state="to")
+    with pytest.warns(ms.MsmodelsWarning, match="not as it was fitted.*'Age' moves with time"):
+        ms.check_events(ms.cox("Age", lex, "t").fit(), lex)
+    for fit in ms.cox("onset", lex, "t").fit(), ms.cox("Age", lex, "t", exact=True).fit():
+        assert ms.check_events(fit, lex).expected.item() == pytest.approx(300)
