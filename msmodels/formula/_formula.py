@@ -15,6 +15,7 @@ from msmodels.formula._syntax import QUOTED
 
 _FROM_R = {"!": " not ", "&&": "&", "||": "|", "%in%": " in "}
 _SPELLINGS = re.compile(rf"{QUOTED}|`[^`]+`|!(?!=)|&&|\|\||%in%")
+_COMPARISON = re.compile(r"([\w.]+) *[<>]=? *([\w.]+)")
 _CODE = "PYTHON_EXPR"
 
 
@@ -25,6 +26,8 @@ class Formula(NamedTuple):
     idle: tuple[str, ...]
     #: The two factors of each ``a / b``.
     nested: tuple[tuple[str, str], ...]
+    #: Each ``a + b > c`` and the like: the factor beside the comparison, and the whole text.
+    compared: tuple[tuple[str, str], ...]
 
 
 def read_formula(formula: str) -> Formula:
@@ -57,6 +60,7 @@ def _read(formula: str) -> Formula:
             for node in nodes
             if node.type == "/" and all(arg.type == _CODE for arg in node.args)
         ),
+        tuple(found for node in nodes for found in _beside_comparison(node)),
     )
 
 
@@ -91,6 +95,21 @@ def _is_idle(node: ParseNode) -> bool:
     if node.type == "-":
         return bool(right) and right.isdisjoint(set().union(*left))
     return len(right) == 1 and left == [right]
+
+
+def _beside_comparison(node: ParseNode) -> Iterator[tuple[str, str]]:
+    """A column next to a comparison without parentheses, of which R would make it a part."""
+    if node.type not in ("+", "*") or len(node.args) != 2:
+        return
+    left, right = node.args
+    while left.type in ("+", "*"):
+        left = left.args[-1]
+    if left.type == right.type == _CODE:
+        for column, other in (left, right), (right, left):
+            bare = other.origin.code[other.origin.start] != "("
+            name, found = column.token.extra, _COMPARISON.fullmatch(other.token.extra)
+            if bare and found and name.isidentifier() and name not in found.groups():
+                yield name, f"{left.token.extra} {node.type} {right.token.extra}"
 
 
 def _terms(node: ParseNode) -> set[patsy.Term]:

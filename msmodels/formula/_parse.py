@@ -60,7 +60,11 @@ def build_terms(
         stand_ins[code], row = _stand_in(code, factor, contrast)
         sample[stand_ins[code].name()] = row
         factors[stand_ins[code]] = factor
-    _warn_of_arithmetic(read_formula(formula), {c: factors[stand_ins[c]] for c in codes}, training)
+    by_code = {code: factors[stand_ins[code]] for code in codes}
+    _warn_of_arithmetic(read_formula(formula), by_code, training)
+    for beside, text in read_formula(formula).compared:
+        if beside in by_code and _is_measurement(by_code[beside], training):
+            _warn_of_comparison(text, Compiler(text, available, env, training, learnt), training)
     wanted = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
     of_baseline = {
         stand_in
@@ -90,13 +94,32 @@ def _warn_of_arithmetic(
         )
     for outer, inner in formula.nested:
         pair = [factors[code] for code in (outer, inner) if code in factors]
-        if len(pair) == 2 and all(factor.width == 1 for factor in pair):
-            values = pair[0].expression.evaluate(training.sample(pair[0].expression))[0]
-            if not np.isin(values, (0, 1)).all():
-                warn(
-                    f"In a formula, {outer} / {inner} means {outer} + {outer}:{inner}. Write that "
-                    f"if you mean it, or I({outer} / {inner}) for the ratio."
-                )
+        if len(pair) == 2 and pair[1].width == 1 and _is_measurement(pair[0], training):
+            warn(
+                f"In a formula, {outer} / {inner} means {outer} + {outer}:{inner}. Write that "
+                f"if you mean it, or I({outer} / {inner}) for the ratio."
+            )
+
+
+def _is_measurement(factor: Factor, training: Training) -> bool:
+    if factor.width != 1:
+        return False
+    values = factor.expression.evaluate(training.sample(factor.expression))[0]
+    return not np.isin(values, (0, 1)).all()
+
+
+def _warn_of_comparison(text: str, compiler: Compiler, training: Training) -> None:
+    """``a + b > c`` can be meant as one condition only if that would divide the records."""
+    try:
+        whole = compiler.compile(text)
+        values = np.asarray(whole.evaluate(training.sample(whole))[0])
+    except MsmodelsError:  # As when the comparison is of text.
+        return
+    if (values == 0).any() and (values == 1).any():
+        warn(
+            f"In a formula, {text} is a column and a separate comparison. Put the comparison in "
+            f"parentheses if you mean that, or write I({text}) for one condition."
+        )
 
 
 def adopt_terms(info: patsy.DesignInfo, columns: Collection[str] | Data) -> NamedTerms:

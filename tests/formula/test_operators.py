@@ -171,3 +171,38 @@ def test_dates_are_not_computed_with_as_text_or_whole_numbers(code):
 )
 def test_dates_that_sort_as_they_stand_may_be_compared(code):
     assert_allclose(build(f"I({code})", DATES).matrix(DATES, 2)[:, 1], [0, 1])
+
+
+def sums():
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame({"age": rng.uniform(40, 80, 200), "years": rng.uniform(0, 40, 200)})
+    rows = rows.assign(
+        male=rng.integers(2, size=200), grade=rng.choice(["a", "b"], 200), b="a", to="D"
+    )
+    return ms.Lexis(rows, {"t": 0}, {"t": 1}, entry_state="H", exit_state="to")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["years + age > 70", "male + years + age > 70", "age > 50 + years", "age * years > 9"],
+)
+def test_arithmetic_beside_a_comparison_is_told(formula):
+    with pytest.warns(ms.MsmodelsWarning, match="a column and a separate comparison"):
+        ms.poisson(formula, sums()).fit()
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "years + (age > 70)",
+        "(age > 50) + years",
+        "years + I(age > 70)",
+        "age + years > 20",
+        "age + age > 70",
+        "male + age > 70",
+        "grade + age > 70",
+        "age + grade > b",
+    ],
+)
+def test_a_comparison_that_can_only_be_a_term_is_not(formula):
+    assert len(ms.poisson(formula, sums()).fit().params) == 3
