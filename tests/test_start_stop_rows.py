@@ -86,7 +86,7 @@ def test_other_slips_get_their_remedy(heart):
         (lambda: model.fit(cov_type="robust"), 'use cov_type="cluster"'),
         (lambda: ms.poisson("tTx", heart), r"'tTx' has not started.*np.nan_to_num\(tTx\)"),
         (lambda: ms.parametric("gompertz", "age", heart, "t"), "ms.poisson with 't' as a term"),
-        (lambda: ms.aalen_johansen(heart, 1000).time_in_state(365), "last of times="),
+        (lambda: ms.aalen_johansen(heart, 1000).time_in_state(365), "For a horizon, pass times="),
         (lambda: 2 * fit, r"ms.as_transition\(fit\)"),
         (lambda: fit + fit, r"ms.as_transition\(fit\)"),
     ]:
