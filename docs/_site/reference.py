@@ -26,6 +26,7 @@ HEADINGS = {
     "prediction": "Prediction",
     "reporting": "Prediction",
     "storage": "Prediction",
+    "population": "Open populations",
     "diagnostics": "Checks and scores",
     "scoring": "Checks and scores",
     "plotting": "Figures",
@@ -38,8 +39,6 @@ VARIABLES = {
     "model": "MultiStateModel",
     "risk": "Prediction",
     "fit": "PoissonResults",
-    "res": "PoissonResults",
-    "pop": "Population",
 }
 CALL = re.compile(r"(?:ms\.)?([A-Za-z_]\w*)((?:\.\w+)*)(?:\(.*\))?")
 
