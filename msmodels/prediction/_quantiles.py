@@ -12,6 +12,7 @@ from msmodels.reporting._shares import Shares, first_reaching
 from msmodels.transitions._parts import Steps
 
 _POINTS, _MOST_ROUNDS = 33, 7
+_PEAK_ROUNDS, _MOST_PEAKS, _LEAST_RISE = 2, 3, 1e-9
 #: Of the wait for the quantile: how exactly it is found, and how far from it draws are followed.
 _TOLERANCE, _FACTOR = 1e-7, 8.0
 #: Half the span over which the slope is taken, for a smooth curve and for one that is not.
@@ -61,6 +62,7 @@ class _Search:
         coarse = np.unique(self.begin + (end - self.begin) * shares)
         values = self.values(coarse)
         first = values[np.isfinite(values)][:1].sum()
+        coarse, values = self._with_peaks(coarse, values, first)
         found = self._refined(coarse, values, first)
         grid = coarse if found in (self.begin, np.inf) else self._around(found, end)
         totals = self.curve(grid, intervals=True).map(lambda x: _crossing(grid, x, self.q, first))
@@ -70,6 +72,20 @@ class _Search:
         earliest = self.study.origin + self.begin
         moved = totals.map(lambda x: np.maximum(x + shift, earliest), (earliest, np.inf))
         return replace(moved, estimate=np.full((1, 1), self.study.origin + found))
+
+    def _with_peaks(self, times: Floats, values: Floats, first: float) -> tuple[Floats, Floats]:
+        """With more points where the curve turns back, for it may touch the level in between."""
+        for _ in range(_PEAK_ROUNDS):
+            before = values[: first_reaching(values, self.q, first)]
+            towards = np.nan_to_num(-np.abs(before - self.q), nan=-1.0)
+            rises = np.diff(towards)
+            peaks = 1 + np.flatnonzero((rises[:-1] > _LEAST_RISE) & (rises[1:] < 0))
+            if not len(peaks):
+                break
+            nearest = peaks[np.argsort(-towards[peaks])[:_MOST_PEAKS]]
+            times = np.union1d(times, np.linspace(times[nearest - 1], times[nearest + 1], _POINTS))
+            values = self.values(times)
+        return times, values
 
     def _refined(self, times: Floats, values: Floats, first: float) -> float:
         for rounds in range(_MOST_ROUNDS):
