@@ -43,6 +43,8 @@ class Hazard:
     #: The end of follow-up in the origin state; -inf if there was none.
     last: float
     earliest: float
+    #: Whether persons' repeated events make `variance` far more than the sum of the jumps'.
+    clustered: bool
 
     @property
     def jumps(self) -> Floats:
@@ -242,7 +244,22 @@ def _hazards(jumps: Increments, pairs: list[tuple[int, int]], robust: bool) -> I
             variance = np.cumsum(share / at_risk)
         last = records.end[records.origin == origin].max(initial=-np.inf)
         span = last, records.start[records.origin == origin].min(initial=np.inf)
-        yield Hazard(jumps.times[steps], at_risk, count, variance, spread / at_risk**2, *span)
+        alone = spread / at_risk**2
+        clustered = robust and _repeats(jumps, origin, target) and _far_above(variance, alone)
+        yield Hazard(jumps.times[steps], at_risk, count, variance, alone, *span, clustered)
+
+
+def _repeats(jumps: Increments, origin: int, target: int) -> bool:
+    records = jumps.records
+    persons = records.person[
+        records.event & (records.origin == origin) & (records.target == target)
+    ]
+    return len(np.unique(persons)) < len(persons)
+
+
+def _far_above(cumulative: Floats, alone: Floats) -> bool:
+    """Whether errors from independent jumps are a fifth too small, along a third of the curve."""
+    return bool(np.mean(0.8**2 * cumulative > np.cumsum(alone)) > 1 / 3)
 
 
 def _robust_variance(jumps: Increments, origin: int, target: int, events: Floats) -> Floats:

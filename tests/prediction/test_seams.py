@@ -1,9 +1,12 @@
 """Where records, fits and functions meet a model."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import lambertw
 
 import msmodels as ms
 from msmodels.hazards import Cumulative, Gompertz, Piecewise, Weibull
@@ -202,3 +205,38 @@ def test_a_worth_sees_the_states_of_all_processes(method, error):
     cost = risk.expected_value({"on": lambda f: 1.0 * (f.health == "H")})
     alive_and_on = (1 - np.exp(-1)) / 0.1 - (1 - np.exp(-4)) / 0.4
     assert cost.estimate.item() == pytest.approx(alive_and_on, rel=error)
+
+
+@pytest.mark.parametrize("horizon", [1, 100, np.inf])
+def test_a_quantile_is_found_just_under_a_peak(horizon):
+    risk = Model({"H": {"I": 3}, "I": {"D": 3}}).predict("H", horizon)
+    # The share of the ill is 3t exp(-3t), which peaks at 0.3679.
+    assert risk.quantile("I", 0.367).estimate.item() == pytest.approx(
+        -lambertw(-0.367).real / 3, rel=1e-4
+    )
+    assert np.isnan(risk.quantile("I", 0.368).estimate.item())
+
+
+@pytest.mark.parametrize("frail", [False, True])
+def test_robust_nelson_aalen_errors_are_not_dropped_without_a_word(frail):
+    rates = np.random.default_rng(1).gamma(0.5, 2, 200) if frail else np.ones(200)
+    start = pd.DataFrame({"lex_state": "H", "t": 0.0, "rate": rates})
+    lives = Model({"H": {"H": lambda f: f.rate}}, ["t"]).simulate(start, 4, n=1, rng=1)
+    hazards = ms.nelson_aalen(lives, "t", weights=1)
+    model = Model(hazards.transitions)
+    model.predict(start[:1], 3)
+    told = pytest.warns(ms.MsmodelsWarning, match="cluster within persons")
+    with told if frail else nullcontext():
+        risk = model.predict(start[:1], 3, ci=0.95, variance="delta")
+    ratio = risk.expected_transitions().se.item() / hazards.to_frame(3).se.item()
+    assert ratio < 0.5 if frail else ratio == pytest.approx(1, abs=0.15)
+
+
+def test_a_stratum_does_not_call_the_callers_c():
+    def C(values):
+        return 0 * values
+
+    lex = deaths([1, 2, 3, 4], [1, 1, 1, 1], x=[1, 5, 1, 5])
+    fit = ms.cox("1", lex, "t", strata="x > 3").fit()
+    # Each stratum has two persons, and then one.
+    assert fit.llf == pytest.approx(-2 * np.log(2))

@@ -29,7 +29,14 @@ class NelsonAalenTransition(BuiltInTransition):
         if refusal := result._layout.derived_column_error(names):
             raise MsmodelsError(f"The {self!r} cannot serve as a transition: {refusal}")
         keys = list(result._groups.keys.itertuples(index=False, name=None))
-        estimate = Estimate(f"{result._key}{pair}", np.empty(0), np.empty((0, 0)))
+        caveat = None
+        if any(hazard.clustered for hazard in result._hazards[pair]):
+            caveat = (
+                f"The events of {place.origin} -> {place.target} cluster within persons, but these "
+                "intervals take the jumps of a Nelson-Aalen estimate as independent, and are too "
+                'narrow. Use ms.cox("1", ...).fit(cov_type="cluster") as the transition.'
+            )
+        estimate = Estimate(f"{result._key}{pair}", np.empty(0), np.empty((0, 0)), caveat=caveat)
         return [
             Part(
                 (InStratum(names, keys, number),) if names else (),
