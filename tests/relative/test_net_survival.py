@@ -119,6 +119,12 @@ def test_an_empty_risk_set_ends_the_curve_with_a_warning():
     assert_allclose(found.estimate, [0.5, np.nan])
 
 
+def test_a_table_may_end_with_an_open_band_at_85():
+    short = population().query("Age <= 85")
+    same = pd.concat([short, short.query("Age == 85").assign(Age=100)])
+    assert_frame_equal(*(ms.net_survival(follow(patients()), x, 5) for x in (short, same)))
+
+
 def test_the_table_need_only_reach_the_last_time():
     lex = follow(patients().assign(years=lambda t: 3 * t.years))
     found = ms.net_survival(lex, population().query("Per < 2008"), 2)
@@ -136,6 +142,7 @@ def test_the_table_need_only_reach_the_last_time():
         ({"reference": population().assign(rate=lambda t: 1e5 * t.rate)}, "per=1000"),
         ({"reference": population().query("Per > 1997")}, "from 1998 to 2028, and the records run"),
         ({"reference": population().query("Per < 2000")}, "ends long before.* 1990 to 1998, and"),
+        ({"reference": population().query("Age <= 60")}, "ends long before.* 40 to 60, and"),
         ({"reference": population().assign(Age=lambda t: t.Age / 12)}, "not on the records' scale"),
         (
             {"reference": population().assign(sex=lambda t: 1 + (t.sex == "F"))},

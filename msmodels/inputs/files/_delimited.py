@@ -39,7 +39,7 @@ def read_delimited(raw: bytes, options: ReadOptions) -> pd.DataFrame:
 
 def _without_title(text: str) -> str:
     """Blank out a title above columns that spaces align: its words would count as fields."""
-    title = re.match(r"(?:.*\S.*\n){1,3}\s*\n(?=(.+)\n)", text[:_SAMPLE_SIZE])
+    title = re.match(r"(?:[ \t]*\S.*\n){1,3}(?:[ \t]*\n)+(?=(.+)\n)", text[:_SAMPLE_SIZE])
     if not title or any(map(is_value, title[1].split())):
         return text
     table = text[title.end() :]

@@ -229,7 +229,10 @@ def _warn_if_mostly_numbers(name: str, values: _Values, decimal: str) -> None:
     signs = all(_NO_VALUE.fullmatch(text) for text in sample if not is_number(text))
     if signs or len(numbers) >= 0.8 * len(sample):
         form = re.compile(_NUMBER[decimal], _FLAGS)
-        if strays := [text for text in values.texts if not form.fullmatch(text)]:
+        strays = [text for text in values.texts if not form.fullmatch(text)]
+        # A table's last age, such as "110+", is a band, and so are the numbers before it.
+        open_ended = len(strays) == 1 and re.fullmatch(r"\d+\+", strays[0])
+        if strays and not (open_ended and "age" in name.casefold()):
             warn(
                 f"Column {name!r} holds numbers but also {some(strays)}, and was left as text. "
                 f"Correct them, or pass na_values=, or text=[{name!r}] if it holds codes."

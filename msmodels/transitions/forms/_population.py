@@ -29,6 +29,8 @@ _LINES_AT_ONCE = 10_000
 _SERIES = 5
 #: For so many years, or one band, the last period's rates may stand for those not yet published.
 _CARRIED_YEARS = 3
+#: Bands that reach this far are taken for ages, at which mortality does not level off.
+_ADULT = 40
 
 
 def _refuse(message: str) -> None:
@@ -159,6 +161,8 @@ def check_covers(
                     f"The rate table is not on the records' scale. {sides} Give the bands and the "
                     "rates in the clocks' unit of time."
                 )
+            elif breaks[-1] >= _ADULT and np.mean(start > breaks[-1] + max(3 * width, 15)) > 0.1:
+                outdated(f"The rate table ends long before the follow-up. {sides} Add later bands.")
         elif high > breaks[-1] + width + max(width, _CARRIED_YEARS):
             outdated(
                 f"The rate table ends long before the follow-up. {sides} Add later bands, if only "

@@ -87,6 +87,15 @@ def test_the_layout_of_the_human_mortality_database(tmp_path, newline):
     assert_allclose(hazard.rate(new), [0.0065, 0.9, 1.2, 6])
 
 
+def test_files_of_full_size_are_read_without_a_warning(tmp_path):
+    ages = [*map(str, range(110)), "110+"]
+    wide = pd.DataFrame(np.random.default_rng(1).random((111, 60)), ages, range(1960, 2020))
+    wide.rename_axis("Age").to_csv(tmp_path / "wide.csv")
+    long = ms.read_table(tmp_path / "wide.csv").melt("Age", var_name="Per", value_name="rate")
+    rates = RateTable(long, ["Age", "Per"]).rate({"Age": [70.5, 115], "Per": 2001.5})
+    assert_allclose(rates, wide.loc[["70", "110+"], 2001])
+
+
 def test_a_wide_table_with_labelled_bands():
     wide = pd.DataFrame({"Age": ["<1", "1-4", "5+"], "1990-1994": [1, 2, 3], "X1995": [4, 5, 6]})
     hazard = RateTable(wide.melt("Age", var_name="Per", value_name="rate"), ["Age", "Per"])
