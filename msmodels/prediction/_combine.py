@@ -140,7 +140,10 @@ def _joint_graph(graphs: Mapping[str, Graph], stop: Mapping[str, tuple[State, ..
     clocks = _joint_clocks(graphs, processes, {k: graph.clocks for k, graph in graphs.items()})
     counted = _joint_clocks(graphs, processes, {k: graph.counts for k, graph in graphs.items()})
     counts = {name: at or () for name, at in counted.items()}
-    return Graph(tuple(label[states] for states in joint), tuple(exits), clocks, counts, processes)
+    told = [graph.declared for graph in graphs.values() if graph.declared is not None]
+    declared = frozenset[str]().union(*told) if told else None
+    labels = tuple(label[states] for states in joint)
+    return Graph(labels, tuple(exits), clocks, counts, processes, declared)
 
 
 def _joint_clocks(

@@ -19,8 +19,9 @@ from msmodels.inputs._states import State, state_code
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws
 from msmodels.prediction._runs import Runs
+from msmodels.prediction.setup._clocks import warn_of_still_clocks
 from msmodels.prediction.setup._graph import Exit, Reward, one_label
-from msmodels.prediction.setup._start import trial_frame, trial_values
+from msmodels.prediction.setup._start import trial_frame, trial_values, unequal_values
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import Curves, Totals, View
 from msmodels.prediction.solver._plan import Unsolvable, plans_for
@@ -50,8 +51,9 @@ class _Discounted(Multiplier):
         worth = user_rates(self.function, frame, self) / self.unit
         if (worth < 0).any():
             self.missed.add(self.label)
-        worth = np.maximum(worth, 0)
-        return (worth * np.exp(-self.discount * np.asarray(frame[SINCE_START])))[:, None]
+        if self.discount:
+            worth = worth * np.exp(-self.discount * np.asarray(frame[SINCE_START]))
+        return np.maximum(worth, 0)[:, None]
 
 
 def expected_value(
@@ -153,7 +155,15 @@ def _rewards(
     # In units of its usual size, a total is found as exactly as a probability is.
     span = span if 0 < span < np.inf else 10.0
     frame = trial_frame(study.start, source, plain, span)
-    trials = (trial_values(replace(plain, unit=sign), frame) for sign in (1, -1))
+    sides = [replace(plain, unit=sign) for sign in (1, -1)]
+    if any(any(unequal_values(side, frame)) for side in sides):
+        raise MsmodelsError(
+            f"{plain!r} depends on the other rows of its frame, or on chance. Write a mean or the "
+            "like as a number."
+        )
+    trials = [trial_values(side, frame) for side in sides]
+    if trials[0] is not None:
+        warn_of_still_clocks(graph, study.start, plain, frame)
     size = max((np.nan_to_num(x, posinf=0).max() for x in trials if x is not None), default=0)
     size = (size or 1.0) * (span if move is None else 1.0)
     found = []

@@ -240,3 +240,22 @@ def test_a_stratum_does_not_call_the_callers_c():
     fit = ms.cox("1", lex, "t", strata="x > 3").fit()
     # Each stratum has two persons, and then one.
     assert fit.llf == pytest.approx(-2 * np.log(2))
+
+
+def test_the_age_in_a_worth_does_not_stand_still_without_a_word():
+    def value(worth, **clocks):
+        risk = Model({"H": {"D": 0.1}}, **clocks).predict({"lex_state": "H", "Age": 60}, np.inf)
+        return risk.expected_value({"H": worth}).estimate.item()
+
+    with pytest.warns(ms.MsmodelsWarning, match="worth of 'H' reads 'Age'.*stand still"):
+        value(lambda f: f.Age)
+    # Ten years are lived, on average ten years after the start.
+    assert value(lambda f: f.Age, timescales=["Age"]) == pytest.approx(700, rel=1e-5)
+    assert value(lambda f: f.Age + f.lex_time) == pytest.approx(700, rel=1e-5)
+    assert value(lambda f: f.Age, timescales=[]) == pytest.approx(600, rel=1e-5)
+
+
+def test_a_worth_that_depends_on_other_rows_is_refused():
+    risk = Model({"H": {"D": 0.1}}, ["Age"]).predict({"lex_state": "H", "Age": 60}, 10)
+    with pytest.raises(ms.MsmodelsError, match="depends on the other rows"):
+        risk.expected_value({"H": lambda f: f.Age - f.Age.mean()})

@@ -11,8 +11,8 @@ from msmodels._messages import some, warn
 from msmodels.inputs._columns import numeric_column
 from msmodels.numerics._arrays import Bools
 from msmodels.prediction.setup._graph import Exit, Graph
-from msmodels.prediction.setup._start import Start, exit_reads, trial_frame, trial_values
-from msmodels.transitions._parts import SINCE_START, Multiplier
+from msmodels.prediction.setup._start import Start, exit_reads, reads, trial_frame, trial_values
+from msmodels.transitions._parts import SINCE_START, Frame, Multiplier
 from msmodels.transitions._transition import UserRate
 
 #: The usual names of clocks.
@@ -101,13 +101,26 @@ def warn_about_clocks(graph: Graph, start: Start) -> None:
         if exit.unsure and reaching.any():
             for name in _possible_clocks(start, exit):
                 if name not in fixed:
-                    messages[name] = (
-                        f"{exit} reads {name!r} and cannot say whether it is a clock, so it will "
-                        "stand still. Pass timescales= with all the clocks, such as "
-                        f"{[*graph.clocks, name]}, or without {name!r} if it is fixed."
-                    )
+                    messages[name] = f"{exit} reads {name!r} {_stands_still(graph, name)}"
     for message in messages.values():
         warn(message)
+
+
+def warn_of_still_clocks(graph: Graph, start: Start, worth: Multiplier, frame: Frame) -> None:
+    """Warn of a worth that reads no clock, but a covariate that is named like one."""
+    fixed = frozenset[str]().union(*(exit.time_fixed for exit in graph.exits))
+    if graph.declared is not None or any(reads(worth, frame, name) for name in start.clocks):
+        return
+    for name in start.covariates:
+        if name not in fixed and _CLOCK.fullmatch(str(name)) and reads(worth, frame, name):
+            warn(f"{worth!r} reads {name!r} {_stands_still(graph, name)}")
+
+
+def _stands_still(graph: Graph, name: str) -> str:
+    return (
+        "and cannot say whether it is a clock, so it will stand still. Pass timescales= with all "
+        f"the clocks, such as {[*graph.clocks, name]}, or without {name!r} if it is fixed."
+    )
 
 
 def _may_restart(exit: Exit, name: str) -> str:

@@ -197,15 +197,21 @@ def trial_values(multiplier: Multiplier, frame: Frame) -> Floats | None:
 def _refuse_shared_rows(graph: Graph, start: Start) -> None:
     """Refuse a function whose rate for a row depends on the other rows, or on chance."""
     for exit, multiplier, frame in _function_trials(graph, start, 0.01):
-        together = _function_values(multiplier, frame)
-        for row in (0, frame.size - 1):
-            alone = _function_values(multiplier, frame.take([row, row]))[0]
-            if abs(alone - together[row]) > 1e-5 * abs(alone):
-                raise MsmodelsError(
-                    f"{exit}: the {multiplier.transition!r} gave one row the rates {alone:g} and "
-                    f"{together[row]:g}. A rate must depend on nothing but its row: write a mean "
-                    "or the like as a number, and put a random effect in a column of start."
-                )
+        for alone, together in unequal_values(multiplier, frame):
+            raise MsmodelsError(
+                f"{exit}: the {multiplier.transition!r} gave one row the rates {alone:g} and "
+                f"{together:g}. A rate must depend on nothing but its row: write a mean "
+                "or the like as a number, and put a random effect in a column of start."
+            )
+
+
+def unequal_values(multiplier: Multiplier, frame: Frame) -> Iterator[tuple[float, float]]:
+    """The values of a row alone and among the others, where these differ."""
+    together = _function_values(multiplier, frame)
+    for row in (0, frame.size - 1):
+        alone = _function_values(multiplier, frame.take([row, row]))[0]
+        if abs(alone - together[row]) > 1e-5 * abs(alone):
+            yield alone, together[row]
 
 
 def fingerprint(graph: Graph, start: Start, horizon: float) -> Floats:
@@ -273,7 +279,7 @@ def warn_of_unused_parameters(graph: Graph, start: Start) -> None:
             )
 
 
-def _function_values(multiplier: UserRate, frame: Frame) -> Floats:
+def _function_values(multiplier: Multiplier, frame: Frame) -> Floats:
     """NaN where it fails or is not finite."""
     if (values := trial_values(multiplier, frame)) is None:
         return np.full(frame.size, np.nan)
