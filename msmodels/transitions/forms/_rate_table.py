@@ -99,6 +99,9 @@ class RateTable(BuiltInTransition):
             )
         if probability_over is not None:
             self.frame[rate] = self.per * self._from_probabilities(probability_over)
+            if "rate" not in self.frame:
+                self.frame, rate = self.frame.rename(columns={rate: "rate"}), "rate"
+                self.rate_column = rate
         elif str(rate).casefold() in _NAMES_OF_PROBABILITIES:
             warn(
                 f"{rate!r} is taken as rates. If it holds yearly probabilities of the event, pass "

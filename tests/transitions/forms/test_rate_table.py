@@ -118,6 +118,13 @@ def test_probabilities_become_the_rates_that_give_them():
         RateTable(table.assign(rate=0.99), "Age", probability_over=1)
 
 
+def test_a_table_of_probabilities_is_saved_as_rates(tmp_path):
+    hazard = RateTable({"Age": [0, 1], "qx": [0.1, 0.2]}, "Age", rate="qx", probability_over=1)
+    ms.MultiStateModel({"Alive": {"Dead": hazard}}).save(tmp_path / "table.msm")
+    risk = ms.load(tmp_path / "table.msm").predict({"lex_state": "Alive", "Age": 0}, 2)
+    assert_allclose(risk.prob["Alive"], 0.9 * 0.8, rtol=1e-6)
+
+
 def test_only_the_oldest_ages_may_lack_a_rate(table):
     for lacking in ("Age >= 40", "Per == 2000"):
         with pytest.raises(ms.MsmodelsError, match="has no rate for Age = "):
