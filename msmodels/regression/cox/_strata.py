@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from patsy.builtins import C
 
 from msmodels._messages import some, unknown
 from msmodels.errors import MsmodelsError
@@ -51,7 +50,8 @@ def build_strata(
 
 def _expression(text: str, sample: Sample, env: Mapping[str, object]) -> Stratifier:
     # The formula's own C must not be taken for a function of the caller's.
-    design = build_design(stratum_formula(text), sample, {**BARE_FUNCTIONS, **env, "C": C})
+    env = {name: value for name, value in env.items() if name != "C" or not callable(value)}
+    design = build_design(stratum_formula(text), sample, {**BARE_FUNCTIONS, **env})
     [factor] = design.factors
     clocks = [name for name in sample.layout.timescales if name in design.columns]
     codes = factor.codes(sample.starts, sample.size)
