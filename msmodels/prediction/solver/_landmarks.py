@@ -52,7 +52,8 @@ def backward(problem: Problem, rows: Ints) -> Iterator[tuple[Ints, Floats]]:
         )
         steps = block.generators(chances).swapaxes(0, 1) + np.eye(block.states)
         to_come = propagate(0 * added[:, 0], steps[:, ::-1].swapaxes(2, 3), added[:, ::-1])
-        totals = to_come[:, len(at) - count_through(at, wait), :, 0]
+        initial = problem.at_start(0).initial(rows)
+        totals = np.einsum("drms,rs->rdm", to_come[:, len(at) - count_through(at, wait)], initial)
         counts, timed = np.split(
             totals.reshape(len(rows), len(moves), 2 * len(times), -1), 2, axis=2
         )

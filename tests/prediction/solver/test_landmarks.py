@@ -36,3 +36,11 @@ def test_draws_and_discounted_time_are_those_of_a_single_landmark(fits):
     one = model.predict({"lex_state": "I", "t": 2.5, "x": 1}, [3.5, 4.5, 5.5], **options)
     assert_allclose(every.upper.loc["I", 2.5], one.upper, atol=1e-10)
     assert_allclose(every.time_in_state(0.1).loc["I", 2.5], one.time_in_state(0.1), atol=1e-10)
+
+
+def test_a_landmark_with_persons_in_several_states_is_their_mean(fits):
+    model = ms.MultiStateModel(fits)
+    start = pd.concat([LANDMARKS.assign(w=3), LANDMARKS.assign(lex_state="I", w=1)])
+    each = model.predict(start, 7, **OPTIONS).prob
+    mixed = model.predict(start, 7, by="t", weights="w", timescale="t").prob
+    assert_allclose(mixed, 0.75 * each.loc["H"] + 0.25 * each.loc["I"], atol=1e-12)
