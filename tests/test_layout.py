@@ -39,6 +39,8 @@ ORDER = """
     adapters
     prediction.setup
     prediction.solver prediction.simulator
+    prediction.averages
+    prediction.questions
     prediction
     diagnostics
     scoring relative population

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from msmodels._messages import unknown
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.parallel._chunks import Executor, Rng
-from msmodels.prediction._derived import Function, derived
-from msmodels.prediction._quantiles import quantiles
-from msmodels.prediction._questions import Batches, Parts, Predicted
 from msmodels.prediction._results import Prediction, with_pairs
-from msmodels.prediction._summary import joined
-from msmodels.prediction._worths import Worth
+from msmodels.prediction.questions._derived import Function, derived
+from msmodels.prediction.questions._predicted import Batches, Parts, Predicted
+from msmodels.prediction.questions._quantiles import quantiles
+from msmodels.prediction.questions._summary import joined
+from msmodels.prediction.questions._worths import Worth
 from msmodels.prediction.setup._totals import Range, Totals, with_infinity
 from msmodels.reporting._display import Displayed
 from msmodels.reporting._groups import labels

@@ -10,7 +10,7 @@ from msmodels._messages import collected_warnings
 from msmodels.errors import MsmodelsError
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.prediction._predict import plan
-from msmodels.prediction._runs import Runs
+from msmodels.prediction.questions._runs import Runs
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._start import AXIS, Start
 from msmodels.prediction.setup._study import Population, Request, Study

@@ -16,9 +16,10 @@ from msmodels.numerics._ties import tolerance
 from msmodels.numerics.inference._intervals import level
 from msmodels.numerics.parallel._chunks import Executor, root_seed
 from msmodels.numerics.parallel._memory import refuse_if_too_large, refuse_if_too_many
-from msmodels.prediction._questions import Predicted
 from msmodels.prediction._results import Prediction
-from msmodels.prediction._runs import Runs
+from msmodels.prediction.averages._tasks import draws_at_once
+from msmodels.prediction.questions._predicted import Predicted
+from msmodels.prediction.questions._runs import Runs
 from msmodels.prediction.setup._graph import Graph
 from msmodels.prediction.setup._read import read_population
 from msmodels.prediction.setup._start import AXIS
@@ -26,7 +27,6 @@ from msmodels.prediction.setup._study import Population, Request, Study
 from msmodels.prediction.setup._totals import REPLICATES, View
 from msmodels.prediction.setup._uncertainty import Uncertainty
 from msmodels.prediction.solver._plan import Plan, Unsolvable, plans_for
-from msmodels.prediction.solver._tasks import draws_at_once
 from msmodels.reporting._shares import Shares
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import SINCE_START

@@ -5,9 +5,9 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from msmodels.prediction._derived import Function, derived
-from msmodels.prediction._questions import Predicted
-from msmodels.prediction._worths import Worth
+from msmodels.prediction.questions._derived import Function, derived
+from msmodels.prediction.questions._predicted import Predicted
+from msmodels.prediction.questions._worths import Worth
 from msmodels.prediction.setup._totals import with_infinity
 from msmodels.reporting._groups import labels
 from msmodels.reporting._occupancy import Occupancy, as_frame, read_discount

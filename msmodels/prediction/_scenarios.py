@@ -15,11 +15,11 @@ from msmodels.numerics.parallel._chunks import Executor, Rng
 from msmodels.prediction._comparison import Comparison
 from msmodels.prediction._model import MultiStateModel
 from msmodels.prediction._predict import plan
-from msmodels.prediction._questions import Predicted
-from msmodels.prediction._runs import Runs
+from msmodels.prediction.averages._solve import with_shared_rows
+from msmodels.prediction.questions._predicted import Predicted
+from msmodels.prediction.questions._runs import Runs
 from msmodels.prediction.setup._read import read_population
 from msmodels.prediction.setup._study import Population, Request, Study
-from msmodels.prediction.solver._solve import with_shared_rows
 from msmodels.reporting._groups import By, Groups
 from msmodels.reporting._shares import Shares
 

@@ -1,7 +1,4 @@
-"""State probabilities without simulation.
-
-``_solve`` is the way in. It stands ``_nodes`` in for many rows (placed by ``_likeness``, and given
-the rows' ``_slopes``), and shares rows and draws out as ``_tasks``. Each task goes down:
+"""The state probabilities of some start rows, without simulation.
 
 - ``_plan`` divides the model into Markov blocks. A Markov model is a single block.
 - ``_cohorts`` gives the hazards of cohorts: the lives of a row that enter a block at one time.

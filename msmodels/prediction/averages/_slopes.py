@@ -12,11 +12,11 @@ from scipy import sparse
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._cubature import Runs
 from msmodels.numerics.inference._draws import Draws, Estimate
+from msmodels.prediction.averages._tasks import Rows
 from msmodels.prediction.setup._graph import Exit
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.solver._plan import Plan, plans_for
-from msmodels.prediction.solver._tasks import Rows
 from msmodels.timescales._dependence import Dependence
 from msmodels.transitions._parts import Frame, Multiplier
 

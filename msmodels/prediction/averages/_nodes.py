@@ -17,11 +17,11 @@ from scipy import sparse
 from msmodels.numerics._arrays import Floats, Ints
 from msmodels.numerics._collocation import apply
 from msmodels.numerics._cubature import MOST_CENTRES, Cubature
+from msmodels.prediction.averages._likeness import coordinates, rarity, row_hashes
+from msmodels.prediction.averages._slopes import Slopes
+from msmodels.prediction.averages._tasks import Rows, Solver
 from msmodels.prediction.setup._start import Start
-from msmodels.prediction.solver._likeness import coordinates, rarity, row_hashes
 from msmodels.prediction.solver._plan import Plan
-from msmodels.prediction.solver._slopes import Slopes
-from msmodels.prediction.solver._tasks import Rows, Solver
 
 #: Up to so many distinct rows, each is solved under each draw; and each is solved at all.
 FEW, MANY = 16, 200

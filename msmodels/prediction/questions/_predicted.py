@@ -16,9 +16,9 @@ from msmodels.inputs._states import state_code
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics._ties import count_before, count_through, tolerance
 from msmodels.numerics.parallel._chunks import Executor
-from msmodels.prediction._quantiles import quantiles
-from msmodels.prediction._runs import Runs
-from msmodels.prediction._worths import expected_value
+from msmodels.prediction.questions._quantiles import quantiles
+from msmodels.prediction.questions._runs import Runs
+from msmodels.prediction.questions._worths import expected_value
 from msmodels.prediction.setup._totals import PROBABILITY, Totals, View, with_infinity
 from msmodels.reporting._shares import Band, Columns, Shares, Source
 

@@ -139,7 +139,7 @@ def test_a_band_holds_95_percent_of_the_curves(risk, way):
 
 def test_kept_curves_answer_without_solving_again(monkeypatch):
     risk = ms.MultiStateModel(illness()).predict(start_in("H"), [5, 10], **DELTA)
-    monkeypatch.setattr("msmodels.prediction._runs.solved", None)
+    monkeypatch.setattr("msmodels.prediction.questions._runs.solved", None)
     pooled = risk.relabel({"E": "D"})
     assert pooled.given(["H", "I"]).band(rng=1).derive(lambda p: p.I).shape == (2, 4)
     assert pooled.time_in_state(times=[5, 10]).shape == (6, 4)
@@ -293,6 +293,7 @@ def test_the_limits_of_a_ratio_are_checked():
         (lambda x: x.expected_value(), "states="),
         (lambda x: x.expected_value(transitions={("I", "H"): 1}), "transition"),
         (lambda x: x.expected_value({"I": lambda f: f.cost}), "worth of 'I' asked for 'cost'"),
+        (lambda x: x.expected_value({"I": lambda f: f.t.mask(f.t > 4)}), "worth of 'I' is missing"),
         (lambda x: x.derive(lambda p: p), "a number, or a Series"),
     ],
 )

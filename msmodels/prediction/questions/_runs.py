@@ -10,12 +10,12 @@ from msmodels.errors import MsmodelsError
 from msmodels.inputs._states import State
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.parallel._chunks import Executor
-from msmodels.prediction._summary import joined, summarise
+from msmodels.prediction.averages._solve import solved
+from msmodels.prediction.questions._summary import joined, summarise
 from msmodels.prediction.setup._start import fingerprint
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import Curves, Totals
 from msmodels.prediction.simulator._tally import simulated
-from msmodels.prediction.solver._solve import solved
 from msmodels.reporting._shares import Band, Columns
 
 _RUNS_KEPT = 3

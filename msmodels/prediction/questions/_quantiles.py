@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from msmodels.numerics._arrays import Floats
-from msmodels.prediction._runs import Runs
+from msmodels.prediction.questions._runs import Runs
 from msmodels.prediction.setup._totals import NEGLIGIBLE, Totals
 from msmodels.reporting._shares import Shares, first_reaching
 from msmodels.transitions._parts import Steps

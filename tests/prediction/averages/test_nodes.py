@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import msmodels as ms
-from msmodels.prediction.solver import _tasks
+from msmodels.prediction.averages import _tasks
 from tests.prediction.solver.test_delta import DELTA, delta_se
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The rates there are extrapolated")
@@ -43,8 +43,8 @@ def solved(monkeypatch):
 
 
 def row_by_row(monkeypatch):
-    monkeypatch.setattr("msmodels.prediction.solver._solve.MANY", np.inf)
-    monkeypatch.setattr("msmodels.prediction.solver._solve.FEW", np.inf)
+    monkeypatch.setattr("msmodels.prediction.averages._solve.MANY", np.inf)
+    monkeypatch.setattr("msmodels.prediction.averages._solve.FEW", np.inf)
 
 
 @pytest.mark.parametrize(
@@ -92,14 +92,14 @@ def test_the_error_holds_for_a_large_population(rate, solved):
 
 def test_further_nodes_make_up_for_what_the_coordinates_miss(monkeypatch):
     monkeypatch.setattr("msmodels.numerics._cubature.MOST_CENTRES", 64)
-    monkeypatch.setattr("msmodels.prediction.solver._nodes.MOST_CENTRES", 64)
+    monkeypatch.setattr("msmodels.prediction.averages._nodes.MOST_CENTRES", 64)
     start = people(6000)
     rate = ms.as_transition(
         lambda f: 0.1 * np.exp(f.x + 0.001 * np.sin(99 * f.z)), columns=["x", "z"]
     )
     with monkeypatch.context() as patch:
         patch.setattr(
-            "msmodels.prediction.solver._nodes.coordinates",
+            "msmodels.prediction.averages._nodes.coordinates",
             lambda p, _: p.start.covariates["x"][:, None] / 3,
         )
         result = ms.MultiStateModel({"H": {"D": rate}}, {}).predict(start, 1)

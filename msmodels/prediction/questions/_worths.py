@@ -18,7 +18,7 @@ from msmodels.inputs._arguments import as_number
 from msmodels.inputs._states import State, state_code
 from msmodels.numerics._arrays import Floats
 from msmodels.numerics.inference._draws import Draws
-from msmodels.prediction._runs import Runs
+from msmodels.prediction.questions._runs import Runs
 from msmodels.prediction.setup._clocks import warn_of_still_clocks
 from msmodels.prediction.setup._graph import Exit, Reward, one_label
 from msmodels.prediction.setup._start import trial_frame, trial_values, unequal_values
@@ -49,6 +49,8 @@ class _Discounted(Multiplier):
 
     def values(self, frame: Frame, draws: Draws | None = None) -> Floats:
         worth = user_rates(self.function, frame, self) / self.unit
+        if not np.isfinite(worth).all():
+            raise MsmodelsError(f"{self!r} is missing or infinite for some lives. Give it a value.")
         if (worth < 0).any():
             self.missed.add(self.label)
         if self.discount:

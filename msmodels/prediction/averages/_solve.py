@@ -10,13 +10,13 @@ from scipy import sparse
 from msmodels.numerics._arrays import Bools, Floats, Ints, distinct
 from msmodels.numerics._collocation import apply
 from msmodels.numerics.parallel._chunks import Executor
+from msmodels.prediction.averages._likeness import cumulative_hazards, row_hashes
+from msmodels.prediction.averages._nodes import FEW, MANY, Stratum
+from msmodels.prediction.averages._tasks import Rows, Solver
 from msmodels.prediction.setup._start import Start
 from msmodels.prediction.setup._study import Study
 from msmodels.prediction.setup._totals import STEP, Curves, Totals
-from msmodels.prediction.solver._likeness import cumulative_hazards, row_hashes
-from msmodels.prediction.solver._nodes import FEW, MANY, Stratum
 from msmodels.prediction.solver._plan import Plan, plans_for
-from msmodels.prediction.solver._tasks import Rows, Solver
 from msmodels.reporting._groups import members
 
 # Where scenarios share more of their rows, a contrast is small beside the error of the nodes.
