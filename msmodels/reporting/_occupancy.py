@@ -369,6 +369,6 @@ def read_discount(discount: float) -> float:
     if rate >= 1:
         raise MsmodelsError(
             f"discount is a rate per unit of time, such as 0.03, and must be below 1, not "
-            f"{discount!r}. Time in state runs to the last of times=."
+            f"{discount!r}. For a horizon, pass times=."
         )
     return rate
