@@ -45,9 +45,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q --no-compile -e .
 	touch $@
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]" $(ALSO)
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]" $(ALSO)
 	touch $(VENV)/.base $(VENV)/.test $@

@@ -1,5 +1,6 @@
 """Settings for the tests and the docstring examples alike."""
 
+import gc
 import os
 import sys
 from importlib.util import find_spec
@@ -21,3 +22,8 @@ def close_figures():
     yield
     if "matplotlib.pyplot" in sys.modules:
         sys.modules["matplotlib.pyplot"].close("all")
+
+
+def pytest_collection_finish():
+    # Otherwise every full collection walks the libraries and thousands of test items.
+    gc.freeze()
