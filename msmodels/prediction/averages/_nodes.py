@@ -33,6 +33,8 @@ _MARGIN = 4
 _TRIAL, _ROUGH = 128, 1e-4
 #: In standard errors of the estimate: how far twice the nodes may move its derivatives.
 _DERIVATIVE_AIM = 0.05
+#: Three times that will do, if the errors themselves move by less than this.
+_ERROR_AIM = 0.01
 # Derivatives are solved coarsely, so their weights must not amplify noise.
 _LEAST_RIDGE = 1e-7
 _FIRST_TYPICAL = 4
@@ -127,7 +129,7 @@ class Stratum:
             interpolation = self.cubature.interpolate(values, _LEAST_RIDGE)
             weights = self.cubature.weights(interpolation, sums)
             now = self.solver.jacobian([self._slopes.tilted(nodes, weights)], 1)[:, 0]
-            if before is not None and self._in_errors(now - before, now).max() < _DERIVATIVE_AIM:
+            if before is not None and self._settled(before, now):
                 return now
             before = now
         return self.solver.jacobian([self._rows()], 1)[:, 0]
@@ -183,9 +185,13 @@ class Stratum:
     def _se(self, jacobian: Floats) -> Floats:
         return self._norm(self.solver.study.uncertainty.deviations(jacobian))
 
-    def _in_errors(self, change: Floats, jacobian: Floats) -> Floats:
-        """The size of a change in the derivatives, in standard errors of each quantity."""
-        return _ratio(self._se(change), self._se(jacobian))
+    def _settled(self, before: Floats, now: Floats) -> bool:
+        """Whether two sets of derivatives differ little, beside each quantity's error."""
+        se = self._se(now)
+        moved, changed = (
+            _ratio(x, se).max() for x in (self._se(now - before), np.abs(self._se(before) - se))
+        )
+        return moved < _DERIVATIVE_AIM or (moved < 3 * _DERIVATIVE_AIM and changed < _ERROR_AIM)
 
 
 def _ratio(size: Floats, se: Floats) -> Floats:
